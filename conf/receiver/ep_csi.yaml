@@ -1,0 +1,9 @@
+# A bound: expectation propagation, told the paths.
+name: ep_csi
+told: paths
+layer:
+  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 10, damping: 0.5, solver: auto}
+layers: 1
+noise_estimator: turbo
+double: true
+chunk_cells: 16384

@@ -1,0 +1,21 @@
+# Maximum-likelihood paths and expectation propagation, in turns.
+name: turbo
+start:
+  read_off: {_target_: otfs_torch.stages.PilotReadOff}
+  noise: {_target_: otfs_torch.stages.GuardNoise}
+  interference: {_target_: otfs_torch.stages.Interference, solver: matrix_free}
+layer:
+  refine: {_target_: otfs_torch.stages.PathRefinement, steps: 4}
+  search: {_target_: otfs_torch.stages.PathBirthDeath, false_alarm: 3.0e-3, threshold: 1.0, births: 3}
+  noise: {_target_: otfs_torch.stages.NoiseEstimate}
+  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 1.0, solver: auto}
+  interference: {_target_: otfs_torch.stages.Interference, solver: auto}
+layers: 16
+stop: {_target_: otfs_torch.stages.NoiseStop, channel: 0.3, symbols: 1.0e-3}
+learn: []
+shared: false
+conditioned: false
+weights: null
+max_paths: 16
+double: true  # Whitening subtracts nearly equal numbers.
+chunk_cells: 16384

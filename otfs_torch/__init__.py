@@ -1,0 +1,37 @@
+"""Receivers for Zak-OTFS integrated sensing and communication."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from otfs_torch.channel import EffectiveChannel, Paths, RandomTargets, draw_frames
+    from otfs_torch.errors import InputError
+    from otfs_torch.receivers import Estimate, Status, load_receiver
+    from otfs_torch.waveform import Frame
+
+__version__ = "0.1.0"
+__all__ = [
+    "EffectiveChannel",
+    "Estimate",
+    "Frame",
+    "InputError",
+    "Paths",
+    "RandomTargets",
+    "Status",
+    "draw_frames",
+    "load_receiver",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that `otfs-torch --help` does not wait for torch.
+    if name in __all__:
+        for package in ("errors", "waveform", "channel", "receivers"):
+            module = import_module(f"{__name__}.{package}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

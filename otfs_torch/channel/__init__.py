@@ -1,0 +1,23 @@
+"""Paths, the effective channel, noise, and scenarios that draw paths."""
+
+from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.link import Transmission, add_noise, draw_frames
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.profiles import DelayProfile
+from otfs_torch.channel.scenarios import RandomTargets, Scenario
+from otfs_torch.channel.table import PathTable
+from otfs_torch.channel.twisted import effective_response, twisted_convolution
+
+__all__ = [
+    "DelayProfile",
+    "EffectiveChannel",
+    "PathTable",
+    "Paths",
+    "RandomTargets",
+    "Scenario",
+    "Transmission",
+    "add_noise",
+    "draw_frames",
+    "effective_response",
+    "twisted_convolution",
+]

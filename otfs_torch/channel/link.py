@@ -1,0 +1,65 @@
+"""Simulated frames: random bits through a scenario's paths, in white noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenarios import Scenario
+from otfs_torch.errors import number, whole
+from otfs_torch.tensors import Bundle, complex_normal, uniform
+from otfs_torch.waveform import Frame
+
+# Frames are drawn in blocks with a generator each. Changing this changes every seeded frame.
+_BLOCK = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission(Bundle):
+    """Received `samples` [B, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`."""
+
+    samples: Tensor
+    noise_var: Tensor
+    bits: Tensor
+    symbols: Tensor
+    paths: Paths
+
+
+def seeded_generator(*keys: int) -> torch.Generator:
+    """A CPU generator whose stream is independent for each tuple of non-negative keys."""
+    seed = np.random.SeedSequence(whole("seed", keys[0]), spawn_key=keys[1:]).generate_state(1, np.uint64)
+    return torch.Generator("cpu").manual_seed(int(seed[0]))
+
+
+def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:
+    """`samples` [..., Q] plus CN(0, noise_var [...])."""
+    return samples + (noise_var.sqrt()[..., None] * complex_normal(samples.shape, generator)).to(samples)
+
+
+def send_random_bits(frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator) -> Transmission:
+    """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
+    bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
+    symbols = frame.constellation.map(bits)
+    samples = add_noise(EffectiveChannel(frame, paths).send(symbols), noise_var, generator)
+    return Transmission(samples, noise_var, bits, symbols, paths)
+
+
+def draw_frames(
+    frame: Frame, scenario: Scenario, snr_db: float, frames: int, seed: int = 0, first: int = 0
+) -> Transmission:
+    """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
+
+    A frame depends on the seed, the scenario and its number alone. The SNR only scales its noise.
+    """
+    stop = whole("first", first) + whole("frames", frames, 1)
+    noise_var = 10 ** (-number("snr_db", snr_db, -100, 200) / 10)
+    blocks = []
+    for start in range(first - first % _BLOCK, stop, _BLOCK):
+        generator = seeded_generator(seed, start // _BLOCK)
+        paths = scenario(frame, range(start, start + _BLOCK), generator)
+        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator)
+        blocks.append(block[max(first - start, 0) : stop - start])
+    return Transmission.concat(blocks)

@@ -1,0 +1,157 @@
+"""Propagation paths and the responses they produce."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.tensors import Bundle, abs2, constant, pad_to, phasor
+from otfs_torch.waveform import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Paths(Bundle):
+    """Off-grid paths, each field [..., L]. Slots that are not `active` are padding, with zero gain.
+
+    Attributes:
+        gain: complex amplitude g in r = sum_i g_i d(k_i) * IDFT(b(l_i) * s).
+        delay, doppler: l and k, in bins.
+        active: which slots hold a path.
+        delay_std, doppler_std: standard deviations in bins, from receivers that estimate them.
+    """
+
+    gain: Tensor
+    delay: Tensor
+    doppler: Tensor
+    active: Tensor
+    delay_std: Tensor | None = None
+    doppler_std: Tensor | None = None
+
+    @classmethod
+    def of(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> Self:
+        """Paths that are active wherever the gain is not zero."""
+        gain = gain.to(torch.promote_types(gain.dtype, torch.complex64))
+        real = gain.dtype.to_real()
+        gain, delay, doppler = torch.broadcast_tensors(gain, delay.to(real), doppler.to(real))
+        return cls(gain, delay, doppler, gain != 0)
+
+    @classmethod
+    def none(cls, like: Tensor) -> Self:
+        """No paths, for each frame of the complex `like` [..., Q]."""
+        gain = like.new_zeros(*like.shape[:-1], 0)
+        return cls.of(gain, gain.real, gain.real)
+
+    @property
+    def count(self) -> Tensor:
+        """The number of paths [...] in each frame."""
+        return self.active.sum(-1)
+
+    def only(self, keep: Tensor) -> Self:
+        """Switch off the slots outside the mask `keep` [..., L]."""
+        return self.map(lambda values: values * keep)
+
+    def join(self, other: "Paths") -> "Paths":
+        """These slots, then those of `other`, without deviations."""
+        fields = ("gain", "delay", "doppler", "active")
+        return Paths(*(torch.cat([getattr(self, name), getattr(other, name)], -1) for name in fields))
+
+    def where(self, frames: Tensor, other: Self) -> Self:
+        """These paths in the `frames` [...] that are true, and `other`, of the same shape, elsewhere."""
+        chosen = {k: torch.where(frames[..., None], v, getattr(other, k)) for k, v in self._batched().items()}
+        return self.replace(**chosen)
+
+    def strongest_first(self, slots: int | None = None) -> Self:
+        """Sorted by power, in `slots` slots or in as few as the fullest frame needs."""
+        power = torch.where(self.active, abs2(self.gain.detach()), -1.0)
+        order = power.argsort(dim=-1, descending=True, stable=True)
+        if slots is None:
+            slots = int(self.count.max()) if power.numel() else 0
+        return self.only(self.active).map(lambda values: pad_to(values.gather(-1, order), slots))
+
+    def to(self, like: Tensor) -> Self:
+        """On the device and in the precision of `like`."""
+        real = like.dtype.to_real()
+
+        def convert(values: Tensor) -> Tensor:
+            kind = real.to_complex() if values.is_complex() else real
+            return values.to(like.device, values.dtype if values.dtype == torch.bool else kind)
+
+        return self.map(convert)
+
+
+def _ramp(frame: Frame, cycles: Tensor, first: int) -> Tensor:
+    """exp(j 2 pi cycles n / Q) for n = first ... first + Q - 1, from M + N exponentials in place of MN."""
+    angle = (2 * math.pi / frame.cells) * cycles[..., None]
+    coarse = phasor(angle * torch.arange(first, first + frame.cells, frame.N, device=cycles.device))
+    fine = phasor(angle * torch.arange(frame.N, device=cycles.device))
+    return (coarse[..., None] * fine[..., None, :]).flatten(-2)
+
+
+def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:
+    """d(k)[m] = exp(j 2 pi m k / Q): [...] to [..., Q]."""
+    return _ramp(frame, doppler, 0)
+
+
+def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
+    """b(l)[n] = exp(-j 2 pi f_n l / Q): [...] to [..., Q]."""
+    ramp = _ramp(frame, -delay, frame.lowest_frequency)
+    return ramp.roll(frame.lowest_frequency, -1) if frame.lowest_frequency else ramp
+
+
+def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
+    """The factor that refers a gain to the middle of the frame and band, where it decouples from position."""
+    middle = (frame.cells - 1) / 2
+    return phasor((2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay))
+
+
+def centred(frame: Frame, paths: Paths) -> Paths:
+    """`paths` with centred gains, and without deviations."""
+    gain = paths.gain * centring(frame, paths.delay, paths.doppler)
+    return Paths(gain, paths.delay, paths.doppler, paths.active)
+
+
+def uncentred(frame: Frame, paths: Paths) -> Paths:
+    """The inverse of `centred`."""
+    return paths.replace(gain=paths.gain * centring(frame, paths.delay, paths.doppler).conj())
+
+
+@constant
+def _slopes(frame: Frame) -> np.ndarray:
+    """[2, Q]: the derivatives of the centred phases of b and d with respect to delay and Doppler, times j."""
+    ramp = 2j * np.pi * (np.arange(frame.cells) - (frame.cells - 1) / 2) / frame.cells
+    return np.stack([-np.roll(ramp, frame.lowest_frequency), ramp])
+
+
+def responses(frame: Frame, spectrum: Tensor, delay: Tensor, doppler: Tensor, slopes: bool = False) -> Tensor:
+    """The samples [..., L, Q] that paths of unit centred gain at [..., L] make of `spectrum` [..., Q].
+
+    With `slopes`, [..., 3L, Q]: the responses, then their derivatives by delay, then by Doppler.
+    """
+    in_time = doppler_vector(frame, doppler) * centring(frame, delay, doppler).conj()[..., None]
+    delayed = delay_vector(frame, delay) * spectrum[..., None, :]
+    if not delayed.numel():  # The FFT backend rejects empty input.
+        return delayed
+    response = torch.fft.ifft(delayed, norm="ortho") * in_time
+    if not slopes:
+        return response
+    by_frequency, by_time = _slopes(frame, spectrum)
+    by_delay = torch.fft.ifft(delayed * by_frequency, norm="ortho") * in_time
+    return torch.cat([response, by_delay, response * by_time], -2)
+
+
+def channel_energy(frame: Frame, paths: Paths) -> Tensor:
+    """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i), in closed form."""
+    gain = centred(frame, paths).gain
+    product = (gain.conj()[..., None] * gain[..., None, :]).real
+    for shift in (paths.delay, paths.doppler):
+        offset = shift[..., None] - shift[..., None, :]
+        product = product * torch.sinc(offset) / torch.sinc(offset / frame.cells)
+    return product.sum((-2, -1))
+
+
+def channel_error(frame: Frame, first: Paths, second: Paths) -> Tensor:
+    """|h1 - h2|^2 / Q^2 [...]."""
+    return channel_energy(frame, first.join(second.replace(gain=-second.gain)))

@@ -1,0 +1,114 @@
+"""A scenario that replays channels from a CSV table of paths."""
+
+import csv
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.scenarios import MAX_PATHS
+from otfs_torch.errors import InputError, flag
+from otfs_torch.files import read_text
+from otfs_torch.tensors import energy
+from otfs_torch.waveform import Frame
+
+COLUMNS = ("gain_re", "gain_im", "delay_s", "doppler_hz")
+MAX_TABLE_SLOTS = 1 << 22  # Channels times the paths of the fullest one.
+_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class PathTable:
+    """Frame number i gets channel i modulo the number of channels, in the order of the file.
+
+    Args:
+        path: a CSV with a row a path and the columns gain_re, gain_im, delay_s, doppler_hz and, for more
+            than one channel, channel.
+        normalise: scale each channel so that the powers of its paths add up to 1.
+    """
+
+    def __init__(self, path: str | Path, normalise: bool = False) -> None:
+        channels = _read_channels(Path(str(path)))
+        fullest = max(map(len, channels))
+        if fullest > MAX_PATHS or fullest * len(channels) > MAX_TABLE_SLOTS:
+            raise InputError(
+                f"{path}: {len(channels)} channels of up to {fullest} paths are past the limits of "
+                f"{MAX_PATHS} paths a channel and {MAX_TABLE_SLOTS} in all"
+            )
+        rows = [torch.tensor(channel, dtype=torch.float64, device="cpu") for channel in channels]
+        real, imag, self.delay_s, self.doppler_hz = torch.nn.utils.rnn.pad_sequence(rows, True).unbind(-1)
+        self.gain = torch.complex(real, imag)
+        if flag("scenario.normalise", normalise):
+            power = energy(self.gain)[:, None]
+            self.gain = self.gain / torch.where(power > 0, power, 1).sqrt()
+
+    def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
+        rows = [number % len(self.gain) for number in numbers]
+        delay, doppler = self.delay_s[rows], self.doppler_hz[rows]
+        return Paths.of(self.gain[rows], delay / frame.delay_resolution, doppler / frame.doppler_resolution)
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.lower()).strip("_")
+
+
+def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
+    """The line number and the cells by column of each row under the header, whatever stands above it."""
+    lines = read_text(path, code_page="cp1252").split("\n")
+    for start, line in enumerate(lines[:100]):
+        for delimiter in ",;\t| ":
+            header = [_column_name(cell) for cell in line.strip(" ").split(delimiter) if cell or delimiter != " "]
+            if not set(COLUMNS) <= set(header):
+                continue
+            if repeated := [name for name in (*COLUMNS, "channel") if header.count(name) > 1]:
+                raise InputError(f"{path}, line {start + 1}: the column {repeated[0]} appears twice")
+            body = (line.strip(" ") for line in lines[start + 1 :])
+            reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+            for row in reader:
+                cells, where = [cell.strip() for cell in row], start + 1 + reader.line_num
+                if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == header:
+                    continue
+                if any(cells[len(header) :]):
+                    raise InputError(
+                        f"{path}, line {where}: {len(cells)} cells under {len(header)} columns; "
+                        "with decimal commas, separate the cells by semicolons"
+                    )
+                yield where, dict(zip(header, cells + [""] * len(header), strict=False))
+            return
+    raise InputError(f"{path}: found no header line with the columns {', '.join(COLUMNS)}")
+
+
+def _read_channels(path: Path) -> list[list[list[float]]]:
+    try:
+        rows = list(_rows(path))
+    except csv.Error as error:
+        raise InputError(f"{path} is not a readable CSV file: {error}") from None
+    if not rows:
+        raise InputError(f"{path} has a header but no paths")
+    # A cell such as 1,783 could be either; the file's other cells tell which mark is the decimal one.
+    plain = [row[name] for _, row in rows for name in COLUMNS if not _MAY_BE_GROUPED.fullmatch(row[name])]
+    marks = {max(".,", key=cell.rfind) for cell in plain if "." in cell or "," in cell}
+    channels: dict[str, list[list[float]]] = {}
+    for line, row in rows:
+        values = [_number(row[name], marks, f"{path}, line {line}, {name}") for name in COLUMNS]
+        if row.get("channel") == "":
+            raise InputError(f"{path}, line {line}: the channel cell is empty")
+        channels.setdefault(row.get("channel", "").lower(), []).append(values)
+    return list(channels.values())
+
+
+def _number(cell: str, decimal_marks: set[str], where: str) -> float:
+    text = re.sub(r"[\s']", "", cell).replace("\N{MINUS SIGN}", "-")
+    if _MAY_BE_GROUPED.fullmatch(text) and (decimal_marks or {"."}) != {text[-4]}:
+        raise InputError(f"{where}: {cell!r} may hold a decimal mark or a thousands mark; remove digit grouping")
+    if "." in text and "," in text:
+        text = text.replace(min(".,", key=text.rfind), "")
+    try:
+        value = float(text.replace(",", "."))
+    except ValueError:
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{where}: {cell!r} is not a finite number")
+    return value

@@ -1,0 +1,68 @@
+"""The error and the warning addressed to users, and the checks that raise them."""
+
+import math
+import warnings
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """A setting, array or file that cannot be used. The message is one line that names the cause."""
+
+
+class MismatchWarning(UserWarning):
+    """The run goes on, but the input does not fit what the receiver assumes."""
+
+
+def warn(message: str) -> None:
+    """Issue a `MismatchWarning`."""
+    warnings.warn(message, MismatchWarning, stacklevel=3)
+
+
+def whole(name: str, value: object, low: int = 0, high: float = math.inf) -> int:
+    """`value` as an integer in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}")
+    return int(value)
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a finite float in [low, high]."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    if not low <= float(value) <= high:
+        span = f"at least {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise InputError(f"{name} must be {span}, not {value!r}")
+    return float(value)
+
+
+def positive(name: str, value: object) -> float:
+    """`value` as a finite float above zero."""
+    result = number(name, value)
+    if result <= 0:
+        raise InputError(f"{name} must be above zero, not {value!r}")
+    return result
+
+
+def flag(name: str, value: object) -> bool:
+    """`value` as a boolean; a string such as "no" would otherwise count as true."""
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """`value` as one of the lower-case `options`, whatever its letter case."""
+    word = str(value).strip().lower()
+    if word not in options:
+        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(options)}")
+    return word
+
+
+def pair(name: str, value: object) -> tuple[object, object]:
+    """`value` as a tuple of two items."""
+    if isinstance(value, str) or not isinstance(value, Collection) or len(value) != 2:
+        raise InputError(f"{name} must be a pair such as [1,2], not {value!r}")
+    first, second = value
+    return first, second

@@ -1,0 +1,17 @@
+"""Errors in the bits and in the channel."""
+
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.waveform import Frame
+
+
+def bit_errors(sent: Tensor, decided: Tensor) -> Tensor:
+    """The number of wrong bits [...] in each frame, as int64."""
+    return (sent != decided).sum(-1)
+
+
+def channel_nmse(frame: Frame, truth: Paths, estimate: Paths) -> Tensor:
+    """sum |h_hat - h|^2 / sum |h|^2 over all frames, on the paper's channel vector."""
+    return channel_error(frame, truth, estimate.to(truth.gain)).sum() / channel_energy(frame, truth).sum()

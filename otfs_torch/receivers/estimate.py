@@ -1,0 +1,82 @@
+"""What a receiver returns."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.tensors import Bundle
+
+
+class Status(IntEnum):
+    """How a frame ended. `Status(int(estimate.status[i])).message` says it in words."""
+
+    CONVERGED = 0
+    COMPLETED = 1
+    MAX_ITERATIONS = 2
+    NOT_FINITE = 3
+    NO_SIGNAL = 4
+    DIVERGED = 5
+
+    @property
+    def decoded(self) -> bool:
+        """Whether the frame has results. Those of the other frames are zeros."""
+        return self < Status.NOT_FINITE
+
+    @property
+    def message(self) -> str:
+        return (
+            "the stopping rule was met",
+            "all layers ran; this receiver has no stopping rule",
+            "the last layer was reached before the stopping rule was met",
+            "the samples or the noise level hold NaN or infinity",
+            "all samples are zero",
+            "a stage produced NaN or infinity",
+        )[self]
+
+
+@dataclass(frozen=True, eq=False)
+class Trace(Bundle):
+    """One value [..., T] after each iteration, on the frame scaled to unit power; zeros once a frame has stopped.
+
+    Attributes:
+        objective: |r - S h|^2 / 2 - rho |x|^2 + eta |h|_A.
+        inner_iterations: steps of the prox.
+        penalty: rho.
+    """
+
+    objective: Tensor
+    inner_iterations: Tensor
+    penalty: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Bundle):
+    """Results with the leading dimensions of the samples. Gains and `noise_var` are in their scale.
+
+    Attributes:
+        bits: uint8 [..., num_bits].
+        llr: log p(1)/p(0) [..., num_bits].
+        symbols: soft data symbols [..., D].
+        equalised: each symbol as the detector saw it before deciding [..., D].
+        paths: the targets [..., max_paths], strongest first.
+        channel: the paths that the symbols were detected with: the targets, or the read-off's taps.
+        noise_var: as given, or as estimated [...].
+        residual_var: the mean power of the samples less the response to pilot and `symbols` [...].
+        status: a `Status` as an integer [...].
+        iterations: layers run [...].
+        trace: if it was asked for.
+    """
+
+    bits: Tensor
+    llr: Tensor
+    symbols: Tensor
+    equalised: Tensor
+    paths: Paths
+    channel: Paths
+    noise_var: Tensor
+    residual_var: Tensor
+    status: Tensor
+    iterations: Tensor
+    trace: Trace | None = None

@@ -1,0 +1,89 @@
+"""Receivers by name, from the YAML files in conf/receiver."""
+
+from collections.abc import Mapping
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.errors import InputError, choice
+from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.weights import load_weights
+from otfs_torch.waveform import Frame
+
+
+def _conf() -> Path:
+    return Path(str(files("otfs_torch.conf")))
+
+
+def receiver_names() -> list[str]:
+    """The receivers that ship."""
+    return sorted(path.stem for path in (_conf() / "receiver").glob("*.yaml"))
+
+
+def receiver_config(name: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The config of a shipped receiver, with `overrides` by dotted key.
+
+    Hydra's composer is global and refuses to run inside a user's own Hydra app, so `defaults` is followed here.
+    """
+    from omegaconf import OmegaConf
+
+    config: Any = OmegaConf.load(_conf() / "receiver" / f"{choice('receiver', name, receiver_names())}.yaml")
+    parents = [receiver_config(parent) for parent in config.pop("defaults", []) if parent != "_self_"]
+    merged: Any = OmegaConf.to_container(OmegaConf.merge(*parents, config))
+    for key, value in (overrides or {}).items():
+        *groups, last = key.split(".")
+        node = merged
+        for group in groups:
+            if not isinstance(node.get(group), dict):
+                raise InputError(f"{name} has no {group!r} for {key}: it has {', '.join(node)}")
+            node = node[group]
+        node[last] = value
+    return dict(merged)
+
+
+def instantiate(config: Any, what: str, **arguments: Any) -> Any:
+    """Hydra's `instantiate`, with a one-line error for a target or an argument that does not exist."""
+    from hydra import errors, utils
+
+    try:
+        return utils.instantiate(config, _convert_="all", **arguments)
+    except errors.InstantiationException as error:
+        cause = error.__cause__
+        if isinstance(cause, InputError):
+            raise cause from None
+        raise InputError(f"cannot build the {what}: {str(cause or error).splitlines()[0]}") from error
+
+
+def _built(part: Any) -> Any:
+    return instantiate(part, "receiver") if isinstance(part, Mapping) else part
+
+
+def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
+    """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
+    options = dict(config)
+    weights, estimator = options.pop("weights", None), options.pop("noise_estimator", None)
+    options["stop"] = _built(options.get("stop"))
+    for part in ("start", "layer", "finish"):
+        options[part] = {name: _built(stage) for name, stage in (options.get(part) or {}).items()}
+    if estimator is not None:
+        options["noise_estimator"] = load_receiver(estimator, frame)
+    try:
+        receiver = Receiver(frame, **options)
+    except TypeError as error:
+        raise InputError(f"cannot build the receiver: {error}") from error
+    if weights == "shipped":
+        modulation = "bpsk" if frame.modulation == "bpsk" else "qpsk"
+        weights = _conf() / "weights" / f"{receiver.name}_{modulation}.safetensors"
+    if weights is not None:
+        load_weights(receiver, str(weights))
+    return receiver.eval().requires_grad_(False)
+
+
+def load_receiver(name: str, frame: Frame | None = None, **overrides: Any) -> Receiver:
+    """A shipped receiver for `frame` (the paper's by default). Call `requires_grad_()` on it to train it.
+
+    Args:
+        overrides: config keys, such as `layers=4`, `weights=PATH` or `**{"layer.prox.solver": "descent"}`.
+            A stage may be given as an nn.Module.
+    """
+    return build_receiver(receiver_config(name, overrides), frame or Frame())

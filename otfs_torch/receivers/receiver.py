@@ -1,0 +1,240 @@
+"""The receiver: checks and scales frames, and runs its stages on them in chunks."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from fnmatch import fnmatchcase
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import Paths
+from otfs_torch.errors import InputError, choice, flag, whole
+from otfs_torch.receivers.estimate import Estimate, Status, Trace
+from otfs_torch.stages import AnmProx, Schedule, State
+from otfs_torch.stages.detector import noise_floor
+from otfs_torch.tensors import energy, indices, pad_to, scaled
+from otfs_torch.waveform import Frame
+
+Stages = Mapping[str, nn.Module | None]
+
+
+class Receiver(nn.Module):
+    """`start`, then `layer` up to `layers` times, then `finish`; each a mapping of named stages, run in order.
+
+    Args:
+        stop: tells from the states before and after a layer which frames are done. Those leave the batch.
+        noise_estimator: the receiver that supplies the noise level when the caller does not. Without one,
+            a stage has to estimate it.
+        learn: patterns such as `layer.*.step` that name the coefficients to train.
+        shared: train one correction for all layers.
+        conditioned: let the corrections depend on each frame's SNR.
+        max_paths: the most paths in a frame, and the last dimension of `estimate.paths`.
+        double: compute in double precision whatever the input, for stages that need it.
+        chunk_cells: frames times cells in one chunk. It bounds the working memory.
+        told: `paths` or `symbols` for a bound that is told that part of the truth.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        name: str = "custom",
+        start: Stages | None = None,
+        layer: Stages | None = None,
+        finish: Stages | None = None,
+        layers: int = 0,
+        stop: Callable[[State, State], Tensor] | None = None,
+        noise_estimator: "Receiver | None" = None,
+        learn: Sequence[str] = (),
+        shared: bool = False,
+        conditioned: bool = False,
+        max_paths: int = 16,
+        double: bool = False,
+        chunk_cells: int = 1 << 17,
+        told: str | None = None,
+    ) -> None:
+        super().__init__()
+        self.frame, self.name, self.stop, self.noise_estimator = frame, name, stop, noise_estimator
+        self.start, self.layer, self.finish = (_sequence(stages) for stages in (start, layer, finish))
+        self.layers, self.max_paths = whole("layers", layers), whole("max_paths", max_paths, 1, 64)
+        self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
+        self.told = told and choice("told", told, ("paths", "symbols"))
+        for stage in (*self.start, *self.layer, *self.finish):
+            if callable(check := getattr(stage, "check", None)):
+                check(frame)
+        self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
+
+    def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool) -> None:
+        schedules = {
+            name: module
+            for name, module in self.named_modules()
+            if isinstance(module, Schedule) and not name.startswith("noise_estimator.")
+        }
+        for pattern in patterns:
+            names = [name for name in schedules if fnmatchcase(name, pattern)]
+            if not names:
+                raise InputError(f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}")
+            for name in names:
+                per_layer = name.startswith("layer.") and not shared
+                schedules[name].learn(max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned))
+
+    def forward(
+        self,
+        samples: Tensor | np.ndarray,
+        noise_var: Tensor | np.ndarray | float | None = None,
+        *,
+        trace: bool = False,
+        truth: Paths | Tensor | None = None,
+    ) -> Estimate:
+        """Decode `samples` [..., MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
+
+        Args:
+            trace: also record each iteration.
+            truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
+        """
+        samples = self._checked_samples(samples)
+        shape, given = samples.shape[:-1], samples.dtype
+        samples = samples.reshape(-1, self.frame.cells).to(torch.complex128 if self.double_only else given)
+        level = None if noise_var is None else _checked_noise(noise_var, shape, samples)
+        if (truth is None) != (self.told is None):
+            needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
+            raise InputError(f"{self.name} {needs}: bounds run in `simulate`, or with truth=")
+        if isinstance(truth, Paths):
+            truth = truth.to(samples).map(lambda values: values.reshape(len(samples), values.shape[-1]))
+        elif truth is not None:
+            truth = truth.to(samples).reshape(len(samples), -1)
+
+        chunks = max(1, math.ceil(samples.numel() / self.chunk_cells))
+        size = max(1, math.ceil(len(samples) / chunks))
+        parts = [
+            self._decode(*(None if v is None else v[first : first + size] for v in (samples, level, truth)), trace)
+            for first in range(0, max(len(samples), 1), size)
+        ]
+
+        def restore(values: Tensor) -> Tensor:
+            kind = given if values.is_complex() else given.to_real() if values.is_floating_point() else values.dtype
+            return values.to(kind).reshape((*shape, *values.shape[1:]))
+
+        return Estimate.concat(parts).map(restore)
+
+    def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
+        samples = samples if isinstance(samples, Tensor) else torch.from_numpy(np.array(samples))
+        if samples.dtype not in (torch.complex64, torch.complex128):
+            raise InputError(f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}")
+        if samples.shape[-1:] != (self.frame.cells,):
+            raise InputError(
+                f"samples must end in {self.frame.cells} values a frame, without prefix, not {list(samples.shape)}"
+            )
+        return samples.resolve_conj()
+
+    def _decode(self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool) -> Estimate:
+        """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
+        peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
+        finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
+        rows = indices(finite & (peak >= torch.finfo(peak.dtype).tiny))
+        status = torch.where(finite, Status.NO_SIGNAL, Status.NOT_FINITE)
+        if not len(rows):
+            return self._blank(samples, status, trace)
+
+        # Through the peak, so that squares neither overflow nor vanish.
+        scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / self.frame.cells).sqrt()
+        unit = scaled(samples[rows], 1 / scale)
+        noise = None if level is None else level[rows] / scale / scale
+        if noise is None and self.noise_estimator is not None:
+            with torch.no_grad():
+                noise = self.noise_estimator(unit).noise_var
+        noise = None if noise is None else noise.clamp(noise_floor(unit), 1e6)
+        state = State.initial(self.frame, unit, noise, self.max_paths)
+        if isinstance(truth, Paths):
+            state = state.with_paths(truth[rows].replace(gain=scaled(truth.gain[rows], 1 / scale)))
+        elif truth is not None:
+            state = state.replace(symbols=truth[rows], previous_symbols=truth[rows])
+
+        result = self._run(state, trace)
+        result = result.replace(
+            paths=result.paths.replace(gain=scaled(result.paths.gain, scale)),
+            channel=result.channel.replace(gain=scaled(result.channel.gain, scale)),
+            noise_var=result.noise_var * scale**2 if level is None else level[rows],
+            residual_var=result.residual_var * scale**2,
+        )
+        sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
+        if len(rows) == len(samples) and sound.all():
+            return result
+        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
+
+    def _run(self, state: State, trace: bool) -> Estimate:
+        """The one loop."""
+        state = self.start(state)
+        live = torch.arange(len(state.samples), device=state.samples.device)
+        iterations = torch.full_like(live, self.layers)
+        status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
+        history = state.noise_var.new_zeros(3, len(live), self.layers if trace else 0)
+        states, numbers = [], []
+        for layer in range(self.layers):
+            before, state = state, self.layer(state)
+            if trace:
+                history[:, live, layer] = self._record(state)
+            state = state.replace(layer=layer + 1)
+            if self.stop and (done := self.stop(before, state)).any():
+                iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
+                states.append(state[indices(done)])
+                numbers.append(live[done])
+                state, live = state[indices(~done)], live[~done]
+                if not len(live):
+                    break
+        if states:
+            state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
+        state = self.finish(state.replace(layer=self.layers))
+        return self._estimate(state, status, iterations, Trace(*history) if trace else None)
+
+    @torch.no_grad()
+    def _record(self, state: State) -> Tensor:
+        objective = energy(state.residual) / 2 - state.penalty * energy(state.symbols)
+        for stage in self.layer:
+            if isinstance(stage, AnmProx):
+                objective = objective + stage.eta(state) * state.paths.gain.abs().sum(1)
+        return torch.stack([objective, state.inner_iterations.to(objective.dtype), state.penalty])
+
+    def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
+        slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
+        channel = state.channel.paths
+        return Estimate(
+            bits=(state.llr > 0).to(torch.uint8),
+            llr=state.llr,
+            symbols=state.symbols,
+            equalised=state.equalised,
+            paths=state.paths.strongest_first(slots),
+            channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[1]))),
+            noise_var=state.noise_var,
+            residual_var=energy(state.residual) / self.frame.cells,
+            status=status,
+            iterations=iterations,
+            trace=trace,
+        )
+
+    def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
+        """Zeros for every frame."""
+        state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
+        history = Trace(*state.noise_var.new_zeros(3, len(samples), self.layers)) if trace else None
+        return self._estimate(state, status, torch.zeros_like(status), history)
+
+
+def _sequence(stages: Stages | None) -> nn.Sequential:
+    """The stages in order. A None is left out, which is how a config switches a stage off."""
+    kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
+    for name, stage in kept.items():
+        if not isinstance(stage, nn.Module):
+            raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
+    return nn.Sequential(kept)
+
+
+def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, samples: Tensor) -> Tensor:
+    level = noise_var if isinstance(noise_var, Tensor) else torch.from_numpy(np.array(noise_var))
+    if level.is_complex() or (level < 0).any():
+        raise InputError("noise_var must be real and not negative")
+    level = level.to(samples.device, samples.dtype.to_real())
+    try:
+        return (level.reshape(()) if level.numel() == 1 else level).broadcast_to(shape).reshape(-1)
+    except RuntimeError:
+        raise InputError(f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}") from None

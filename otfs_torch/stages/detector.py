@@ -1,0 +1,104 @@
+"""Expectation propagation on the symbols, the covariance it leaves, and the noise level."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.errors import choice, whole
+from otfs_torch.stages.linear import SOLVERS, linear_model
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.stages.whitening import Whitening
+from otfs_torch.tensors import abs2
+from otfs_torch.waveform import demodulate
+
+_SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
+
+
+def noise_floor(like: Tensor) -> float:
+    """The lowest noise variance, on a frame of unit power, that this precision can work with."""
+    return 1e-9 if like.dtype.to_real() == torch.float64 else 1e-5
+
+
+class ExpectationPropagation(nn.Module):
+    """Alternate between the linear model and the alphabet, each passing on only what the other lacks.
+
+    With sites x ~ CN(m, v), each symbol is observed as z = m + H^H C^-1 (r - H m) / q in noise of variance
+    1 / q - v, q = diag(H^H C^-1 H). The new site is the posterior on the alphabet divided by that Gaussian.
+
+    Args:
+        rounds: site updates in one call.
+        damping: the share of the old site that is kept.
+        inflation: a factor on the noise, for what the channel estimate leaves uncertain.
+        solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
+    """
+
+    def __init__(
+        self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule = 1.0, solver: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.rounds, self.solver = whole("rounds", rounds, 1), choice("solver", solver, SOLVERS)
+        self.damping = Schedule("damping", damping, "unit", rounds)
+        self.inflation = Schedule("inflation", inflation)
+
+    def forward(self, state: State) -> State:
+        alphabet, model = state.frame.constellation, linear_model(state.channel, self.solver)
+        mean, variance, noise = state.site_mean, state.site_var, state.disturbance * self.inflation(state)
+        for index in range(self.rounds):
+            pull, information = model.solve(state.samples - state.channel.send(mean), variance, noise)
+            observed = mean + pull / information
+            spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
+            symbols, doubt = alphabet.posterior(observed, spread)
+
+            doubt = torch.maximum(model.pool(doubt), _SURE * spread.clamp(max=1))
+            # A posterior wider than its observation would give a negative variance: keep the old site there.
+            usable = doubt < 0.98 * spread
+            ratio = doubt / torch.where(usable, spread - doubt, 1)
+            weight = usable * (1 - self.damping(state, index))[:, None]
+            mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
+            variance = variance + weight * (ratio * spread - variance)
+        llr = alphabet.llr(observed, spread)
+        return state.replace(symbols=symbols, site_mean=mean, site_var=variance, equalised=observed, llr=llr)
+
+
+class Interference(nn.Module):
+    """The covariance C = noise I + H diag(v) H^H that paths are fitted in: exact, or else its diagonal."""
+
+    def __init__(self, solver: str = "auto") -> None:
+        super().__init__()
+        self.solver = choice("solver", solver, SOLVERS)
+
+    def forward(self, state: State) -> State:
+        model = linear_model(state.channel, self.solver)
+        return state.replace(whitening=model.whitening(state.site_var, state.disturbance))
+
+
+class GuardNoise(nn.Module):
+    """A first, high guess of an unknown noise level: the lower quartile of the guard's power, as if it were noise."""
+
+    def forward(self, state: State) -> State:
+        rows, columns = state.frame.around_pilot(state.frame.guard)
+        power = abs2(demodulate(state.frame, state.samples)[:, rows, columns]).flatten(1)
+        # The lower quartile of an exponential variable is 0.288 of its mean.
+        guess = (power.quantile(0.25, dim=1) / 0.288).clamp(noise_floor(power), 1)
+        if state.noise_known:
+            return state.replace(disturbance=torch.maximum(guess / 2, state.noise_var))
+        return state.replace(noise_var=guess, disturbance=guess)
+
+
+class NoiseEstimate(nn.Module):
+    """The energy that neither paths nor symbols explain, over its degrees of freedom.
+
+    sigma^2 <- |sigma^2 C^-1 e|^2 / (sigma^2 tr C^-1), less two degrees for each path. A noise level that was
+    given stays, and the detector works with the estimate only where that is clearly higher.
+    """
+
+    def forward(self, state: State) -> State:
+        if state.whitening is None:
+            left, freedom = Whitening(state.noise_var).noise_part(state.residual)
+        else:
+            left, freedom = state.whitening.noise_part(state.samples - state.channel.send(state.site_mean))
+        freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
+        estimate = (left / freedom).clamp(min=noise_floor(left))
+        if state.noise_known:
+            return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
+        return state.replace(noise_var=estimate, disturbance=estimate)

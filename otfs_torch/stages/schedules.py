@@ -1,0 +1,100 @@
+"""Where a stage's coefficients come from: a constant, the paper's rule, or learned values per layer."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.errors import InputError, number, positive
+from otfs_torch.stages.state import State
+
+Rule = float | Sequence[float] | Callable[[int], float]
+
+# A conditioned coefficient is linear between these received SNRs, and constant outside them.
+SNR_KNOTS_DB = (0.0, 10.0, 20.0, 30.0, 40.0)
+
+
+@dataclass(frozen=True)
+class Fista:
+    """Momentum (xi_{t-1} - 1) / xi_t, xi_t = (1 + sqrt(1 + 4 xi_{t-1}^2)) / 2, between 0 and `cap`.
+
+    The paper's theorem needs a cap below 1; its simulations use none.
+    """
+
+    cap: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("the momentum's cap", self.cap, 0, 1)
+
+    def __call__(self, step: int) -> float:
+        before, now = 1.0, 1.0
+        for _ in range(step):
+            before, now = now, (1 + math.sqrt(1 + 4 * now**2)) / 2
+        return min((before - 1) / now, self.cap)
+
+
+@dataclass(frozen=True)
+class Decay:
+    """start / (1 + t / scale)^power, summable for a power above 1."""
+
+    start: float = 1e-2
+    scale: float = 10.0
+    power: float = 1.1
+
+    def __call__(self, step: int) -> float:
+        return self.start / (1 + step / self.scale) ** self.power
+
+
+class Schedule(nn.Module):
+    """One coefficient of a stage. It follows its rule, and after `learn` adds a trainable correction to it.
+
+    Args:
+        name: for error messages.
+        rule: a constant, a list with a value a step (the last one repeats), or a function of the step.
+        domain: how the correction acts, so that the value stays in its range: added (`real`), as a
+            factor (`positive`), or on the odds (`unit`).
+        steps: how many times a layer uses the coefficient.
+    """
+
+    offset: nn.Parameter | None
+
+    def __init__(
+        self, name: str, rule: Rule, domain: Literal["real", "positive", "unit"] = "positive", steps: int = 1
+    ) -> None:
+        super().__init__()
+        self.domain, self.steps = domain, steps
+        self.rule: Callable[[int], float] | list[float]
+        if callable(rule):
+            self.rule = rule
+        else:
+            values = rule if isinstance(rule, Sequence) and not isinstance(rule, str) and rule else [rule]
+            high = 1 if domain == "unit" else math.inf
+            self.rule = [positive(name, v) if domain == "positive" else number(name, v, 0, high) for v in values]
+        self.register_parameter("offset", None)
+
+    def learn(self, layers: int, conditioned: bool) -> None:
+        """Add corrections, zero at first, for `layers` layers (1 shares them), by SNR if `conditioned`."""
+        self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + conditioned * len(SNR_KNOTS_DB)))
+
+    def forward(self, state: State, step: int = 0) -> Tensor:
+        """The value [B] for each frame, at this step of the state's layer."""
+        if not 0 <= step < self.steps:
+            raise InputError(f"step {step} is outside a schedule of {self.steps} steps a layer")
+        index = state.layer * self.steps + step
+        base = self.rule(index) if callable(self.rule) else self.rule[min(index, len(self.rule) - 1)]
+        if self.offset is None:
+            return torch.full_like(state.noise_var, base)
+        row = self.offset[min(state.layer, len(self.offset) - 1), step].to(state.noise_var)
+        shift = row[0].expand_as(state.noise_var)
+        if len(row) > 1:
+            spacing = SNR_KNOTS_DB[1] - SNR_KNOTS_DB[0]
+            snr_db = (-10 * state.noise_var.log10()).clamp(SNR_KNOTS_DB[0], SNR_KNOTS_DB[-1])
+            nearness = (1 - (snr_db[:, None] - row.new_tensor(SNR_KNOTS_DB)).abs() / spacing).clamp(min=0)
+            shift = shift + (nearness * row[1:]).sum(-1)
+        if self.domain == "real":
+            return base + shift
+        value = base * shift.exp()
+        return value / (value + 1 - base) if self.domain == "unit" else value

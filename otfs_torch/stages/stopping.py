@@ -1,0 +1,55 @@
+"""Rules that tell, frame by frame, when a layer has changed nothing."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from otfs_torch.channel.paths import channel_error
+from otfs_torch.errors import number
+from otfs_torch.stages.state import State
+from otfs_torch.tensors import energy
+
+
+def _channel_change(before: State, after: State) -> Tensor:
+    """|h' - h|^2 / Q^2 [B]."""
+    old, new = before.channel.paths, after.channel.paths
+    return channel_error(after.frame, old, new)
+
+
+@dataclass(frozen=True)
+class PaperStop:
+    """Algorithm 2's rule: |h' - h| <= `channel` and |x' - x|^2 <= `symbols`, after a solved prox."""
+
+    channel: float = 1e-2
+    symbols: float = 1e-4
+
+    def __post_init__(self) -> None:
+        number("stop.channel", self.channel, 0)
+        number("stop.symbols", self.symbols, 0)
+
+    def __call__(self, before: State, after: State) -> Tensor:
+        channel_rests = _channel_change(before, after) * after.frame.cells**2 <= self.channel**2
+        return channel_rests & after.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
+
+
+@dataclass(frozen=True)
+class NoiseStop:
+    """The paths are the same in number, and neither they nor the symbols moved much beside the noise.
+
+    Attributes:
+        channel: on the change of the frame's response, in units of the noise variance of one sample.
+        symbols: on the mean squared change of a symbol.
+    """
+
+    channel: float = 0.3
+    symbols: float = 1e-3
+
+    def __post_init__(self) -> None:
+        number("stop.channel", self.channel, 0)
+        number("stop.symbols", self.symbols, 0)
+
+    def __call__(self, before: State, after: State) -> Tensor:
+        frame = after.frame
+        channel_rests = _channel_change(before, after) * frame.cells <= self.channel * after.noise_var
+        symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
+        return channel_rests & symbols_rest & (before.paths.count == after.paths.count)

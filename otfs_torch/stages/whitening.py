@@ -1,0 +1,56 @@
+"""Inner products a^H C^-1 b under the covariance C of noise plus uncertain data.
+
+Each kind splits vectors [B, V, Q] into parts (kept, removed), with a^H C^-1 b = <kept> - <removed>.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.tensors import Bundle, abs2, energy, scaled
+from otfs_torch.waveform import Frame, demodulate
+
+
+@dataclass(frozen=True, eq=False)
+class Whitening(Bundle):
+    """White noise of variance `noise` [B]."""
+
+    noise: Tensor
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        return scaled(vectors, self.noise.rsqrt()), vectors[..., :0]
+
+    def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
+        """What C ascribes to noise in `error` [B, Q]: the energy of noise C^-1 error, and noise tr(C^-1)."""
+        return energy(error), torch.full_like(self.noise, error.shape[-1])
+
+
+@dataclass(frozen=True, eq=False)
+class DenseWhitening(Whitening):
+    """Woodbury's identity: C^-1 = (I - T T^H) / noise, with `leak` = T [B, Q, D]."""
+
+    leak: Tensor
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        kept, _ = super().split(vectors)
+        return kept, (kept.conj() @ self.leak).conj_physical()
+
+    def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
+        data = (self.leak @ (error.conj()[:, None] @ self.leak).mH)[..., 0]
+        return energy(error - data), error.shape[-1] - energy(self.leak).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
+class DiagonalWhitening(Whitening):
+    """Independent cells, each with its own `variance` [B, M, N]."""
+
+    frame: Frame
+    variance: Tensor
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        return (demodulate(self.frame, vectors) * self.variance.rsqrt()[:, None]).flatten(-2), vectors[..., :0]
+
+    def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
+        share = self.noise[:, None, None] / self.variance
+        return (abs2(demodulate(self.frame, error)) * share**2).sum((1, 2)), share.sum((1, 2))

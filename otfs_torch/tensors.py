@@ -1,0 +1,137 @@
+"""Immutable bundles of batched tensors, cached constants and small tensor helpers."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Owner = TypeVar("Owner", bound=Hashable)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bundle:
+    """A dataclass whose tensors, and nested bundles, share their leading (frame) dimensions."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def _batched(self) -> dict[str, Any]:
+        values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
+        return {name: value for name, value in values if isinstance(value, Tensor | Bundle)}
+
+    def _size(self) -> int:
+        return len(next(value for value in self._batched().values() if isinstance(value, Tensor)))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Apply `function` to every tensor."""
+        parts = self._batched().items()
+        return self.replace(**{k: function(v) if isinstance(v, Tensor) else v.map(function) for k, v in parts})
+
+    def __getitem__(self, frames: Any) -> Self:
+        """The frames chosen by an index into the first dimension."""
+        return self.replace(**{name: value[frames] for name, value in self._batched().items()})
+
+    @classmethod
+    def concat(cls, parts: Sequence[Self]) -> Self:
+        """Join along the first dimension. Zeros stand in for missing slots and for missing optional tensors."""
+        if len(parts) == 1:
+            return parts[0]
+        joined = {}
+        for name, first in {k: v for part in parts for k, v in part._batched().items()}.items():
+            values = [getattr(part, name) for part in parts]
+            if any(value is None for value in values):
+                values = [first.new_zeros(part._size(), 0) if v is None else v for part, v in zip(parts, values, strict=True)]
+            if isinstance(first, Bundle):
+                joined[name] = first.concat(values)
+            elif first.ndim > 1:
+                width = max(value.shape[-1] for value in values)
+                joined[name] = torch.cat([pad_to(value, width) for value in values])
+            else:
+                joined[name] = torch.cat(values)
+        return parts[0].replace(**joined)
+
+    def put(self, frames: Tensor, part: Self) -> Self:
+        """A copy in which the frames numbered `frames` are those of `part`."""
+        size = self._size()
+        source = torch.arange(size, device=frames.device)
+        source[frames] = size + torch.arange(len(frames), device=frames.device)
+        return self.concat([self, part])[source]
+
+
+def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], Tensor]:
+    """Turn `build(owner) -> array` into `get(owner, like) -> tensor` on the device and precision of `like`.
+
+    Module buffers would not do: `.float()` rounds them for good and `.double()` skips complex ones.
+    """
+
+    @functools.lru_cache(maxsize=16)
+    def cached(owner: Owner, dtype: torch.dtype, device: torch.device) -> Tensor:
+        with torch.inference_mode(False):  # A later call may need it for gradients.
+            value = torch.from_numpy(np.ascontiguousarray(build(owner)))
+            if value.is_complex():
+                return value.to(device, dtype.to_complex())
+            return value.to(device, dtype if value.is_floating_point() else value.dtype)
+
+    def get(owner: Owner, like: Tensor) -> Tensor:
+        return cached(owner, like.dtype.to_real(), like.device)
+
+    get.__doc__ = build.__doc__
+    return get
+
+
+def pad_to(values: Tensor, width: int) -> Tensor:
+    """Pad the last dimension with zeros, or cut it, to `width`."""
+    missing = width - values.shape[-1]
+    return torch.nn.functional.pad(values, (0, missing)) if missing > 0 else values[..., :width]
+
+
+def indices(mask: Tensor) -> Tensor:
+    """The positions at which a one-dimensional mask is true."""
+    return mask.nonzero()[:, 0]
+
+
+def abs2(values: Tensor) -> Tensor:
+    """|z|^2 of complex values: faster than `abs`, and smooth at zero."""
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re <first, second> over the last dimension of complex tensors."""
+    return (torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())).sum((-2, -1))
+
+
+def energy(values: Tensor) -> Tensor:
+    """The squared norm over the last dimension of a complex tensor."""
+    return inner(values, values)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """The inner products <rows[i], rows[j]> [..., V, V] of complex `rows` [..., V, Q]."""
+    return (rows @ rows.mH).mT
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j angle)."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex `values` [B, ...] times a real `factor` [B], without promoting the factor to complex."""
+    parts = torch.view_as_real(values.resolve_conj())
+    return torch.view_as_complex(parts * factor.view(-1, *[1] * values.ndim))
+
+
+def complex_normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """CN(0, 1) samples in double precision, on the generator's device."""
+    return torch.randn(*shape, generator=generator, dtype=torch.complex128, device=generator.device)
+
+
+def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Uniform samples on [0, 1) in double precision, on the generator's device."""
+    return torch.rand(*shape, generator=generator, dtype=torch.float64, device=generator.device)

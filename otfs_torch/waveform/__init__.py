@@ -1,0 +1,7 @@
+"""The frame, its constellations and the Zak modulator."""
+
+from otfs_torch.waveform.constellation import Constellation
+from otfs_torch.waveform.frame import Frame
+from otfs_torch.waveform.zak import add_prefix, demodulate, modulate, remove_prefix, transmit
+
+__all__ = ["Constellation", "Frame", "add_prefix", "demodulate", "modulate", "remove_prefix", "transmit"]
