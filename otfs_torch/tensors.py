@@ -30,7 +30,9 @@ class Bundle:
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply `function` to every tensor."""
         parts = self._batched().items()
-        return self.replace(**{k: function(v) if isinstance(v, Tensor) else v.map(function) for k, v in parts})
+        return self.replace(
+            **{k: function(v) if isinstance(v, Tensor) else v.map(function) for k, v in parts}
+        )
 
     def __getitem__(self, frames: Any) -> Self:
         """The frames chosen by an index into the first dimension."""
@@ -45,7 +47,10 @@ class Bundle:
         for name, first in {k: v for part in parts for k, v in part._batched().items()}.items():
             values = [getattr(part, name) for part in parts]
             if any(value is None for value in values):
-                values = [first.new_zeros(part._size(), 0) if v is None else v for part, v in zip(parts, values, strict=True)]
+                values = [
+                    first.new_zeros(part._size(), 0) if v is None else v
+                    for part, v in zip(parts, values, strict=True)
+                ]
             if isinstance(first, Bundle):
                 joined[name] = first.concat(values)
             elif first.ndim > 1:
@@ -103,7 +108,9 @@ def abs2(values: Tensor) -> Tensor:
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
     """Re <first, second> over the last dimension of complex tensors."""
-    return (torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())).sum((-2, -1))
+    return (torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())).sum(
+        (-2, -1)
+    )
 
 
 def energy(values: Tensor) -> Tensor:

@@ -4,6 +4,7 @@ start:
   read_off: {_target_: otfs_torch.stages.PilotReadOff}
   lmmse: {_target_: otfs_torch.stages.Lmmse, solver: matrix_free, steps: 4}
 layer:
+  noise: null
   channel: {_target_: otfs_torch.stages.ChannelStep, long: true, step: 0.6, momentum: 0.0, basis_tolerance: 1.0e-3}
   prox: {_target_: otfs_torch.stages.AnmProx, threshold: 3.5, tolerance: 1.0, max_steps: 2, first_steps: 4}
   build: {_target_: otfs_torch.stages.BuildChannel}

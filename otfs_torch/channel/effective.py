@@ -121,4 +121,3 @@ class EffectiveChannel(Bundle):
             factors.append(phasor(2 * math.pi * shift[..., None] * position))
         gain = centred(self.frame, paths).gain
         return abs2((gain[..., None] * factors[0]).mT @ factors[1]).flatten(-2)
-

@@ -104,7 +104,9 @@ def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
     """The factor that refers a gain to the middle of the frame and band, where it decouples from position."""
     middle = (frame.cells - 1) / 2
-    return phasor((2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay))
+    return phasor(
+        (2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay)
+    )
 
 
 def centred(frame: Frame, paths: Paths) -> Paths:
@@ -140,6 +142,15 @@ def responses(frame: Frame, spectrum: Tensor, delay: Tensor, doppler: Tensor, sl
     by_frequency, by_time = _slopes(frame, spectrum)
     by_delay = torch.fft.ifft(delayed * by_frequency, norm="ortho") * in_time
     return torch.cat([response, by_delay, response * by_time], -2)
+
+
+def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
+    """For the 4L real coordinates (Re g, Im g, delay, Doppler) of centred `paths`: the row [4L] of
+    `responses(..., slopes=True)` that each moves along, and its factor [..., 4L] on that row.
+    """
+    slots, unit = paths.gain.shape[-1], paths.active.to(paths.gain.dtype)
+    rows = torch.arange(3 * slots, device=unit.device)
+    return torch.cat([rows[:slots], rows]), torch.cat([unit, 1j * unit, paths.gain, paths.gain], -1)
 
 
 def channel_energy(frame: Frame, paths: Paths) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.channel.paths import centred, responses
+from otfs_torch.channel.paths import centred, coordinates, responses
 from otfs_torch.tensors import Bundle, gram
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import spectrum_of
@@ -23,11 +23,10 @@ class Bounds(Bundle):
 
 def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | float) -> Bounds:
     """The inverse of the Fisher matrix 2 Re(J^H J) / noise_var of all gains, delays and Dopplers."""
-    gain, slots = centred(frame, paths).gain, paths.gain.shape[-1]
+    gain, slots = paths.gain, paths.gain.shape[-1]
     vectors = responses(frame, spectrum_of(frame, symbols), paths.delay, paths.doppler, slopes=True)
-    unit = paths.active.to(gain.dtype)
-    weight = torch.cat([unit, 1j * unit, gain, gain], -1)
-    fisher = 2 * gram(torch.cat([vectors[..., :slots, :], vectors], -2) * weight[..., None]).real
+    source, weight = coordinates(centred(frame, paths))
+    fisher = 2 * gram(vectors[..., source, :] * weight[..., None]).real
     # Padding and coinciding paths make it singular; the latter then get a huge bound, as they should.
     diagonal = fisher.diagonal(dim1=-2, dim2=-1)
     extra = (diagonal == 0) + 16 * torch.finfo(fisher.dtype).eps * diagonal
@@ -35,9 +34,15 @@ def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | 
     covariance = torch.linalg.inv_ex(fisher + torch.diag_embed(extra)).inverse * level
 
     # The derivatives of h are outer products, so their Gram matrix is a product of one for each axis.
-    times = (torch.arange(frame.cells, device=gain.device, dtype=fisher.dtype) - (frame.cells - 1) / 2) / frame.cells
+    times = (
+        torch.arange(frame.cells, device=gain.device, dtype=fisher.dtype) - (frame.cells - 1) / 2
+    ) / frame.cells
     rate = 2j * torch.pi * times
     b, d = (-rate * paths.delay[..., None]).exp(), (rate * paths.doppler[..., None]).exp()
-    metric = gram(torch.cat([b, b, -rate * b, b], -2) * weight[..., None]) * gram(torch.cat([d, d, d, rate * d], -2))
+    metric = gram(torch.cat([b, b, -rate * b, b], -2) * weight[..., None]) * gram(
+        torch.cat([d, d, d, rate * d], -2)
+    )
     variance = covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (4, slots)) * paths.active[..., None, :]
-    return Bounds(variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2)
+    return Bounds(
+        variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2
+    )

@@ -1,6 +1,5 @@
 """The receiver: checks and scales frames, and runs its stages on them in chunks."""
 
-import math
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import Paths
 from otfs_torch.errors import InputError, choice, flag, whole
+from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.stages import AnmProx, Schedule, State
 from otfs_torch.stages.detector import noise_floor
@@ -74,10 +74,14 @@ class Receiver(nn.Module):
         for pattern in patterns:
             names = [name for name in schedules if fnmatchcase(name, pattern)]
             if not names:
-                raise InputError(f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}")
+                raise InputError(
+                    f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}"
+                )
             for name in names:
                 per_layer = name.startswith("layer.") and not shared
-                schedules[name].learn(max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned))
+                schedules[name].learn(
+                    max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned)
+                )
 
     def forward(
         self,
@@ -105,15 +109,27 @@ class Receiver(nn.Module):
         elif truth is not None:
             truth = truth.to(samples).reshape(len(samples), -1)
 
-        chunks = max(1, math.ceil(samples.numel() / self.chunk_cells))
-        size = max(1, math.ceil(len(samples) / chunks))
-        parts = [
-            self._decode(*(None if v is None else v[first : first + size] for v in (samples, level, truth)), trace)
-            for first in range(0, max(len(samples), 1), size)
-        ]
+        def decode(rows: slice) -> Estimate:
+            return self._decode(
+                samples[rows],
+                None if level is None else level[rows],
+                None if truth is None else truth[rows],
+                trace,
+            )
+
+        inputs = (samples, level, truth.gain if isinstance(truth, Paths) else truth, *self.parameters())
+        gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
+        most = max(1, self.chunk_cells // self.frame.cells)
+        parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
 
         def restore(values: Tensor) -> Tensor:
-            kind = given if values.is_complex() else given.to_real() if values.is_floating_point() else values.dtype
+            kind = (
+                given
+                if values.is_complex()
+                else given.to_real()
+                if values.is_floating_point()
+                else values.dtype
+            )
             return values.to(kind).reshape((*shape, *values.shape[1:]))
 
         return Estimate.concat(parts).map(restore)
@@ -121,14 +137,18 @@ class Receiver(nn.Module):
     def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
         samples = samples if isinstance(samples, Tensor) else torch.from_numpy(np.array(samples))
         if samples.dtype not in (torch.complex64, torch.complex128):
-            raise InputError(f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}")
+            raise InputError(
+                f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}"
+            )
         if samples.shape[-1:] != (self.frame.cells,):
             raise InputError(
                 f"samples must end in {self.frame.cells} values a frame, without prefix, not {list(samples.shape)}"
             )
         return samples.resolve_conj()
 
-    def _decode(self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool) -> Estimate:
+    def _decode(
+        self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool
+    ) -> Estimate:
         """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
         finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
@@ -161,7 +181,9 @@ class Receiver(nn.Module):
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
-        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
+        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(
+            rows[sound], result[sound]
+        )
 
     def _run(self, state: State, trace: bool) -> Estimate:
         """The one loop."""
@@ -225,7 +247,9 @@ def _sequence(stages: Stages | None) -> nn.Sequential:
     kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
     for name, stage in kept.items():
         if not isinstance(stage, nn.Module):
-            raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
+            raise InputError(
+                f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}"
+            )
     return nn.Sequential(kept)
 
 
@@ -237,4 +261,6 @@ def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, sa
     try:
         return (level.reshape(()) if level.numel() == 1 else level).broadcast_to(shape).reshape(-1)
     except RuntimeError:
-        raise InputError(f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}") from None
+        raise InputError(
+            f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}"
+        ) from None

@@ -100,5 +100,7 @@ class NoiseEstimate(nn.Module):
         freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
         estimate = (left / freedom).clamp(min=noise_floor(left))
         if state.noise_known:
-            return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
+            return state.replace(
+                disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var)
+            )
         return state.replace(noise_var=estimate, disturbance=estimate)

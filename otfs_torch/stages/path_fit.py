@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.channel.paths import responses
+from otfs_torch.channel.paths import coordinates, responses
 from otfs_torch.stages.atoms import MAX_MOVE, pinned
 from otfs_torch.stages.basis import search_grid
 from otfs_torch.stages.state import State
@@ -58,7 +58,12 @@ class PathFit(Bundle):
     def of(cls, state: State) -> Self:
         """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
         if state.whitening is None:
-            return cls(state.frame, state.samples, spectrum_of(state.frame, state.symbols), Whitening(state.noise_var))
+            return cls(
+                state.frame,
+                state.samples,
+                spectrum_of(state.frame, state.symbols),
+                Whitening(state.noise_var),
+            )
         return cls(state.frame, state.samples, spectrum_of(state.frame, state.site_mean), state.whitening)
 
     def _whitened(self, paths: Paths) -> tuple[Tensor, Tensor]:
@@ -69,8 +74,10 @@ class PathFit(Bundle):
 
     def linearise(self, paths: Paths) -> Local:
         """Solve for the gains at these positions. Solving for their change avoids cancellation at high SNR."""
+        return self._linearise(paths, *self._whitened(paths))
+
+    def _linearise(self, paths: Paths, kept: Tensor, removed: Tensor) -> Local:
         count, slots = paths.gain.shape
-        kept, removed = self._whitened(paths)
         used = torch.cat([paths.active.repeat(1, 3), paths.active.new_ones(count, 1)], 1)
         products = (gram(kept) - gram(removed)) * (used[:, :, None] & used[:, None])
         matrix, pull = products[:, :-1, :-1], products[:, :-1, -1]
@@ -82,10 +89,7 @@ class PathFit(Bundle):
         cost = cost - (wanted.conj() * change[..., 0]).real.sum(1)
         gain, pull = paths.gain + change[..., 0], pull - (matrix[:, :, :slots] @ change)[..., 0]
 
-        source = torch.arange(-slots, 3 * slots, device=gain.device)
-        source[:slots] += slots
-        unit = torch.ones_like(gain)
-        weight = torch.cat([unit, 1j * unit, gain, gain], 1)
+        source, weight = coordinates(paths.replace(gain=gain))
         information = (weight.conj()[:, :, None] * matrix[:, source][:, :, source] * weight[:, None]).real
         prior = cost.new_tensor([_GAIN_PRECISION, _POSITION_PRECISION]).repeat_interleave(2 * slots)
         descent = (weight.conj() * pull[:, source]).real
@@ -137,7 +141,9 @@ class PathFit(Bundle):
 
     def attach_gradients(self, paths: Paths) -> Paths:
         """The same `paths`, with the derivatives of one Gauss-Newton step, if the fit's inputs have any."""
-        if not (self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad):
+        if not (
+            self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad
+        ):
             return paths
         local = self.linearise(paths)
         step = self.newton_step(local, torch.zeros_like(local.cost).detach())
@@ -149,23 +155,28 @@ class PathFit(Bundle):
     def best_candidate(self, paths: Paths, oversampling: int) -> tuple[Tensor, Paths]:
         """The grid point [B, 1] that lowers the cost most once `paths` may shift too, and by how much [B]."""
         kept, removed = self._whitened(paths)
-        used = paths.active.repeat(1, 3)[..., None]
-        inverse = torch.linalg.inv_ex(
-            _regularised((gram(kept) - gram(removed))[:, :-1, :-1] * (used & used.mT), _GAIN_PRECISION)
-        ).inverse
+        local = self._linearise(paths, kept, removed)
+        source, weight = coordinates(local.paths)
+        inverse = torch.linalg.inv_ex(local.information).inverse
         axes = (paths.delay.new_tensor(search_grid(window, oversampling)) for window in self.frame.window)
         grid = torch.cartesian_prod(*axes)
         scores = []
         for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel())):
             new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(1)))
             cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
-            overlap = cross[:, :-1] * used
-            explained = (overlap.conj() * (inverse @ overlap)).real.sum(1)
-            own = (energy(new) - energy(gone) - explained).clamp(min=0)
-            scores.append(abs2(cross[:, -1]) / (own + _GAIN_PRECISION))
+            overlap = weight.conj()[..., None] * cross[:, source]
+            solved = torch.complex(inverse @ overlap.real, inverse @ overlap.imag)
+            # What is left of the candidate is an ellipse in its complex gain, as positions are real.
+            pull = cross[:, -1] - (solved * local.descent[..., None]).sum(1)
+            mean = energy(new) - energy(gone) - (overlap.conj() * solved).real.sum(1) / 2 + _GAIN_PRECISION
+            skew = (overlap * solved).sum(1) / 2
+            fall = mean * abs2(pull) + (skew.conj() * pull.square()).real
+            scores.append(fall / (mean.square() - abs2(skew)).clamp(min=_GAIN_PRECISION * mean.abs() / 2))
         score, cell = torch.cat(scores, 1).max(1, keepdim=True)
         delay, doppler = grid[cell].unbind(-1)
-        return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())
+        return score[:, 0], Paths(
+            torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool()
+        )
 
 
 def _regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:

@@ -20,6 +20,7 @@ PAPER_THRESHOLD = math.sqrt(math.pi / 2) + 6 * math.sqrt(1 - math.pi / 4)
 class AnmProx(nn.Module):
     """The paths of argmin_h |h - h_hat|^2 / (2 step_size) + eta |h|_A, with eta = threshold sigma |s|.
 
+    sigma^2 is the state's `disturbance`: the noise variance, unless a `NoiseEstimate` found more left over.
     Gradients come from the optimality conditions, so they are exact as far as the solver has converged.
 
     Args:
@@ -49,7 +50,7 @@ class AnmProx(nn.Module):
     def eta(self, state: State) -> Tensor:
         """The weight [B] of the atomic norm."""
         signal = energy(state.symbols) + state.frame.pilot_value**2
-        return self.threshold(state) * (state.noise_var * signal).sqrt()
+        return self.threshold(state) * (state.disturbance * signal).sqrt()
 
     def forward(self, state: State) -> State:
         unit = state.step_size / state.frame.cells**2
@@ -60,10 +61,14 @@ class AnmProx(nn.Module):
             if self.solver == "descent":
                 atoms, steps = coordinate_descent(problem, limit, state.max_paths)
             else:
-                atoms, steps = joint_newton(problem, centred(state.frame, state.paths), limit, state.max_paths)
+                atoms, steps = joint_newton(
+                    problem, centred(state.frame, state.paths), limit, state.max_paths
+                )
         if target.requires_grad or problem.threshold.requires_grad:
             atoms = attach_gradients(problem, atoms)
-        return state.replace(paths=uncentred(state.frame, atoms), inner_iterations=steps, prox_solved=steps < limit)
+        return state.replace(
+            paths=uncentred(state.frame, atoms), inner_iterations=steps, prox_solved=steps < limit
+        )
 
 
 class MergeAtoms(nn.Module):
@@ -74,4 +79,6 @@ class MergeAtoms(nn.Module):
         self.radius = number("radius", radius, 0)
 
     def forward(self, state: State) -> State:
-        return state.replace(paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius)))
+        return state.replace(
+            paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius))
+        )

@@ -1,0 +1,17 @@
+defaults:
+  - _self_
+  - frame: paper  # sdr, vehicular. The metadata of a SigMF file from `transmit` replace it.
+  - receiver: turbo  # lmmse, two_step, paper, ordinary, tuned, unrolled
+
+out: null  # A .json with everything, a .csv of the paths, or a list of both.
+noise_var: null  # null takes the file's, or else estimates it.
+bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
+sync: false  # Find the bursts, their starts and carrier offsets.
+start: 0  # Without sync: the sample at which the first frame begins,
+frames: null  # and how many frames to decode.
+axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).
+variable: null  # Which array of an .npz or .mat.
+sample_rate: null  # In Hz, for a file that does not state it.
+device: cpu
+precision: double  # or single
+threads: null

@@ -1,0 +1,2 @@
+defaults: [vehicular_a, _self_]
+profile: eva

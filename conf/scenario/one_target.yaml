@@ -1,0 +1,3 @@
+defaults: [targets, _self_]
+targets: 1
+separation: 4

@@ -1,0 +1,6 @@
+# The paper's scenario.
+_target_: otfs_torch.channel.RandomTargets
+targets: 2
+separation: 4
+max_delay: 1.5
+max_doppler: 1.5

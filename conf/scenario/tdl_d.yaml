@@ -1,0 +1,2 @@
+defaults: [tdl_a, _self_]
+profile: tdl_d

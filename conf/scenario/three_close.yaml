@@ -1,0 +1,3 @@
+defaults: [targets, _self_]
+targets: 3
+separation: 2

@@ -1,0 +1,3 @@
+defaults: [targets, _self_]
+targets: 2
+separation: 2

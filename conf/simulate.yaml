@@ -1,0 +1,32 @@
+defaults:
+  - _self_
+  - frame: paper  # sdr, vehicular
+  - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, table
+  - receiver: paper  # lmmse, two_step, ordinary, tuned, unrolled, turbo, lmmse_csi, ep_csi, known_symbols
+  - experiment: null
+
+snr_db: [0, 10, 20]
+frames: 200  # At each SNR.
+seed: 0
+known_noise: true  # Whether the receiver is told the noise variance.
+target_errors: null  # End a point after the batch that reaches this many bit errors.
+batch_size: null  # Frames between saves; null is 1000 on the paper's frame.
+shards: 1  # Split each point over this many jobs,
+shard: 0  # of which this is one.
+trace: false  # Record objective, inner iterations and penalty.
+label: null  # The receiver's name in tables and figures.
+figures: null  # Some of ber, detection, sensing, convergence, example, tradeoff; null draws what fits.
+baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
+objective: {ber: 1.0}  # What a sweeper minimises: weights on columns of results.csv.
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # Name it to resume a run.
+cache: null  # A folder in which runs share their batches.
+device: cpu
+precision: double  # or single
+threads: null
+
+hydra:
+  run: {dir: "${out}"}
+  sweep: {dir: "${out}"}
+  job: {name: simulate}
+  callbacks:
+    report: {_target_: otfs_torch.commands.simulate.ReportSweep}

@@ -1,0 +1,29 @@
+defaults:
+  - frame: paper
+  - scenario: two_close
+  - receiver: unrolled
+  - trainer: default  # ddp
+  - _self_
+
+receiver:
+  weights: null  # Or `shipped`, or a path, to fine-tune.
+data:
+  snr_db: [-2, 32]
+  targets: [1, 2, 3]  # null keeps the scenario's.
+  batch_size: 192
+  file: null  # A recording to train on in place of simulated frames, with loss.residual alone.
+loss: {bits: 1.0, channel: 1.0, residual: 0.0}
+learning_rate: 0.02
+steps_per_epoch: 100  # Each epoch ends with validation, a checkpoint and the weights.
+validation_batches: 10
+tensorboard: false
+seed: 0
+out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # Name it to resume a run.
+device: cpu
+precision: single  # or double
+threads: null
+
+hydra:
+  run: {dir: "${out}"}
+  sweep: {dir: "${out}"}
+  job: {name: train}

@@ -1,0 +1,8 @@
+defaults:
+  - _self_
+  - frame: sdr  # paper, vehicular
+
+out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat or .cf32.
+bits: null  # A file of zeros and ones; null draws them.
+frames: 10  # Of random bits.
+seed: 0

@@ -1,0 +1,1 @@
+"""What each subcommand of `otfs-torch` does with its config."""

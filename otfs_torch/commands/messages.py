@@ -1,0 +1,52 @@
+"""Errors and warnings as single lines on the terminal."""
+
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from otfs_torch.errors import InputError, MismatchWarning
+
+
+@contextmanager
+def one_line_warnings() -> Iterator[None]:
+    """Print each distinct warning once, without file and line."""
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := " ".join(str(message).split())) not in seen:
+            seen.add(text)
+            print(f"otfs-torch: warning: {text}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MismatchWarning)
+        warnings.showwarning = show
+        yield
+
+
+def explain(error: BaseException) -> str | None:
+    """The line for an error that the user can put right; None for a fault of ours, whose traceback is needed."""
+    text, library = str(error).strip(), type(error).__module__.split(".")[0]
+    if isinstance(error, InputError):
+        return " ".join(text.split())
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else text
+    if isinstance(error, MemoryError):
+        return "out of memory: use a smaller batch_size or frame"
+    if options := getattr(error, "options", None):
+        group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
+        return f"unknown {group} {name!r}: choose from {', '.join(options)}"
+    if library == "submitit" and (found := re.findall(r"InputError: (.*)", text)):
+        return str(found[-1])
+    if missing := library == "hydra" and re.match(r"Could not override '(.*?)'\.", text):
+        return f"unknown setting {missing[1]}: see --help, or write +{missing[1]}=... to add it"
+    if library == "hydra" and type(error).__name__ == "OverrideParseException":
+        return (
+            f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"
+        )
+    if library in ("hydra", "omegaconf", "yaml", "lightning", "submitit"):
+        cause = explain(error.__cause__) if error.__cause__ else None
+        return " ".join(filter(None, [*text.splitlines()[: 4 if library == "yaml" else 1], cause])).strip()
+    return None

@@ -1,0 +1,39 @@
+"""`otfs-torch plot`: tables and figures of a run or a sweep, or the targets in a result of `receive`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from otfs_torch.errors import InputError
+from otfs_torch.experiments.figures import draw, save
+from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
+from otfs_torch.experiments.setup import Config
+from otfs_torch.experiments.targets_figure import targets_figure
+from otfs_torch.recordings.result_file import read_result
+
+
+def report(
+    folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None
+) -> None:
+    """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
+    curves, out = gather(folder), out or folder
+    rows = [row for curve in curves for row in curve.rows()]
+    write_csv(out / "summary.csv", rows)
+    print(table(rows))
+    if baseline is not None and (pairs := paired_rows(curves, baseline)):
+        write_csv(out / "paired.csv", pairs)
+        print(table(pairs, {name: name for name in pairs[0]}))
+    names = curves[0].progress.config["figures"] or None if figures is None else figures
+    print("wrote", out / "summary.csv", *(path.name for path in draw(curves, out, names)))
+
+
+def run(config: Config, path: Path) -> None:
+    """Plot a folder of `simulate` or a JSON file of `receive`."""
+    out = None if config["out"] is None else Path(str(config["out"]))
+    if path.is_dir():
+        report(path, config["figures"], config["baseline"], out)
+    elif path.exists():
+        stem = out or path
+        stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
+        print("wrote", save(targets_figure(read_result(path)), stem))
+    else:
+        raise InputError(f"{path}: no such file or folder")

@@ -1,0 +1,111 @@
+"""Users' own YAML files, however they were saved."""
+
+import json
+import re
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from otfs_torch.errors import InputError
+from otfs_torch.files import read_text
+
+MAX_SETTINGS_BYTES = 1 << 20
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_OPENS_YAML = re.compile(r"""\s*(#|---|%|\{|$)|\s*["']?[\w./+@-]+["']?\s*:(\s|$)""")
+
+
+def _key(name: object) -> str:
+    """Keys are lower case, but for the grid's M and N."""
+    word = str(name).strip().lower()
+    return re.sub(r"(^|\.)([mn])$", lambda match: match[0].upper(), word)
+
+
+def _normalised(node: yaml.Node, path: Path, depth: int = 0) -> Any:
+    where = f"{path}, line {node.start_mark.line + 1}"
+    if depth > 12:
+        raise InputError(f"{where}: nested too deeply")
+    if isinstance(node, yaml.SequenceNode):
+        return [_normalised(item, path, depth + 1) for item in node.value]
+    if isinstance(node, yaml.MappingNode):
+        items = {_key(key.value): _normalised(value, path, depth + 1) for key, value in node.value}
+        if len(items) < len(node.value):
+            raise InputError(f"{where}: a key appears twice")
+        return items
+    text = str(node.value).strip().replace("\N{MINUS SIGN}", "-")
+    if _DECIMAL_COMMA.fullmatch(text):
+        raise InputError(
+            f"{where}: {text} could be one number or two: write {text.replace(',', '.')} or [{text}]"
+        )
+    if getattr(node, "style", None):
+        return text
+    if _NUMBER.fullmatch(text):  # YAML 1.1 would take 3e4 for a word and 010 for eight.
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    return {"true": True, "yes": True, "false": False, "no": False, "null": None, "~": None, "": None}.get(
+        text.lower(), text
+    )
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """The mapping in a YAML file. A title on its first line is passed over."""
+    lines = read_text(path, MAX_SETTINGS_BYTES).replace("\N{NO-BREAK SPACE}", " ").expandtabs(2).split("\n")
+    first = next((index for index, line in enumerate(lines) if line.strip()), 0)
+    if not _OPENS_YAML.match(lines[first]) and not re.match(r"\s*[\w.]+\s*[=:]", lines[first]):
+        lines[first] = ""
+    text = "\n".join(lines)
+    try:
+        if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
+            raise InputError(f"{path}: YAML aliases (*name) are not read; use Hydra's ${{key}}")
+        root = yaml.compose(text, yaml.SafeLoader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        problem = getattr(error, "problem", None) or "not valid YAML"
+        raise InputError(f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}") from None
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError(f"{path} must hold `key: value` lines")
+    return dict(_normalised(root, path))
+
+
+def override_value(value: Any) -> str:
+    """`value` in Hydra's override grammar."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(override_value, value))}]"
+    return json.dumps(value, ensure_ascii=False).replace("\\\\", "\\")
+
+
+def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    """Settings as overrides. A group is chosen by its name (`receiver: turbo`), or by `name:` inside it."""
+    for key, value in settings.items():
+        if not prefix and key in GROUPS:
+            chosen = value.get("name") if isinstance(value, Mapping) else value
+            if chosen is not None:
+                yield f"{key}={str(chosen).lower()}"
+            if isinstance(value, Mapping):
+                yield from as_overrides({k: v for k, v in value.items() if k != "name"}, f"{key}.")
+        elif isinstance(value, Mapping):
+            yield from as_overrides(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}={override_value(value)}"
+
+
+@contextmanager
+def readable_config_dir(folder: Path) -> Iterator[Path]:
+    """`folder` for Hydra's --config-dir, or a UTF-8 copy if it has YAML files that Hydra could not decode."""
+    if not folder.is_dir():
+        raise InputError(f"--config-dir {folder}: no such folder")
+    paths = [path for pattern in ("*.yaml", "*/*.yaml", "*/*/*.yaml") for path in folder.glob(pattern)]
+    texts = {path: read_text(path, MAX_SETTINGS_BYTES) for path in paths if path.stat().st_size}
+    if all(path.read_bytes().replace(b"\r\n", b"\n") == text.encode() for path, text in texts.items()):
+        yield folder.resolve()
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        for path, text in texts.items():
+            copy = Path(scratch, path.relative_to(folder))
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_text(text, encoding="utf-8")
+        yield Path(scratch)

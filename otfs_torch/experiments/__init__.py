@@ -1,0 +1,1 @@
+"""Monte Carlo runs, their tables and figures, and the benchmark."""

@@ -1,0 +1,147 @@
+"""One Monte Carlo job: a receiver on a scenario's frames, at each SNR, resumable."""
+
+import hashlib
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
+from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.errors import InputError, flag, number, whole
+from otfs_torch.experiments.progress import FILE_NAME, Progress
+from otfs_torch.experiments.setup import Config, build_frame, build_scenario, prepare
+from otfs_torch.experiments.tally import Tally, tally
+from otfs_torch.receivers import Estimate, Receiver, build_receiver
+from otfs_torch.waveform import Frame, demodulate
+
+MAX_BATCH_CELLS = 1 << 23
+_DEFAULT_BATCH_CELLS = 128_000
+
+
+def run_receiver(
+    receiver: Receiver, truth: Transmission, like: Tensor, known_noise: bool = True, trace: bool = False
+) -> tuple[Estimate, float]:
+    """The estimate for simulated frames, and the seconds it took. Only a bound is told any of the truth."""
+    samples, told = truth.samples.to(like), getattr(truth, receiver.told) if receiver.told else None
+    with torch.inference_mode():
+        start = time.perf_counter()
+        estimate = receiver(samples, truth.noise_var if known_noise else None, trace=trace, truth=told)
+        return estimate.map(lambda values: values.cpu()), time.perf_counter() - start
+
+
+def _checked(config: Config, frame: Frame) -> dict[str, Any]:
+    snrs = config["snr_db"] if isinstance(config["snr_db"], list) else [config["snr_db"]]
+    if not snrs:
+        raise InputError("snr_db is empty")
+    shards = whole("shards", config["shards"], 1)
+    whole("shard", config["shard"], 0, shards - 1)
+    whole("frames", config["frames"], 1, 1 << 31)
+    whole("seed", config["seed"])
+    flag("known_noise", config["known_noise"])
+    flag("trace", config["trace"])
+    if config["target_errors"] is not None:
+        whole("target_errors", config["target_errors"], 1)
+    size = (
+        max(1, _DEFAULT_BATCH_CELLS // frame.cells) if config["batch_size"] is None else config["batch_size"]
+    )
+    return dict(config) | {
+        "snr_db": list(dict.fromkeys(number("snr_db", snr, -100, 200) for snr in snrs)),
+        "batch_size": whole("batch_size", size, 1, MAX_BATCH_CELLS // frame.cells),
+    }
+
+
+def _digest(receiver: Receiver, scenario: Scenario) -> str:
+    """Of what the config names only by a path."""
+    tensors = [
+        *receiver.state_dict().values(),
+        *(vars(scenario).values() if isinstance(scenario, PathTable) else []),
+    ]
+    data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)
+    return hashlib.sha256(data).hexdigest()[:16] if data else ""
+
+
+def _resume(progress: Progress, path: Path) -> None:
+    if not path.exists():
+        return
+    earlier = Progress.load(path)
+    if changed := [key for key, value in progress.identity.items() if earlier.identity[key] != value]:
+        raise InputError(
+            f"{path.parent} holds a run with another {changed[0]}: choose another folder with out="
+        )
+    progress.absorb(earlier)
+
+
+def _trace_sums(estimate: Estimate) -> Tally:
+    """Per iteration, over frames. A frame that has stopped keeps its objective and takes no more steps."""
+    if estimate.trace is None or not estimate.trace.objective.numel():
+        return {}
+    layers = torch.arange(estimate.trace.objective.shape[1])
+    last = torch.minimum(layers, (estimate.iterations[:, None] - 1).clamp(min=0))
+    curves = {
+        "objective": estimate.trace.objective.gather(1, last),
+        "penalty": estimate.trace.penalty.gather(1, last),
+        "inner_iterations": estimate.trace.inner_iterations,
+        "running": layers < estimate.iterations[:, None],
+    }
+    return {
+        f"{name}@{t}": value
+        for name, curve in curves.items()
+        for t, value in enumerate(curve.sum(0).tolist())
+    }
+
+
+def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Any]:
+    example: dict[str, Any] = {"grid": demodulate(frame, truth.samples[0]).abs().tolist()}
+    for name, paths in (("truth", truth.paths[0]), ("estimate", estimate.paths[0])):
+        example[name] = [
+            values[paths.active].tolist() for values in (paths.delay, paths.doppler, paths.gain.abs())
+        ]
+    return example
+
+
+def simulate(config: Config, folder: Path) -> Progress:
+    """Run whatever the job in `folder` has left to do, saving after each batch."""
+    like, frame = prepare(config), build_frame(config["frame"])
+    config = _checked(config, frame)
+    scenario, receiver = (
+        build_scenario(config["scenario"]),
+        build_receiver(config["receiver"], frame).to(like.device),
+    )
+    progress = Progress(config, _digest(receiver, scenario))
+    stores = [folder / FILE_NAME]
+    if config["cache"]:
+        stores.append(Path(config["cache"]) / f"{progress.fingerprint}-{config['shard']}.json")
+    for store in stores:
+        _resume(progress, store)
+
+    plan = progress.plan()[config["shard"] :: config["shards"]]
+    total, checked = len(progress.snrs) * sum(map(len, plan)), False
+    with tqdm(
+        total=total, desc=config["label"] or receiver.name, unit="frame", leave=False, disable=None
+    ) as bar:
+        for snr in progress.snrs:
+            errors = 0.0
+            for numbers in plan:
+                if config["target_errors"] is None or errors < config["target_errors"]:
+                    if (sums := progress.done(snr, numbers)) is None:
+                        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start)
+                        if not checked:
+                            warn_unless_fits(frame, truth.paths)
+                            checked = True
+                        estimate, seconds = run_receiver(
+                            receiver, truth, like, config["known_noise"], config["trace"]
+                        )
+                        sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
+                        progress.add(snr, numbers, sums)
+                        if "example" in (config["figures"] or ()) and not progress.example:
+                            progress.example = _example(frame, truth, estimate)
+                        for store in stores:
+                            progress.save(store)
+                    errors += sums["bit_errors"]
+                bar.update(len(numbers))
+    progress.save(stores[0])
+    return progress

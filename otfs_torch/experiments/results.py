@@ -1,0 +1,187 @@
+"""Gathering the jobs under a folder into curves and tables."""
+
+import csv
+import io
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.errors import InputError, warn
+from otfs_torch.experiments.progress import FILE_NAME, IDENTITY, Progress
+from otfs_torch.experiments.setup import build_frame
+from otfs_torch.experiments.tally import paired, summarise, total
+from otfs_torch.files import write_text
+
+Row = dict[str, Any]
+_SHOWN = {
+    "receiver": "receiver",
+    "setting": "setting",
+    "snr_db": "SNR dB",
+    "frames": "frames",
+    "bit_errors": "errors",
+    "ber": "BER",
+    "detection_rate": "detected",
+    "false_alarm_rate": "false",
+    "delay_over_crb": "delay/CRB",
+    "doppler_over_crb": "Doppler/CRB",
+    "nmse_db": "NMSE dB",
+    "iterations_per_frame": "iterations",
+}
+_SHORT = {
+    "scenario.targets": "P",
+    "scenario.separation": "\N{GREEK SMALL LETTER KAPPA}",
+    "receiver.layer.penalty.growth": "c",
+}
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One receiver in one setting, with all its shards. `setting` names what sets it apart from the others."""
+
+    receiver: str
+    setting: str
+    progress: Progress
+
+    def rows(self) -> list[Row]:
+        """One for each SNR that has frames."""
+        config, rows = self.progress.config, []
+        frame = build_frame(config["frame"])
+        described = _flat({"scenario": config["scenario"]}) | {
+            "modulation": frame.modulation,
+            "seed": config["seed"],
+        }
+        for snr in self.progress.snrs:
+            if tallies := self.progress.counted(snr):
+                ebn0 = snr + 10 * math.log10(frame.length / frame.num_bits)
+                head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
+                tail = {"version": self.progress.version, "config": self.progress.fingerprint}
+                rows.append(head | summarise(total(tallies)) | described | tail)
+        return rows
+
+
+def _flat(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in node.items():
+        if key != "_target_":
+            flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return flat
+
+
+def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
+    """Merge the shards and SNRs of equal jobs, and name each result by the settings that differ."""
+    merged: dict[tuple[str, str], Progress] = {}
+    for job in jobs:
+        whole = merged.setdefault(
+            (job.config["label"] or job.config["receiver"]["name"], job.fingerprint), job
+        )
+        if whole is not job:
+            whole.absorb(job)
+            whole.config["snr_db"] = sorted({*whole.snrs, *job.snrs})
+            whole.config["frames"] = max(whole.config["frames"], job.config["frames"])
+    flats = [(name, _flat({key: job.config[key] for key in IDENTITY})) for (name, _), job in merged.items()]
+
+    def differs(key: str, name: str) -> bool:
+        # Receivers differ in most of their own settings; those count only among receivers of one name.
+        peers = (
+            flat for other, flat in flats if other == name or not key.startswith(("receiver.", "batch_size"))
+        )
+        return len({json.dumps(flat.get(key)) for flat in peers}) > 1
+
+    curves = []
+    for (name, flat), job in zip(flats, merged.values(), strict=True):
+        keys = [key for key in flat if differs(key, name)]
+        if flat.get("scenario.targets") == 1 and "scenario.targets" in keys and "scenario.separation" in keys:
+            keys.remove("scenario.separation")
+        words = (
+            str(flat[key]).upper()
+            if key == "frame.modulation"
+            else f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}"
+            for key in keys
+        )
+        curves.append(Curve(name, ", ".join(words), job))
+    return curves
+
+
+def gather(folder: Path) -> list[Curve]:
+    """The curves of every job at or below `folder`."""
+    paths = sorted(folder.rglob(FILE_NAME), key=lambda path: (len(str(path)), path))
+    curves = [curve for curve in curves_of(map(Progress.load, paths)) if curve.progress.batches]
+    if not curves:
+        raise InputError(f"{folder} holds no results of `otfs-torch simulate`")
+    for curve in curves:
+        target, frames = curve.progress.config["target_errors"] or math.inf, curve.progress.config["frames"]
+        complete = [row for row in curve.rows() if row["frames"] == frames or row["bit_errors"] >= target]
+        if len(complete) < len(curve.progress.snrs):
+            warn(f"{curve.receiver} {curve.setting} is unfinished, or some of its shards are missing")
+    return curves
+
+
+def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
+    """Bit errors and channel error of each curve over those of the receiver `baseline`, on the same frames."""
+    bases, rows = [curve for curve in curves if curve.receiver == baseline], []
+    if not bases:
+        raise InputError(
+            f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}"
+        )
+    shared = ("frame", "scenario", "seed", "batch_size")
+    for base in bases:
+        for curve in curves:
+            mine, theirs = curve.progress, base.progress
+            if curve is base or any(mine.config[key] != theirs.config[key] for key in shared):
+                continue
+            for snr in mine.snrs:
+                both = [
+                    (a, b) for n in mine.plan() if (a := mine.done(snr, n)) and (b := theirs.done(snr, n))
+                ]
+                row = {
+                    "receiver": curve.receiver,
+                    "setting": curve.setting,
+                    "baseline": baseline,
+                    "snr_db": snr,
+                }
+                row["frames"] = int(sum(a["frames"] for a, _ in both))
+                for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
+                    values = paired([a for a, _ in both], [b for _, b in both], figure)
+                    row |= dict(zip((column, f"{column}_low", f"{column}_high"), values, strict=True))
+                rows.append(row)
+    return rows
+
+
+def write_csv(path: Path, rows: Sequence[Row]) -> None:
+    """What was not measured is left empty."""
+    text = io.StringIO()
+    writer = csv.DictWriter(
+        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+    )
+    writer.writeheader()
+    writer.writerows({key: "" if _missing(value) else value for key, value in row.items()} for row in rows)
+    write_text(path, text.getvalue())
+
+
+def _missing(value: Any) -> bool:
+    return value is None or value == "" or (isinstance(value, float) and math.isnan(value))
+
+
+def table(rows: Sequence[Row], titles: Mapping[str, str] = _SHOWN) -> str:
+    """Aligned text of the columns in `titles` that hold anything."""
+
+    def text(value: Any) -> str:
+        if _missing(value):
+            return "-"
+        if isinstance(value, float):
+            return (
+                f"{value:.0f}"
+                if abs(value) >= 100
+                else f"{value:.2e}"
+                if 0 < abs(value) < 0.01
+                else f"{value:.3g}"
+            )
+        return str(value)
+
+    kept = [key for key in titles if not all(_missing(row.get(key)) for row in rows)]
+    columns = [[titles[key], *(text(row.get(key)) for row in rows)] for key in kept]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in columns]
+    return "\n".join("  ".join(line) for line in zip(*aligned, strict=True))

@@ -1,0 +1,150 @@
+"""Sums over frames that merge by addition, and the rates and 95% intervals that follow from them.
+
+Every figure is a ratio of two sums over frames. Frames are the independent unit: errors in one frame are not.
+"""
+
+import math
+from collections.abc import Iterable, Mapping
+
+import torch
+from scipy import stats
+from torch import Tensor
+
+from otfs_torch.channel import Transmission
+from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.metrics import associate, bit_errors, cramer_rao
+from otfs_torch.receivers import Estimate, Status
+from otfs_torch.waveform import Frame
+
+Tally = dict[str, float]
+
+Z95 = 1.959964
+COUNTS = (
+    "frames",
+    "bits",
+    "bit_errors",
+    "frame_errors",
+    "targets",
+    "detections",
+    "estimates",
+    "false_alarms",
+)
+# Figure: numerator, denominator, and how the ratio is shown.
+RATIOS = {
+    "ber": ("bit_errors", "bits", "rate"),
+    "detection_rate": ("detections", "targets", "rate"),
+    "false_alarm_rate": ("false_alarms", "estimates", "rate"),
+    "delay_rmse": ("delay_error", "detections", "root"),
+    "doppler_rmse": ("doppler_error", "detections", "root"),
+    "nmse_db": ("channel_error", "channel_energy", "db"),
+    "delay_crb": ("delay_bound", "detections", "root"),
+    "doppler_crb": ("doppler_bound", "detections", "root"),
+    "nmse_crb_db": ("channel_bound", "channel_energy", "db"),
+    "delay_over_crb": ("delay_excess", "detections", "root"),
+    "doppler_over_crb": ("doppler_excess", "detections", "root"),
+    "delay_coverage": ("delay_covered", "with_std", "rate"),
+    "doppler_coverage": ("doppler_covered", "with_std", "rate"),
+}
+MEANS = ("iterations", "unfinished", "seconds")
+_MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
+
+
+def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Tensor]:
+    errors, matches = bit_errors(truth.bits, estimate.bits), associate(truth.paths, estimate.paths)
+    found = matches.detected
+    values = {
+        "frames": torch.ones_like(errors),
+        "bits": torch.full_like(errors, frame.num_bits),
+        "bit_errors": errors,
+        "frame_errors": errors > 0,
+        "targets": truth.paths.count,
+        "detections": found.sum(1),
+        "estimates": estimate.paths.count,
+        "false_alarms": matches.false_alarms,
+        "channel_error": channel_error(frame, truth.paths, estimate.channel.to(truth.samples)).clamp(min=0),
+        "channel_energy": channel_energy(frame, truth.paths),
+        "iterations": estimate.iterations,
+        "unfinished": estimate.status >= Status.MAX_ITERATIONS,
+        "delay_error": matches.delay_error.square().sum(1),
+        "doppler_error": matches.doppler_error.square().sum(1),
+    }
+    if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
+        bounds = cramer_rao(frame, truth.paths, truth.symbols, truth.noise_var)
+        values["channel_bound"] = bounds.channel
+        for axis in ("delay", "doppler"):
+            bound, error = getattr(bounds, axis), getattr(matches, f"{axis}_error")
+            values[f"{axis}_bound"] = (bound * found).sum(1)
+            values[f"{axis}_excess"] = torch.where(found, error.square() / bound, 0).sum(1)
+    for axis in ("delay", "doppler"):
+        if (deviation := getattr(estimate.paths, f"{axis}_std")) is not None:
+            inside = getattr(matches, f"{axis}_error").abs() <= Z95 * deviation.gather(1, matches.slot)
+            values[f"{axis}_covered"], values["with_std"] = (inside & found).sum(1), found.sum(1)
+    return {name: value.double() for name, value in values.items()}
+
+
+def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float) -> Tally:
+    """The sums for a batch of frames, with the second moments that the intervals need."""
+    values = _per_frame(frame, truth, estimate.map(lambda tensor: tensor.cpu()))
+    sums = {name: float(value.sum()) for name, value in values.items()}
+    for top, bottom, _ in RATIOS.values():
+        if top in values:
+            for first, second in ((top, top), (top, bottom), (bottom, bottom)):
+                sums[f"{first}*{second}"] = float(values[first] @ values[second])
+    return sums | {"seconds": seconds}
+
+
+def total(tallies: Iterable[Mapping[str, float]]) -> Tally:
+    """The sum of tallies, correctly rounded, and so the same in any order."""
+    parts = list(tallies)
+    return {
+        name: math.fsum(part.get(name, 0) for part in parts)
+        for name in {key for part in parts for key in part}
+    }
+
+
+def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float, float]:
+    """The ratio and its interval; NaN where there is nothing to divide by."""
+    if top not in sums or not sums.get(bottom):
+        return math.nan, math.nan, math.nan
+    value = sums[top] / sums[bottom]
+    scatter = (
+        sums[f"{top}*{top}"] - 2 * value * sums[f"{top}*{bottom}"] + value**2 * sums[f"{bottom}*{bottom}"]
+    )
+    variance = max(scatter, 0) / sums[bottom] ** 2
+    if kind == "rate":
+        # Clopper-Pearson on as many independent trials as would scatter this much, or else one a frame.
+        trials = min(value * (1 - value) / variance if variance else sums["frames"], sums[bottom])
+        hits = value * trials
+        low = stats.beta.ppf(0.025, hits, trials - hits + 1) if value > 0 else 0.0
+        high = stats.beta.ppf(0.975, hits + 1, trials - hits) if value < 1 else 1.0
+        return value, float(low), float(high)
+    if value <= 0:
+        return (0.0, 0.0, 0.0) if kind == "root" else (math.nan, math.nan, math.nan)
+    factor = math.exp(Z95 * math.sqrt(variance) / value)
+    shown = [
+        math.sqrt(x) if kind == "root" else 10 * math.log10(x)
+        for x in (value, value / factor, value * factor)
+    ]
+    return shown[0], shown[1], shown[2]
+
+
+def summarise(sums: Tally) -> dict[str, float]:
+    """The columns of a results row."""
+    row: dict[str, float] = {name: int(sums[name]) for name in COUNTS}
+    for name, recipe in RATIOS.items():
+        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
+    return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
+
+
+def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, float, float]:
+    """first / second for a figure, with its 95% interval, from tallies of the same batches of frames.
+
+    What the frames do to both receivers cancels. Batches are the unit, so it takes a few dozen of them.
+    """
+    one, other = ([part.get(RATIOS[name][0], 0) for part in side] for side in (first, second))
+    if len(one) < 2 or not sum(other):
+        return math.nan, math.nan, math.nan
+    value = sum(one) / sum(other)
+    scatter = sum((x - value * y) ** 2 for x, y in zip(one, other, strict=True)) * len(one) / (len(one) - 1)
+    margin = float(stats.t.ppf(0.975, len(one) - 1)) * math.sqrt(scatter) / sum(other)
+    return value, max(value - margin, 0), value + margin

@@ -1,0 +1,40 @@
+"""Files of bits: zeros and ones in text, a line a frame."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+
+from otfs_torch.errors import InputError
+from otfs_torch.files import read_text
+from otfs_torch.recordings.recording import reading
+
+
+def bits_path(recording: Path) -> Path:
+    """Where `transmit` saves the bits of a recording."""
+    return recording.with_suffix(".bits.txt")
+
+
+def as_text(bits: np.ndarray) -> str:
+    """One frame's bits as 0110..."""
+    return (bits.astype(np.uint8) + ord("0")).tobytes().decode()
+
+
+def read_bits(name: str | Path, per_frame: int) -> np.ndarray:
+    """[frames, per_frame] from text, or from JSON that lists frames with their `bits`, as a result does."""
+    path, text = Path(name), read_text(name)
+    if path.suffix.lower() == ".json":
+        with reading(path, "a JSON list of frames with their bits"):
+            frames = json.loads(text)
+            text = "".join(
+                frame["bits"] for frame in (frames["frames"] if isinstance(frames, dict) else frames)
+            )
+    if stray := re.search(r"[^01\s,;]", text):
+        raise InputError(
+            f"{path}, line {text.count(chr(10), 0, stray.start()) + 1}: {stray[0]!r} is not a bit"
+        )
+    bits = np.frombuffer(re.sub("[^01]+", "", text).encode(), np.uint8) - ord("0")
+    if not len(bits) or len(bits) % per_frame:
+        raise InputError(f"{path}: {len(bits)} bits are not a whole number of frames of {per_frame}")
+    return bits.reshape(-1, per_frame)

@@ -1,0 +1,85 @@
+"""Cutting a stream into blocks of frames."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.errors import InputError, whole
+from otfs_torch.recordings.stream import Stream
+from otfs_torch.recordings.sync import Synchroniser
+from otfs_torch.waveform import Frame
+
+_BLOCK_CELLS = 1 << 17
+
+
+@dataclass(frozen=True)
+class Block:
+    """Frames without their prefixes.
+
+    Attributes:
+        samples: [B, MN].
+        start: where each frame's prefix begins, in samples of the recording.
+        noise_var: the file's [B], if it has any.
+        carrier_offset_hz: what synchronisation removed from each frame.
+    """
+
+    samples: Tensor
+    start: list[int]
+    noise_var: Tensor | None
+    carrier_offset_hz: list[float] | None = None
+
+
+def frames_of(
+    stream: Stream, frame: Frame, sync: bool = False, start: int = 0, frames: int | None = None
+) -> Iterator[Block]:
+    """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most."""
+    size, noise = max(1, _BLOCK_CELLS // frame.cells), stream.recording.noise_var
+    first = round(whole("start", start) / stream.step)
+    limit = None if frames is None else whole("frames", frames, 1)
+    if sync:
+        if noise is not None and len(noise) > 1:
+            raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
+        found = islice(Synchroniser(stream, frame).frames(first), limit)
+        while batch := list(islice(found, size)):
+            starts, offsets, samples = zip(*batch, strict=True)
+            yield Block(
+                torch.from_numpy(np.stack(samples)),
+                [round(at * stream.step) for at in starts],
+                None if noise is None else torch.from_numpy(noise).expand(len(batch)),
+                [offset * frame.doppler_resolution for offset in offsets],
+            )
+        return
+
+    count = _count(stream, first, limit)
+    if noise is not None and len(noise) not in (1, stream.length // stream.stride):
+        raise InputError(
+            f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame"
+        )
+    for low in range(0, count, size):
+        starts_at = first + stream.stride * np.arange(low, min(low + size, count))
+        rows = stream.read(starts_at[0], starts_at[-1] + stream.stride).reshape(-1, stream.stride)
+        level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
+        yield Block(
+            torch.from_numpy(rows[:, -frame.cells :]),
+            [round(at * stream.step) for at in starts_at.tolist()],
+            level,
+        )
+
+
+def _count(stream: Stream, first: int, limit: int | None) -> int:
+    slack = int(stream.step != 1)  # Resampling may round the length either way.
+    count, spare = divmod(max(stream.length - first, 0) + slack, stream.stride)
+    if first % stream.stride and not stream.continuous:
+        raise InputError(f"start must be a multiple of {stream.stride} for a file stored frame by frame")
+    if limit is not None and count >= limit:
+        return limit
+    if spare > 2 * slack or not count or limit is not None:
+        raise InputError(
+            f"{stream.recording.path}: {max(stream.length - first, 0)} samples are not {limit or 'a whole number of'} "
+            f"frames of {stream.stride}; check the frame settings, or use sync=true, or start= and frames="
+        )
+    return count

@@ -1,0 +1,146 @@
+"""Any recording as one run of time samples at the frame's rate, read in parts."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from typing import Self
+
+import numpy as np
+import torch
+
+from otfs_torch.errors import InputError, choice, warn
+from otfs_torch.recordings.recording import Recording
+from otfs_torch.waveform import Frame, modulate
+
+AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
+MAX_RATE_RATIO = 1000
+_FILTER_REACH = 128  # Output samples to each side. The signal fills its band, so the edge has to be sharp.
+_READ_SAMPLES = 1 << 21
+
+
+@dataclass(frozen=True)
+class Stream:
+    """`length` samples, in which frames follow each other every `stride`.
+
+    Attributes:
+        source: reads the samples from one index up to another, both within the stream.
+        continuous: whether it was recorded in one piece, rather than stored frame by frame.
+        step: samples of the recording per sample of the stream.
+    """
+
+    recording: Recording
+    length: int
+    stride: int
+    source: Callable[[int, int], np.ndarray]
+    continuous: bool
+    step: float = 1.0
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Samples `start` ... `stop` - 1 as complex128, with zeros outside the recording."""
+        samples = np.zeros(stop - start, dtype=np.complex128)
+        low, high = max(start, 0), min(stop, self.length)
+        if low < high:
+            samples[low - start : high - start] = self.source(low, high)
+        return samples
+
+    @classmethod
+    def of(cls, recording: Recording, frame: Frame, axes: str | None = None) -> Self:
+        """Recognise the axes by their lengths, or take `axes`, and resample if the rates differ."""
+        if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
+            warn(
+                "a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred"
+            )
+        places = [axis for axis, size in enumerate(recording.shape) if size != 1]
+        layout = _layout(recording, [recording.shape[axis] for axis in places], frame, axes)
+        sizes = {letter: recording.shape[axis] for letter, axis in zip(layout, places, strict=True)}
+
+        def part(letter: str, start: int, stop: int) -> np.ndarray:
+            """A range of one axis, with the axes in the order f, s, m, n."""
+            index = [slice(None)] * len(recording.shape)
+            if letter in layout:
+                index[places[layout.index(letter)]] = slice(start, stop)
+            values = recording.read(tuple(index)).reshape(
+                [-1 if name == letter else sizes[name] for name in layout]
+            )
+            return values.transpose(np.argsort(["fsmn".index(name) for name in layout]))
+
+        stride = sizes["s"] if layout in ("fs", "sf") else frame.cells
+
+        def from_frames(start: int, stop: int) -> np.ndarray:
+            values = np.ascontiguousarray(part("f", start // stride, math.ceil(stop / stride)), np.complex128)
+            if "m" in layout:
+                values = modulate(torch.from_numpy(values)).numpy()
+            return values.ravel()[start % stride :][: stop - start]
+
+        if layout == "s":
+            stream = cls(
+                recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True
+            )
+        else:
+            stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
+        rate = recording.sample_rate or frame.sample_rate
+        return (
+            stream if math.isclose(rate, frame.sample_rate, rel_tol=1e-7) else stream._resampled(rate, frame)
+        )
+
+    def _resampled(self, rate: float, frame: Frame) -> Self:
+        from scipy.signal import firwin, resample_poly
+
+        where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
+        if not self.continuous:
+            raise InputError(f"{where}, and only a continuous recording can be resampled to {wanted:g} Hz")
+        if not wanted < rate <= MAX_RATE_RATIO * wanted:
+            raise InputError(
+                f"{where}, and the frame needs {wanted:g} Hz to {MAX_RATE_RATIO} times that: "
+                "check frame.M and frame.subcarrier_spacing"
+            )
+        up, down = Fraction(wanted / rate).limit_denominator(20_000).as_integer_ratio()
+        if not math.isclose(up / down, wanted / rate, rel_tol=1e-6):
+            raise InputError(f"{where}, which is no simple ratio to the frame's {wanted:g} Hz")
+        taps = firwin(2 * _FILTER_REACH * down + 1, 1 / down, window=("kaiser", 6.0))
+        most = max(1, _READ_SAMPLES * up // down)
+
+        def piece(start: int, stop: int) -> np.ndarray:
+            first = (
+                start - _FILTER_REACH
+            ) // up  # Input and output samples coincide at multiples of down and up.
+            samples = self.read(first * down, math.ceil((stop + _FILTER_REACH) * down / up))
+            return np.array(
+                resample_poly(samples, up, down, window=taps)[start - first * up : stop - first * up]
+            )
+
+        def source(start: int, stop: int) -> np.ndarray:
+            return np.concatenate([piece(low, min(low + most, stop)) for low in range(start, stop, most)])
+
+        return replace(self, length=round(self.length * up / down), source=source, step=down / up)
+
+
+def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:
+    lengths = {"s": (frame.cells, frame.length), "m": (frame.M,), "n": (frame.N,)}
+
+    def fits(layout: str) -> bool:
+        if len(layout) != len(shape) or recording.domain not in (
+            None,
+            "samples" if "s" in layout else "grid",
+        ):
+            return False
+        return layout == "s" or all(
+            size in lengths.get(name, (size,)) for name, size in zip(layout, shape, strict=True)
+        )
+
+    what = f"{recording.path}: an array of {' x '.join(map(str, recording.shape)) or 'one value'}"
+    readings = [
+        layout for layout in ([choice("axes", axes, AXES)] if axes else AXES) if fits(layout) and all(shape)
+    ]
+    if not readings:
+        raise InputError(
+            f"{what} does not hold {recording.domain or 'frames'}{f' as axes={axes}' if axes else ''}: a frame is "
+            f"{frame.length} samples, or a {frame.M} x {frame.N} grid"
+        )
+    if len(readings) > 1:
+        options = " or ".join(f"axes={layout}" for layout in readings)
+        raise InputError(
+            f"{what} can be read in more than one way: settle it with {options} (f: frames, s: samples)"
+        )
+    return readings[0]

@@ -1,0 +1,104 @@
+"""Batches to train on. Each is a function of its step and rank, so a resumed run sees what it would have."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel.link import seeded_generator, send_random_bits
+from otfs_torch.errors import InputError, number, pair, whole
+from otfs_torch.tensors import uniform
+from otfs_torch.waveform import Frame
+
+# `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.
+_TRAINING, _VALIDATION = 0, 1
+
+
+@dataclass(frozen=True)
+class Batch:
+    """`samples` [B, Q] and `noise_var` [B], with the `truth` if they were simulated."""
+
+    samples: Tensor
+    noise_var: Tensor
+    truth: Transmission | None = None
+
+
+class Frames(Protocol):
+    """A source of batches."""
+
+    def training(self, step: int, rank: int) -> Batch: ...
+
+    def validation(self, index: int) -> Batch: ...
+
+
+@dataclass(frozen=True)
+class SimulatedFrames:
+    """Fresh frames for every step, at SNRs uniform over `snr_db`.
+
+    Attributes:
+        targets: with `RandomTargets`, the target counts to mix in equal shares; None keeps the scenario's.
+    """
+
+    frame: Frame
+    scenario: Scenario = RandomTargets(separation=2)  # noqa: RUF009 (it is frozen)
+    snr_db: tuple[float, float] = (0.0, 30.0)
+    targets: Sequence[int] | None = (1, 2, 3)
+    batch_size: int = 192
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for value in pair("data.snr_db", self.snr_db):
+            number("data.snr_db", value, -100, 200)
+        if isinstance(self.targets, int):
+            object.__setattr__(self, "targets", [self.targets])
+        whole("data.batch_size", self.batch_size, len(self.targets or [0]))
+
+    def training(self, step: int, rank: int) -> Batch:
+        return self._draw(step * self.batch_size, seeded_generator(self.seed, _TRAINING, step, rank))
+
+    def validation(self, index: int) -> Batch:
+        return self._draw(index * self.batch_size, seeded_generator(self.seed, _VALIDATION, index, 0))
+
+    def _draw(self, first: int, generator: torch.Generator) -> Batch:
+        scenarios = [self.scenario]
+        if self.targets and isinstance(self.scenario, RandomTargets):
+            scenarios = [replace(self.scenario, targets=count) for count in self.targets]
+        numbers = range(first, first + self.batch_size)
+        paths = Paths.concat(
+            [s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)]
+        )
+        low, high = self.snr_db
+        noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
+        truth = send_random_bits(self.frame, paths, noise_var, generator)
+        return Batch(truth.samples, noise_var, truth)
+
+
+@dataclass(frozen=True)
+class RecordedFrames:
+    """Frames without truth: `samples` [F, Q] and `noise_var` [F]. The last tenth is kept for validation."""
+
+    samples: Tensor
+    noise_var: Tensor
+    batch_size: int = 192
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        whole("data.batch_size", self.batch_size, 1)
+        if len(self.samples) < 2:
+            raise InputError("training on a recording needs at least 2 frames")
+
+    @property
+    def _split(self) -> int:
+        return len(self.samples) * 9 // 10
+
+    def training(self, step: int, rank: int) -> Batch:
+        rows = torch.randperm(self._split, generator=seeded_generator(self.seed, _TRAINING, step, rank))
+        return Batch(self.samples[rows[: self.batch_size]], self.noise_var[rows[: self.batch_size]])
+
+    def validation(self, index: int) -> Batch:
+        held = len(self.samples) - self._split
+        rows = self._split + (index * self.batch_size + torch.arange(min(held, self.batch_size))) % held
+        return Batch(self.samples[rows], self.noise_var[rows])

@@ -1,0 +1,76 @@
+"""Losses on the bits, on the channel, and on the residual for frames without truth. Each is [B]."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits, softplus
+
+from otfs_torch.channel import EffectiveChannel, Transmission
+from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.errors import InputError, number
+from otfs_torch.receivers import Estimate
+from otfs_torch.tensors import abs2, energy
+from otfs_torch.train.data import Batch
+from otfs_torch.waveform import Frame
+
+
+def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
+    """The cross-entropy of the LLRs, relative to what the frame's SNR leads one to expect.
+
+    Unweighted, the noisiest frames would be all that counts. The weight does not depend on the outcome, so the
+    minimum is still at calibrated LLRs.
+    """
+    entropy = binary_cross_entropy_with_logits(estimate.llr, truth.bits.to(estimate.llr), reduction="none")
+    snr = channel_energy(frame, truth.paths) / truth.noise_var
+    expected = 0.01 + 0.7 * torch.exp(-0.7 * snr / frame.constellation.bits_per_symbol)
+    return entropy.mean(-1) / expected
+
+
+def channel_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
+    """log(1 + error / (4 bound)), the bound being about 2 noise_var / Q for each path."""
+    error = channel_error(frame, truth.paths, estimate.channel.to(truth.samples))
+    return torch.log1p(error * frame.cells / (8 * truth.paths.count.clamp(min=1) * truth.noise_var))
+
+
+def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
+    """The residual that the LLRs expect, less their entropy, plus each path's description length; per sample.
+
+    This is a variational bound on -log p(r). The bare residual would reward fitting the noise.
+    """
+    llr, channel, alphabet = estimate.llr.double(), estimate.channel.to(batch.samples), frame.constellation
+    points = alphabet.points(llr)
+    logits = llr.unflatten(-1, (frame.num_symbols, -1)) @ alphabet.labels(llr).to(llr).T
+    belief = logits.softmax(-1)
+    mean = belief.to(points) @ points
+    doubt = (belief @ abs2(points) - abs2(mean)).sum(-1)
+    misfit = energy(batch.samples - EffectiveChannel(frame, channel).send(mean))
+    misfit = (misfit + channel_energy(frame, channel) * doubt) / batch.noise_var
+    entropy = (softplus(llr) - llr * llr.sigmoid()).sum(-1)
+    length = 2 * torch.log1p(frame.cells * abs2(channel.gain) / batch.noise_var[:, None]).sum(-1)
+    # The logarithm keeps one frame that does not fit the model from outweighing the batch.
+    return torch.log1p(misfit / frame.cells) + (length - entropy) / (2 * frame.cells)
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The weights of the three losses."""
+
+    bits: float = 1.0
+    channel: float = 1.0
+    residual: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not sum(number(f"loss.{name}", value, 0) for name, value in vars(self).items()):
+            raise InputError("give at least one of loss.bits, loss.channel and loss.residual a weight")
+
+    def __call__(self, frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
+        total = torch.zeros_like(batch.noise_var)
+        if self.residual:
+            total = total + self.residual * residual_loss(frame, estimate, batch)
+        if self.bits or self.channel:
+            if batch.truth is None:
+                raise InputError("a recording has no truth: set loss.bits=0 loss.channel=0 loss.residual=1")
+            total = total + self.bits * bit_loss(frame, estimate, batch.truth)
+            total = total + self.channel * channel_loss(frame, estimate, batch.truth)
+        return total.mean()

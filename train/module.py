@@ -1,0 +1,104 @@
+"""The LightningModule that trains a receiver."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import lightning
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from otfs_torch.errors import InputError, positive, whole
+from otfs_torch.metrics import bit_errors, channel_nmse
+from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.train.data import Batch, Frames
+from otfs_torch.train.losses import Loss
+
+CHECKPOINT_FORMAT = 1
+
+
+class ReceiverModule(lightning.LightningModule):
+    """Adam with a cosine decay on whatever parameters the receiver has.
+
+    Args:
+        steps_per_epoch: steps between validations and checkpoints.
+        validation_batches: the size of the fixed validation set.
+        single: run the receiver in single precision, where it allows that.
+    """
+
+    def __init__(
+        self,
+        receiver: Receiver,
+        frames: Frames,
+        loss: Loss = Loss(),  # noqa: B008 (it is frozen)
+        learning_rate: float = 0.02,
+        steps_per_epoch: int = 100,
+        validation_batches: int = 10,
+        single: bool = True,
+    ) -> None:
+        super().__init__()
+        if not list(receiver.parameters()):
+            raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
+        self.receiver, self.frames, self.loss = receiver.train().requires_grad_(), frames, loss
+        self.learning_rate = positive("learning_rate", learning_rate)
+        self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
+        self.validation_batches = whole("validation_batches", validation_batches, 1)
+        self.sample_type = torch.complex64 if single else torch.complex128
+
+    # The loaders only count: frames are drawn in the step, where its number and the rank are known.
+    def train_dataloader(self) -> DataLoader:
+        return DataLoader(range(self.steps_per_epoch), batch_size=None)  # type: ignore[arg-type]
+
+    def val_dataloader(self) -> DataLoader:
+        return DataLoader(range(self.validation_batches), batch_size=None)  # type: ignore[arg-type]
+
+    def _decode(self, batch: Batch) -> tuple[Estimate, Batch]:
+        truth = batch.truth and batch.truth.map(lambda values: values.to(self.device))
+        batch = replace(
+            batch,
+            samples=batch.samples.to(self.device),
+            noise_var=batch.noise_var.to(self.device),
+            truth=truth,
+        )
+        return self.receiver(batch.samples.to(self.sample_type), batch.noise_var), batch
+
+    def training_step(self, _: int) -> Tensor:
+        estimate, batch = self._decode(self.frames.training(self.global_step, self.global_rank))
+        loss = self.loss(self.receiver.frame, estimate, batch)
+        self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
+        # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
+        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+
+    def validation_step(self, index: int) -> None:
+        estimate, batch = self._decode(self.frames.validation(index))
+        values = {"val_loss": self.loss(self.receiver.frame, estimate, batch)}
+        if truth := batch.truth:
+            values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
+            values["val_nmse_db"] = (
+                10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
+            )
+        self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
+
+    def configure_optimizers(self) -> Any:
+        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        total = max(self.trainer.estimated_stepping_batches, 1)
+        decay = torch.optim.lr_scheduler.LambdaLR(
+            optimizer, lambda step: (1 + math.cos(math.pi * step / total)) / 2
+        )
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        # One singular frame must not undo the run.
+        for parameter in self.parameters():
+            if parameter.grad is not None:
+                parameter.grad.nan_to_num_(0, 0, 0)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["otfs_torch_format"] = CHECKPOINT_FORMAT
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (version := checkpoint.get("otfs_torch_format")) != CHECKPOINT_FORMAT:
+            raise InputError(
+                f"the checkpoint has format {version}, and this release reads {CHECKPOINT_FORMAT}"
+            )
