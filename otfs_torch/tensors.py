@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 Owner = TypeVar("Owner", bound=Hashable)
+_CACHE_ELEMENTS = 1 << 16
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -18,7 +19,7 @@ class Bundle:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return dataclasses.replace(self, **changes)
+        return type(self)(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
 
     def _batched(self) -> dict[str, Any]:
         values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
@@ -36,7 +37,14 @@ class Bundle:
 
     def __getitem__(self, frames: Any) -> Self:
         """The frames chosen by an index into the first dimension."""
-        return self.replace(**{name: value[frames] for name, value in self._batched().items()})
+        gather = isinstance(frames, Tensor) and frames.dtype == torch.long and frames.ndim == 1
+        parts = self._batched().items()  # index_select copies whole rows, where indexing goes by element.
+        return self.replace(
+            **{
+                k: v.index_select(0, frames) if gather and isinstance(v, Tensor) else v[frames]
+                for k, v in parts
+            }
+        )
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:
@@ -89,6 +97,14 @@ def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], 
     return get
 
 
+def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:
+    """`function(*batches)`, on as few frames at a time as stay in the cache at `each` elements a frame."""
+    size, frames = max(1, _CACHE_ELEMENTS // each), len(batches[0])
+    if frames <= size:
+        return function(*batches)
+    return torch.cat([function(*(batch[i : i + size] for batch in batches)) for i in range(0, frames, size)])
+
+
 def pad_to(values: Tensor, width: int) -> Tensor:
     """Pad the last dimension with zeros, or cut it, to `width`."""
     missing = width - values.shape[-1]
@@ -108,14 +124,13 @@ def abs2(values: Tensor) -> Tensor:
 
 def inner(first: Tensor, second: Tensor) -> Tensor:
     """Re <first, second> over the last dimension of complex tensors."""
-    return (torch.view_as_real(first.resolve_conj()) * torch.view_as_real(second.resolve_conj())).sum(
-        (-2, -1)
-    )
+    one, other = (torch.view_as_real(values.resolve_conj()).flatten(-2) for values in (first, second))
+    return (one * other).sum(-1)
 
 
 def energy(values: Tensor) -> Tensor:
     """The squared norm over the last dimension of a complex tensor."""
-    return inner(values, values)
+    return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-2), dim=-1).square()
 
 
 def gram(rows: Tensor) -> Tensor:

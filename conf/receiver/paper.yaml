@@ -2,7 +2,7 @@
 name: paper
 start:
   read_off: {_target_: otfs_torch.stages.PilotReadOff}
-  lmmse: {_target_: otfs_torch.stages.Lmmse, solver: auto}
+  lmmse: {_target_: otfs_torch.stages.Lmmse, solver: matrix_free, tolerance: 1.0e-4}
   penalty: {_target_: otfs_torch.stages.StartPenalty, penalty: 0.05}
 layer:
   channel:
@@ -16,8 +16,8 @@ layer:
     threshold: 4.0328
     tolerance: {_target_: otfs_torch.stages.Decay, start: 1.0e-2, scale: 10, power: 1.1}
     solver: newton  # receiver=paper_literal runs Algorithm 1 step for step.
-    max_steps: 6
-    first_steps: 24
+    max_steps: 4
+    first_steps: 16
   build: {_target_: otfs_torch.stages.BuildChannel}
   symbols:
     _target_: otfs_torch.stages.SymbolStep

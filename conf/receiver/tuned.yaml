@@ -4,12 +4,10 @@ start:
   read_off: {_target_: otfs_torch.stages.PilotReadOff}
   lmmse: {_target_: otfs_torch.stages.Lmmse, solver: matrix_free, steps: 4}
 layer:
-  noise: null
   channel: {_target_: otfs_torch.stages.ChannelStep, long: true, step: 0.6, momentum: 0.0, basis_tolerance: 1.0e-3}
-  prox: {_target_: otfs_torch.stages.AnmProx, threshold: 3.5, tolerance: 1.0, max_steps: 2, first_steps: 4}
+  prox: {_target_: otfs_torch.stages.AnmProx, threshold: 3.5, tolerance: 30.0, max_steps: 2, first_steps: 3}
   build: {_target_: otfs_torch.stages.BuildChannel}
-  refit: null
-  symbols: {_target_: otfs_torch.stages.SymbolStep, steps: 4, step: 1.2, momentum: 0.6, penalty: 0.05, softness: null, curvature: peak}
+  symbols: {_target_: otfs_torch.stages.SymbolStep, steps: 4, step: 1.2, momentum: 0.6, penalty: 0.05, curvature: peak}
 finish:
   merge: {_target_: otfs_torch.stages.MergeAtoms, radius: 0.03}
   refit: {_target_: otfs_torch.stages.GainRefit}

@@ -18,4 +18,4 @@ conditioned: false
 weights: null
 max_paths: 16
 double: true  # Whitening subtracts nearly equal numbers.
-chunk_cells: 16384
+chunk_cells: 10240

@@ -3,16 +3,23 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
-from otfs_torch.tensors import Bundle, abs2, gram, phasor
+from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks, phasor
 from otfs_torch.waveform import Frame, demodulate, modulate
-from otfs_torch.waveform.zak import from_spectrum, spectrum_of, to_spectrum
+from otfs_torch.waveform.zak import from_spectrum, spectrum_of, to_spectrum, twiddle
+
+
+@constant
+def _line_waves(frame: Frame) -> np.ndarray:
+    """[M, N, Q]: the samples of each spectral line, scaled for a unitary DFT over M."""
+    return np.fft.ifft(np.eye(frame.cells), norm="ortho").reshape(frame.M, frame.N, -1) / math.sqrt(frame.M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +46,7 @@ class EffectiveChannel(Bundle):
         paths = self.paths.map(lambda values: values.reshape(self._count, slots, self.run))
         owner, slot = paths.active.any(-1).nonzero(as_tuple=True)
         gain, doppler = paths.gain[owner, slot], paths.doppler[owner, slot]
+        gain = gain / math.sqrt(self.frame.cells)  # Makes the FFTs unitary.
         if self.run == 1:
             in_time = gain * doppler_vector(self.frame, doppler[:, 0])
         else:
@@ -59,14 +67,14 @@ class EffectiveChannel(Bundle):
         if not len(owner):
             return values * 0
         rows = values.reshape(self._count, -1, self.frame.cells)
-        parts = transform(rows.index_select(0, owner) * before[:, None], norm="ortho") * after[:, None]
+        parts = transform(rows.index_select(0, owner).mul_(before[:, None])).mul_(after[:, None])
         real = torch.view_as_real(parts)  # index_add_ is four times faster on real numbers.
         total = real.new_zeros(*rows.shape, 2).index_add_(0, owner, real)
         return torch.view_as_complex(total).view(values.shape)
 
     def propagate(self, spectrum: Tensor) -> Tensor:
         """Transmitted spectrum s [..., Q] to noiseless received samples [..., Q]."""
-        return self._sum(spectrum, self._terms, torch.fft.ifft)
+        return self._sum(spectrum, self._terms, partial(torch.fft.ifft, norm="forward"))
 
     def backpropagate(self, samples: Tensor) -> Tensor:
         """The adjoint of `propagate`."""
@@ -92,11 +100,23 @@ class EffectiveChannel(Bundle):
 
     def cell_responses(self, data_only: bool) -> Tensor:
         """The samples [..., D or Q, Q] that a unit symbol in each data cell, or each cell, produces. Dense."""
-        frame, gain = self.frame, self.paths.gain
-        units = torch.eye(frame.cells, dtype=gain.dtype, device=gain.device)
-        units = units[frame.data_cells(gain)] if data_only else units
-        spectra = to_spectrum(frame, units.view(-1, frame.M, frame.N))
-        return self.propagate(spectra.expand(*gain.shape[:-1], -1, -1))
+        frame, shape = self.frame, self.paths.gain.shape
+        paths = self.paths.map(lambda values: values.reshape(self._count, shape[-1]))
+        in_time = (paths.gain[..., None] * doppler_vector(frame, paths.doppler)).unflatten(1, (-1, self.run))
+        in_frequency = delay_vector(frame, paths.delay[:, :: self.run])
+
+        def block(in_time: Tensor, in_frequency: Tensor) -> Tensor:
+            # A cell's spectrum has M lines, so the last step sums over M where a product would over MN.
+            by_line = (in_frequency.mT @ in_time.sum(2)).unflatten(1, (frame.M, frame.N))
+            rows = (
+                torch.fft.fft(by_line.mul_(_line_waves(frame, by_line)), dim=1)
+                * twiddle(frame, by_line)[..., None]
+            )
+            rows = rows.flatten(1, 2)
+            return rows.index_select(1, frame.data_cells(rows)) if data_only else rows
+
+        rows = in_blocks(block, frame.cells**2, in_time, in_frequency)
+        return rows.reshape(*shape[:-1], *rows.shape[1:])
 
     @cached_property
     def data_system(self) -> tuple[Tensor, Tensor]:

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
-from otfs_torch.channel.paths import centring, delay_vector, doppler_vector
-from otfs_torch.tensors import constant
+from otfs_torch.channel.paths import centred, delay_vector, doppler_vector
+from otfs_torch.tensors import constant, in_blocks
 from otfs_torch.waveform import Frame
-
-_CACHE_ELEMENTS = 1 << 17  # Blocks of this size stay in the processor's cache.
 
 
 @functools.lru_cache(maxsize=16)
@@ -89,7 +87,7 @@ class Axis:
     def atoms(self, position: Tensor, orders: int = 1) -> Tensor:
         """beta and its derivatives [B, orders, L, K] at `position` [B, L]."""
         amplitude, rate, phase = self.table(position)[:, :orders]
-        return amplitude * torch.addcmul(phase, rate, position[:, None, :, None]).cos()
+        return torch.addcmul(phase, rate, position[:, None, :, None]).cos().mul_(amplitude)
 
 
 def search_grid(window: tuple[float, float], oversampling: int) -> np.ndarray:
@@ -113,26 +111,25 @@ class Basis:
     def doppler(self) -> Axis:
         return Axis(self.frame, False, self.tolerance, self.oversampling)
 
-    def image(self, channel: EffectiveChannel, weight: Tensor) -> Tensor:
-        """The coordinates of `weight` [B] times a channel: of its projection, if it is made of read-off taps."""
-        frame, paths = self.frame, channel.paths
-        gain = paths.gain * weight[:, None]
+    def image(self, channel: EffectiveChannel) -> Tensor:
+        """The coordinates of a channel: of its projection, if it is made of read-off taps."""
+        frame, paths, gain = self.frame, channel.paths, channel.paths.gain
         if channel.run > 1:
             by_delay = delay_vector(frame, paths.delay[0]) @ self.delay.columns(gain).mH
             by_doppler = doppler_vector(frame, paths.doppler[0]) @ self.doppler.columns(gain).mH
             outer = by_delay[:, :, None] * by_doppler[:, None] / frame.cells
             return (gain @ outer.flatten(1)).unflatten(1, outer.shape[1:])
-        gain = torch.view_as_real(gain * centring(frame, paths.delay, paths.doppler))
-        right = (self.doppler.atoms(paths.doppler)[:, 0, :, :, None] * gain[:, :, None]).flatten(2)
-        return torch.view_as_complex((self.delay.atoms(paths.delay)[:, 0].mT @ right).unflatten(2, (-1, 2)))
+        gain = centred(frame, paths).gain[..., None] * self.doppler.atoms(paths.doppler)[:, 0]
+        flat = self.delay.atoms(paths.delay)[:, 0].mT @ torch.view_as_real(gain).flatten(2)
+        return torch.view_as_complex(flat.unflatten(2, (-1, 2)))
 
     def correlate(self, spectrum: Tensor, samples: Tensor) -> Tensor:
         """The coordinates of S^H e, for the spectrum s and samples e [B, Q]."""
         by_delay, by_doppler = self.delay.columns(spectrum), self.doppler.columns(spectrum).T
         weights = samples.conj() * self.frame.cells**-1.5
-        block = max(1, _CACHE_ELEMENTS // by_delay.numel())
-        parts = [
-            (torch.fft.ifft(by_delay * s[:, None], norm="forward") * weight[:, None]) @ by_doppler
-            for s, weight in zip(spectrum.split(block), weights.split(block), strict=True)
-        ]
-        return torch.cat(parts).conj_physical()
+
+        def block(spectrum: Tensor, weights: Tensor) -> Tensor:
+            delayed = torch.fft.ifft(by_delay * spectrum[:, None], norm="forward")
+            return delayed.mul_(weights[:, None]) @ by_doppler
+
+        return in_blocks(block, by_delay.numel(), spectrum, weights).conj_physical()

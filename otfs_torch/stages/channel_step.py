@@ -1,7 +1,7 @@
 """The gradient step on the channel vector, and the stages that turn atoms into a channel."""
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.paths import responses, uncentred
@@ -44,21 +44,35 @@ class ChannelStep(nn.Module):
         frame, momentum = state.frame, self.momentum(state)
         basis = Basis(frame, self.basis_tolerance, self.oversampling)
         spectrum = spectrum_of(frame, state.symbols)
-        image = basis.image(state.channel, 1 + momentum)
-        error = state.samples - scaled(state.channel.propagate(spectrum), 1 + momentum)
+        image = ahead = _image(state, basis, state.channel, state.image)
+        response = state.channel.propagate(spectrum)
         if momentum.requires_grad or momentum.any():
-            image = image - basis.image(state.previous_channel, momentum)
-            error = error + scaled(state.previous_channel.propagate(spectrum), momentum)
+            ahead = image + scaled(
+                image - _image(state, basis, state.previous_channel, state.previous_image), momentum
+            )
+            response = response + scaled(response - state.previous_channel.propagate(spectrum), momentum)
         size = self.step(state) * frame.cells ** (1 + self.long) / energy(spectrum)
-        prox_input = image + basis.correlate(spectrum, scaled(error, size))
-        return state.replace(basis=basis, prox_input=prox_input, step_size=size)
+        prox_input = ahead + basis.correlate(spectrum, scaled(state.samples - response, size))
+        return state.replace(
+            basis=basis,
+            prox_input=prox_input,
+            step_size=size,
+            image=image,
+            previous_channel=state.channel,
+            previous_image=image,
+        )
+
+
+def _image(state: State, basis: Basis, channel: EffectiveChannel, known: Tensor | None) -> Tensor:
+    return known if known is not None and basis == state.basis else basis.image(channel)
 
 
 class BuildChannel(nn.Module):
     """The effective channel of the present paths."""
 
     def forward(self, state: State) -> State:
-        return state.with_channel(EffectiveChannel(state.frame, state.paths))
+        channel = EffectiveChannel(state.frame, state.paths)
+        return state.replace(channel=channel, image=state.basis.image(channel))
 
 
 class GainRefit(nn.Module):

@@ -114,7 +114,7 @@ class DenseModel:
         covariance = torch.cholesky_inverse(self._factor(variance, noise))
         pull = (covariance @ (self._rows @ error.conj()[..., None]).conj())[..., 0] / variance
         # diag(A^-1 H^H H) has none of the cancellation that 1 - posterior / prior variance would have.
-        return pull, inner(covariance, self._gram) / variance + _LEAST_INFORMATION
+        return pull, inner(covariance.mT, self._gram.mT) / variance + _LEAST_INFORMATION
 
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
         leak = torch.linalg.solve_triangular(

@@ -7,7 +7,6 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor, nn
 
-from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.paths import centred, uncentred
 from otfs_torch.errors import number, whole
 from otfs_torch.stages.path_fit import PathFit, Solution
@@ -91,7 +90,7 @@ class PathBirthDeath(nn.Module):
             paths = paths.replace(gain=paths.gain * (1 + gate - gate.detach()))
         paths = uncentred(frame, paths)
         reported = paths.only((paths.count > 1)[:, None] | (margin > 0))
-        return state.replace(paths=reported, channel=EffectiveChannel(frame, paths))
+        return state.with_paths(paths).replace(paths=reported)
 
     def _prune(self, fit: PathFit, solution: Solution, threshold: Tensor) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)

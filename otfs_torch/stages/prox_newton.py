@@ -22,9 +22,12 @@ from otfs_torch.stages.atoms import (
     shrink,
     subtract,
 )
+from otfs_torch.stages.basis import Basis
 from otfs_torch.tensors import Bundle, abs2, indices
 
-_CALL_COST = 400  # The overhead of one batched step, in the time that a slot of one frame takes.
+_COVER = 0.5
+_RETRY_DAMPING = 1e-3
+_CALL_COST = 600  # The overhead of one batched step, in the time that a slot of one frame takes.
 _GRID_LOSS = 0.85  # A peak between grid points shows at least this much of its power on the grid.
 
 
@@ -72,7 +75,11 @@ def _hessian(local: _Local, free: Tensor, threshold: Tensor, damping: Tensor) ->
     yl, yk = -turned[..., 0, 1].imag * free_l, -turned[..., 1, 0].imag * free_k
     ll, kk = -turned[..., 0, 2].real * free_l, -turned[..., 2, 0].real * free_k
     lk = -turned[..., 1, 1].real * (free_l & free_k)
-    shift = lowest_eigenvalue(ll - yl * yl / yy, lk - yl * yk / yy, kk - yk * yk / yy).clamp(max=0)
+    # A strong atom's Gauss-Newton curvature covers some negative curvature; after a failed step, rely on none.
+    cover = _COVER * local.size * (damping < _RETRY_DAMPING)[:, None]
+    pivot = yy + cover
+    lowest = lowest_eigenvalue(ll - yl * yl / pivot, lk - yl * yk / pivot, kk - yk * yk / pivot)
+    shift = (lowest + 3 * cover).clamp(max=0)
     own = torch.stack([yy, yl, yk, yl, ll - shift, lk, yk, lk, kk - shift], 1).view(count, 3, 3, slots)
     own = own / torch.where(free[:, 0], local.size, 1)[:, None, None]
     hessian.view(count, 4, slots, 4, slots).diagonal(dim1=2, dim2=4)[:, 1:, 1:] += own
@@ -102,9 +109,11 @@ def _advance(problem: Problem, atoms: Paths, local: _Local, step: Tensor) -> Pat
     )
 
 
-def _candidate(problem: Problem, atoms: Paths, residual: Tensor, settled: Tensor) -> tuple[Tensor, ...]:
+def _candidate(
+    basis: Basis, threshold: Tensor, atoms: Paths, residual: Tensor, settled: Tensor
+) -> tuple[Tensor, ...]:
     """The largest correlation [B] that the present atoms do not account for, and its position [B, 1]."""
-    basis, level = problem.basis, problem.threshold.square()
+    level = threshold.square()
     power = grid_power(basis, residual)
     peak, delay, doppler = grid_peak(basis, power)
     unsure = indices(settled & (peak <= level) & (peak > _GRID_LOSS * level))
@@ -114,7 +123,7 @@ def _candidate(problem: Problem, atoms: Paths, residual: Tensor, settled: Tensor
             ((axis.grid(power) - position[unsure, :, None]).abs() < 1 / basis.oversampling).to(power.dtype)
             for axis, position in ((basis.delay, atoms.delay), (basis.doppler, atoms.doppler))
         )
-        taken = (near_l * atoms.active[unsure, :, None]).mT @ near_k
+        taken = (near_k * atoms.active[unsure, :, None]).mT @ near_l
         other, other_delay, other_doppler = grid_peak(basis, power[unsure] * (taken == 0))
         close = indices(other > _GRID_LOSS * level[unsure])
         if len(close):
@@ -135,19 +144,23 @@ class _Work(Bundle):
 
 
 def _births(work: _Work, local: _Local, descent: Tensor, gap_closed: Tensor) -> tuple[Tensor, Paths]:
-    """Algorithm 1's second test, where its first has passed: the frames that pass both, and new atoms [B, 1]."""
+    """Algorithm 1's second test, where its first has passed: whether the atoms pass both, and new atoms [B, 1]."""
     problem, basis = work.problem, work.problem.basis
     # Each atom's own peak, by the curvature of a lobe.
     own = abs2(local.turned[..., 0, 0]) + descent[:, 2:].square().sum(1)
     settled = gap_closed & (own.amax(1) <= problem.threshold.square())
-    peak, delay, doppler = _candidate(problem, work.atoms, local.residual, settled)
-    excess = peak - problem.threshold
     # An excess smaller than the gradient may be only the present atoms out of place.
-    born = gap_closed & (excess > 0) & (settled | (excess > 2 * descent.abs().amax((1, 2))))
-    gain, rows = torch.zeros_like(local.phase[:, :1]), indices(born)
-    if len(rows):
-        found = correlations(local.residual[rows], *factors(basis, delay[rows], doppler[rows], 1))
-        gain[rows] = shrink(found[..., 0, 0], problem.threshold[rows])
+    level = problem.threshold + 2 * descent.abs().amax((1, 2)) * ~settled
+    gain = torch.zeros_like(local.phase[:, :1])
+    delay, doppler = (torch.zeros_like(gain.real) for _ in range(2))
+    if len(rows := indices(gap_closed)):
+        part = (problem.threshold, work.atoms, local.residual, settled)
+        peak, *position = _candidate(basis, *(part if len(rows) == len(gain) else (v[rows] for v in part)))
+        if len(found := indices(peak > level[rows])):
+            rows = rows[found]
+            delay[rows], doppler[rows] = position[0][found], position[1][found]
+            value = correlations(local.residual[rows], *factors(basis, delay[rows], doppler[rows], 1))
+            gain[rows] = shrink(value[..., 0, 0], problem.threshold[rows])
     return settled, Paths.of(gain, delay, doppler)
 
 
@@ -180,12 +193,13 @@ def _iterate(work: _Work, max_atoms: int) -> tuple[_Work, _Work]:
 def _step(work: _Work, local: _Local, descent: Tensor, free: Tensor, threshold: Tensor) -> _Work:
     """One damped Newton step, kept where it lowers the objective."""
     problem, atoms, damping = work.problem, work.atoms, work.damping
-    trial = _advance(problem, atoms, local, _solve(_hessian(local, free, threshold, damping), descent))
+    step = _solve(_hessian(local, free, threshold, damping), descent)
+    trial, moved = _advance(problem, atoms, local, step), step.flatten(1).any(1)
     left = subtract(problem.target, trial.gain, *factors(problem.basis, trial.delay, trial.doppler, 1))
-    change = (left.square().sum((1, 2)) - local.residual.square().sum((1, 2))) / 2
-    change = change + threshold * (abs2(trial.gain).sqrt() - local.size).sum(1)
-    better = change < 64 * torch.finfo(change.dtype).eps * threshold * local.size.sum(1)
-    damping = torch.where(better, (damping / 10).clamp(min=1e-9), (damping * 10).clamp(min=1e-2))
+    before, after = (torch.linalg.vector_norm(v, dim=(1, 2)).square() for v in (local.residual, left))
+    change = (after - before) / 2 + threshold * (abs2(trial.gain).sqrt() - local.size).sum(1)
+    better = moved & (change < 64 * torch.finfo(change.dtype).eps * (before + threshold * local.size.sum(1)))
+    damping = torch.where(better, (damping / 10).clamp(min=1e-9), (damping * 10).clamp(min=_RETRY_DAMPING))
     return work.replace(atoms=trial.where(better, atoms), damping=damping)
 
 

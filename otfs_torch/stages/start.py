@@ -23,7 +23,7 @@ class PilotReadOff(nn.Module):
         turn = twist(frame, delays.new_tensor([-frame.pilot_cell[0]]), dopplers, samples)
         taps = demodulate(frame, samples)[:, rows, columns] * turn / frame.pilot_value
         channel = channel_of_taps(frame, taps, delays, dopplers)
-        return state.replace(channel=channel, previous_channel=channel)
+        return state.with_channel(channel).replace(previous_channel=channel, previous_image=None)
 
 
 class Lmmse(nn.Module):

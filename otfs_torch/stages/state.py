@@ -27,6 +27,7 @@ class State(Bundle):
         channel: the operator that symbols are detected with.
         symbols: soft data symbols x [B, D].
         previous_channel, previous_symbols: their values one step earlier.
+        image, previous_image: the two channels in `basis` [B, Kb, Kd], where a stage has worked them out.
         basis, prox_input, step_size: what the channel step hands to the prox [B, Kb, Kd] and [B].
         inner_iterations, prox_solved: the steps [B] that the last prox took, and whether it passed its tests.
         penalty, penalty_bound: rho and its upper bound [B].
@@ -46,6 +47,8 @@ class State(Bundle):
     paths: Paths
     channel: EffectiveChannel
     previous_channel: EffectiveChannel
+    image: Tensor | None
+    previous_image: Tensor | None
     symbols: Tensor
     previous_symbols: Tensor
     basis: Basis
@@ -81,6 +84,8 @@ class State(Bundle):
             paths=channel.paths,
             channel=channel,
             previous_channel=channel,
+            image=None,
+            previous_image=None,
             symbols=symbols,
             previous_symbols=symbols,
             basis=Basis(frame),
@@ -105,9 +110,9 @@ class State(Bundle):
         return self.samples - self.channel.send(self.symbols)
 
     def with_channel(self, channel: EffectiveChannel) -> Self:
-        """With a new channel, keeping the old one for the momentum."""
-        return self.replace(channel=channel, previous_channel=self.channel)
+        """With another channel in place of the present one."""
+        return self.replace(channel=channel, image=None)
 
     def with_paths(self, paths: Paths) -> Self:
-        """With new paths, and their channel in place of the present one."""
-        return self.replace(paths=paths, channel=EffectiveChannel(self.frame, paths))
+        """With new paths and their channel."""
+        return self.replace(paths=paths).with_channel(EffectiveChannel(self.frame, paths))

@@ -10,12 +10,6 @@ from otfs_torch.stages.state import State
 from otfs_torch.tensors import energy
 
 
-def _channel_change(before: State, after: State) -> Tensor:
-    """|h' - h|^2 / Q^2 [B]."""
-    old, new = before.channel.paths, after.channel.paths
-    return channel_error(after.frame, old, new)
-
-
 @dataclass(frozen=True)
 class PaperStop:
     """Algorithm 2's rule: |h' - h| <= `channel` and |x' - x|^2 <= `symbols`, after a solved prox."""
@@ -28,7 +22,9 @@ class PaperStop:
         number("stop.symbols", self.symbols, 0)
 
     def __call__(self, before: State, after: State) -> Tensor:
-        channel_rests = _channel_change(before, after) * after.frame.cells**2 <= self.channel**2
+        new = after.basis.image(after.channel) if after.image is None else after.image
+        change = new - (after.basis.image(before.channel) if before.image is None else before.image)
+        channel_rests = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
         return channel_rests & after.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
 
 
@@ -50,6 +46,7 @@ class NoiseStop:
 
     def __call__(self, before: State, after: State) -> Tensor:
         frame = after.frame
-        channel_rests = _channel_change(before, after) * frame.cells <= self.channel * after.noise_var
+        change = channel_error(frame, before.channel.paths, after.channel.paths)
+        channel_rests = change * frame.cells <= self.channel * after.noise_var
         symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
         return channel_rests & symbols_rest & (before.paths.count == after.paths.count)

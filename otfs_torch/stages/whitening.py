@@ -38,7 +38,7 @@ class DenseWhitening(Whitening):
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         data = (self.leak @ (error.conj()[:, None] @ self.leak).mH)[..., 0]
-        return energy(error - data), error.shape[-1] - energy(self.leak).sum(-1)
+        return energy(error - data), error.shape[-1] - energy(self.leak.flatten(1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,8 @@ def demodulate(frame: Frame, samples: Tensor) -> Tensor:
 
 
 @constant
-def _twiddle(frame: Frame) -> np.ndarray:
+def twiddle(frame: Frame) -> np.ndarray:
+    """The paper's W [M, N]."""
     return np.exp(-2j * np.pi * np.outer(np.arange(frame.M), np.arange(frame.N)) / frame.cells)
 
 
@@ -31,7 +32,7 @@ def _inverse_twiddle(frame: Frame) -> np.ndarray:
 
 def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
     """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples: (F_M kron I_N) W x."""
-    return torch.fft.fft(grid * _twiddle(frame, grid), dim=-2, norm="ortho").flatten(-2)
+    return torch.fft.fft(grid * twiddle(frame, grid), dim=-2, norm="ortho").flatten(-2)
 
 
 def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:
