@@ -13,8 +13,9 @@ data:
   batch_size: 192
   file: null  # A recording to train on in place of simulated frames, with loss.residual alone.
 loss: {bits: 1.0, channel: 1.0, residual: 0.0}
-learning_rate: 0.02
-steps_per_epoch: 100  # Each epoch ends with validation, a checkpoint and the weights.
+learning_rate: 0.012
+weight_decay: 0.3
+steps_per_epoch: 50  # Each epoch ends with validation, a checkpoint and the weights.
 validation_batches: 10
 tensorboard: false
 seed: 0

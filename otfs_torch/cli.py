@@ -28,9 +28,7 @@ _GROUP_CHOICE = re.compile(r"(frame|scenario|receiver|experiment|trainer)=[A-Z0-
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "otfs-torch", description="Receivers for Zak-OTFS sensing and communication."
-    )
+    parser = argparse.ArgumentParser("otfs-torch", description="Receivers for Zak-OTFS sensing and communication.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (purpose, path) in _COMMANDS.items():
@@ -44,12 +42,8 @@ def _parser() -> argparse.ArgumentParser:
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
-        command.add_argument(
-            "--config", type=Path, metavar="YAML", help="a file of settings; key=value wins over it"
-        )
-        command.add_argument(
-            "--config-dir", type=Path, metavar="DIR", help="a folder of your own config groups"
-        )
+        command.add_argument("--config", type=Path, metavar="YAML", help="a file of settings; key=value wins over it")
+        command.add_argument("--config-dir", type=Path, metavar="DIR", help="a folder of your own config groups")
     return parser
 
 
@@ -75,9 +69,7 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
         from_file = settings.as_overrides(settings.read_settings(arguments.config))
         words = [word for word in from_file if word.partition("=")[0] not in given] + words
     with ExitStack() as stack:
-        folder = arguments.config_dir and stack.enter_context(
-            settings.readable_config_dir(arguments.config_dir)
-        )
+        folder = arguments.config_dir and stack.enter_context(settings.readable_config_dir(arguments.config_dir))
         if name in _HYDRA_APPS:
             launch.launch(name, words, folder)
             return

@@ -31,19 +31,14 @@ class Bundle:
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply `function` to every tensor."""
         parts = self._batched().items()
-        return self.replace(
-            **{k: function(v) if isinstance(v, Tensor) else v.map(function) for k, v in parts}
-        )
+        return self.replace(**{k: function(v) if isinstance(v, Tensor) else v.map(function) for k, v in parts})
 
     def __getitem__(self, frames: Any) -> Self:
         """The frames chosen by an index into the first dimension."""
         gather = isinstance(frames, Tensor) and frames.dtype == torch.long and frames.ndim == 1
         parts = self._batched().items()  # index_select copies whole rows, where indexing goes by element.
         return self.replace(
-            **{
-                k: v.index_select(0, frames) if gather and isinstance(v, Tensor) else v[frames]
-                for k, v in parts
-            }
+            **{k: v.index_select(0, frames) if gather and isinstance(v, Tensor) else v[frames] for k, v in parts}
         )
 
     @classmethod
@@ -56,8 +51,7 @@ class Bundle:
             values = [getattr(part, name) for part in parts]
             if any(value is None for value in values):
                 values = [
-                    first.new_zeros(part._size(), 0) if v is None else v
-                    for part, v in zip(parts, values, strict=True)
+                    first.new_zeros(part._size(), 0) if v is None else v for part, v in zip(parts, values, strict=True)
                 ]
             if isinstance(first, Bundle):
                 joined[name] = first.concat(values)

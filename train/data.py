@@ -67,9 +67,7 @@ class SimulatedFrames:
         if self.targets and isinstance(self.scenario, RandomTargets):
             scenarios = [replace(self.scenario, targets=count) for count in self.targets]
         numbers = range(first, first + self.batch_size)
-        paths = Paths.concat(
-            [s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)]
-        )
+        paths = Paths.concat([s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)])
         low, high = self.snr_db
         noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
         truth = send_random_bits(self.frame, paths, noise_var, generator)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from otfs_torch.errors import InputError, positive, whole
+from otfs_torch.errors import InputError, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.train.data import Batch, Frames
@@ -19,12 +19,14 @@ CHECKPOINT_FORMAT = 1
 
 
 class ReceiverModule(lightning.LightningModule):
-    """Adam with a cosine decay on whatever parameters the receiver has.
+    """AdamW with a cosine decay on whatever parameters the receiver has.
 
     Args:
         steps_per_epoch: steps between validations and checkpoints.
         validation_batches: the size of the fixed validation set.
         single: run the receiver in single precision, where it allows that.
+        weight_decay: draws coefficients back to their rules. Gradients do not see paths appear and vanish, and
+            without it coefficients drift where that matters.
     """
 
     def __init__(
@@ -32,16 +34,18 @@ class ReceiverModule(lightning.LightningModule):
         receiver: Receiver,
         frames: Frames,
         loss: Loss = Loss(),  # noqa: B008 (it is frozen)
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.01,
         steps_per_epoch: int = 100,
         validation_batches: int = 10,
         single: bool = True,
+        weight_decay: float = 0.0,
     ) -> None:
         super().__init__()
         if not list(receiver.parameters()):
             raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
         self.receiver, self.frames, self.loss = receiver.train().requires_grad_(), frames, loss
         self.learning_rate = positive("learning_rate", learning_rate)
+        self.weight_decay = number("weight_decay", weight_decay, 0)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
         self.validation_batches = whole("validation_batches", validation_batches, 1)
         self.sample_type = torch.complex64 if single else torch.complex128
@@ -56,10 +60,7 @@ class ReceiverModule(lightning.LightningModule):
     def _decode(self, batch: Batch) -> tuple[Estimate, Batch]:
         truth = batch.truth and batch.truth.map(lambda values: values.to(self.device))
         batch = replace(
-            batch,
-            samples=batch.samples.to(self.device),
-            noise_var=batch.noise_var.to(self.device),
-            truth=truth,
+            batch, samples=batch.samples.to(self.device), noise_var=batch.noise_var.to(self.device), truth=truth
         )
         return self.receiver(batch.samples.to(self.sample_type), batch.noise_var), batch
 
@@ -75,17 +76,13 @@ class ReceiverModule(lightning.LightningModule):
         values = {"val_loss": self.loss(self.receiver.frame, estimate, batch)}
         if truth := batch.truth:
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
-            values["val_nmse_db"] = (
-                10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
-            )
+            values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate)
+        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
         total = max(self.trainer.estimated_stepping_batches, 1)
-        decay = torch.optim.lr_scheduler.LambdaLR(
-            optimizer, lambda step: (1 + math.cos(math.pi * step / total)) / 2
-        )
+        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -99,6 +96,4 @@ class ReceiverModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("otfs_torch_format")) != CHECKPOINT_FORMAT:
-            raise InputError(
-                f"the checkpoint has format {version}, and this release reads {CHECKPOINT_FORMAT}"
-            )
+            raise InputError(f"the checkpoint has format {version}, and this release reads {CHECKPOINT_FORMAT}")

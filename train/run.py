@@ -29,19 +29,8 @@ class _SafeCheckpoints(TorchCheckpointIO):
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         try:
             return dict(torch.load(path, map_location="cpu", weights_only=True))
-        except (
-            pickle.UnpicklingError,
-            RuntimeError,
-            EOFError,
-            OSError,
-            KeyError,
-            IndexError,
-            TypeError,
-            ValueError,
-        ):
-            raise InputError(
-                f"{path} is damaged, or holds more than tensors: remove it to start again"
-            ) from None
+        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError, TypeError, ValueError):
+            raise InputError(f"{path} is damaged, or holds more than tensors: remove it to start again") from None
 
 
 class _SaveEachEpoch(Checkpoint):
@@ -70,15 +59,8 @@ def fit(
         try:
             loggers.append(TensorBoardLogger(folder, name="tensorboard"))
         except ModuleNotFoundError:
-            raise InputError(
-                "tensorboard=true needs the tensorboard package: pip install tensorboard"
-            ) from None
-    defaults = {
-        "accelerator": "cpu",
-        "max_epochs": 1,
-        "gradient_clip_val": 1.0,
-        "enable_model_summary": False,
-    }
+            raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
+    defaults = {"accelerator": "cpu", "max_epochs": 1, "gradient_clip_val": 1.0, "enable_model_summary": False}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated torch class.

@@ -15,7 +15,7 @@ finish:
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
   demap: {_target_: otfs_torch.stages.Demap}
 layers: 8
-learn: ["*.step", "*.momentum", "*.threshold", "*.penalty", "*.softness", "*.scale", "*.leak"]
+learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.penalty", "*.softness", "*.scale", "*.leak"]
 shared: false
 conditioned: true
 weights: shipped  # Or a path, or null for the untrained start.

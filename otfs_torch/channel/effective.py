@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -108,10 +107,7 @@ class EffectiveChannel(Bundle):
         def block(in_time: Tensor, in_frequency: Tensor) -> Tensor:
             # A cell's spectrum has M lines, so the last step sums over M where a product would over MN.
             by_line = (in_frequency.mT @ in_time.sum(2)).unflatten(1, (frame.M, frame.N))
-            rows = (
-                torch.fft.fft(by_line.mul_(_line_waves(frame, by_line)), dim=1)
-                * twiddle(frame, by_line)[..., None]
-            )
+            rows = torch.fft.fft(by_line.mul_(_line_waves(frame, by_line)), dim=1) * twiddle(frame, by_line)[..., None]
             rows = rows.flatten(1, 2)
             return rows.index_select(1, frame.data_cells(rows)) if data_only else rows
 

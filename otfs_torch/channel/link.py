@@ -39,9 +39,7 @@ def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) ->
     return samples + (noise_var.sqrt()[..., None] * complex_normal(samples.shape, generator)).to(samples)
 
 
-def send_random_bits(
-    frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator
-) -> Transmission:
+def send_random_bits(frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
     symbols = frame.constellation.map(bits)

@@ -104,9 +104,7 @@ def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
     """The factor that refers a gain to the middle of the frame and band, where it decouples from position."""
     middle = (frame.cells - 1) / 2
-    return phasor(
-        (2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay)
-    )
+    return phasor((2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay))
 
 
 def centred(frame: Frame, paths: Paths) -> Paths:

@@ -59,9 +59,7 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     lines = read_text(path, code_page="cp1252").split("\n")
     for start, line in enumerate(lines[:100]):
         for delimiter in ",;\t| ":
-            header = [
-                _column_name(cell) for cell in line.strip(" ").split(delimiter) if cell or delimiter != " "
-            ]
+            header = [_column_name(cell) for cell in line.strip(" ").split(delimiter) if cell or delimiter != " "]
             if not set(COLUMNS) <= set(header):
                 continue
             if repeated := [name for name in (*COLUMNS, "channel") if header.count(name) > 1]:
@@ -104,9 +102,7 @@ def _read_channels(path: Path) -> list[list[list[float]]]:
 def _number(cell: str, decimal_marks: set[str], where: str) -> float:
     text = re.sub(r"[\s']", "", cell).replace("\N{MINUS SIGN}", "-")
     if _MAY_BE_GROUPED.fullmatch(text) and (decimal_marks or {"."}) != {text[-4]}:
-        raise InputError(
-            f"{where}: {cell!r} may hold a decimal mark or a thousands mark; remove digit grouping"
-        )
+        raise InputError(f"{where}: {cell!r} may hold a decimal mark or a thousands mark; remove digit grouping")
     if "." in text and "," in text:
         text = text.replace(min(".,", key=text.rfind), "")
     try:

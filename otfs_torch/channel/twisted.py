@@ -22,9 +22,7 @@ def effective_response(frame: Frame, paths: Paths, delays: Tensor, dopplers: Ten
     h_eff[l, k] = exp(j 2 pi l k / Q) sum_i g_i <b(l), b(l_i)> <d(k), d(k_i)> / Q^2
     """
     by_delay = torch.fft.ifft(delay_vector(frame, paths.delay))[..., delays % frame.cells]
-    by_doppler = torch.fft.fft(doppler_vector(frame, paths.doppler), norm="forward")[
-        ..., dopplers % frame.cells
-    ]
+    by_doppler = torch.fft.fft(doppler_vector(frame, paths.doppler), norm="forward")[..., dopplers % frame.cells]
     return (paths.gain[..., None] * by_delay).mT @ by_doppler * twist(frame, delays, dopplers, paths.gain)
 
 

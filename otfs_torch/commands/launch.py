@@ -43,9 +43,7 @@ def _job(name: str, command: str, config: DictConfig) -> float:
         from otfs_torch.commands import simulate
 
         if settings["threads"] is None and "submitit" in runtime.launcher["_target_"]:
-            settings["threads"] = (
-                runtime.launcher.get("cpus_per_task") or 1
-            )  # Or each job would take every core.
+            settings["threads"] = runtime.launcher.get("cpus_per_task") or 1  # Or each job would take every core.
         return simulate.run(settings, folder, runtime.mode == RunMode.MULTIRUN)
 
 

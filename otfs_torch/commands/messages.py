@@ -43,9 +43,7 @@ def explain(error: BaseException) -> str | None:
     if missing := library == "hydra" and re.match(r"Could not override '(.*?)'\.", text):
         return f"unknown setting {missing[1]}: see --help, or write +{missing[1]}=... to add it"
     if library == "hydra" and type(error).__name__ == "OverrideParseException":
-        return (
-            f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"
-        )
+        return f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"
     if library in ("hydra", "omegaconf", "yaml", "lightning", "submitit"):
         cause = explain(error.__cause__) if error.__cause__ else None
         return " ".join(filter(None, [*text.splitlines()[: 4 if library == "yaml" else 1], cause])).strip()

@@ -11,9 +11,7 @@ from otfs_torch.experiments.targets_figure import targets_figure
 from otfs_torch.recordings.result_file import read_result
 
 
-def report(
-    folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None
-) -> None:
+def report(folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None) -> None:
     """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
     curves, out = gather(folder), out or folder
     rows = [row for curve in curves for row in curve.rows()]

@@ -47,9 +47,7 @@ def misfits(frame: Frame, samples: Tensor, estimate: Estimate) -> Tensor:
     """The frames [B] whose residual is well above the noise, or has a peak that noise would not make."""
     left = abs2(
         demodulate(
-            frame,
-            samples
-            - EffectiveChannel(frame, estimate.channel.to(samples)).send(estimate.symbols.to(samples)),
+            frame, samples - EffectiveChannel(frame, estimate.channel.to(samples)).send(estimate.symbols.to(samples))
         )
     )
     level = torch.maximum(estimate.noise_var, 1e-4 * abs2(samples).mean(1))
@@ -76,35 +74,23 @@ class _Summary:
         snr = (abs2(block.samples).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9)
         self.snr_db += float(10 * snr[decoded].log10().sum())
         if self.sent is not None:
-            wrong = (
-                self.sent[first : first + len(decoded)]
-                != estimate.bits.numpy()[: max(len(self.sent) - first, 0)]
-            )
+            wrong = self.sent[first : first + len(decoded)] != estimate.bits.numpy()[: max(len(self.sent) - first, 0)]
             wrong = wrong[decoded.numpy()[: len(wrong)]]
             self.errors, self.scored = self.errors + int(wrong.sum()), self.scored + wrong.size
 
     def show(self, receiver: str) -> None:
-        frames, decoded = (
-            self.statuses.total(),
-            sum(n for status, n in self.statuses.items() if status.decoded),
-        )
-        counts = ", ".join(
-            f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items())
-        )
+        frames, decoded = (self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded))
+        counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
         print(f"{frames} frames with {receiver}: {counts}")
         if decoded:
-            print(
-                f"{self.paths / decoded:.2f} paths a frame, mean received SNR {self.snr_db / decoded:.1f} dB"
-            )
+            print(f"{self.paths / decoded:.2f} paths a frame, mean received SNR {self.snr_db / decoded:.1f} dB")
         if self.scored:
             print(f"{self.errors} bit errors in {self.scored} bits: BER {self.errors / self.scored:.2e}")
         for status, count in self.statuses.items():
             if not status.decoded:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
         if self.sent is not None and len(self.sent) != frames:
-            warn(
-                f"the bits are for {len(self.sent)} frames and {frames} were found: scored in order from the first"
-            )
+            warn(f"the bits are for {len(self.sent)} frames and {frames} were found: scored in order from the first")
         if self.misfits:
             warn(
                 f"the residual shows that the model does not fit {self.misfits} of {frames} frames: check band, "
@@ -118,15 +104,11 @@ def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
     if config["sample_rate"] is not None:
         recording = dataclasses.replace(recording, sample_rate=positive("sample_rate", config["sample_rate"]))
     if config["noise_var"] is not None:
-        recording = dataclasses.replace(
-            recording, noise_var=np.array([number("noise_var", config["noise_var"], 0)])
-        )
+        recording = dataclasses.replace(recording, noise_var=np.array([number("noise_var", config["noise_var"], 0)]))
     frame = _frame(config, recording, overrides)
     receiver = build_receiver(config["receiver"], frame).to(like.device)
     if receiver.told:
-        raise InputError(
-            f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only"
-        )
+        raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     stream, sync = Stream.of(recording, frame, config["axes"]), flag("sync", config["sync"])
     bits = config["bits"] or (bits_path(path) if bits_path(path).exists() and not config["start"] else None)
     summary = _Summary(None if bits is None else read_bits(str(bits), frame.num_bits))
@@ -134,9 +116,7 @@ def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
 
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name)) for output in outputs]
-        bar = stack.enter_context(
-            tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None)
-        )
+        bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
         for block in frames_of(stream, frame, sync, config["start"], config["frames"]):
             estimate = receiver(block.samples.to(like), block.noise_var).map(lambda values: values.cpu())
             if writers:
@@ -151,8 +131,6 @@ def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
     if summary.statuses:
         summary.show(receiver.name)
     else:
-        print(
-            f"no frames found in {path}: nothing in its {stream.length} samples looks like this frame's pilot"
-        )
+        print(f"no frames found in {path}: nothing in its {stream.length} samples looks like this frame's pilot")
     for output in outputs:
         print("wrote", output)

@@ -39,9 +39,7 @@ def _normalised(node: yaml.Node, path: Path, depth: int = 0) -> Any:
         return items
     text = str(node.value).strip().replace("\N{MINUS SIGN}", "-")
     if _DECIMAL_COMMA.fullmatch(text):
-        raise InputError(
-            f"{where}: {text} could be one number or two: write {text.replace(',', '.')} or [{text}]"
-        )
+        raise InputError(f"{where}: {text} could be one number or two: write {text.replace(',', '.')} or [{text}]")
     if getattr(node, "style", None):
         return text
     if _NUMBER.fullmatch(text):  # YAML 1.1 would take 3e4 for a word and 010 for eight.

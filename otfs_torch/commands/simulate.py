@@ -31,9 +31,7 @@ def run(config: Config, folder: Path, in_sweep: bool) -> float:
         print("wrote", folder / "results.csv", *(path.name for path in draw(curves, folder, names)))
     if unknown := config["objective"].keys() - rows[0].keys():
         raise InputError(f"objective: results.csv has no column {min(unknown)}")
-    return float(
-        sum(weight * row[name] for name, weight in config["objective"].items() for row in rows) / len(rows)
-    )
+    return float(sum(weight * row[name] for name, weight in config["objective"].items() for row in rows) / len(rows))
 
 
 class ReportSweep(Callback):

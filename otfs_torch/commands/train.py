@@ -19,9 +19,7 @@ MAX_TRAINING_SAMPLES = 1 << 25
 def _recorded(path: str, frame: Frame, batch_size: int, seed: int) -> RecordedFrames:
     stream = Stream.of(open_recording(path), frame)
     if stream.length > MAX_TRAINING_SAMPLES:
-        raise InputError(
-            f"{path}: training holds a recording in memory, up to {MAX_TRAINING_SAMPLES} samples"
-        )
+        raise InputError(f"{path}: training holds a recording in memory, up to {MAX_TRAINING_SAMPLES} samples")
     turbo, samples, levels = load_receiver("turbo", frame), [], []
     for block in frames_of(stream, frame):
         usable = block.samples.isfinite().all(1) & (block.samples != 0).any(1)
@@ -42,10 +40,8 @@ def run(config: Config, folder: Path, command: str) -> float:
         frames = SimulatedFrames(frame, build_scenario(config["scenario"]), seed=config["seed"], **data)
     else:
         frames = _recorded(str(file), frame, data["batch_size"], config["seed"])
-    options = {key: config[key] for key in ("learning_rate", "steps_per_epoch", "validation_batches")}
-    module = ReceiverModule(
-        receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options
-    )
+    options = {key: config[key] for key in ("learning_rate", "weight_decay", "steps_per_epoch", "validation_batches")}
+    module = ReceiverModule(receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options)
     trainer = {"accelerator": like.device.type} | config["trainer"]
     weights = fit(module, folder, flag("tensorboard", config["tensorboard"]), command, **trainer)
     if module.trainer.is_global_zero:

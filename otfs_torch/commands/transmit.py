@@ -20,21 +20,13 @@ def run(config: Config, path: Path | None) -> None:
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     path, frame = path or Path(str(config["out"])), build_frame(config["frame"])
-    given = (
-        None if config["bits"] is None else torch.from_numpy(read_bits(str(config["bits"]), frame.num_bits))
-    )
-    frames = whole(
-        "frames", config["frames"] if given is None else len(given), 1, MAX_SAMPLES // frame.length
-    )
+    given = None if config["bits"] is None else torch.from_numpy(read_bits(str(config["bits"]), frame.num_bits))
+    frames = whole("frames", config["frames"] if given is None else len(given), 1, MAX_SAMPLES // frame.length)
     bits = given
     if bits is None:
-        bits = torch.randint(
-            2, (frames, frame.num_bits), generator=seeded_generator(config["seed"]), dtype=torch.uint8
-        )
+        bits = torch.randint(2, (frames, frame.num_bits), generator=seeded_generator(config["seed"]), dtype=torch.uint8)
     samples = transmit(frame, bits).flatten()
     write_waveform(path, frame, samples.numpy())
     write_text(bits_path(path), "".join(as_text(row) + "\n" for row in bits.numpy()))
-    print(
-        f"{frames} frames, {len(samples)} samples at {frame.sample_rate:g} Hz, peak {samples.abs().max():.2f}"
-    )
+    print(f"{frames} frames, {len(samples)} samples at {frame.sample_rate:g} Hz, peak {samples.abs().max():.2f}")
     print("wrote", path, bits_path(path))

@@ -56,11 +56,7 @@ def _styles(curves: Sequence[Curve]) -> tuple[list[dict[str, Any]], list[Line2D]
         {"color": colours[one][0], "marker": colours[one][1], "linestyle": lines[other], "markersize": 4}
         for one, other in zip(by_colour, by_line, strict=True)
     ]
-    legend = [
-        Line2D([], [], color=c, marker=m, markersize=4, label=name)
-        for name, (c, m) in colours.items()
-        if name
-    ]
+    legend = [Line2D([], [], color=c, marker=m, markersize=4, label=name) for name, (c, m) in colours.items() if name]
     return styles, legend + [Line2D([], [], color="0.3", linestyle=v, label=k) for k, v in lines.items() if k]
 
 
@@ -79,9 +75,7 @@ def _draw(panel: Axes, curve: Curve, name: str, across: np.ndarray, style: dict[
     empty = (value == 0) & (panel.get_yscale() == "log")
     shown = np.where(empty, np.nan, value)
     if np.isfinite(shown).any():
-        panel.errorbar(
-            across, shown, np.abs([shown - low, high - shown]), elinewidth=0.6, linewidth=1.3, **style
-        )
+        panel.errorbar(across, shown, np.abs([shown - low, high - shown]), elinewidth=0.6, linewidth=1.3, **style)
     if (limits := empty & (high > 0)).any():
         panel.plot(across[limits], high[limits], "v", color=style["color"], markerfacecolor="none")
     return bool(limits.any())
@@ -110,9 +104,7 @@ def _against_snr(curves: Sequence[Curve], names: Sequence[str]) -> Figure:
             for curve, style in bounded.values():
                 bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
                 panel.plot(_column(curve, "snr_db"), bound, color=style["color"], linewidth=4, alpha=0.25)
-    legend += [Line2D([], [], color="0.3", linewidth=4, alpha=0.25, label="Cram\xe9r-Rao bound")] * bool(
-        bounded
-    )
+    legend += [Line2D([], [], color="0.3", linewidth=4, alpha=0.25, label="Cram\xe9r-Rao bound")] * bool(bounded)
     return _legend(figure, legend + [Line2D([], [], **_UPPER_LIMIT)] * limits)  # type: ignore[arg-type]
 
 
@@ -125,14 +117,11 @@ def _convergence(curves: Sequence[Curve]) -> Figure:
         if not layers:
             raise InputError("the convergence figure needs an iterating receiver and trace=true")
         objective, inner, running = (
-            np.array([sums[f"{name}@{t}"] for t in layers])
-            for name in ("objective", "inner_iterations", "running")
+            np.array([sums[f"{name}@{t}"] for t in layers]) for name in ("objective", "inner_iterations", "running")
         )
         line = style | {"marker": ""}
         left.plot(np.add(layers, 1), objective / sums["frames"], **line)
-        right.plot(
-            np.add(layers, 1), inner / np.where(running > 0.05 * sums["frames"], running, np.nan), **line
-        )
+        right.plot(np.add(layers, 1), inner / np.where(running > 0.05 * sums["frames"], running, np.nan), **line)
     left.set(xlabel="Outer iteration", ylabel="Mean objective", yscale="symlog")
     right.set(xlabel="Outer iteration", ylabel="Mean inner iterations of running frames", yscale="log")
     return _legend(figure, legend)
@@ -148,9 +137,7 @@ def _example(curves: Sequence[Curve]) -> Figure:
         face = {"facecolors": "none", "edgecolors": colour} if marker == "o" else {"color": colour}
         left.scatter(doppler, delay, 40 + 160 * np.array(gain), marker=marker, label=name, **face)  # type: ignore[arg-type]
     frame = curves[0].progress.config["frame"]
-    left.set(
-        xlim=frame["doppler_window"], ylim=frame["delay_window"], title=f"Paths found by {curves[0].receiver}"
-    )
+    left.set(xlim=frame["doppler_window"], ylim=frame["delay_window"], title=f"Paths found by {curves[0].receiver}")
     left.legend()
     right.grid(False)
     right.set(title="Received grid")
@@ -167,9 +154,7 @@ def _tradeoff(curves: Sequence[Curve]) -> Figure:
         scale = "log" if name == "ber" else "linear"
         panel.set(xlabel="Time per frame (ms)", ylabel=_LABELS[name], xscale="log", yscale=scale)
         for curve, style in zip(curves, styles, strict=True):
-            limits |= _draw(
-                panel, curve, name, 1e3 * _column(curve, "seconds_per_frame"), style | {"markersize": 7}
-            )
+            limits |= _draw(panel, curve, name, 1e3 * _column(curve, "seconds_per_frame"), style | {"markersize": 7})
     return _legend(figure, legend + [Line2D([], [], **_UPPER_LIMIT)] * limits)  # type: ignore[arg-type]
 
 

@@ -45,9 +45,7 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     flag("trace", config["trace"])
     if config["target_errors"] is not None:
         whole("target_errors", config["target_errors"], 1)
-    size = (
-        max(1, _DEFAULT_BATCH_CELLS // frame.cells) if config["batch_size"] is None else config["batch_size"]
-    )
+    size = max(1, _DEFAULT_BATCH_CELLS // frame.cells) if config["batch_size"] is None else config["batch_size"]
     return dict(config) | {
         "snr_db": list(dict.fromkeys(number("snr_db", snr, -100, 200) for snr in snrs)),
         "batch_size": whole("batch_size", size, 1, MAX_BATCH_CELLS // frame.cells),
@@ -56,10 +54,7 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
 
 def _digest(receiver: Receiver, scenario: Scenario) -> str:
     """Of what the config names only by a path."""
-    tensors = [
-        *receiver.state_dict().values(),
-        *(vars(scenario).values() if isinstance(scenario, PathTable) else []),
-    ]
+    tensors = [*receiver.state_dict().values(), *(vars(scenario).values() if isinstance(scenario, PathTable) else [])]
     data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)
     return hashlib.sha256(data).hexdigest()[:16] if data else ""
 
@@ -69,9 +64,7 @@ def _resume(progress: Progress, path: Path) -> None:
         return
     earlier = Progress.load(path)
     if changed := [key for key, value in progress.identity.items() if earlier.identity[key] != value]:
-        raise InputError(
-            f"{path.parent} holds a run with another {changed[0]}: choose another folder with out="
-        )
+        raise InputError(f"{path.parent} holds a run with another {changed[0]}: choose another folder with out=")
     progress.absorb(earlier)
 
 
@@ -87,19 +80,13 @@ def _trace_sums(estimate: Estimate) -> Tally:
         "inner_iterations": estimate.trace.inner_iterations,
         "running": layers < estimate.iterations[:, None],
     }
-    return {
-        f"{name}@{t}": value
-        for name, curve in curves.items()
-        for t, value in enumerate(curve.sum(0).tolist())
-    }
+    return {f"{name}@{t}": value for name, curve in curves.items() for t, value in enumerate(curve.sum(0).tolist())}
 
 
 def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Any]:
     example: dict[str, Any] = {"grid": demodulate(frame, truth.samples[0]).abs().tolist()}
     for name, paths in (("truth", truth.paths[0]), ("estimate", estimate.paths[0])):
-        example[name] = [
-            values[paths.active].tolist() for values in (paths.delay, paths.doppler, paths.gain.abs())
-        ]
+        example[name] = [values[paths.active].tolist() for values in (paths.delay, paths.doppler, paths.gain.abs())]
     return example
 
 
@@ -107,10 +94,7 @@ def simulate(config: Config, folder: Path) -> Progress:
     """Run whatever the job in `folder` has left to do, saving after each batch."""
     like, frame = prepare(config), build_frame(config["frame"])
     config = _checked(config, frame)
-    scenario, receiver = (
-        build_scenario(config["scenario"]),
-        build_receiver(config["receiver"], frame).to(like.device),
-    )
+    scenario, receiver = (build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device))
     progress = Progress(config, _digest(receiver, scenario))
     stores = [folder / FILE_NAME]
     if config["cache"]:
@@ -120,9 +104,7 @@ def simulate(config: Config, folder: Path) -> Progress:
 
     plan = progress.plan()[config["shard"] :: config["shards"]]
     total, checked = len(progress.snrs) * sum(map(len, plan)), False
-    with tqdm(
-        total=total, desc=config["label"] or receiver.name, unit="frame", leave=False, disable=None
-    ) as bar:
+    with tqdm(total=total, desc=config["label"] or receiver.name, unit="frame", leave=False, disable=None) as bar:
         for snr in progress.snrs:
             errors = 0.0
             for numbers in plan:
@@ -132,9 +114,7 @@ def simulate(config: Config, folder: Path) -> Progress:
                         if not checked:
                             warn_unless_fits(frame, truth.paths)
                             checked = True
-                        estimate, seconds = run_receiver(
-                            receiver, truth, like, config["known_noise"], config["trace"]
-                        )
+                        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
                         sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
                         progress.add(snr, numbers, sums)
                         if "example" in (config["figures"] or ()) and not progress.example:

@@ -83,7 +83,5 @@ class Progress:
         except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(f"{path} is not the progress file of a run, or is damaged") from None
         if progress is None:
-            raise InputError(
-                f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch"
-            )
+            raise InputError(f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
         return progress

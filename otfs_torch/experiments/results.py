@@ -49,10 +49,7 @@ class Curve:
         """One for each SNR that has frames."""
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
-        described = _flat({"scenario": config["scenario"]}) | {
-            "modulation": frame.modulation,
-            "seed": config["seed"],
-        }
+        described = _flat({"scenario": config["scenario"]}) | {"modulation": frame.modulation, "seed": config["seed"]}
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
                 ebn0 = snr + 10 * math.log10(frame.length / frame.num_bits)
@@ -74,9 +71,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
     """Merge the shards and SNRs of equal jobs, and name each result by the settings that differ."""
     merged: dict[tuple[str, str], Progress] = {}
     for job in jobs:
-        whole = merged.setdefault(
-            (job.config["label"] or job.config["receiver"]["name"], job.fingerprint), job
-        )
+        whole = merged.setdefault((job.config["label"] or job.config["receiver"]["name"], job.fingerprint), job)
         if whole is not job:
             whole.absorb(job)
             whole.config["snr_db"] = sorted({*whole.snrs, *job.snrs})
@@ -85,9 +80,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
 
     def differs(key: str, name: str) -> bool:
         # Receivers differ in most of their own settings; those count only among receivers of one name.
-        peers = (
-            flat for other, flat in flats if other == name or not key.startswith(("receiver.", "batch_size"))
-        )
+        peers = (flat for other, flat in flats if other == name or not key.startswith(("receiver.", "batch_size")))
         return len({json.dumps(flat.get(key)) for flat in peers}) > 1
 
     curves = []
@@ -123,9 +116,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     """Bit errors and channel error of each curve over those of the receiver `baseline`, on the same frames."""
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
-        raise InputError(
-            f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}"
-        )
+        raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
     shared = ("frame", "scenario", "seed", "batch_size")
     for base in bases:
         for curve in curves:
@@ -133,15 +124,8 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
             if curve is base or any(mine.config[key] != theirs.config[key] for key in shared):
                 continue
             for snr in mine.snrs:
-                both = [
-                    (a, b) for n in mine.plan() if (a := mine.done(snr, n)) and (b := theirs.done(snr, n))
-                ]
-                row = {
-                    "receiver": curve.receiver,
-                    "setting": curve.setting,
-                    "baseline": baseline,
-                    "snr_db": snr,
-                }
+                both = [(a, b) for n in mine.plan() if (a := mine.done(snr, n)) and (b := theirs.done(snr, n))]
+                row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}
                 row["frames"] = int(sum(a["frames"] for a, _ in both))
                 for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
                     values = paired([a for a, _ in both], [b for _, b in both], figure)
@@ -153,9 +137,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """What was not measured is left empty."""
     text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
+    writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: "" if _missing(value) else value for key, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
@@ -172,13 +154,7 @@ def table(rows: Sequence[Row], titles: Mapping[str, str] = _SHOWN) -> str:
         if _missing(value):
             return "-"
         if isinstance(value, float):
-            return (
-                f"{value:.0f}"
-                if abs(value) >= 100
-                else f"{value:.2e}"
-                if 0 < abs(value) < 0.01
-                else f"{value:.3g}"
-            )
+            return f"{value:.0f}" if abs(value) >= 100 else f"{value:.2e}" if 0 < abs(value) < 0.01 else f"{value:.3g}"
         return str(value)
 
     kept = [key for key in titles if not all(_missing(row.get(key)) for row in rows)]

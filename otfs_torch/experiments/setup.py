@@ -43,17 +43,11 @@ def prepare(config: Config) -> torch.Tensor:
         torch.set_num_threads(whole("threads", config["threads"], 1, 4 * (os.cpu_count() or 1)))
     # Keep freed memory for the next chunk: faulting it in again costs more than the arithmetic on it.
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, value in (
-            (_M_MMAP_THRESHOLD, 32 << 20),
-            (_M_TRIM_THRESHOLD, 1 << 30),
-            (_M_TOP_PAD, 64 << 20),
-        ):
+        for option, value in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 1 << 30), (_M_TOP_PAD, 64 << 20)):
             mallopt(option, value)
     single = choice("precision", config["precision"], ("single", "double")) == "single"
     try:
-        like = torch.zeros(
-            1, dtype=torch.complex64 if single else torch.complex128, device=str(config["device"])
-        )
+        like = torch.zeros(1, dtype=torch.complex64 if single else torch.complex128, device=str(config["device"]))
         like.cpu()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"device={config['device']} cannot be used: {str(error).splitlines()[0]}") from None

@@ -19,16 +19,7 @@ from otfs_torch.waveform import Frame
 Tally = dict[str, float]
 
 Z95 = 1.959964
-COUNTS = (
-    "frames",
-    "bits",
-    "bit_errors",
-    "frame_errors",
-    "targets",
-    "detections",
-    "estimates",
-    "false_alarms",
-)
+COUNTS = ("frames", "bits", "bit_errors", "frame_errors", "targets", "detections", "estimates", "false_alarms")
 # Figure: numerator, denominator, and how the ratio is shown.
 RATIOS = {
     "ber": ("bit_errors", "bits", "rate"),
@@ -96,10 +87,7 @@ def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float)
 def total(tallies: Iterable[Mapping[str, float]]) -> Tally:
     """The sum of tallies, correctly rounded, and so the same in any order."""
     parts = list(tallies)
-    return {
-        name: math.fsum(part.get(name, 0) for part in parts)
-        for name in {key for part in parts for key in part}
-    }
+    return {name: math.fsum(part.get(name, 0) for part in parts) for name in {key for part in parts for key in part}}
 
 
 def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float, float]:
@@ -107,9 +95,7 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     if top not in sums or not sums.get(bottom):
         return math.nan, math.nan, math.nan
     value = sums[top] / sums[bottom]
-    scatter = (
-        sums[f"{top}*{top}"] - 2 * value * sums[f"{top}*{bottom}"] + value**2 * sums[f"{bottom}*{bottom}"]
-    )
+    scatter = sums[f"{top}*{top}"] - 2 * value * sums[f"{top}*{bottom}"] + value**2 * sums[f"{bottom}*{bottom}"]
     variance = max(scatter, 0) / sums[bottom] ** 2
     if kind == "rate":
         # Clopper-Pearson on as many independent trials as would scatter this much, or else one a frame.
@@ -121,10 +107,7 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     if value <= 0:
         return (0.0, 0.0, 0.0) if kind == "root" else (math.nan, math.nan, math.nan)
     factor = math.exp(Z95 * math.sqrt(variance) / value)
-    shown = [
-        math.sqrt(x) if kind == "root" else 10 * math.log10(x)
-        for x in (value, value / factor, value * factor)
-    ]
+    shown = [math.sqrt(x) if kind == "root" else 10 * math.log10(x) for x in (value, value / factor, value * factor)]
     return shown[0], shown[1], shown[2]
 
 

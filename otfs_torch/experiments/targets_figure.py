@@ -22,9 +22,7 @@ def targets_figure(result: dict[str, Any]) -> Figure:
         power = 20 * np.log10(np.maximum(gain / gain.max(), 1e-6))
         figure.colorbar(left.scatter(doppler, delay, 18, power), label="Power (dB below the strongest)")
 
-    symbols = np.array([symbol for f in frames for symbol in f.get("symbols", [])][:_MOST_SYMBOLS]).reshape(
-        -1, 2
-    )
+    symbols = np.array([symbol for f in frames for symbol in f.get("symbols", [])][:_MOST_SYMBOLS]).reshape(-1, 2)
     right.plot(*symbols.T, ".", color=COLOURS[0], markersize=2, alpha=0.5, rasterized=True)
     right.set(xlabel="In phase", ylabel="Quadrature", title="Equalised symbols", aspect="equal")
     right.set(xlim=(-1.8, 1.8), ylim=(-1.8, 1.8))

@@ -31,10 +31,7 @@ def associate(truth: Paths, estimate: Paths) -> Matches:
     """The Hungarian match of [B, P] to [B, L] by absolute error, among pairs within the gate."""
     estimate = estimate.to(truth.gain).map(lambda values: pad_to(values.detach(), max(values.shape[1], 1)))
     errors = torch.stack(
-        [
-            estimate.delay[:, None] - truth.delay[..., None],
-            estimate.doppler[:, None] - truth.doppler[..., None],
-        ]
+        [estimate.delay[:, None] - truth.delay[..., None], estimate.doppler[:, None] - truth.doppler[..., None]]
     )
     allowed = (errors.abs().amax(0) <= GATE) & truth.active[..., None] & estimate.active[:, None]
     # A forbidden pair costs more than any set of allowed ones, so the most detections win.

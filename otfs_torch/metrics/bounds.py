@@ -34,15 +34,9 @@ def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | 
     covariance = torch.linalg.inv_ex(fisher + torch.diag_embed(extra)).inverse * level
 
     # The derivatives of h are outer products, so their Gram matrix is a product of one for each axis.
-    times = (
-        torch.arange(frame.cells, device=gain.device, dtype=fisher.dtype) - (frame.cells - 1) / 2
-    ) / frame.cells
+    times = (torch.arange(frame.cells, device=gain.device, dtype=fisher.dtype) - (frame.cells - 1) / 2) / frame.cells
     rate = 2j * torch.pi * times
     b, d = (-rate * paths.delay[..., None]).exp(), (rate * paths.doppler[..., None]).exp()
-    metric = gram(torch.cat([b, b, -rate * b, b], -2) * weight[..., None]) * gram(
-        torch.cat([d, d, d, rate * d], -2)
-    )
+    metric = gram(torch.cat([b, b, -rate * b, b], -2) * weight[..., None]) * gram(torch.cat([d, d, d, rate * d], -2))
     variance = covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (4, slots)) * paths.active[..., None, :]
-    return Bounds(
-        variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2
-    )
+    return Bounds(variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2)

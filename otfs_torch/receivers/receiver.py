@@ -74,14 +74,10 @@ class Receiver(nn.Module):
         for pattern in patterns:
             names = [name for name in schedules if fnmatchcase(name, pattern)]
             if not names:
-                raise InputError(
-                    f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}"
-                )
+                raise InputError(f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}")
             for name in names:
                 per_layer = name.startswith("layer.") and not shared
-                schedules[name].learn(
-                    max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned)
-                )
+                schedules[name].learn(max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned))
 
     def forward(
         self,
@@ -111,10 +107,7 @@ class Receiver(nn.Module):
 
         def decode(rows: slice) -> Estimate:
             return self._decode(
-                samples[rows],
-                None if level is None else level[rows],
-                None if truth is None else truth[rows],
-                trace,
+                samples[rows], None if level is None else level[rows], None if truth is None else truth[rows], trace
             )
 
         inputs = (samples, level, truth.gain if isinstance(truth, Paths) else truth, *self.parameters())
@@ -123,13 +116,7 @@ class Receiver(nn.Module):
         parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
 
         def restore(values: Tensor) -> Tensor:
-            kind = (
-                given
-                if values.is_complex()
-                else given.to_real()
-                if values.is_floating_point()
-                else values.dtype
-            )
+            kind = given if values.is_complex() else given.to_real() if values.is_floating_point() else values.dtype
             return values.to(kind).reshape((*shape, *values.shape[1:]))
 
         return Estimate.concat(parts).map(restore)
@@ -137,18 +124,14 @@ class Receiver(nn.Module):
     def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
         samples = samples if isinstance(samples, Tensor) else torch.from_numpy(np.array(samples))
         if samples.dtype not in (torch.complex64, torch.complex128):
-            raise InputError(
-                f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}"
-            )
+            raise InputError(f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}")
         if samples.shape[-1:] != (self.frame.cells,):
             raise InputError(
                 f"samples must end in {self.frame.cells} values a frame, without prefix, not {list(samples.shape)}"
             )
         return samples.resolve_conj()
 
-    def _decode(
-        self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool
-    ) -> Estimate:
+    def _decode(self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool) -> Estimate:
         """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
         finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
@@ -181,9 +164,7 @@ class Receiver(nn.Module):
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
-        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(
-            rows[sound], result[sound]
-        )
+        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
 
     def _run(self, state: State, trace: bool) -> Estimate:
         """The one loop."""
@@ -247,9 +228,7 @@ def _sequence(stages: Stages | None) -> nn.Sequential:
     kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
     for name, stage in kept.items():
         if not isinstance(stage, nn.Module):
-            raise InputError(
-                f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}"
-            )
+            raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
     return nn.Sequential(kept)
 
 
@@ -261,6 +240,4 @@ def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, sa
     try:
         return (level.reshape(()) if level.numel() == 1 else level).broadcast_to(shape).reshape(-1)
     except RuntimeError:
-        raise InputError(
-            f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}"
-        ) from None
+        raise InputError(f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}") from None

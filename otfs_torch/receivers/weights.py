@@ -16,16 +16,7 @@ from otfs_torch.receivers.receiver import Receiver
 FORMAT = 1
 _HEADER = "otfs_torch"
 # Units, prefix and band leave the learning problem as it is.
-_LEARNED_ON = (
-    "M",
-    "N",
-    "modulation",
-    "pilot_amplitude",
-    "pilot_region",
-    "guard",
-    "delay_window",
-    "doppler_window",
-)
+_LEARNED_ON = ("M", "N", "modulation", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window")
 
 
 def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> None:
@@ -51,13 +42,9 @@ def load_weights(receiver: Receiver, path: str | Path) -> None:
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
         version, trained_on = header["format"], dict(header["frame"])
     except (SafetensorError, KeyError, TypeError, ValueError):
-        raise InputError(
-            f"{path} is not a weights file: use the weights.safetensors that `train` writes"
-        ) from None
+        raise InputError(f"{path} is not a weights file: use the weights.safetensors that `train` writes") from None
     if version != FORMAT:
-        raise InputError(
-            f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch"
-        )
+        raise InputError(f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
 
     wanted = receiver.state_dict()
     for name in sorted(wanted.keys() | tensors.keys()):

@@ -22,17 +22,13 @@ def _header(path: Path, file: IO[bytes], size: int) -> tuple[tuple[int, ...], np
     read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, _, dtype = read(file)
     if not dtype.hasobject and (needed := math.prod(shape) * dtype.itemsize) > size - file.tell():
-        raise InputError(
-            f"{path} is truncated: its header claims {needed} bytes, and {size - file.tell()} follow"
-        )
+        raise InputError(f"{path} is truncated: its header claims {needed} bytes, and {size - file.tell()} follow")
     return shape, dtype
 
 
 def _refusal(path: Path, pickled: bool) -> InputError:
     if pickled:
-        return InputError(
-            f"{path} holds Python objects, which would need unpickling: save a plain complex array"
-        )
+        return InputError(f"{path} holds Python objects, which would need unpickling: save a plain complex array")
     return InputError(f"{path} holds no complex array: samples must be complex (I + jQ), not real-valued")
 
 
@@ -122,10 +118,7 @@ def _open_hdf5_mat(path: Path, variable: str | None) -> Recording:
         own = (name for name in file if isinstance(file.get(name, getlink=True), h5py.HardLink))
         sets = {name: file[name] for name in own if isinstance(file[name], h5py.Dataset)}
         sets = {name: data for name, data in sets.items() if not (data.external or data.is_virtual)}
-        kinds = {
-            name: data.dtype.names == ("real", "imag") or data.dtype.kind == "c"
-            for name, data in sets.items()
-        }
+        kinds = {name: data.dtype.names == ("real", "imag") or data.dtype.kind == "c" for name, data in sets.items()}
         name, noise = _choose(path, kinds, variable), _noise_name(sets)
         data = sets[name]
         # Deflate packs at most about a thousandfold.

@@ -27,13 +27,9 @@ def read_bits(name: str | Path, per_frame: int) -> np.ndarray:
     if path.suffix.lower() == ".json":
         with reading(path, "a JSON list of frames with their bits"):
             frames = json.loads(text)
-            text = "".join(
-                frame["bits"] for frame in (frames["frames"] if isinstance(frames, dict) else frames)
-            )
+            text = "".join(frame["bits"] for frame in (frames["frames"] if isinstance(frames, dict) else frames))
     if stray := re.search(r"[^01\s,;]", text):
-        raise InputError(
-            f"{path}, line {text.count(chr(10), 0, stray.start()) + 1}: {stray[0]!r} is not a bit"
-        )
+        raise InputError(f"{path}, line {text.count(chr(10), 0, stray.start()) + 1}: {stray[0]!r} is not a bit")
     bits = np.frombuffer(re.sub("[^01]+", "", text).encode(), np.uint8) - ord("0")
     if not len(bits) or len(bits) % per_frame:
         raise InputError(f"{path}: {len(bits)} bits are not a whole number of frames of {per_frame}")

@@ -56,17 +56,13 @@ def frames_of(
 
     count = _count(stream, first, limit)
     if noise is not None and len(noise) not in (1, stream.length // stream.stride):
-        raise InputError(
-            f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame"
-        )
+        raise InputError(f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame")
     for low in range(0, count, size):
         starts_at = first + stream.stride * np.arange(low, min(low + size, count))
         rows = stream.read(starts_at[0], starts_at[-1] + stream.stride).reshape(-1, stream.stride)
         level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
         yield Block(
-            torch.from_numpy(rows[:, -frame.cells :]),
-            [round(at * stream.step) for at in starts_at.tolist()],
-            level,
+            torch.from_numpy(rows[:, -frame.cells :]), [round(at * stream.step) for at in starts_at.tolist()], level
         )
 
 

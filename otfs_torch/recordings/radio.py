@@ -14,13 +14,7 @@ from otfs_torch.files import existing_file, read_text
 from otfs_torch.recordings.recording import Recording, check_loadable, reading
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
-_SIGNATURES = {
-    b"\x93NUMPY": ".npy",
-    b"PK\x03\x04": ".npz",
-    b"MATLAB ": ".mat",
-    b"\x89HDF": ".mat",
-    b"RIFF": "WAV",
-}
+_SIGNATURES = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"MATLAB ": ".mat", b"\x89HDF": ".mat", b"RIFF": "WAV"}
 
 
 def open_cf32(path: Path, variable: str | None = None) -> Recording:
@@ -63,9 +57,7 @@ def _load_sigmf(path: Path) -> Any:
         with tarfile.open(path) as tar:
             for member in tar:
                 if path.suffix.lower() != ".sigmf" or member.name.endswith("-meta"):
-                    check_loadable(
-                        path, member.offset_data + member.size if path.suffix != ".sigmf" else member.size
-                    )
+                    check_loadable(path, member.offset_data + member.size if path.suffix != ".sigmf" else member.size)
     return sigmf.sigmffile.fromarchive(path)
 
 

@@ -19,16 +19,7 @@ from otfs_torch.recordings.recording import MAX_LOADED_BYTES, reading
 from otfs_torch.waveform.frame import SPEED_OF_LIGHT, Frame
 
 FORMAT = 1
-_PATH_COLUMNS = (
-    "delay",
-    "doppler",
-    "delay_s",
-    "doppler_hz",
-    "range_m",
-    "range_rate_mps",
-    "delay_std",
-    "doppler_std",
-)
+_PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")
 Record = dict[str, Any]
 
 
@@ -56,9 +47,7 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "noise_var": float(estimate.noise_var[row]) if status.decoded else None,
             "status": status.name.lower(),
             "iterations": int(estimate.iterations[row]),
-            "paths": [
-                {name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)
-            ],
+            "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
             "symbols": symbols[row].tolist() if status.decoded else [],
         }
         if block.carrier_offset_hz is not None:
@@ -74,8 +63,7 @@ def result_writer(path: Path, receiver: str) -> Iterator[Callable[[int, Record],
             table = csv.writer(file)
             table.writerow(["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS])
             yield lambda number, record: table.writerows(
-                [number, record["start"], *path["gain"], *map(path.get, _PATH_COLUMNS)]
-                for path in record["paths"]
+                [number, record["start"], *path["gain"], *map(path.get, _PATH_COLUMNS)] for path in record["paths"]
             )
             return
 
@@ -94,8 +82,6 @@ def read_result(path: Path) -> Record:
         if result["format"] != FORMAT:
             raise InputError(f"{path} has format {result['format']}, and this release reads {FORMAT}")
         numbers = [(p["delay_s"], p["doppler_hz"], *p["gain"]) for f in result["frames"] for p in f["paths"]]
-        if not result["receiver"] or not all(
-            len(row) == 4 and all(map(math.isfinite, row)) for row in numbers
-        ):
+        if not result["receiver"] or not all(len(row) == 4 and all(map(math.isfinite, row)) for row in numbers):
             raise ValueError("a path is incomplete")
     return dict(result)

@@ -48,9 +48,7 @@ class Stream:
     def of(cls, recording: Recording, frame: Frame, axes: str | None = None) -> Self:
         """Recognise the axes by their lengths, or take `axes`, and resample if the rates differ."""
         if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
-            warn(
-                "a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred"
-            )
+            warn("a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred")
         places = [axis for axis, size in enumerate(recording.shape) if size != 1]
         layout = _layout(recording, [recording.shape[axis] for axis in places], frame, axes)
         sizes = {letter: recording.shape[axis] for letter, axis in zip(layout, places, strict=True)}
@@ -60,9 +58,7 @@ class Stream:
             index = [slice(None)] * len(recording.shape)
             if letter in layout:
                 index[places[layout.index(letter)]] = slice(start, stop)
-            values = recording.read(tuple(index)).reshape(
-                [-1 if name == letter else sizes[name] for name in layout]
-            )
+            values = recording.read(tuple(index)).reshape([-1 if name == letter else sizes[name] for name in layout])
             return values.transpose(np.argsort(["fsmn".index(name) for name in layout]))
 
         stride = sizes["s"] if layout in ("fs", "sf") else frame.cells
@@ -74,15 +70,11 @@ class Stream:
             return values.ravel()[start % stride :][: stop - start]
 
         if layout == "s":
-            stream = cls(
-                recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True
-            )
+            stream = cls(recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True)
         else:
             stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
         rate = recording.sample_rate or frame.sample_rate
-        return (
-            stream if math.isclose(rate, frame.sample_rate, rel_tol=1e-7) else stream._resampled(rate, frame)
-        )
+        return stream if math.isclose(rate, frame.sample_rate, rel_tol=1e-7) else stream._resampled(rate, frame)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
         from scipy.signal import firwin, resample_poly
@@ -102,13 +94,9 @@ class Stream:
         most = max(1, _READ_SAMPLES * up // down)
 
         def piece(start: int, stop: int) -> np.ndarray:
-            first = (
-                start - _FILTER_REACH
-            ) // up  # Input and output samples coincide at multiples of down and up.
+            first = (start - _FILTER_REACH) // up  # Input and output samples coincide at multiples of down and up.
             samples = self.read(first * down, math.ceil((stop + _FILTER_REACH) * down / up))
-            return np.array(
-                resample_poly(samples, up, down, window=taps)[start - first * up : stop - first * up]
-            )
+            return np.array(resample_poly(samples, up, down, window=taps)[start - first * up : stop - first * up])
 
         def source(start: int, stop: int) -> np.ndarray:
             return np.concatenate([piece(low, min(low + most, stop)) for low in range(start, stop, most)])
@@ -120,19 +108,14 @@ def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | No
     lengths = {"s": (frame.cells, frame.length), "m": (frame.M,), "n": (frame.N,)}
 
     def fits(layout: str) -> bool:
-        if len(layout) != len(shape) or recording.domain not in (
-            None,
-            "samples" if "s" in layout else "grid",
-        ):
+        if len(layout) != len(shape) or recording.domain not in (None, "samples" if "s" in layout else "grid"):
             return False
         return layout == "s" or all(
             size in lengths.get(name, (size,)) for name, size in zip(layout, shape, strict=True)
         )
 
     what = f"{recording.path}: an array of {' x '.join(map(str, recording.shape)) or 'one value'}"
-    readings = [
-        layout for layout in ([choice("axes", axes, AXES)] if axes else AXES) if fits(layout) and all(shape)
-    ]
+    readings = [layout for layout in ([choice("axes", axes, AXES)] if axes else AXES) if fits(layout) and all(shape)]
     if not readings:
         raise InputError(
             f"{what} does not hold {recording.domain or 'frames'}{f' as axes={axes}' if axes else ''}: a frame is "
@@ -140,7 +123,5 @@ def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | No
         )
     if len(readings) > 1:
         options = " or ".join(f"axes={layout}" for layout in readings)
-        raise InputError(
-            f"{what} can be read in more than one way: settle it with {options} (f: frames, s: samples)"
-        )
+        raise InputError(f"{what} can be read in more than one way: settle it with {options} (f: frames, s: samples)")
     return readings[0]

@@ -30,9 +30,7 @@ class Synchroniser:
         if not frame.prefix:
             raise InputError("sync=true needs a frame with a prefix, such as frame=sdr")
         if not stream.continuous:
-            raise InputError(
-                f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream"
-            )
+            raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
         self.stream, self.frame = stream, frame
         self._held, self._held_from = np.zeros(0, np.complex128), 0
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
@@ -50,16 +48,10 @@ class Synchroniser:
             opening = start
             while start == opening or self._continues(start, offset):
                 if start + frame.length > self.stream.length + 1:
-                    warn(
-                        f"the frame at sample {round(start * self.stream.step)} is cut off, and was left out"
-                    )
+                    warn(f"the frame at sample {round(start * self.stream.step)} is cut off, and was left out")
                     return
                 if start >= position:
-                    yield (
-                        start,
-                        offset,
-                        self._corrected(start, offset, self._read(start, start + frame.length)),
-                    )
+                    yield (start, offset, self._corrected(start, offset, self._read(start, start + frame.length)))
                 start += frame.length
             position = max(start - 2, seed + 1)
 
@@ -75,17 +67,13 @@ class Synchroniser:
 
     def _corrected(self, start: int, offset: float, samples: np.ndarray) -> np.ndarray:
         times = np.arange(self.frame.cells) + start + self.frame.prefix
-        return np.asarray(
-            samples[self.frame.prefix :] * np.exp(-2j * np.pi * offset * times / self.frame.cells)
-        )
+        return np.asarray(samples[self.frame.prefix :] * np.exp(-2j * np.pi * offset * times / self.frame.cells))
 
     def _pilot_power(self, first: int, count: int, oversampling: int) -> np.ndarray:
         """The share of the frame's energy [count, oversampling N] in the pilot, by start and by Doppler."""
         frame = self.frame
         samples = self._finite(first + frame.prefix, first + count + frame.length + frame.M)
-        trains = sliding_window_view(samples, frame.cells - frame.M + 1)[frame.pilot_cell[0] :][
-            :count, :: frame.M
-        ]
+        trains = sliding_window_view(samples, frame.cells - frame.M + 1)[frame.pilot_cell[0] :][:count, :: frame.M]
         power = abs(fft.fft(trains, oversampling * frame.N)) ** 2 / frame.N
         energy = _running_sum(abs(samples) ** 2, frame.cells)[:count, None]
         return np.asarray(np.roll(power, -oversampling * frame.pilot_cell[1], 1) / energy)
@@ -96,9 +84,7 @@ class Synchroniser:
         power = self._pilot_power(first, count + half + 1, 1)
         power = power[:-1] + power[1:]
         power = power + np.roll(power, 1, 1)
-        return np.asarray(
-            (power[:count] - power[half:].clip(min=4 / self.frame.cells) + 4 / self.frame.cells).max(1)
-        )
+        return np.asarray((power[:count] - power[half:].clip(min=4 / self.frame.cells) + 4 / self.frame.cells).max(1))
 
     def _score(self, first: int, count: int) -> np.ndarray:
         """How well each start [count] fits: the pilot's share, where it is clear in full, plus the prefix's coherence."""
@@ -130,9 +116,7 @@ class Synchroniser:
         shift = int(np.argmax(np.sum([self._score(at - reach, 2 * reach + 1) for at in starts], 0))) - reach
         profile = np.sum([self._pilot_power(at + shift - 3, 6, 2).max(1) for at in starts], 0)
         strongest = 2 + int(profile[2:].argmax())
-        arrival = (
-            strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= _FIRST_ARRIVAL * profile[strongest]))
-        )
+        arrival = strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= _FIRST_ARRIVAL * profile[strongest]))
         return start + shift + arrival - 3, self._offset([at + shift + strongest - 4 for at in starts])
 
     def _offset(self, starts: list[int]) -> float:

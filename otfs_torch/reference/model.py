@@ -63,8 +63,6 @@ class Model:
         """Onto the convex hull of the PSK alphabet."""
         half = np.pi / self.order
         first_point = half if self.order == 4 else 0.0
-        edge = np.exp(
-            1j * (first_point + half + 2 * half * np.floor((np.angle(x) - first_point) / (2 * half)))
-        )
+        edge = np.exp(1j * (first_point + half + 2 * half * np.floor((np.angle(x) - first_point) / (2 * half))))
         x = x / edge
         return (np.minimum(x.real, np.cos(half)) + 1j * np.clip(x.imag, -np.sin(half), np.sin(half))) * edge

@@ -47,9 +47,7 @@ class ChannelStep(nn.Module):
         image = ahead = _image(state, basis, state.channel, state.image)
         response = state.channel.propagate(spectrum)
         if momentum.requires_grad or momentum.any():
-            ahead = image + scaled(
-                image - _image(state, basis, state.previous_channel, state.previous_image), momentum
-            )
+            ahead = image + scaled(image - _image(state, basis, state.previous_channel, state.previous_image), momentum)
             response = response + scaled(response - state.previous_channel.propagate(spectrum), momentum)
         size = self.step(state) * frame.cells ** (1 + self.long) / energy(spectrum)
         prox_input = ahead + basis.correlate(spectrum, scaled(state.samples - response, size))

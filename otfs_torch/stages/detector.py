@@ -32,9 +32,7 @@ class ExpectationPropagation(nn.Module):
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
     """
 
-    def __init__(
-        self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule = 1.0, solver: str = "auto"
-    ) -> None:
+    def __init__(self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule = 1.0, solver: str = "auto") -> None:
         super().__init__()
         self.rounds, self.solver = whole("rounds", rounds, 1), choice("solver", solver, SOLVERS)
         self.damping = Schedule("damping", damping, "unit", rounds)
@@ -100,7 +98,5 @@ class NoiseEstimate(nn.Module):
         freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
         estimate = (left / freedom).clamp(min=noise_floor(left))
         if state.noise_known:
-            return state.replace(
-                disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var)
-            )
+            return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
         return state.replace(noise_var=estimate, disturbance=estimate)

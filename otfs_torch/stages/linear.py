@@ -22,9 +22,7 @@ MAX_DENSE_CELLS = 2048
 _LEAST_INFORMATION = 1e-8
 
 
-def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int
-) -> Tensor:
+def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int) -> Tensor:
     """Solve apply(x) = rhs [B, n]. Each frame stops at its own relative residual of `tolerance`."""
     solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
     size = energy(rhs)
@@ -117,9 +115,7 @@ class DenseModel:
         return pull, inner(covariance.mT, self._gram.mT) / variance + _LEAST_INFORMATION
 
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        leak = torch.linalg.solve_triangular(
-            self._factor(variance, noise).mH, self._rows.mT, upper=True, left=False
-        )
+        leak = torch.linalg.solve_triangular(self._factor(variance, noise).mH, self._rows.mT, upper=True, left=False)
         return DenseWhitening(noise, leak)
 
 

@@ -58,12 +58,7 @@ class PathFit(Bundle):
     def of(cls, state: State) -> Self:
         """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
         if state.whitening is None:
-            return cls(
-                state.frame,
-                state.samples,
-                spectrum_of(state.frame, state.symbols),
-                Whitening(state.noise_var),
-            )
+            return cls(state.frame, state.samples, spectrum_of(state.frame, state.symbols), Whitening(state.noise_var))
         return cls(state.frame, state.samples, spectrum_of(state.frame, state.site_mean), state.whitening)
 
     def _whitened(self, paths: Paths) -> tuple[Tensor, Tensor]:
@@ -141,9 +136,7 @@ class PathFit(Bundle):
 
     def attach_gradients(self, paths: Paths) -> Paths:
         """The same `paths`, with the derivatives of one Gauss-Newton step, if the fit's inputs have any."""
-        if not (
-            self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad
-        ):
+        if not (self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad):
             return paths
         local = self.linearise(paths)
         step = self.newton_step(local, torch.zeros_like(local.cost).detach())
@@ -174,9 +167,7 @@ class PathFit(Bundle):
             scores.append(fall / (mean.square() - abs2(skew)).clamp(min=_GAIN_PRECISION * mean.abs() / 2))
         score, cell = torch.cat(scores, 1).max(1, keepdim=True)
         delay, doppler = grid[cell].unbind(-1)
-        return score[:, 0], Paths(
-            torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool()
-        )
+        return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())
 
 
 def _regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:

@@ -61,14 +61,10 @@ class AnmProx(nn.Module):
             if self.solver == "descent":
                 atoms, steps = coordinate_descent(problem, limit, state.max_paths)
             else:
-                atoms, steps = joint_newton(
-                    problem, centred(state.frame, state.paths), limit, state.max_paths
-                )
+                atoms, steps = joint_newton(problem, centred(state.frame, state.paths), limit, state.max_paths)
         if target.requires_grad or problem.threshold.requires_grad:
             atoms = attach_gradients(problem, atoms)
-        return state.replace(
-            paths=uncentred(state.frame, atoms), inner_iterations=steps, prox_solved=steps < limit
-        )
+        return state.replace(paths=uncentred(state.frame, atoms), inner_iterations=steps, prox_solved=steps < limit)
 
 
 class MergeAtoms(nn.Module):
@@ -79,6 +75,4 @@ class MergeAtoms(nn.Module):
         self.radius = number("radius", radius, 0)
 
     def forward(self, state: State) -> State:
-        return state.replace(
-            paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius))
-        )
+        return state.replace(paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius)))

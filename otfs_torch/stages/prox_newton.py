@@ -109,9 +109,7 @@ def _advance(problem: Problem, atoms: Paths, local: _Local, step: Tensor) -> Pat
     )
 
 
-def _candidate(
-    basis: Basis, threshold: Tensor, atoms: Paths, residual: Tensor, settled: Tensor
-) -> tuple[Tensor, ...]:
+def _candidate(basis: Basis, threshold: Tensor, atoms: Paths, residual: Tensor, settled: Tensor) -> tuple[Tensor, ...]:
     """The largest correlation [B] that the present atoms do not account for, and its position [B, 1]."""
     level = threshold.square()
     power = grid_power(basis, residual)

@@ -72,9 +72,7 @@ class Schedule(nn.Module):
         else:
             values = rule if isinstance(rule, Sequence) and not isinstance(rule, str) and rule else [rule]
             high = 1 if domain == "unit" else math.inf
-            self.rule = [
-                positive(name, v) if domain == "positive" else number(name, v, 0, high) for v in values
-            ]
+            self.rule = [positive(name, v) if domain == "positive" else number(name, v, 0, high) for v in values]
         self.register_parameter("offset", None)
 
     def learn(self, layers: int, conditioned: bool) -> None:

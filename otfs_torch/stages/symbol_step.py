@@ -61,9 +61,7 @@ class SymbolStep(nn.Module):
         state = self._measure_curvature(state)
         channel, symbols, previous = state.channel, state.symbols, state.previous_symbols
         for index in range(self.steps):
-            penalty = (
-                state.penalty if self.penalty is None else self.penalty(state, index) * _mean_power(state)
-            )
+            penalty = state.penalty if self.penalty is None else self.penalty(state, index) * _mean_power(state)
             ahead = symbols + scaled(symbols - previous, self.momentum(state, index))
             descent = channel.match(state.samples - channel.send(ahead)) + scaled(symbols, 2 * penalty)
             moved = ahead + scaled(descent, self.step(state, index) / state.curvature)
@@ -141,15 +139,9 @@ class Demap(nn.Module):
         keep_decisions: where an LLR contradicts the decision on x, let it say no more than that decision.
     """
 
-    def __init__(
-        self, step: Rule = 1.0, scale: Rule = 1.0, leak: Rule = 0.1, keep_decisions: bool = False
-    ) -> None:
+    def __init__(self, step: Rule = 1.0, scale: Rule = 1.0, leak: Rule = 0.1, keep_decisions: bool = False) -> None:
         super().__init__()
-        self.step, self.scale, self.leak = (
-            Schedule("step", step),
-            Schedule("scale", scale),
-            Schedule("leak", leak),
-        )
+        self.step, self.scale, self.leak = (Schedule("step", step), Schedule("scale", scale), Schedule("leak", leak))
         self.keep_decisions = flag("keep_decisions", keep_decisions)
 
     def forward(self, state: State) -> State:

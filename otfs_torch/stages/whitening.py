@@ -49,9 +49,7 @@ class DiagonalWhitening(Whitening):
     variance: Tensor
 
     def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        return (demodulate(self.frame, vectors) * self.variance.rsqrt()[:, None]).flatten(-2), vectors[
-            ..., :0
-        ]
+        return (demodulate(self.frame, vectors) * self.variance.rsqrt()[:, None]).flatten(-2), vectors[..., :0]
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         share = self.noise[:, None, None] / self.variance

@@ -1,0 +1,4 @@
+# `unrolled` before training.
+defaults: [unrolled, _self_]
+name: untrained
+weights: null

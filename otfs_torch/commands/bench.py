@@ -1,0 +1,35 @@
+"""`otfs-torch bench`."""
+
+import platform
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from otfs_torch.experiments.benchmark import benchmark
+from otfs_torch.experiments.results import table, write_csv
+from otfs_torch.experiments.setup import Config, prepare
+
+_TITLES = {
+    "receiver": "receiver",
+    "frames": "frames",
+    "ms_per_frame": "ms/frame",
+    "speedup": "x reference",
+    "dense_solves": "dense solves",
+    "latency_ms": "latency ms",
+    "peak_mb": "peak MB",
+    "ber": "BER",
+    "detection_rate": "detected",
+    "false_alarm_rate": "false",
+    "nmse_db": "NMSE dB",
+}
+
+
+def run(config: Config) -> None:
+    """Print the benchmark's table, and write it to `out`."""
+    device = prepare(config).device
+    print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads, {platform.machine()}")
+    rows = list(tqdm(benchmark(config), unit="row", leave=False, disable=None))
+    print(table(rows, _TITLES))
+    if config["out"] is not None:
+        write_csv(Path(str(config["out"])), rows)

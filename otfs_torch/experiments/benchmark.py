@@ -1,0 +1,112 @@
+"""Time, memory and accuracy of the receivers, beside the dense reference and one dense LMMSE solve."""
+
+import math
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import torch
+
+from otfs_torch import reference
+from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
+from otfs_torch.errors import choice, warn, whole
+from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
+from otfs_torch.experiments.results import Row
+from otfs_torch.experiments.setup import Config, build_frame, build_scenario, prepare
+from otfs_torch.experiments.tally import summarise, tally
+from otfs_torch.metrics import bit_errors
+from otfs_torch.receivers import load_receiver, receiver_names
+from otfs_torch.stages.linear import DENSE_UP_TO
+from otfs_torch.waveform import Frame, demodulate
+
+REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
+_SOLVE_FRAMES = 200
+_LATENCY_FRAMES = 3
+
+
+def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
+    frame = build_frame(config["frame"])
+    return frame, draw_frames(frame, build_scenario(config["scenario"]), config["snr_db"], count, config["seed"])
+
+
+def _receiver_row(name: str, config: Config) -> Row:
+    like, (frame, truth) = prepare(config), _frames(config, config["frames"])
+    receiver = load_receiver(name, frame).to(like.device)
+    # The first call also builds the constants.
+    singles = [run_receiver(receiver, truth[i : i + 1], like)[1] for i in range(min(_LATENCY_FRAMES, config["frames"]))]
+    estimate, seconds = run_receiver(receiver, truth, like)
+    row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": _peak_mb()}
+    return row | summarise(tally(frame, truth, estimate, seconds))
+
+
+def _reference_row(config: Config) -> Row:
+    frame, truth = _frames(config, config["reference_frames"])
+    model = reference.Model(frame.M, frame.N, frame.constellation.order, frame.pilot_region, frame.guard)
+    symbols, start = [], time.perf_counter()
+    for samples, noise_var in zip(truth.samples.numpy(), truth.noise_var.tolist(), strict=True):
+        power = float(np.mean(abs(samples) ** 2))
+        for iterate in reference.algorithm_2(model, samples / math.sqrt(power), noise_var / power):
+            last = iterate.symbols
+        symbols.append(last)
+    seconds = (time.perf_counter() - start) / len(symbols)
+    errors = bit_errors(truth.bits, frame.constellation.decide(torch.from_numpy(np.stack(symbols))))
+    row = {"frames": len(symbols), "seconds_per_frame": seconds, "latency_ms": 1e3 * seconds}
+    return row | {"ber": float(errors.sum() / truth.bits.numel()), "peak_mb": _peak_mb()}
+
+
+def _solve_row(config: Config) -> Row:
+    """(H^H H + sigma^2 I)^-1 H^H y with H given: the least that any dense receiver does."""
+    like, (frame, truth) = prepare(config), _frames(config, _SOLVE_FRAMES)
+    matrix = EffectiveChannel(frame, truth.paths).matrix().to(like)
+    grid = demodulate(frame, truth.samples).flatten(1).to(like)[..., None]
+    ridge = float(truth.noise_var[0]) * torch.eye(frame.cells, device=like.device)
+    times = []
+    for _ in range(3):
+        start = time.perf_counter()
+        torch.linalg.solve(matrix.mH @ matrix + ridge, matrix.mH @ grid).cpu()
+        times.append(time.perf_counter() - start)
+    return {"frames": _SOLVE_FRAMES, "seconds_per_frame": min(times) / _SOLVE_FRAMES, "peak_mb": _peak_mb()}
+
+
+def _peak_mb() -> float:
+    if sys.platform == "win32":
+        return math.nan
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
+
+
+def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
+    frame = build_frame(config["frame"])
+    jobs: dict[str, Callable[[Config], Row]] = {}
+    whole("frames", config["frames"], 1, MAX_BATCH_CELLS // frame.cells)
+    small = frame.cells <= DENSE_UP_TO
+    layout = {name: getattr(frame, name) for name in ("M", "N", "modulation", "pilot_region", "guard")}
+    if whole("reference_frames", config["reference_frames"]):
+        if small and frame.constellation.is_psk and frame == replace(Frame(), **layout):
+            jobs[REFERENCE] = _reference_row
+        else:
+            warn(
+                f"the dense reference is left out: it takes PSK on up to {DENSE_UP_TO} cells, with the paper's band and window"
+            )
+    if small:
+        jobs[DENSE_SOLVE] = _solve_row
+    names = config["receivers"] if isinstance(config["receivers"], list) else [config["receivers"]]
+    return jobs | {name: partial(_receiver_row, choice("receiver", name, receiver_names())) for name in names}
+
+
+def benchmark(config: Config) -> Iterator[Row]:
+    """A row for each contender. Each runs alone in a new process, so that its peak memory is its own."""
+    seconds = {REFERENCE: math.nan, DENSE_SOLVE: math.nan}
+    for name, job in _jobs(config).items():
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            row = pool.submit(job, config).result()
+        seconds[name] = row["seconds_per_frame"]
+        ratios = {"speedup": seconds[REFERENCE] / seconds[name], "dense_solves": seconds[name] / seconds[DENSE_SOLVE]}
+        yield {"receiver": name, "ms_per_frame": 1e3 * seconds[name]} | ratios | row

@@ -1,0 +1,177 @@
+"""What every receiver promises."""
+
+import subprocess
+import sys
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from otfs_torch import Frame, InputError, RandomTargets, Status, draw_frames, load_receiver
+from otfs_torch.errors import MismatchWarning
+from otfs_torch.metrics import associate
+
+NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo"]
+
+
+def quick(name, frame=None, **options):
+    return load_receiver(name, frame, **({"layers": 12} if name == "paper" else {}) | options)
+
+
+@pytest.fixture(scope="module")
+def sent():
+    return draw_frames(Frame(), RandomTargets(), 15, 6)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_batch_company_shape_and_chunks_do_not_matter(name, sent):
+    together = quick(name)(sent.samples.view(2, 3, -1), sent.noise_var.view(2, 3))
+    alone = quick(name)(sent.samples[4], float(sent.noise_var[4]))
+    assert together.bits.shape == (2, 3, 130)
+    assert alone.iterations == together.iterations[1, 1]
+    torch.testing.assert_close(alone.symbols, together.symbols[1, 1], atol=1e-6, rtol=0)
+    torch.testing.assert_close(alone.paths.gain, together.paths.gain[1, 1], atol=1e-6, rtol=0)
+    torch.set_num_threads(2)
+    try:
+        chunked = quick(name, chunk_cells=256)(sent.samples, sent.noise_var)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+    torch.testing.assert_close(chunked.symbols, together.symbols.flatten(0, 1), atol=1e-6, rtol=0)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("known", [True, False])
+def test_scale_does_not_matter(name, known, sent):
+    scale = torch.tensor([1, 1e-6, 1e6], dtype=torch.float64)
+    estimate = quick(name)(scale[:, None] * sent.samples[0], scale**2 * sent.noise_var[0] if known else None)
+    for values in (estimate.symbols, estimate.paths.gain / scale[:, None], estimate.noise_var / scale**2):
+        torch.testing.assert_close(values[1:], values[:1].expand_as(values[1:]), atol=1e-6, rtol=1e-6)
+    assert estimate.noise_var[0] == pytest.approx(float(sent.noise_var[0]), rel=0.3)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_bad_frames_get_a_status_and_spare_the_others(name, sent):
+    samples = sent.samples.clone()
+    samples[0, 5], samples[2], samples[3, 0] = torch.nan, 0, torch.inf
+    estimate, clean = quick(name)(samples, 0.03), quick(name)(sent.samples, 0.03)
+    assert estimate.status[[0, 2, 3]].tolist() == [Status.NOT_FINITE, Status.NO_SIGNAL, Status.NOT_FINITE]
+    assert not estimate.paths.active[[0, 2, 3]].any()
+    torch.testing.assert_close(estimate.llr[[1, 4, 5]], clean.llr[[1, 4, 5]], atol=1e-4, rtol=1e-5)
+    assert quick(name)(samples[2]).status == Status.NO_SIGNAL
+    assert quick(name)(samples[:0]).bits.shape == (0, 130)
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_degenerate_input_stays_finite(name, dtype, frame, generator):
+    clean = draw_frames(frame, RandomTargets(1), 200, 1)
+    odd = torch.stack([torch.ones(128), torch.eye(128)[3], torch.randn(128, generator=generator)])
+    for noise_var in (None, 0.0, 1e9):
+        estimate = quick(name)(torch.cat([clean.samples, odd]).to(dtype), noise_var)
+        assert (estimate.status < Status.NOT_FINITE).all()
+        assert estimate.symbols.dtype == dtype
+        if noise_var != 1e9 and name != "paper":
+            assert torch.equal(estimate.bits[0], clean.bits[0])
+
+
+def test_a_stage_that_diverges_is_reported_for_its_frame(sent):
+    class Spoil(nn.Module):
+        def forward(self, state):
+            return state.replace(symbols=state.symbols * torch.tensor([1, torch.nan, 1])[:, None])
+
+    estimate = load_receiver("tuned", **{"layer.spoil": Spoil()})(sent.samples[:3], 0.03)
+    assert estimate.status.tolist() == [Status.COMPLETED, Status.DIVERGED, Status.COMPLETED]
+
+
+@pytest.mark.parametrize("name", ["lmmse", "tuned", "unrolled"])
+def test_single_precision_gives_the_same_decisions(name, frame):
+    sent = draw_frames(frame, RandomTargets(), 15, 100)
+    single, double = (
+        quick(name)(sent.samples.to(dtype), sent.noise_var) for dtype in (torch.complex64, torch.complex128)
+    )
+    assert single.llr.dtype == torch.float32
+    assert torch.equal(single.bits, double.bits)
+    assert torch.equal(single.paths.count, double.paths.count)
+
+
+@pytest.mark.parametrize("name", [*NAMES, "paper_literal"])
+def test_no_tensor_is_made_on_the_default_device(name, sent):
+    """With `meta` as the default, a tensor that does not follow the input's device meets a CPU one and fails."""
+    options = {"layers": 1, "layer.prox.max_steps": 9} if name == "paper_literal" else {}
+    receiver = quick(name, Frame(carrier_frequency=1e9), **options)  # A frame with no cached constants.
+
+    class OnlyCpu(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            assert all(leaf.is_cpu for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)), function
+            return result
+
+    with torch.device("meta"), OnlyCpu():
+        estimate = receiver(sent.samples[:2])
+    assert (estimate.status < Status.NOT_FINITE).all()
+
+
+@pytest.mark.parametrize("name", ["lmmse", "tuned", "turbo"])
+def test_large_frames_form_no_dense_matrix(name):
+    frame = Frame(64, 64)
+    sent, sizes = draw_frames(frame, RandomTargets(), 20, 1, seed=1), []
+
+    class Sizes(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **kwargs or {})
+            sizes.extend(
+                leaf.numel() for leaf in tree_leaves(result) if getattr(leaf, "dtype", torch.uint8) != torch.uint8
+            )
+            return result
+
+    with Sizes():
+        estimate = load_receiver(name, frame)(sent.samples, sent.noise_var)
+    assert max(sizes) < frame.cells**2 / 20
+    assert (estimate.bits != sent.bits).double().mean() < (0.2 if name == "lmmse" else 2e-3)
+
+
+@pytest.mark.parametrize("name", ["paper", "tuned", "turbo"])
+@pytest.mark.parametrize("frame", [Frame(9, 15, "8psk", band="centred"), Frame(modulation="bpsk", pilot=(3, 5))])
+def test_other_frames_decode(name, frame):
+    sent = draw_frames(frame, RandomTargets(), 25, 4, seed=2)
+    estimate = load_receiver(name, frame)(sent.samples, sent.noise_var)
+    assert (estimate.bits != sent.bits).double().mean() < 5e-3
+    assert associate(sent.paths, estimate.paths).detected.all()
+    assert (estimate.paths.gain.abs().diff() <= 0).all()
+
+
+def test_weights_from_another_frame_warn():
+    with pytest.warns(MismatchWarning, match="modulation=qpsk"):
+        load_receiver("unrolled", Frame(modulation="8psk"))
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda x: load_receiver("best"), "unknown receiver"),
+        (lambda x: load_receiver("paper", Frame(modulation="16qam")), "needs PSK"),
+        (lambda x: load_receiver("paper", layrs=3), "layrs"),
+        (lambda x: load_receiver("paper", **{"layer.prox.solver": "sdp"}), "unknown solver"),
+        (lambda x: load_receiver("unrolled", learn=["*.nothing"]), "matches none"),
+        (lambda x: load_receiver("lmmse")(x.real), "complex"),
+        (lambda x: load_receiver("lmmse")(x[:, :100]), "128"),
+        (lambda x: load_receiver("lmmse")(x, -1.0), "negative"),
+        (lambda x: load_receiver("lmmse")(x, torch.ones(4)), "does not fit"),
+        (lambda x: load_receiver("ep_csi")(x), "needs the true paths"),
+        (lambda x: load_receiver("turbo")(x, truth=x), "never told"),
+    ],
+)
+def test_bad_calls_are_refused(call, cause, sent):
+    with pytest.raises(InputError, match=cause):
+        call(sent.samples)
+
+
+def test_the_core_loads_no_heavy_packages():
+    code = (
+        "import sys, otfs_torch.cli; assert 'torch' not in sys.modules; import otfs_torch as ot; "
+        "ot.load_receiver('paper'); assert not {'lightning', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
