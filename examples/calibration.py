@@ -24,6 +24,4 @@ if __name__ == "__main__":
     for receiver in ("unrolled", "turbo"):
         rows = reliability(receiver, int(sys.argv[1]) if sys.argv[1:] else 4000)
         for (low, high), (bits, predicted, observed) in zip(pairwise(EDGES), rows, strict=True):
-            print(
-                f"{receiver:>9} |LLR| {low:2} to {high:2}: {bits:7} bits, predicted {predicted:.2e}, observed {observed:.2e}"
-            )
+            print(f"{receiver:>9} |LLR| {low}-{high}: {bits} bits, predicted {predicted:.2e}, observed {observed:.2e}")

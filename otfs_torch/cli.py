@@ -74,8 +74,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
             launch.launch(name, words, folder)
             return
         config = launch.compose(name, words, folder)
-        extra = {"receive": [path, words], "transmit": [path], "plot": [path]}.get(name, [])
-        import_module(f"otfs_torch.commands.{name}").run(config, *extra)
+        extra: dict[str, list[object]] = {"receive": [path, words], "transmit": [path], "plot": [path], "bench": []}
+        import_module(f"otfs_torch.commands.{name}").run(config, *extra[name])
 
 
 def main(argv: Sequence[str] | None = None) -> int:

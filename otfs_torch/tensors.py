@@ -46,7 +46,7 @@ class Bundle:
         """Join along the first dimension. Zeros stand in for missing slots and for missing optional tensors."""
         if len(parts) == 1:
             return parts[0]
-        joined = {}
+        joined: dict[str, Any] = {}
         for name, first in {k: v for part in parts for k, v in part._batched().items()}.items():
             values = [getattr(part, name) for part in parts]
             if any(value is None for value in values):

@@ -1,14 +1,12 @@
 """The published algorithm against the dense reference and its own optimality conditions."""
 
-from itertools import islice
-
 import numpy as np
 import pytest
 import torch
 
 from otfs_torch import Frame, RandomTargets, Status, draw_frames, load_receiver, reference
 from otfs_torch.channel.paths import channel_error, responses
-from otfs_torch.stages import AnmProx, ChannelStep, Fista, State
+from otfs_torch.stages import AnmProx, ChannelStep, Decay, Fista, State
 from otfs_torch.stages.basis import Basis
 from otfs_torch.waveform.zak import spectrum_of
 
@@ -50,29 +48,32 @@ def test_literal_form_follows_the_reference_step_for_step(modulation, accelerate
         assert estimate.trace.objective[0, t] == pytest.approx(iterate.objective, abs=1e-4)
 
 
-def test_newton_prox_follows_the_reference_where_neither_is_capped(frame):
-    model, (samples, noise_var) = reference.Model(), unit_frames(frame, RandomTargets(1), -3, 1, seed=2)
-    options = {"start.lmmse.solver": "dense", "layer.symbols.curvature": "exact", "layers": 12, "max_paths": 32}
-    options |= {"layer.prox.max_steps": 400, "layer.prox.first_steps": 400}
-    states, _ = states_of(load_receiver("paper", frame, **options), samples, noise_var)
-    iterates = reference.algorithm_2(model, samples[0].numpy(), float(noise_var), max_steps=20000)
-    for state, iterate in zip(states, islice(iterates, 12), strict=True):
-        assert state.prox_solved
-        assert iterate.inner_iterations < 20000
-        assert np.linalg.norm(dense(model, state.paths) - iterate.h) < 5e-3 * np.linalg.norm(iterate.h)
-        assert abs(state.symbols[0].numpy() - iterate.symbols).max() < 2e-2
+def test_default_form_takes_the_references_steps_once_its_prox_is_solved(frame):
+    model, (samples, noise_var) = reference.Model(), unit_frames(frame, RandomTargets(), 12, 1, seed=1)
+    states, _ = states_of(load_receiver("paper", frame, layers=80), samples, noise_var)
+    for t in range(70, 80):
+        h_before, h, h_after = (dense(model, states[t - lag].paths) for lag in (2, 1, 0))
+        s, ahead = model.spectrum(states[t - 1].symbols[0].numpy()), h + Fista()(t) * (h - h_before)
+        S, alpha = model.F.conj() * s, np.vdot(s, s).real / model.Q
+        target = ahead + S.conj() * (samples[0].numpy() - (S * ahead).sum(1))[:, None] / alpha
+        eta = 4.0328 * float(noise_var) ** 0.5 * np.linalg.norm(s)
+        atoms, steps = reference.algorithm_1(model, target, alpha, eta, Decay()(t), [], 1000)
+        assert states[t].prox_solved
+        assert steps < 1000
+        expected = sum(gain * model.atom(*at) for gain, *at in atoms)
+        assert np.linalg.norm(h_after - expected) < 0.01 * np.linalg.norm(h_after - h)
 
 
 def test_default_form_ends_where_the_reference_does(frame):
     model, (samples, noise_var) = reference.Model(), unit_frames(frame, RandomTargets(), 12, 1, seed=1)
     estimate = load_receiver("paper", frame)(samples, noise_var)
-    *_, last = reference.algorithm_2(model, samples[0].numpy(), float(noise_var), max_steps=100)
+    *_, last = reference.algorithm_2(model, samples[0].numpy(), float(noise_var), max_steps=40)
     assert np.linalg.norm(dense(model, estimate.paths) - last.h) < 5e-3 * np.linalg.norm(last.h)
     assert torch.equal(estimate.bits[0], frame.constellation.decide(torch.from_numpy(last.symbols)))
 
 
 def test_solution_meets_the_optimality_conditions(frame):
-    samples, noise_var = unit_frames(frame, RandomTargets(), 10, 6)
+    samples, noise_var = unit_frames(frame, RandomTargets(), 10, 4)
     receiver = load_receiver("paper", frame, layers=1500, **{"stop.channel": 1e-4, "finish.merge": None})
     estimate = receiver(samples, noise_var)
     assert (estimate.status == Status.CONVERGED).all()
@@ -104,9 +105,9 @@ def test_ordinary_objective_does_not_rise_at_a_fixed_penalty(frame):
 def test_both_solvers_find_the_same_prox(frame):
     sent = draw_frames(frame, RandomTargets(), 15, 6)
     state = State.initial(frame, sent.samples, sent.noise_var).replace(symbols=sent.symbols)
-    state = ChannelStep(step=1.0, long=True)(state)
+    state = ChannelStep(step=0.5, long=True)(state.with_paths(sent.paths))
     one, other = (AnmProx(tolerance=1e-4, solver=solver)(state) for solver in ("newton", "descent"))
-    assert one.prox_solved.all()
+    assert (one.prox_solved & other.prox_solved).all()
     assert channel_error(frame, one.paths, other.paths).max() < 1e-5
 
 

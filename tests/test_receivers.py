@@ -73,7 +73,7 @@ def test_degenerate_input_stays_finite(name, dtype, frame, generator):
         estimate = quick(name)(torch.cat([clean.samples, odd]).to(dtype), noise_var)
         assert (estimate.status < Status.NOT_FINITE).all()
         assert estimate.symbols.dtype == dtype
-        if noise_var != 1e9 and name != "paper":
+        if noise_var != 1e9 and name not in ("lmmse", "paper"):  # An error floor, and too few layers here.
             assert torch.equal(estimate.bits[0], clean.bits[0])
 
 

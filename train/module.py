@@ -1,7 +1,7 @@
 """The LightningModule that trains a receiver."""
 
 import math
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import lightning
@@ -93,7 +93,11 @@ class ReceiverModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["otfs_torch_format"] = CHECKPOINT_FORMAT
+        checkpoint["otfs_torch_frame"] = asdict(self.receiver.frame)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("otfs_torch_format")) != CHECKPOINT_FORMAT:
             raise InputError(f"the checkpoint has format {version}, and this release reads {CHECKPOINT_FORMAT}")
+        saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
+        if saved != own or checkpoint["otfs_torch_frame"] != asdict(self.receiver.frame):
+            raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

@@ -60,17 +60,18 @@ def fit(
             loggers.append(TensorBoardLogger(folder, name="tensorboard"))
         except ModuleNotFoundError:
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
-    defaults = {"accelerator": "cpu", "max_epochs": 1, "gradient_clip_val": 1.0, "enable_model_summary": False}
+    options = {"accelerator": "cpu", "max_epochs": 1, "gradient_clip_val": 0.2, "enable_model_summary": False} | options
+    callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")
         warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated torch class.
         trainer = lightning.Trainer(
             logger=loggers,
-            callbacks=[_SaveEachEpoch(folder, command), *options.pop("callbacks", [])],
+            callbacks=callbacks,
             plugins=[_SafeCheckpoints()],
             default_root_dir=folder,
             use_distributed_sampler=False,
-            **(defaults | options),
+            **options,
         )
         trainer.fit(module, ckpt_path=folder / CHECKPOINT if (folder / CHECKPOINT).exists() else None)
     return folder / WEIGHTS

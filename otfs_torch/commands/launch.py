@@ -19,6 +19,10 @@ from otfs_torch.commands.settings import override_value
 _CONFIGS = "otfs_torch.conf"
 
 
+class _Failure(BaseException):
+    """Carries a job's error past Hydra, which would print a line of its own and go on with the sweep."""
+
+
 def _plain(config: DictConfig) -> dict[str, Any]:
     container: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return dict(container)
@@ -62,12 +66,20 @@ def _command_line(arguments: Sequence[str]) -> Iterator[None]:
 
 def launch(name: str, arguments: Sequence[str], config_dir: Path | None = None) -> None:
     """Run `simulate` or `train` as a Hydra app, with its launchers and sweepers."""
-    command, argv = shlex.join(["otfs-torch", name, *arguments]), sys.argv
+    command, argv, pid = shlex.join(["otfs-torch", name, *arguments]), sys.argv, os.getpid()
 
     def task(config: DictConfig) -> float:
         sys.argv = argv  # Lightning starts DDP's other processes with the original command line.
-        return _job(name, command, config)
+        try:
+            return _job(name, command, config)
+        except Exception as error:
+            if os.getpid() != pid:  # There Hydra's own line, which names the job, is welcome.
+                raise
+            raise _Failure(error) from None
 
     search = [] if config_dir is None else ["--config-dir", str(config_dir)]
     with _command_line([*search, *sorted(arguments, key=lambda word: word not in ("-m", "--multirun"))]):
-        hydra.main(f"pkg://{_CONFIGS}", name, version_base="1.3")(task)()
+        try:
+            hydra.main(f"pkg://{_CONFIGS}", name, version_base="1.3")(task)()
+        except _Failure as failure:
+            raise failure.args[0] from None

@@ -31,13 +31,15 @@ def explain(error: BaseException) -> str | None:
     text, library = str(error).strip(), type(error).__module__.split(".")[0]
     if isinstance(error, InputError):
         return " ".join(text.split())
-    if isinstance(error, OSError):
-        return f"{error.filename}: {error.strerror}" if error.filename else text
     if isinstance(error, MemoryError):
         return "out of memory: use a smaller batch_size or frame"
     if options := getattr(error, "options", None):
         group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
         return f"unknown {group} {name!r}: choose from {', '.join(options)}"
+    if isinstance(error, OSError) and library != "hydra":
+        return f"{error.filename}: {error.strerror}" if error.filename else " ".join(text.split())
+    if library == "omegaconf" and type(error).__name__ == "MissingMandatoryValue":
+        return f"give a value for {getattr(error, 'full_key', 'the setting marked ???')}"
     if library == "submitit" and (found := re.findall(r"InputError: (.*)", text)):
         return str(found[-1])
     if missing := library == "hydra" and re.match(r"Could not override '(.*?)'\.", text):

@@ -92,9 +92,7 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
         if small and frame.constellation.is_psk and frame == replace(Frame(), **layout):
             jobs[REFERENCE] = _reference_row
         else:
-            warn(
-                f"the dense reference is left out: it takes PSK on up to {DENSE_UP_TO} cells, with the paper's band and window"
-            )
+            warn(f"no dense reference: it takes PSK on up to {DENSE_UP_TO} cells, in the paper's band and window")
     if small:
         jobs[DENSE_SOLVE] = _solve_row
     names = config["receivers"] if isinstance(config["receivers"], list) else [config["receivers"]]

@@ -18,7 +18,8 @@ from otfs_torch.files import atomic
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255")
-_LINES, _MARKERS = ("-", "--", ":", "-."), "os^DPX*<>"
+_LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
+_MARKERS = "os^DPX*<>"
 _LABELS = {
     "ber": "Bit error rate",
     "detection_rate": "Detection rate",
@@ -119,7 +120,7 @@ def _convergence(curves: Sequence[Curve]) -> Figure:
         objective, inner, running = (
             np.array([sums[f"{name}@{t}"] for t in layers]) for name in ("objective", "inner_iterations", "running")
         )
-        line = style | {"marker": ""}
+        line: dict[str, Any] = style | {"marker": ""}
         left.plot(np.add(layers, 1), objective / sums["frames"], **line)
         right.plot(np.add(layers, 1), inner / np.where(running > 0.05 * sums["frames"], running, np.nan), **line)
     left.set(xlabel="Outer iteration", ylabel="Mean objective", yscale="symlog")

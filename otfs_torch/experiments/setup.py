@@ -28,7 +28,8 @@ def build_frame(config: Config) -> Frame:
         return Frame(**options)
     if delay is None or doppler is None:
         raise InputError("give both frame.max_delay_s and frame.max_doppler_hz, or neither")
-    return Frame(**options | {"guard": (0, 0), "pilot_region": (0, 0)}).fitted_to(delay, doppler)
+    options.update(guard=(0, 0), pilot_region=(0, 0))  # Those of the preset need not fit this grid.
+    return Frame(**options).fitted_to(delay, doppler)
 
 
 def build_scenario(config: Config) -> Scenario:

@@ -177,7 +177,7 @@ class Receiver(nn.Module):
         for layer in range(self.layers):
             before, state = state, self.layer(state)
             if trace:
-                history[:, live, layer] = self._record(state)
+                history[:, live, layer] = self._record(before, state)
             state = state.replace(layer=layer + 1)
             if self.stop and (done := self.stop(before, state)).any():
                 iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
@@ -192,11 +192,11 @@ class Receiver(nn.Module):
         return self._estimate(state, status, iterations, Trace(*history) if trace else None)
 
     @torch.no_grad()
-    def _record(self, state: State) -> Tensor:
+    def _record(self, before: State, state: State) -> Tensor:
         objective = energy(state.residual) / 2 - state.penalty * energy(state.symbols)
         for stage in self.layer:
             if isinstance(stage, AnmProx):
-                objective = objective + stage.eta(state) * state.paths.gain.abs().sum(1)
+                objective = objective + stage.eta(before) * state.paths.gain.abs().sum(1)
         return torch.stack([objective, state.inner_iterations.to(objective.dtype), state.penalty])
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
@@ -210,7 +210,7 @@ class Receiver(nn.Module):
             paths=state.paths.strongest_first(slots),
             channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[1]))),
             noise_var=state.noise_var,
-            residual_var=energy(state.residual) / self.frame.cells,
+            residual_var=energy(state.residual) / self.frame.cells if len(status) else state.noise_var,
             status=status,
             iterations=iterations,
             trace=trace,

@@ -106,7 +106,7 @@ def open_mat(path: Path, variable: str | None = None) -> Recording:
         wanted = [*([variable] if variable in shapes else named or shapes), *filter(None, [noise])]
         check_loadable(path, 16 * sum(math.prod(shapes[name]) for name in wanted))
         arrays = scipy.io.loadmat(file, variable_names=wanted) if wanted else {}
-    name = _choose(path, {name: np.iscomplexobj(arrays.get(name)) for name in shapes}, variable)
+    name = _choose(path, {name: np.iscomplexobj(arrays.get(name, 0)) for name in shapes}, variable)
     return _named(path, name, arrays[name].shape, arrays[name].__getitem__, arrays[noise] if noise else None)
 
 

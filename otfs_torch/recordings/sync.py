@@ -87,7 +87,7 @@ class Synchroniser:
         return np.asarray((power[:count] - power[half:].clip(min=4 / self.frame.cells) + 4 / self.frame.cells).max(1))
 
     def _score(self, first: int, count: int) -> np.ndarray:
-        """How well each start [count] fits: the pilot's share, where it is clear in full, plus the prefix's coherence."""
+        """How well each start [count] fits: the pilot's share and, where there is one, the prefix's coherence."""
         frame = self.frame
         samples = self._finite(first, first + count + frame.length - 1)
         early, late = samples[: -frame.cells], samples[frame.cells :]

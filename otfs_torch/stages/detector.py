@@ -8,7 +8,7 @@ from otfs_torch.stages.linear import SOLVERS, linear_model
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.whitening import Whitening
-from otfs_torch.tensors import abs2
+from otfs_torch.tensors import abs2, energy
 from otfs_torch.waveform import demodulate
 
 _SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
@@ -66,20 +66,23 @@ class Interference(nn.Module):
         self.solver = choice("solver", solver, SOLVERS)
 
     def forward(self, state: State) -> State:
-        model = linear_model(state.channel, self.solver)
-        return state.replace(whitening=model.whitening(state.site_var, state.disturbance))
+        # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
+        trusted = (state.paths.count > 0)[:, None]
+        mean, variance = state.site_mean * trusted, torch.where(trusted, state.site_var, 1)
+        whitening = linear_model(state.channel, self.solver).whitening(variance, state.disturbance)
+        return state.replace(site_mean=mean, site_var=variance, whitening=whitening)
 
 
 class GuardNoise(nn.Module):
-    """A first, high guess of an unknown noise level: the lower quartile of the guard's power, as if it were noise."""
+    """A first, high guess of the noise level, from the lower quartile of the guard's power."""
 
     def forward(self, state: State) -> State:
         rows, columns = state.frame.around_pilot(state.frame.guard)
         power = abs2(demodulate(state.frame, state.samples)[:, rows, columns]).flatten(1)
-        # The lower quartile of an exponential variable is 0.288 of its mean.
-        guess = (power.quantile(0.25, dim=1) / 0.288).clamp(noise_floor(power), 1)
+        # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
+        guess = (power.quantile(0.25, dim=1) / 0.2).clamp(noise_floor(power), 1.5)
         if state.noise_known:
-            return state.replace(disturbance=torch.maximum(guess / 2, state.noise_var))
+            return state.replace(disturbance=torch.maximum(guess / 3, state.noise_var))
         return state.replace(noise_var=guess, disturbance=guess)
 
 
@@ -96,7 +99,9 @@ class NoiseEstimate(nn.Module):
         else:
             left, freedom = state.whitening.noise_part(state.samples - state.channel.send(state.site_mean))
         freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
-        estimate = (left / freedom).clamp(min=noise_floor(left))
+        # With no significant path, all is noise.
+        estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.frame.cells)
+        estimate = estimate.clamp(min=noise_floor(left))
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
         return state.replace(noise_var=estimate, disturbance=estimate)

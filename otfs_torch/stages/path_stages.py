@@ -79,7 +79,11 @@ class PathBirthDeath(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, fit = state.frame, PathFit.of(state)
-        threshold = self.threshold(state) * detection_threshold(frame, self.false_alarm)
+        level = detection_threshold(frame, self.false_alarm)
+        if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
+            quiet = max(frame.cells - frame.num_symbols, level)
+            level = quiet * math.expm1(level / quiet)
+        threshold = self.threshold(state) * level
         with torch.no_grad():
             solution = fit.refine(centred(frame, state.paths), 0)
             solution = self._grow(fit, self._prune(fit, solution, threshold), threshold, state.max_paths)

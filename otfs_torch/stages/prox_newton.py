@@ -96,6 +96,26 @@ def _solve(hessian: Tensor, descent: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor.mT, half, upper=True).view(descent.shape)
 
 
+def _inside_window(problem: Problem, atoms: Paths, local: _Local, hessian: Tensor, descent: Tensor) -> Tensor:
+    """The Newton step, solved again with coordinates held at the edge that it would take out of the window.
+
+    Merely cutting them short can turn the rest of the step uphill.
+    """
+    step, room = _solve(hessian, descent), []
+    for position, window in zip((atoms.delay, atoms.doppler), problem.basis.frame.window, strict=True):
+        room.append([(edge - position) * local.size for edge in window])
+    low, high = (torch.stack(side, 1) for side in zip(*room, strict=True))
+    allowed = torch.cat([step[:, :2], step[:, 2:].clamp(low, high)], 1)
+    held = allowed != step
+    if len(rows := indices(held.flatten(1).any(1))):
+        held, hessian = held[rows], hessian[rows]
+        fixed, loose = allowed[rows] * held, ~held.flatten(1)
+        rest = descent[rows] - (hessian @ fixed.flatten(1)[..., None]).view_as(fixed)
+        reduced = hessian * (loose[:, :, None] & loose[:, None]) + torch.diag_embed(~loose)
+        step[rows] = _solve(reduced, torch.where(held, fixed, rest))
+    return step
+
+
 def _advance(problem: Problem, atoms: Paths, local: _Local, step: Tensor) -> Paths:
     """Follow `step` [B, 4, L] until it ends, or an atom vanishes or has moved by MAX_MOVE."""
     relative = step / torch.where(atoms.active, local.size, 1)[:, None]
@@ -191,7 +211,8 @@ def _iterate(work: _Work, max_atoms: int) -> tuple[_Work, _Work]:
 def _step(work: _Work, local: _Local, descent: Tensor, free: Tensor, threshold: Tensor) -> _Work:
     """One damped Newton step, kept where it lowers the objective."""
     problem, atoms, damping = work.problem, work.atoms, work.damping
-    step = _solve(_hessian(local, free, threshold, damping), descent)
+    hessian = _hessian(local, free, threshold, damping)
+    step = _inside_window(problem, atoms, local, hessian, descent)
     trial, moved = _advance(problem, atoms, local, step), step.flatten(1).any(1)
     left = subtract(problem.target, trial.gain, *factors(problem.basis, trial.delay, trial.doppler, 1))
     before, after = (torch.linalg.vector_norm(v, dim=(1, 2)).square() for v in (local.residual, left))
@@ -216,7 +237,8 @@ def joint_newton(problem: Problem, atoms: Paths, max_steps: int, max_atoms: int)
     """The atoms [B, L] and the steps taken [B], starting from `atoms`."""
     number = torch.arange(len(problem.target), device=problem.target.device)
     work = _Work(number, problem, atoms, torch.full_like(problem.threshold, 1e-6))
-    steps, finished = torch.full_like(number, max_steps), []
+    steps = torch.full_like(number, max_steps)
+    finished: list[_Work] = []
     for step in range(max_steps):
         done, rest = zip(*(_iterate(group, max_atoms) for group in _groups(work)), strict=True)
         for part in done:

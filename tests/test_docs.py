@@ -1,0 +1,59 @@
+"""The manual's samples and the notebooks run, its links lead somewhere, and imports go one way."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_samples_run(page, shell):
+    """`python` and `sh` blocks run, in order. `bash` blocks take long, so their settings are only composed."""
+    text, names = page.read_text(encoding="utf-8"), {}
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(block, names)
+        elif language == "yaml":
+            Path(block.split()[1]).write_text(block)  # Its first line is a comment with its name.
+        for line in block.replace("\\\n", "").splitlines() if language in ("sh", "bash") else ():
+            program, *words = shlex.split(line, comments=True) or [""]
+            if program == "otfs-torch" and language == "sh":
+                shell(*words)
+            elif program == "otfs-torch" and words[0] in ("simulate", "train"):
+                first_choices = (word if "[" in word else word.split(",")[0] for word in words if word != "-m")
+                assert "receiver:" in shell(*first_choices, "--cfg", "job")
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.name)
+def test_notebooks_run(path, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    notebook = nbformat.read(path, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+ORDER = [
+    *("errors", "tensors", "files", "waveform", "channel", "metrics", "stages", "receivers"),
+    *("recordings", "experiments", "train", "commands", "cli", "__main__"),
+]
+
+
+def test_imports_go_one_way():
+    for path in [*(ROOT / "otfs_torch").rglob("*.py"), *(ROOT / "train").glob("*.py")]:
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        own = parts[parts[0] == "otfs_torch"]
+        modules = (node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
+        used = {module.split(".")[1] for module in modules if module.startswith("otfs_torch.")} - {own}
+        if own == "reference":
+            assert not used, path
+        elif own != "__init__":
+            assert all(ORDER.index(name) < ORDER.index(own) for name in used), path
