@@ -7,8 +7,8 @@ defaults:
   - _self_
 scenario:
   max_doppler_hz: 815.0
-snr_db: [10, 15, 20, 25]
-frames: 1000
+snr_db: [10, 14, 18, 22]
+frames: 400
 out: outputs/vehicular
 figures: [ber]
 baseline: lmmse_csi
