@@ -1,6 +1,6 @@
 defaults:
   - _self_
-  - frame: sdr  # paper, vehicular
+  - frame: paper  # sdr for a radio; vehicular
 
 out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat or .cf32.
 bits: null  # A file of zeros and ones; null draws them.

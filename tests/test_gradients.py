@@ -97,7 +97,7 @@ def test_two_layer_network_gradients_match_finite_differences():
         ("unrolled", {"weights": None}),
         ("unrolled", {"weights": None, "shared": True, "conditioned": False}),
         ("unrolled_paper", {"layers": 3}),
-        ("turbo", {"layers": 3, "stop": None, "learn": ["layer.*"]}),
+        ("turbo", {"layers": 3}),
     ],
 )
 def test_every_parameter_gets_a_gradient_beside_a_frame_without_atoms(name, options):

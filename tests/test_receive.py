@@ -137,7 +137,7 @@ def test_transmit_given_bits(shell):
     [("ci16_le", "<i2", 4000, 0), ("ci16_be", ">i2", 4000, 0), ("cu8", "u1", 25, 128), ("cf64_le", "<f8", 1, 0)],
 )
 def test_sigmf_sample_types(datatype, kind, scale, zero, shell):
-    shell("transmit", "t.npy", "frames=2")
+    shell("transmit", "t.npy", "frame=sdr", "frames=2")
     values = np.load("t.npy").view(float) * scale + zero
     save_sigmf("t", (values if scale == 1 else values.round()).astype(kind), datatype)
     assert "0 bit errors in 260" in shell("receive", "t.sigmf-meta", "frame=sdr", FAST)
@@ -145,7 +145,7 @@ def test_sigmf_sample_types(datatype, kind, scale, zero, shell):
 
 @pytest.mark.parametrize("rate", [480e3, 1e6])
 def test_another_rate_is_resampled_and_the_carrier_is_the_files(rate, shell):
-    shell("transmit", "t.npy", "frames=6")
+    shell("transmit", "t.npy", "frame=sdr", "frames=6")
     waveform = np.pad(np.load("t.npy"), 192)
     waveform = waveform * np.exp(2j * np.pi * 300 / 240e3 * np.arange(len(waveform)))
     save_sigmf("t", scipy.signal.resample(waveform, round(1200 * rate / 240e3)).astype("<c8"), "cf32_le", rate)
@@ -259,7 +259,7 @@ def test_transmit_through_sionnas_tdl_channel(shell):
     from sionna.phy.channel.tr38901 import TDL
 
     sionna.phy.config.seed = 1
-    shell("transmit", "t.cf32", "frames=8")
+    shell("transmit", "t.cf32", "frame=sdr", "frames=8")
     waveform = torch.from_numpy(np.fromfile("t.cf32", "<c8"))
     model = TDL("C", 300e-9, 24e9, min_speed=15.0, max_speed=15.0)
     channel = TimeChannel(model, 240e3, len(waveform), normalize_channel=True)

@@ -40,7 +40,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     "trained",
     [
         lambda: module(steps=12, batch=48, loss=Loss(0, 0, 1)),
-        lambda: module("turbo", steps=8, batch=12, stop=None, learn=["layer.*"], **{"layer.detect.damping": 0.9}),
+        lambda: module("turbo", steps=8, batch=12, **{"layer.detect.damping": 0.9}),
     ],
     ids=["self-supervised", "turbo"],
 )
@@ -72,7 +72,13 @@ def test_train_command_feeds_simulate(shell):
     shell(*use, "receiver.layers=2")
     shell.refuses("does not fit", *use, "out=other")
     shell.refuses("does not fit", "train", *SMALL, "receiver.layers=3", "out=run")
-    shell.refuses("nothing to train", "train", "receiver=turbo")
+    shell.refuses("nothing to train", "train", "receiver=tuned")
+
+
+def test_train_command_takes_turbo(shell):
+    shell("train", "receiver=turbo", *SMALL[1:], "out=run")
+    assert load_file("run/weights.safetensors")["layer.detect.damping.offset"].any()
+    shell("simulate", "receiver=turbo", "receiver.weights=run/weights.safetensors", "frames=2", "figures=[]")
 
 
 def test_train_on_a_recording(shell, data):

@@ -12,7 +12,7 @@ layer:
   interference: {_target_: otfs_torch.stages.Interference, solver: auto}
 layers: 16
 stop: {_target_: otfs_torch.stages.NoiseStop, channel: 0.3, symbols: 1.0e-3}
-learn: []
+learn: ["layer.*"]  # The corrections are zero until `train` or `weights` sets them.
 shared: false
 conditioned: false
 weights: null

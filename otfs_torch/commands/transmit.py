@@ -5,7 +5,7 @@ from pathlib import Path
 import torch
 
 from otfs_torch.channel.link import seeded_generator
-from otfs_torch.errors import InputError, whole
+from otfs_torch.errors import InputError, warn, whole
 from otfs_torch.experiments.setup import Config, build_frame
 from otfs_torch.files import write_text
 from otfs_torch.recordings import write_waveform
@@ -25,6 +25,8 @@ def run(config: Config, path: Path | None) -> None:
     bits = given
     if bits is None:
         bits = torch.randint(2, (frames, frame.num_bits), generator=seeded_generator(config["seed"]), dtype=torch.uint8)
+    if not frame.prefix:
+        warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     samples = transmit(frame, bits).flatten()
     write_waveform(path, frame, samples.numpy())
     write_text(bits_path(path), "".join(as_text(row) + "\n" for row in bits.numpy()))

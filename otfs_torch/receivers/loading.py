@@ -66,7 +66,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     for part in ("start", "layer", "finish"):
         options[part] = {name: _built(stage) for name, stage in (options.get(part) or {}).items()}
     if estimator is not None:
-        options["noise_estimator"] = load_receiver(estimator, frame)
+        options["noise_estimator"] = load_receiver(estimator, frame, learn=[])
     try:
         receiver = Receiver(frame, **options)
     except TypeError as error:

@@ -66,11 +66,8 @@ class Receiver(nn.Module):
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
 
     def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool) -> None:
-        schedules = {
-            name: module
-            for name, module in self.named_modules()
-            if isinstance(module, Schedule) and not name.startswith("noise_estimator.")
-        }
+        own = ((name, module) for name, module in self.named_modules() if not name.startswith("noise_estimator."))
+        schedules = {name: module for name, module in own if isinstance(module, Schedule)}
         for pattern in patterns:
             names = [name for name in schedules if fnmatchcase(name, pattern)]
             if not names:

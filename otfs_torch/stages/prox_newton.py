@@ -25,8 +25,8 @@ from otfs_torch.stages.atoms import (
 from otfs_torch.stages.basis import Basis
 from otfs_torch.tensors import Bundle, abs2, indices
 
-_COVER = 0.5
-_RETRY_DAMPING = 1e-3
+_COVER = 0.5  # The share of an atom's Gauss-Newton curvature that close neighbours are assumed to leave it.
+_RETRY_DAMPING = 1e-3  # The least after a failed step.
 _CALL_COST = 600  # The overhead of one batched step, in the time that a slot of one frame takes.
 _GRID_LOSS = 0.85  # A peak between grid points shows at least this much of its power on the grid.
 
@@ -192,8 +192,8 @@ def _iterate(work: _Work, max_atoms: int) -> tuple[_Work, _Work]:
     descent, free = _descent(problem, atoms, local, lowered)
     gap = problem.threshold * mass - (local.size * local.turned[..., 0, 0].real).sum(1)
     settled, new = _births(work, local, descent, gap.abs() < problem.tolerance)
-    born = new.active[:, 0] & (atoms.count < max_atoms)
-    done = work[indices(settled & ~born)]
+    solved, born = settled & ~new.active[:, 0], new.active[:, 0] & (atoms.count < max_atoms)
+    done = work[indices(solved)]
 
     stepped = []
     if len(rows := indices(born)):
@@ -201,7 +201,7 @@ def _iterate(work: _Work, max_atoms: int) -> tuple[_Work, _Work]:
         around = _linearise(grown.problem, grown.atoms)
         pull = _descent(grown.problem, grown.atoms, around, lowered[rows])
         stepped.append(_step(grown, around, *pull, lowered[rows]))
-    if len(rows := indices(~settled & ~born)) == len(born):
+    if len(rows := indices(~solved & ~born)) == len(born):
         stepped.append(_step(work, local, descent, free, lowered))
     elif len(rows):
         stepped.append(_step(work[rows], local[rows], descent[rows], free[rows], lowered[rows]))
