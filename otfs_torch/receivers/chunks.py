@@ -20,10 +20,12 @@ def map_chunks(work: Callable[[slice], Result], frames: int, most: int, parallel
     # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
-    size = max(1, math.ceil(frames / max(1, math.ceil(frames / most))))
+    threads = torch.get_num_threads() if parallel else 1
+    # Give every thread a chunk, unless the chunks would be so small that Python's overhead, which is serial, rules.
+    chunks = max(1, math.ceil(frames / most), min(threads, 4 * frames // most))
+    size = max(1, math.ceil(frames / chunks))
     slices = [slice(first, first + size) for first in range(0, max(frames, 1), size)]
-    threads = torch.get_num_threads()
-    if not parallel or min(threads, len(slices)) == 1:
+    if min(threads, len(slices)) == 1:
         return [work(rows) for rows in slices]
     inference = torch.is_inference_mode_enabled()
 

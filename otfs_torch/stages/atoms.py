@@ -47,9 +47,9 @@ def correlations(residual: Tensor, by_delay: Tensor, by_doppler: Tensor) -> Tens
 
 
 def grid_power(basis: Basis, residual: Tensor) -> Tensor:
-    """|<a, residual>|^2 [B, Gd, Gb] on the search grid."""
+    """|<a, residual>|^2 [B, Gb, Gd] on the search grid."""
     partial = (residual @ basis.doppler.grid_atoms(residual).T).unflatten(1, (2, -1))
-    real, imag = (partial.mT.contiguous() @ basis.delay.grid_atoms(residual).T).unbind(1)
+    real, imag = (basis.delay.grid_atoms(residual) @ partial).unbind(1)
     return torch.addcmul(real * real, imag, imag)
 
 
@@ -57,7 +57,7 @@ def grid_peak(basis: Basis, power: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The largest `power` [B], and its delay and Doppler [B, 1]."""
     value, cell = power.flatten(1).max(1, keepdim=True)
     columns = power.shape[2]
-    return value[:, 0], basis.delay.grid(power)[cell % columns], basis.doppler.grid(power)[cell // columns]
+    return value[:, 0], basis.delay.grid(power)[cell // columns], basis.doppler.grid(power)[cell % columns]
 
 
 def pinned(position: Tensor, pull: Tensor, window: tuple[float, float]) -> Tensor:

@@ -34,14 +34,14 @@ class ExpectationPropagation(nn.Module):
 
     def __init__(self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule = 1.0, solver: str = "auto") -> None:
         super().__init__()
-        self.rounds, self.solver = whole("rounds", rounds, 1), choice("solver", solver, SOLVERS)
-        self.damping = Schedule("damping", damping, "unit", rounds)
+        self.solver = choice("solver", solver, SOLVERS)
+        self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1))
         self.inflation = Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
         alphabet, model = state.frame.constellation, linear_model(state.channel, self.solver)
         mean, variance, noise = state.site_mean, state.site_var, state.disturbance * self.inflation(state)
-        for index in range(self.rounds):
+        for damping in self.damping.each(state):
             pull, information = model.solve(state.samples - state.channel.send(mean), variance, noise)
             observed = mean + pull / information
             spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
@@ -51,7 +51,7 @@ class ExpectationPropagation(nn.Module):
             # A posterior wider than its observation would give a negative variance: keep the old site there.
             usable = doubt < 0.98 * spread
             ratio = doubt / torch.where(usable, spread - doubt, 1)
-            weight = usable * (1 - self.damping(state, index))[:, None]
+            weight = usable * (1 - damping)[:, None]
             mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
             variance = variance + weight * (ratio * spread - variance)
         llr = alphabet.llr(observed, spread)

@@ -141,7 +141,7 @@ def _candidate(basis: Basis, threshold: Tensor, atoms: Paths, residual: Tensor, 
             ((axis.grid(power) - position[unsure, :, None]).abs() < 1 / basis.oversampling).to(power.dtype)
             for axis, position in ((basis.delay, atoms.delay), (basis.doppler, atoms.doppler))
         )
-        taken = (near_k * atoms.active[unsure, :, None]).mT @ near_l
+        taken = (near_l * atoms.active[unsure, :, None]).mT @ near_k
         other, other_delay, other_doppler = grid_peak(basis, power[unsure] * (taken == 0))
         close = indices(other > _GRID_LOSS * level[unsure])
         if len(close):

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import InputError, number, positive
+from otfs_torch.errors import number, positive
 from otfs_torch.stages.state import State
 
 Rule = float | Sequence[float] | Callable[[int], float]
@@ -79,21 +79,24 @@ class Schedule(nn.Module):
         """Add corrections, zero at first, for `layers` layers (1 shares them), by SNR if `conditioned`."""
         self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + conditioned * len(SNR_KNOTS_DB)))
 
-    def forward(self, state: State, step: int = 0) -> Tensor:
-        """The value [B] for each frame, at this step of the state's layer."""
-        if not 0 <= step < self.steps:
-            raise InputError(f"step {step} is outside a schedule of {self.steps} steps a layer")
-        index = state.layer * self.steps + step
-        base = self.rule(index) if callable(self.rule) else self.rule[min(index, len(self.rule) - 1)]
+    def forward(self, state: State) -> Tensor:
+        """The value [B] for each frame in the state's layer, at its first step."""
+        return self.each(state)[0]
+
+    def each(self, state: State) -> Tensor:
+        """The values [steps, B] for each step of the state's layer."""
+        steps = range(state.layer * self.steps, (state.layer + 1) * self.steps)
+        values = [self.rule(i) if callable(self.rule) else self.rule[min(i, len(self.rule) - 1)] for i in steps]
+        base = state.noise_var.new_tensor(values)[:, None].expand(-1, len(state.noise_var))
         if self.offset is None:
-            return torch.full_like(state.noise_var, base)
-        row = self.offset[min(state.layer, len(self.offset) - 1), step].to(state.noise_var)
-        shift = row[0].expand_as(state.noise_var)
-        if len(row) > 1:
+            return base.contiguous()
+        offset = self.offset[min(state.layer, len(self.offset) - 1)].to(base)
+        shift = offset[:, :1]
+        if offset.shape[1] > 1:
             spacing = SNR_KNOTS_DB[1] - SNR_KNOTS_DB[0]
             snr_db = (-10 * state.noise_var.log10()).clamp(SNR_KNOTS_DB[0], SNR_KNOTS_DB[-1])
-            nearness = (1 - (snr_db[:, None] - row.new_tensor(SNR_KNOTS_DB)).abs() / spacing).clamp(min=0)
-            shift = shift + (nearness * row[1:]).sum(-1)
+            nearness = (1 - (snr_db - base.new_tensor(SNR_KNOTS_DB)[:, None]).abs() / spacing).clamp(min=0)
+            shift = shift + offset[:, 1:] @ nearness
         if self.domain == "real":
             return base + shift
         value = base * shift.exp()

@@ -42,7 +42,7 @@ class SymbolStep(nn.Module):
         curvature: str = "power",
     ) -> None:
         super().__init__()
-        self.steps = whole("steps", steps, 1)
+        steps = whole("steps", steps, 1)
         self.step = Schedule("step", step, steps=steps)
         self.momentum = Schedule("momentum", momentum, "real", steps)
         self.penalty = None if penalty is None else Schedule("penalty", penalty, steps=steps)
@@ -60,12 +60,15 @@ class SymbolStep(nn.Module):
     def forward(self, state: State) -> State:
         state = self._measure_curvature(state)
         channel, symbols, previous = state.channel, state.symbols, state.previous_symbols
-        for index in range(self.steps):
-            penalty = state.penalty if self.penalty is None else self.penalty(state, index) * _mean_power(state)
-            ahead = symbols + scaled(symbols - previous, self.momentum(state, index))
+        sizes, momenta = self.step.each(state) / state.curvature, self.momentum.each(state)
+        penalties = (
+            state.penalty.expand_as(sizes) if self.penalty is None else self.penalty.each(state) * _mean_power(state)
+        )
+        softnesses = [None] * len(sizes) if self.softness is None else self.softness.each(state)[..., None]
+        for size, momentum, penalty, softness in zip(sizes, momenta, penalties, softnesses, strict=True):
+            ahead = symbols + scaled(symbols - previous, momentum)
             descent = channel.match(state.samples - channel.send(ahead)) + scaled(symbols, 2 * penalty)
-            moved = ahead + scaled(descent, self.step(state, index) / state.curvature)
-            softness = None if self.softness is None else self.softness(state, index)[:, None]
+            moved = ahead + scaled(descent, size)
             previous, symbols = symbols, state.frame.constellation.project(moved, softness)
         return state.replace(symbols=symbols, previous_symbols=previous)
 
@@ -141,7 +144,7 @@ class Demap(nn.Module):
 
     def __init__(self, step: Rule = 1.0, scale: Rule = 1.0, leak: Rule = 0.1, keep_decisions: bool = False) -> None:
         super().__init__()
-        self.step, self.scale, self.leak = (Schedule("step", step), Schedule("scale", scale), Schedule("leak", leak))
+        self.step, self.scale, self.leak = Schedule("step", step), Schedule("scale", scale), Schedule("leak", leak)
         self.keep_decisions = flag("keep_decisions", keep_decisions)
 
     def forward(self, state: State) -> State:
