@@ -1,16 +1,15 @@
 #!/bin/sh
-# Train `unrolled` briefly with one ingredient taken out at a time, and compare on the same frames.
+# Train `unrolled` with one ingredient changed at a time, and compare on the same frames.
 set -e
 variant() {
     name=$1 && shift
-    otfs-torch train "$@" data.batch_size=96 trainer.max_epochs=2 learning_rate=0.025 validation_batches=1 \
-        threads=1 out="outputs/ablation/training/$name"
+    otfs-torch train "$@" threads=1 out="outputs/ablation/training/$name"
     otfs-torch simulate receiver=unrolled receiver.weights="outputs/ablation/training/$name/weights.safetensors" "$@" \
-        scenario=three_close 'snr_db=[6,30]' frames=3000 batch_size=150 precision=single threads=1 'figures=[]' \
+        scenario=three_close 'snr_db=[6,12,30]' frames=5000 batch_size=250 precision=single threads=1 'figures=[]' \
         label="$name" out="outputs/ablation/$name"
 }
 variant full
-variant one_symbol_step receiver.layer.symbols.steps=1 receiver.finish.symbols.steps=1
+variant more_symbol_steps receiver.layer.symbols.steps=4 receiver.finish.symbols.steps=8
 variant hard_projection receiver.layer.symbols.softness=null receiver.finish.symbols.softness=null \
     'receiver.learn=[*.step,*.momentum,layer.prox.threshold,*.penalty,*.scale,*.leak]'
 variant unconditioned receiver.conditioned=false

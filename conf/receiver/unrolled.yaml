@@ -7,11 +7,11 @@ layer:
   prox: {_target_: otfs_torch.stages.AnmProx, threshold: 4.0328, tolerance: 30.0, max_steps: 2, first_steps: 2}
   build: {_target_: otfs_torch.stages.BuildChannel}
   symbols:
-    {_target_: otfs_torch.stages.SymbolStep, steps: 4, step: 1.0, momentum: 0.5, penalty: 0.05, softness: 0.02, curvature: peak}
+    {_target_: otfs_torch.stages.SymbolStep, steps: 1, step: 1.0, momentum: 0.5, penalty: 0.05, softness: 0.02, curvature: peak}
 finish:
   prune: {_target_: otfs_torch.stages.PathBirthDeath, births: 0, deaths: 2, steps: 2}
   symbols:
-    {_target_: otfs_torch.stages.SymbolStep, steps: 8, step: 1.0, momentum: 0.5, penalty: 0.05, softness: 0.02, curvature: peak}
+    {_target_: otfs_torch.stages.SymbolStep, steps: 2, step: 1.0, momentum: 0.5, penalty: 0.05, softness: 0.02, curvature: peak}
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
   demap: {_target_: otfs_torch.stages.Demap}
 layers: 8
