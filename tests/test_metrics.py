@@ -30,7 +30,7 @@ def test_maximum_likelihood_attains_all_three_bounds(frame):
     sent = draw_frames(frame, RandomTargets(2, 4), 40, 600)
     state = State.initial(frame, sent.samples, sent.noise_var).replace(symbols=sent.symbols)
     found = PathRefinement()(state.with_paths(sent.paths)).paths
-    bounds, matches = (cramer_rao(frame, sent.paths, sent.symbols, sent.noise_var), associate(sent.paths, found))
+    bounds, matches = cramer_rao(frame, sent.paths, sent.symbols, sent.noise_var), associate(sent.paths, found)
     assert (matches.delay_error**2 / bounds.delay).mean() == pytest.approx(1, abs=0.12)
     assert (matches.doppler_error**2 / bounds.doppler).mean() == pytest.approx(1, abs=0.12)
     bound = bounds.channel.sum() / sent.paths.gain.abs().square().sum()

@@ -89,6 +89,12 @@ def test_solution_meets_the_optimality_conditions(frame):
     assert (on_atoms - 1).abs().max() < 0.005
 
 
+def test_atoms_on_the_edge_of_the_window_do_not_stall_the_prox(frame):
+    # In these frames a Newton step leaves the window, and goes uphill if it is merely cut short.
+    sent = draw_frames(frame, RandomTargets(targets=1), 10, 214)[torch.tensor([83, 186, 213])]
+    assert (load_receiver("paper", frame)(sent.samples, sent.noise_var).status == Status.CONVERGED).all()
+
+
 def test_ordinary_objective_does_not_rise_at_a_fixed_penalty(frame):
     samples, noise_var = unit_frames(frame, RandomTargets(), 10, 8)
 

@@ -58,6 +58,12 @@ def test_launchers_and_shards_give_identical_counts(shell):
         assert counts(f"{launcher}/summary.csv") == counts("basic/summary.csv")
 
 
+def test_a_sweep_without_figures_still_reports(shell):
+    assert "BER" in shell("simulate", "-m", "receiver=lmmse", "frames=2", "figures=[]", "out=run")
+    assert len(rows("run/summary.csv")) == 3
+    assert not list(Path("run").glob("*.png"))
+
+
 def test_slurm_config_composes(shell):
     assert "SlurmLauncher" in shell("simulate", "hydra/launcher=slurm", "--cfg", "hydra")
 
@@ -129,6 +135,7 @@ def test_every_scenario_config_runs(name, shell):
     assert float(rows("run/results.csv")[0]["ber"]) < 0.01
 
 
+@pytest.mark.filterwarnings("ignore:.*declarative_base")  # Optuna's use of SQLAlchemy.
 @pytest.mark.parametrize("name", options("experiment"))
 def test_every_experiment_config_runs(name, shell):
     # A few layers do for the iterating receivers. The shipped weights need theirs.

@@ -17,6 +17,12 @@ from otfs_torch.receivers import save_weights
 from otfs_torch.train.module import ReceiverModule
 
 CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
+_TRAINER: dict[str, Any] = {
+    "accelerator": "cpu",
+    "max_epochs": 1,
+    "gradient_clip_val": 0.2,
+    "enable_model_summary": False,
+}
 
 
 class _SafeCheckpoints(TorchCheckpointIO):
@@ -60,7 +66,7 @@ def fit(
             loggers.append(TensorBoardLogger(folder, name="tensorboard"))
         except ModuleNotFoundError:
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
-    options = {"accelerator": "cpu", "max_epochs": 1, "gradient_clip_val": 0.2, "enable_model_summary": False} | options
+    options = _TRAINER | options
     callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")

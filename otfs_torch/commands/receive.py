@@ -45,11 +45,8 @@ def _outputs(setting: object, source: Path) -> list[Path]:
 
 def misfits(frame: Frame, samples: Tensor, estimate: Estimate) -> Tensor:
     """The frames [B] whose residual is well above the noise, or has a peak that noise would not make."""
-    left = abs2(
-        demodulate(
-            frame, samples - EffectiveChannel(frame, estimate.channel.to(samples)).send(estimate.symbols.to(samples))
-        )
-    )
+    explained = EffectiveChannel(frame, estimate.channel.to(samples)).send(estimate.symbols.to(samples))
+    left = abs2(demodulate(frame, samples - explained))
     level = torch.maximum(estimate.noise_var, 1e-4 * abs2(samples).mean(1))
     peaked = left.amax((1, 2)) > (math.log(frame.cells) + 14) * torch.maximum(left.mean((1, 2)), level)
     return (peaked | (left.mean((1, 2)) > 4 * level)) & (estimate.status < Status.NOT_FINITE)
@@ -79,7 +76,7 @@ class _Summary:
             self.errors, self.scored = self.errors + int(wrong.sum()), self.scored + wrong.size
 
     def show(self, receiver: str) -> None:
-        frames, decoded = (self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded))
+        frames, decoded = self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded)
         counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
         print(f"{frames} frames with {receiver}: {counts}")
         if decoded:

@@ -39,5 +39,5 @@ class ReportSweep(Callback):
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        if config.figures != [] and any(folder.rglob(FILE_NAME)):
+        if any(folder.rglob(FILE_NAME)):
             report(folder, config.figures, config.baseline)

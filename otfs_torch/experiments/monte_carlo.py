@@ -94,7 +94,7 @@ def simulate(config: Config, folder: Path) -> Progress:
     """Run whatever the job in `folder` has left to do, saving after each batch."""
     like, frame = prepare(config), build_frame(config["frame"])
     config = _checked(config, frame)
-    scenario, receiver = (build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device))
+    scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
     progress = Progress(config, _digest(receiver, scenario))
     stores = [folder / FILE_NAME]
     if config["cache"]:

@@ -51,7 +51,7 @@ class Synchroniser:
                     warn(f"the frame at sample {round(start * self.stream.step)} is cut off, and was left out")
                     return
                 if start >= position:
-                    yield (start, offset, self._corrected(start, offset, self._read(start, start + frame.length)))
+                    yield start, offset, self._corrected(start, offset, self._read(start, start + frame.length))
                 start += frame.length
             position = max(start - 2, seed + 1)
 
