@@ -110,6 +110,15 @@ def test_a_point_without_errors_is_an_upper_limit(shell):
     assert all(0 not in values for values in drawn.values())
 
 
+def test_a_bound_that_is_told_the_paths_has_no_sensing_figures(shell):
+    shell("simulate", "-m", *SWEEP[1:], "receiver=tuned,lmmse_csi", "baseline=lmmse_csi", "out=run")
+    assert {(row["receiver"], bool(row["nmse_db"])) for row in rows("run/summary.csv")} == {
+        ("tuned", True),
+        ("lmmse_csi", False),
+    }
+    assert all(row["ber_ratio"] and not row["nmse_ratio"] for row in rows("run/paired.csv"))
+
+
 @pytest.mark.parametrize("name", receiver_names())
 def test_every_receiver_config_runs(name, shell):
     short = ["receiver.layers=2", "receiver.layer.prox.max_steps=9"] if "paper" in name or name == "ordinary" else []

@@ -171,8 +171,7 @@ FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
 
 def _sensing(curves: Sequence[Curve]) -> list[Curve]:
     """Those of receivers that estimate paths."""
-    estimating = (curve for curve in curves if curve.progress.config["receiver"].get("told") != "paths")
-    return [c for c in estimating if any(not math.isnan(row["delay_rmse"]) for row in c.rows())]
+    return [c for c in curves if any(not math.isnan(row["delay_rmse"]) for row in c.rows())]
 
 
 def figure_names(names: Sequence[str] | str) -> list[str]:

@@ -45,6 +45,11 @@ class Curve:
     setting: str
     progress: Progress
 
+    @property
+    def senses(self) -> bool:
+        """False for a bound that is told the paths, whose figures on them would say nothing."""
+        return self.progress.config["receiver"].get("told") != "paths"
+
     def rows(self) -> list[Row]:
         """One for each SNR that has frames."""
         config, rows = self.progress.config, []
@@ -55,7 +60,7 @@ class Curve:
                 ebn0 = snr + 10 * math.log10(frame.length / frame.num_bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
-                rows.append(head | summarise(total(tallies)) | described | tail)
+                rows.append(head | summarise(total(tallies), self.senses) | described | tail)
         return rows
 
 
@@ -128,7 +133,8 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
                 row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}
                 row["frames"] = int(sum(a["frames"] for a, _ in both))
                 for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
-                    values = paired([a for a, _ in both], [b for _, b in both], figure)
+                    used = both if figure == "ber" or (curve.senses and base.senses) else []
+                    values = paired([a for a, _ in used], [b for _, b in used], figure)
                     row |= dict(zip((column, f"{column}_low", f"{column}_high"), values, strict=True))
                 rows.append(row)
     return rows

@@ -111,11 +111,11 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     return shown[0], shown[1], shown[2]
 
 
-def summarise(sums: Tally) -> dict[str, float]:
-    """The columns of a results row."""
+def summarise(sums: Tally, sensing: bool = True) -> dict[str, float]:
+    """The columns of a results row. Without `sensing`, every figure but the BER is NaN."""
     row: dict[str, float] = {name: int(sums[name]) for name in COUNTS}
     for name, recipe in RATIOS.items():
-        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
+        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums if sensing or name == "ber" else {}, *recipe)
     return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
 
 
