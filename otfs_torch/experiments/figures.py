@@ -13,6 +13,7 @@ from matplotlib.lines import Line2D
 
 from otfs_torch.errors import InputError, choice
 from otfs_torch.experiments.results import Curve
+from otfs_torch.experiments.setup import build_frame
 from otfs_torch.experiments.tally import total
 from otfs_torch.files import atomic
 
@@ -110,21 +111,25 @@ def _against_snr(curves: Sequence[Curve], names: Sequence[str]) -> Figure:
 
 
 def _convergence(curves: Sequence[Curve]) -> Figure:
-    figure, (left, right) = panels(2)
+    figure, (left, middle, right) = panels(3)
     styles, legend = _styles(curves)
     for curve, style in zip(curves, styles, strict=True):
         sums = total(curve.progress.counted(curve.progress.snrs[0]))
         layers = range(sum(key.startswith("objective@") for key in sums))
         if not layers:
             raise InputError("the convergence figure needs an iterating receiver and trace=true")
-        objective, inner, running = (
-            np.array([sums[f"{name}@{t}"] for t in layers]) for name in ("objective", "inner_iterations", "running")
+        names = ("objective", "penalty", "inner_iterations", "running")
+        objective, penalty, inner, running = (
+            np.array([sums[f"{name}@{t}"] for t in layers]) / sums["frames"] for name in names
         )
-        line: dict[str, Any] = style | {"marker": ""}
-        left.plot(np.add(layers, 1), objective / sums["frames"], **line)
-        right.plot(np.add(layers, 1), inner / np.where(running > 0.05 * sums["frames"], running, np.nan), **line)
+        # The growing penalty swamps the objective. Adding rho D makes it vanish for decided symbols.
+        shifted = objective + penalty * build_frame(curve.progress.config["frame"]).num_symbols
+        inner = inner / np.where(running > 0.05, running, np.nan)
+        for panel, values in ((left, objective), (middle, shifted), (right, inner)):
+            panel.plot(np.add(layers, 1), values, **style | {"marker": ""})
     left.set(xlabel="Outer iteration", ylabel="Mean objective", yscale="symlog")
-    right.set(xlabel="Outer iteration", ylabel="Mean inner iterations of running frames", yscale="log")
+    middle.set(xlabel="Outer iteration", ylabel=r"Mean objective + $\rho D$")
+    right.set(xlabel="Outer iteration", ylabel="Mean inner iterations of running frames", ylim=(0, None))
     return _legend(figure, legend)
 
 
