@@ -8,7 +8,7 @@ layer:
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 4}
   search: {_target_: otfs_torch.stages.PathBirthDeath, false_alarm: 3.0e-3, threshold: 1.0, births: 3}
   noise: {_target_: otfs_torch.stages.NoiseEstimate}
-  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 1.08, solver: auto}
+  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 7.0, solver: auto}
   interference: {_target_: otfs_torch.stages.Interference, solver: auto}
 layers: 16
 stop: {_target_: otfs_torch.stages.NoiseStop, channel: 0.3, symbols: 1.0e-3}

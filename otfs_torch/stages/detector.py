@@ -28,19 +28,24 @@ class ExpectationPropagation(nn.Module):
     Args:
         rounds: site updates in one call.
         damping: the share of the old site that is kept.
-        inflation: a factor on the noise, for what the channel estimate leaves uncertain.
+        inflation: the noise is taken as 1 + inflation paths / D times as strong, because paths fitted to these
+            D symbols are both a little wrong and partial to them. None is for a known channel.
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
     """
 
-    def __init__(self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule = 1.0, solver: str = "auto") -> None:
+    def __init__(
+        self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule | None = None, solver: str = "auto"
+    ) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1))
-        self.inflation = Schedule("inflation", inflation)
+        self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
         alphabet, model = state.frame.constellation, linear_model(state.channel, self.solver)
-        mean, variance, noise = state.site_mean, state.site_var, state.disturbance * self.inflation(state)
+        mean, variance, noise = state.site_mean, state.site_var, state.disturbance
+        if self.inflation is not None:
+            noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
         for damping in self.damping.each(state):
             pull, information = model.solve(state.samples - state.channel.send(mean), variance, noise)
             observed = mean + pull / information
