@@ -8,7 +8,7 @@ defaults:
 scenario:
   max_doppler_hz: 815.0
 snr_db: [10, 14, 18, 22]
-frames: 400
+frames: 1000
 out: outputs/vehicular
 figures: [ber]
 baseline: lmmse_csi
