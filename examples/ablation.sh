@@ -10,8 +10,8 @@ variant() {
 }
 variant full
 variant more_symbol_steps receiver.layer.symbols.steps=4 receiver.finish.symbols.steps=8
-variant hard_projection receiver.layer.symbols.softness=null receiver.finish.symbols.softness=null \
-    'receiver.learn=[*.step,*.momentum,layer.prox.threshold,*.penalty,*.scale,*.leak]'
+variant soft_projection +receiver.layer.symbols.softness=0.02 +receiver.finish.symbols.softness=0.02 \
+    'receiver.learn=[*.step,*.momentum,layer.prox.threshold,*.penalty,*.softness,*.scale,*.leak]'
 variant unconditioned receiver.conditioned=false
 variant fixed_noise receiver.layer.noise=null
 variant no_refinement receiver.finish.prune=null receiver.finish.refine=null

@@ -117,6 +117,7 @@ def test_every_parameter_gets_a_gradient_beside_a_frame_without_atoms(name, opti
 
 
 def test_learn_picks_what_trains():
-    receiver = load_receiver("unrolled", weights=None, learn=["layer.*.step"], shared=True, conditioned=False)
+    options = {"learn": ["layer.*.step"], "shared": True, "conditioned": False, "layer.symbols.steps": 4}
+    receiver = load_receiver("unrolled", weights=None, **options)
     shapes = {name: tuple(value.shape) for name, value in receiver.named_parameters()}
     assert shapes == {"layer.channel.step.offset": (1, 1, 1), "layer.symbols.step.offset": (1, 4, 1)}
