@@ -20,12 +20,10 @@ def map_chunks(work: Callable[[slice], Result], frames: int, most: int, parallel
     # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
 
-    threads = torch.get_num_threads() if parallel else 1
-    # Give every thread a chunk, unless the chunks would be so small that Python's overhead, which is serial, rules.
-    chunks = max(1, math.ceil(frames / most), min(threads, 4 * frames // most))
-    size = max(1, math.ceil(frames / chunks))
+    size = max(1, math.ceil(frames / max(1, math.ceil(frames / most))))
     slices = [slice(first, first + size) for first in range(0, max(frames, 1), size)]
-    if min(threads, len(slices)) == 1:
+    threads = torch.get_num_threads()
+    if not parallel or min(threads, len(slices)) == 1:
         return [work(rows) for rows in slices]
     inference = torch.is_inference_mode_enabled()
 
