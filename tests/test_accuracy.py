@@ -108,7 +108,7 @@ def test_matrix_free_stages_match_the_dense_ones():
     free, dense = (Lmmse(solver, 1e-10, 500)(PilotReadOff()(state)) for solver in ("matrix_free", "dense"))
     torch.testing.assert_close(free.symbols, dense.symbols)
     detectors = (ExpectationPropagation(6, solver=solver) for solver in ("matrix_free", "dense"))
-    free, dense = (((ep(state.with_paths(sent.paths)).llr > 0) != sent.bits).sum() for ep in detectors)
+    free, dense = (int(((ep(state.with_paths(sent.paths)).llr > 0) != sent.bits).sum()) for ep in detectors)
     assert free == pytest.approx(dense, rel=0.1)
     options = [dict.fromkeys(("layer.detect.solver", "layer.interference.solver"), s) for s in ("matrix_free", "dense")]
     free, dense = (measure("turbo", 2, 4, 10, 20, frame=frame, **choice) for choice in options)

@@ -27,7 +27,8 @@ def test_samples_run(page, shell):
             if program == "otfs-torch" and language == "sh":
                 shell(*words)
             elif program == "otfs-torch" and words[0] in ("simulate", "train"):
-                first_choices = (word if "[" in word else word.split(",")[0] for word in words if word != "-m")
+                single = (word for word in words if word != "-m" and "range(" not in word)
+                first_choices = (word if "[" in word else word.split(",")[0] for word in single)
                 assert "receiver:" in shell(*first_choices, "--cfg", "job")
 
 

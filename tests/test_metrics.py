@@ -1,3 +1,5 @@
+import math
+
 import pytest
 import torch
 
@@ -56,3 +58,11 @@ def test_no_errors_give_an_upper_limit():
 def test_pairing_removes_what_batches_share():
     base = [{"bit_errors": errors} for errors in (1, 500, 20, 80)]
     assert paired([{"bit_errors": b["bit_errors"] / 2} for b in base], base, "ber") == pytest.approx((0.5, 0.5, 0.5))
+
+
+def test_a_paired_ratio_from_one_batch_of_errors_has_no_interval():
+    first, second = ([{"bit_errors": count}] + [{"bit_errors": 0}] * 9 for count in (1, 3))
+    value, low, high = paired(first, second, "ber")
+    assert value == 1 / 3
+    assert math.isnan(low)
+    assert math.isnan(high)

@@ -233,9 +233,9 @@ def test_a_users_config_group_in_utf16(shell):
 
 
 def test_bench_reports_time_beside_accuracy(shell):
-    assert "dense solves" in shell(
-        "bench", "receivers=[tuned]", "frames=8", "reference_frames=0", "threads=1", "out=b.csv"
-    )
-    solve, tuned = rows("b.csv")
-    assert float(tuned["dense_solves"]) == pytest.approx(float(tuned["ms_per_frame"]) / float(solve["ms_per_frame"]))
-    assert float(tuned["ber"]) < 0.05
+    settings = ["receivers=[unrolled]", "frame.M=9", "frames=8", "reference_frames=0", "threads=1", "out=b.csv"]
+    assert "dense solves" in shell("bench", *settings)
+    assert "otfs-torch: warning: unrolled_qpsk.safetensors was trained on another frame" in shell.err
+    solve, row = rows("b.csv")
+    assert float(row["dense_solves"]) == pytest.approx(float(row["ms_per_frame"]) / float(solve["ms_per_frame"]))
+    assert float(row["ber"]) < 0.05

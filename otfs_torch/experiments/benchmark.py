@@ -4,6 +4,7 @@ import math
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -99,12 +100,20 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     return jobs | {name: partial(_receiver_row, choice("receiver", name, receiver_names())) for name in names}
 
 
+def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, list[str]]:
+    """The row and its warnings, for the parent process to show in its own way."""
+    with warnings.catch_warnings(record=True) as caught:
+        return job(config), [str(warning.message) for warning in caught]
+
+
 def benchmark(config: Config) -> Iterator[Row]:
     """A row for each contender. Each runs alone in a new process, so that its peak memory is its own."""
     seconds = {REFERENCE: math.nan, DENSE_SOLVE: math.nan}
     for name, job in _jobs(config).items():
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            row = pool.submit(job, config).result()
+            row, messages = pool.submit(_with_warnings, job, config).result()
+        for message in messages:
+            warn(message)
         seconds[name] = row["seconds_per_frame"]
         ratios = {"speedup": seconds[REFERENCE] / seconds[name], "dense_solves": seconds[name] / seconds[DENSE_SOLVE]}
         yield {"receiver": name, "ms_per_frame": 1e3 * seconds[name]} | ratios | row

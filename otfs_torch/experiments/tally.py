@@ -37,6 +37,7 @@ RATIOS = {
     "doppler_coverage": ("doppler_covered", "with_std", "rate"),
 }
 MEANS = ("iterations", "unfinished", "seconds")
+_FEWEST_BATCHES = 3
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 
 
@@ -125,9 +126,10 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     What the frames do to both receivers cancels. Batches are the unit, so it takes a few dozen of them.
     """
     one, other = ([part.get(RATIOS[name][0], 0) for part in side] for side in (first, second))
-    if len(one) < 2 or not sum(other):
-        return math.nan, math.nan, math.nan
-    value = sum(one) / sum(other)
+    value = sum(one) / sum(other) if sum(other) else math.nan
+    # A few batches that hold all the errors would show no scatter.
+    if math.isnan(value) or sum(x + y > 0 for x, y in zip(one, other, strict=True)) < _FEWEST_BATCHES:
+        return value, math.nan, math.nan
     scatter = sum((x - value * y) ** 2 for x, y in zip(one, other, strict=True)) * len(one) / (len(one) - 1)
     margin = float(stats.t.ppf(0.975, len(one) - 1)) * math.sqrt(scatter) / sum(other)
     return value, max(value - margin, 0), value + margin
