@@ -125,8 +125,9 @@ def _convergence(curves: Sequence[Curve]) -> Figure:
         # The growing penalty swamps the objective. Adding rho D makes it vanish for decided symbols.
         shifted = objective + penalty * build_frame(curve.progress.config["frame"]).num_symbols
         inner = inner / np.where(running > 0.05, running, np.nan)
+        line: dict[str, Any] = style | {"marker": ""}
         for panel, values in ((left, objective), (middle, shifted), (right, inner)):
-            panel.plot(np.add(layers, 1), values, **style | {"marker": ""})
+            panel.plot(np.add(layers, 1), values, **line)
     left.set(xlabel="Outer iteration", ylabel="Mean objective", yscale="symlog")
     middle.set(xlabel="Outer iteration", ylabel=r"Mean objective + $\rho D$")
     right.set(xlabel="Outer iteration", ylabel="Mean inner iterations of running frames", ylim=(0, None))
