@@ -250,7 +250,7 @@ def test_bad_files_get_one_line_and_lose_nothing(name, shell, sent):
 def test_bounds_and_wrong_plots_are_refused(shell, data):
     shell.refuses("`simulate` only", "receive", data / "two_targets.npz", "receiver=lmmse_csi")
     shell.refuses("not a result", "plot", data / "two_targets.truth.json")
-    shell.refuses("no results", "plot", data)
+    shell.refuses("no results", "plot", ".")
 
 
 def test_transmit_through_sionnas_tdl_channel(shell):
