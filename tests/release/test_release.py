@@ -1,0 +1,81 @@
+"""What was written against release 0.1.0 (72be297), or stored by it, still works. That release made every file."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import released_program
+import torch
+import yaml
+from safetensors.torch import load_file
+
+from otfs_torch import Frame, load_receiver
+from otfs_torch.receivers import build_receiver
+
+COUNTS = ("snr_db", "frames", "bit_errors", "frame_errors", "detections", "false_alarms")
+RUN = ["snr_db=[6,12]", "frames=20", "batch_size=5", "figures=[]"]
+TRAINING = ["receiver.layers=2", "data.batch_size=12", "steps_per_epoch=2", "validation_batches=1", "precision=double"]
+
+
+@pytest.fixture(autouse=True)
+def stored(shell, data):
+    shutil.copytree(data / "release_0_1", ".", dirs_exist_ok=True)
+
+
+def counts(path):
+    return [[row[key] for key in COUNTS] for row in csv.DictReader(Path(path).read_text().splitlines())]
+
+
+@pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
+def test_a_program_gives_what_it_gave(part):
+    assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("name", ["turbo", "unrolled"])
+def test_a_saved_config_runs(name, shell):
+    shell("simulate", "--config", f"{name}/config.yaml", "out=merged")
+    shell("simulate", "--config-dir", name, "--config-name", "config", "out=alone", "hydra.run.dir=alone")
+    assert counts("merged/results.csv") == counts("alone/results.csv") == counts(f"{name}/finished.csv")
+
+
+def test_a_saved_receiver_config_builds_the_same_receiver():
+    saved, sent = yaml.safe_load(Path("unrolled/config.yaml").read_text()), released_program.sent()
+    then, now = build_receiver(saved["receiver"], Frame()), load_receiver("unrolled")
+    torch.testing.assert_close(then(sent.samples, 0.04).llr, now(sent.samples, 0.04).llr)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("turbo", ["frame=sdr", "scenario=three_close"]), ("unrolled", ["known_noise=false"]), ("paper", ["frame.M=9"])],
+)
+def test_a_half_finished_run_resumes(name, settings, shell):
+    before = json.loads(Path(name, "progress.json").read_text())["batches"]["6.0"]
+    shell("simulate", f"receiver={name}", *RUN, *settings, f"out={name}")
+    after = json.loads(Path(name, "progress.json").read_text())["batches"]["6.0"]
+    assert (len(before), len(after)) == (2, 4)
+    assert all(after[first] == batch for first, batch in before.items())  # Times included, so none was run again.
+    shown = 2 if name == "paper" else None  # Its iterates depend on rounding.
+    assert [r[:shown] for r in counts(f"{name}/results.csv")] == [r[:shown] for r in counts(f"{name}/finished.csv")]
+
+
+def test_a_cache_still_serves(shell):
+    (cached,) = Path("cache").iterdir()
+    shell("simulate", "receiver=turbo", *RUN, "frame=sdr", "scenario=three_close", "cache=cache", "out=run")
+    then, now = (json.loads(path.read_text())["batches"] for path in (Path("turbo/progress.json"), cached))
+    assert len(now["6.0"]) == 4
+    assert now["6.0"]["0"] == then["6.0"]["0"]
+
+
+def test_a_half_finished_training_resumes(shell):
+    shell("train", *TRAINING, "trainer.max_epochs=2", "out=training")
+    finished = load_file("training/finished.safetensors")
+    torch.testing.assert_close(load_file("training/weights.safetensors"), finished, atol=1e-4, rtol=1e-3)
+
+
+def test_trained_weights_decode_as_they_did():
+    sent = released_program.sent()
+    receiver = load_receiver("unrolled", layers=2, weights="training/finished.safetensors")
+    expected = json.loads(Path("training/llr.json").read_text())
+    assert released_program.digest(receiver(sent.samples, sent.noise_var).llr) == pytest.approx(expected, rel=1e-5)
