@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -25,8 +25,12 @@ class Bundle:
         values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
         return {name: value for name, value in values if isinstance(value, Tensor | Bundle)}
 
+    def _field(self, name: str) -> Any:
+        return getattr(self, name)
+
     def _size(self) -> int:
-        return len(next(value for value in self._batched().values() if isinstance(value, Tensor)))
+        first = next(iter(self._batched().values()))
+        return len(first) if isinstance(first, Tensor) else first._size()
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply `function` to every tensor."""
@@ -48,7 +52,7 @@ class Bundle:
             return parts[0]
         joined: dict[str, Any] = {}
         for name, first in {k: v for part in parts for k, v in part._batched().items()}.items():
-            values = [getattr(part, name) for part in parts]
+            values = [part._field(name) for part in parts]
             if any(value is None for value in values):
                 values = [
                     first.new_zeros(part._size(), 0) if v is None else v for part, v in zip(parts, values, strict=True)
@@ -68,6 +72,22 @@ class Bundle:
         source = torch.arange(size, device=frames.device)
         source[frames] = size + torch.arange(len(frames), device=frames.device)
         return self.concat([self, part])[source]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Named(Bundle):
+    """A bundle whose parts are not known in advance: tensors or bundles by name."""
+
+    parts: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    def replace(self, **changes: Any) -> Self:
+        return type(self)({**self.parts, **changes})
+
+    def _batched(self) -> dict[str, Any]:
+        return dict(self.parts)
+
+    def _field(self, name: str) -> Any:
+        return self.parts.get(name)
 
 
 def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], Tensor]:

@@ -1,6 +1,5 @@
-"""The manual's samples and the notebooks run, its links lead somewhere, and imports go one way."""
+"""The manual's samples and the notebooks run, and its links lead somewhere."""
 
-import ast
 import re
 import shlex
 from pathlib import Path
@@ -48,21 +47,3 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
-
-
-ORDER = [
-    *("errors", "tensors", "files", "waveform", "channel", "metrics", "stages", "receivers"),
-    *("recordings", "experiments", "train", "commands", "cli", "__main__"),
-]
-
-
-def test_imports_go_one_way():
-    for path in [*(ROOT / "otfs_torch").rglob("*.py"), *(ROOT / "train").glob("*.py")]:
-        parts = path.relative_to(ROOT).with_suffix("").parts
-        own = parts[parts[0] == "otfs_torch"]
-        modules = (node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
-        used = {module.split(".")[1] for module in modules if module.startswith("otfs_torch.")} - {own}
-        if own == "reference":
-            assert not used, path
-        elif own != "__init__":
-            assert all(ORDER.index(name) < ORDER.index(own) for name in used), path

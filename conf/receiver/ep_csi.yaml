@@ -2,6 +2,7 @@
 name: ep_csi
 told: paths
 layer:
+  modulation: {_target_: otfs_torch.stages.Modulation}
   detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 10, damping: 0.5, solver: auto}
 layers: 1
 noise_estimator: turbo

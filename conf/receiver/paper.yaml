@@ -5,6 +5,7 @@ start:
   lmmse: {_target_: otfs_torch.stages.Lmmse, solver: matrix_free, tolerance: 1.0e-4}
   penalty: {_target_: otfs_torch.stages.StartPenalty, penalty: 0.05}
 layer:
+  modulation: {_target_: otfs_torch.stages.Modulation}
   channel:
     _target_: otfs_torch.stages.ChannelStep
     step: 1.0

@@ -5,6 +5,7 @@ start:
   read_off: {_target_: otfs_torch.stages.PilotReadOff}
   lmmse: {_target_: otfs_torch.stages.Lmmse, solver: matrix_free, steps: 4}
 layer:
+  modulation: {_target_: otfs_torch.stages.Modulation}
   channel: {_target_: otfs_torch.stages.ChannelStep, long: true, step: 0.85, momentum: 0.4, basis_tolerance: 1.0e-3}
   prox: {_target_: otfs_torch.stages.AnmProx, threshold: 4.3, tolerance: 30.0, max_steps: 2, first_steps: 3}
   build: {_target_: otfs_torch.stages.BuildChannel}

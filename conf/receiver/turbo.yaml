@@ -5,6 +5,7 @@ start:
   noise: {_target_: otfs_torch.stages.GuardNoise}
   interference: {_target_: otfs_torch.stages.Interference, solver: matrix_free}
 layer:
+  modulation: {_target_: otfs_torch.stages.Modulation}
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 4}
   search: {_target_: otfs_torch.stages.PathBirthDeath, false_alarm: 3.0e-3, threshold: 1.0, births: 3}
   noise: {_target_: otfs_torch.stages.NoiseEstimate}

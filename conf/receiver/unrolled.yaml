@@ -2,6 +2,7 @@
 name: unrolled
 start: {}
 layer:
+  modulation: {_target_: otfs_torch.stages.Modulation}
   noise: {_target_: otfs_torch.stages.NoiseEstimate}  # Raises the threshold while data still interfere.
   channel: {_target_: otfs_torch.stages.ChannelStep, long: true, step: 0.5, momentum: 0.0, basis_tolerance: 1.0e-3}
   prox: {_target_: otfs_torch.stages.AnmProx, threshold: 4.0328, tolerance: 30.0, max_steps: 2, first_steps: 2}

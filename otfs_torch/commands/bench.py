@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
+from otfs_torch.config import Config, prepare
 from otfs_torch.experiments.benchmark import benchmark
 from otfs_torch.experiments.results import table, write_csv
-from otfs_torch.experiments.setup import Config, prepare
 
 _TITLES = {
     "receiver": "receiver",

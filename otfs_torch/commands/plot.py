@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from otfs_torch.config import Config
 from otfs_torch.errors import InputError
-from otfs_torch.experiments.figures import draw, save
 from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
-from otfs_torch.experiments.setup import Config
-from otfs_torch.experiments.targets_figure import targets_figure
+from otfs_torch.plots.canvas import save
+from otfs_torch.plots.curves import draw
+from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import read_result
 
 

@@ -13,8 +13,8 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import EffectiveChannel
+from otfs_torch.config import Config, build_frame, prepare
 from otfs_torch.errors import InputError, flag, number, positive, warn
-from otfs_torch.experiments.setup import Config, build_frame, prepare
 from otfs_torch.receivers import Estimate, Status, build_receiver
 from otfs_torch.recordings import Block, Recording, Stream, frames_of, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits

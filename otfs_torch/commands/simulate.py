@@ -8,12 +8,12 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
 from otfs_torch.commands.plot import report
+from otfs_torch.config import Config
 from otfs_torch.errors import InputError
-from otfs_torch.experiments.figures import draw, figure_names
 from otfs_torch.experiments.monte_carlo import simulate
 from otfs_torch.experiments.progress import FILE_NAME
 from otfs_torch.experiments.results import curves_of, table, write_csv
-from otfs_torch.experiments.setup import Config
+from otfs_torch.plots.curves import draw, figure_names
 
 
 def run(config: Config, folder: Path, in_sweep: bool) -> float:

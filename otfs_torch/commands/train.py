@@ -5,8 +5,8 @@ from pathlib import Path
 
 import torch
 
+from otfs_torch.config import Config, build_frame, build_scenario, prepare
 from otfs_torch.errors import InputError, flag
-from otfs_torch.experiments.setup import Config, build_frame, build_scenario, prepare
 from otfs_torch.receivers import build_receiver, load_receiver
 from otfs_torch.recordings import Stream, frames_of, open_recording
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit

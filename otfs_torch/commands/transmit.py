@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 
 from otfs_torch.channel.link import seeded_generator
+from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import InputError, warn, whole
-from otfs_torch.experiments.setup import Config, build_frame
 from otfs_torch.files import write_text
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits

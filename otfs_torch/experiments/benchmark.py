@@ -16,14 +16,14 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
+from otfs_torch.config import Config, build_frame, build_scenario, prepare
 from otfs_torch.errors import choice, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.results import Row
-from otfs_torch.experiments.setup import Config, build_frame, build_scenario, prepare
 from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
 from otfs_torch.receivers import load_receiver, receiver_names
-from otfs_torch.stages.linear import DENSE_UP_TO
+from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.waveform import Frame, demodulate
 
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"

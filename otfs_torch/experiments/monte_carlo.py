@@ -11,9 +11,9 @@ from tqdm import tqdm
 
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
 from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.config import Config, build_frame, build_scenario, prepare
 from otfs_torch.errors import InputError, flag, number, whole
 from otfs_torch.experiments.progress import FILE_NAME, Progress
-from otfs_torch.experiments.setup import Config, build_frame, build_scenario, prepare
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.receivers import Estimate, Receiver, build_receiver
 from otfs_torch.waveform import Frame, demodulate

@@ -8,13 +8,12 @@ from typing import Any, Self
 
 from otfs_torch import __version__
 from otfs_torch.errors import InputError
+from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.tally import Tally
 from otfs_torch.files import write_text
 
 FORMAT = 1
 FILE_NAME = "progress.json"
-# The settings that decide what a batch gives. Any other may change when a job is resumed.
-IDENTITY = ("frame", "scenario", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
 
 
 @dataclass
@@ -29,7 +28,7 @@ class Progress:
 
     @property
     def identity(self) -> dict[str, Any]:
-        return {key: self.config[key] for key in IDENTITY} | {"weights or path table": self.inputs}
+        return identity_of(self.config) | {"weights or path table": self.inputs}
 
     @property
     def fingerprint(self) -> str:

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from otfs_torch.config import build_frame
 from otfs_torch.errors import InputError, warn
-from otfs_torch.experiments.progress import FILE_NAME, IDENTITY, Progress
-from otfs_torch.experiments.setup import build_frame
-from otfs_torch.experiments.tally import paired, summarise, total
+from otfs_torch.experiments.identity import identity_of
+from otfs_torch.experiments.progress import FILE_NAME, Progress
+from otfs_torch.experiments.tally import Tally, paired, summarise, total, without_sensing
 from otfs_torch.files import write_text
 
 Row = dict[str, Any]
@@ -45,10 +46,9 @@ class Curve:
     setting: str
     progress: Progress
 
-    @property
-    def senses(self) -> bool:
-        """False for a bound that is told the paths, whose figures on them would say nothing."""
-        return self.progress.config["receiver"].get("told") != "paths"
+    def reported(self, sums: Tally) -> Tally:
+        """The sums to draw figures from. Those on the paths would say nothing of a bound that is told them."""
+        return without_sensing(sums) if self.progress.config["receiver"].get("told") == "paths" else sums
 
     def rows(self) -> list[Row]:
         """One for each SNR that has frames."""
@@ -60,7 +60,7 @@ class Curve:
                 ebn0 = snr + 10 * math.log10(frame.length / frame.num_bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
-                rows.append(head | summarise(total(tallies), self.senses) | described | tail)
+                rows.append(head | summarise(self.reported(total(tallies))) | described | tail)
         return rows
 
 
@@ -81,7 +81,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             whole.absorb(job)
             whole.config["snr_db"] = sorted({*whole.snrs, *job.snrs})
             whole.config["frames"] = max(whole.config["frames"], job.config["frames"])
-    flats = [(name, _flat({key: job.config[key] for key in IDENTITY})) for (name, _), job in merged.items()]
+    flats = [(name, _flat(identity_of(job.config))) for (name, _), job in merged.items()]
 
     def differs(key: str, name: str) -> bool:
         # Receivers differ in most of their own settings; those count only among receivers of one name.
@@ -126,15 +126,15 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress
-            if curve is base or any(mine.config[key] != theirs.config[key] for key in shared):
+            if curve is base or any(mine.identity[key] != theirs.identity[key] for key in shared):
                 continue
             for snr in mine.snrs:
                 both = [(a, b) for n in mine.plan() if (a := mine.done(snr, n)) and (b := theirs.done(snr, n))]
+                ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
                 row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}
                 row["frames"] = int(sum(a["frames"] for a, _ in both))
                 for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
-                    used = both if figure == "ber" or (curve.senses and base.senses) else []
-                    values = paired([a for a, _ in used], [b for _, b in used], figure)
+                    values = paired(ours, others, figure)
                     row |= dict(zip((column, f"{column}_low", f"{column}_high"), values, strict=True))
                 rows.append(row)
     return rows

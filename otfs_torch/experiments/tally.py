@@ -93,7 +93,7 @@ def total(tallies: Iterable[Mapping[str, float]]) -> Tally:
 
 def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float, float]:
     """The ratio and its interval; NaN where there is nothing to divide by."""
-    if top not in sums or not sums.get(bottom):
+    if f"{top}*{top}" not in sums or not sums.get(bottom):
         return math.nan, math.nan, math.nan
     value = sums[top] / sums[bottom]
     scatter = sums[f"{top}*{top}"] - 2 * value * sums[f"{top}*{bottom}"] + value**2 * sums[f"{bottom}*{bottom}"]
@@ -112,11 +112,17 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     return shown[0], shown[1], shown[2]
 
 
-def summarise(sums: Tally, sensing: bool = True) -> dict[str, float]:
-    """The columns of a results row. Without `sensing`, every figure but the BER is NaN."""
+def without_sensing(sums: Tally) -> Tally:
+    """The counts, and the sums behind no figure but the BER."""
+    kept = {*COUNTS, *MEANS, "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
+    return {name: value for name, value in sums.items() if name in kept}
+
+
+def summarise(sums: Tally) -> dict[str, float]:
+    """The columns of a results row. A figure whose sums are missing is NaN."""
     row: dict[str, float] = {name: int(sums[name]) for name in COUNTS}
     for name, recipe in RATIOS.items():
-        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums if sensing or name == "ber" else {}, *recipe)
+        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
     return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
 
 
@@ -125,7 +131,8 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
 
     What the frames do to both receivers cancels. Batches are the unit, so it takes a few dozen of them.
     """
-    one, other = ([part.get(RATIOS[name][0], 0) for part in side] for side in (first, second))
+    top = RATIOS[name][0]
+    one, other = ([part.get(top, math.nan) for part in side] for side in (first, second))
     value = sum(one) / sum(other) if sum(other) else math.nan
     # A few batches that hold all the errors would show no scatter.
     if math.isnan(value) or sum(x + y > 0 for x, y in zip(one, other, strict=True)) < _FEWEST_BATCHES:

@@ -6,7 +6,7 @@ from enum import IntEnum
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.tensors import Bundle
+from otfs_torch.tensors import Bundle, Named
 
 
 class Status(IntEnum):
@@ -44,11 +44,13 @@ class Trace(Bundle):
         objective: |r - S h|^2 / 2 - rho |x|^2 + eta |h|_A.
         inner_iterations: steps of the prox.
         penalty: rho.
+        others: under `others.parts`, whatever else the stages report, by name.
     """
 
     objective: Tensor
     inner_iterations: Tensor
     penalty: Tensor
+    others: Named = Named()  # noqa: RUF009 (it is frozen)
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,8 +12,9 @@ from otfs_torch.channel import Paths
 from otfs_torch.errors import InputError, choice, flag, whole
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
-from otfs_torch.stages import AnmProx, Schedule, State
-from otfs_torch.stages.detector import noise_floor
+from otfs_torch.receivers.tracing import Recorder
+from otfs_torch.stages import Schedule, State
+from otfs_torch.stages.noise import noise_floor
 from otfs_torch.tensors import energy, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 
@@ -169,12 +170,12 @@ class Receiver(nn.Module):
         live = torch.arange(len(state.samples), device=state.samples.device)
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
-        history = state.noise_var.new_zeros(3, len(live), self.layers if trace else 0)
+        history = Recorder((*self.start, *self.layer), state, self.layers) if trace else None
         states, numbers = [], []
         for layer in range(self.layers):
             before, state = state, self.layer(state)
-            if trace:
-                history[:, live, layer] = self._record(before, state)
+            if history:
+                history.record(live, layer, before, state)
             state = state.replace(layer=layer + 1)
             if self.stop and (done := self.stop(before, state)).any():
                 iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
@@ -186,15 +187,7 @@ class Receiver(nn.Module):
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
-        return self._estimate(state, status, iterations, Trace(*history) if trace else None)
-
-    @torch.no_grad()
-    def _record(self, before: State, state: State) -> Tensor:
-        objective = energy(state.residual) / 2 - state.penalty * energy(state.symbols)
-        for stage in self.layer:
-            if isinstance(stage, AnmProx):
-                objective = objective + stage.eta(before) * state.paths.gain.abs().sum(1)
-        return torch.stack([objective, state.inner_iterations.to(objective.dtype), state.penalty])
+        return self._estimate(state, status, iterations, history.result() if history else None)
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
@@ -216,7 +209,7 @@ class Receiver(nn.Module):
     def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
         """Zeros for every frame."""
         state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
-        history = Trace(*state.noise_var.new_zeros(3, len(samples), self.layers)) if trace else None
+        history = Recorder((), state, self.layers).result() if trace else None
         return self._estimate(state, status, torch.zeros_like(status), history)
 
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
+from otfs_torch.frontend.bursts import Synchroniser
 from otfs_torch.recordings.stream import Stream
-from otfs_torch.recordings.sync import Synchroniser
 from otfs_torch.waveform import Frame
 
 _BLOCK_CELLS = 1 << 17
@@ -43,7 +43,9 @@ def frames_of(
     if sync:
         if noise is not None and len(noise) > 1:
             raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
-        found = islice(Synchroniser(stream, frame).frames(first), limit)
+        if not stream.continuous:
+            raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
+        found = islice(Synchroniser(stream.signal, frame, stream.step).frames(first), limit)
         while batch := list(islice(found, size)):
             starts, offsets, samples = zip(*batch, strict=True)
             yield Block(

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 from otfs_torch.errors import InputError, choice, warn
+from otfs_torch.frontend.filters import resampled
+from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.waveform import Frame, modulate
 
 AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
 MAX_RATE_RATIO = 1000
-_FILTER_REACH = 128  # Output samples to each side. The signal fills its band, so the edge has to be sharp.
-_READ_SAMPLES = 1 << 21
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class Stream:
     continuous: bool
     step: float = 1.0
 
+    @property
+    def signal(self) -> Signal:
+        return Signal(self.length, self.source)
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Samples `start` ... `stop` - 1 as complex128, with zeros outside the recording."""
-        samples = np.zeros(stop - start, dtype=np.complex128)
-        low, high = max(start, 0), min(stop, self.length)
-        if low < high:
-            samples[low - start : high - start] = self.source(low, high)
-        return samples
+        return self.signal.read(start, stop)
 
     @classmethod
     def of(cls, recording: Recording, frame: Frame, axes: str | None = None) -> Self:
@@ -77,8 +77,6 @@ class Stream:
         return stream if math.isclose(rate, frame.sample_rate, rel_tol=1e-7) else stream._resampled(rate, frame)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
-        from scipy.signal import firwin, resample_poly
-
         where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
         if not self.continuous:
             raise InputError(f"{where}, and only a continuous recording can be resampled to {wanted:g} Hz")
@@ -90,18 +88,8 @@ class Stream:
         up, down = Fraction(wanted / rate).limit_denominator(20_000).as_integer_ratio()
         if not math.isclose(up / down, wanted / rate, rel_tol=1e-6):
             raise InputError(f"{where}, which is no simple ratio to the frame's {wanted:g} Hz")
-        taps = firwin(2 * _FILTER_REACH * down + 1, 1 / down, window=("kaiser", 6.0))
-        most = max(1, _READ_SAMPLES * up // down)
-
-        def piece(start: int, stop: int) -> np.ndarray:
-            first = (start - _FILTER_REACH) // up  # Input and output samples coincide at multiples of down and up.
-            samples = self.read(first * down, math.ceil((stop + _FILTER_REACH) * down / up))
-            return np.array(resample_poly(samples, up, down, window=taps)[start - first * up : stop - first * up])
-
-        def source(start: int, stop: int) -> np.ndarray:
-            return np.concatenate([piece(low, min(low + most, stop)) for low in range(start, stop, most)])
-
-        return replace(self, length=round(self.length * up / down), source=source, step=down / up)
+        signal = resampled(self.signal, up, down)
+        return replace(self, length=signal.length, source=signal.source, step=down / up)
 
 
 def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:

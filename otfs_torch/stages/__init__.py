@@ -1,14 +1,21 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
-from otfs_torch.stages.channel_step import BuildChannel, ChannelStep, GainRefit
-from otfs_torch.stages.detector import ExpectationPropagation, GuardNoise, Interference, NoiseEstimate
-from otfs_torch.stages.path_stages import PathBirthDeath, PathRefinement
-from otfs_torch.stages.prox import AnmProx, MergeAtoms
+from otfs_torch.stages import released  # noqa: F401 (it fills the forwarding table)
+from otfs_torch.stages.modulation import Modulation
+from otfs_torch.stages.noise import GuardNoise, NoiseEstimate
+from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
+from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
+from otfs_torch.stages.paths.read_off import PilotReadOff
+from otfs_torch.stages.paths.refit import GainRefit
+from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
-from otfs_torch.stages.start import Lmmse, PilotReadOff
-from otfs_torch.stages.state import State
+from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop
-from otfs_torch.stages.symbol_step import Demap, PenaltyHomotopy, StartPenalty, SymbolStep
+from otfs_torch.stages.symbols.demap import Demap
+from otfs_torch.stages.symbols.gradient import SymbolStep
+from otfs_torch.stages.symbols.lmmse import Lmmse
+from otfs_torch.stages.symbols.penalty import PenaltyHomotopy, StartPenalty
+from otfs_torch.stages.symbols.propagation import ExpectationPropagation, Interference
 
 __all__ = [
     "AnmProx",
@@ -22,7 +29,9 @@ __all__ = [
     "GuardNoise",
     "Interference",
     "Lmmse",
+    "Memory",
     "MergeAtoms",
+    "Modulation",
     "NoiseEstimate",
     "NoiseStop",
     "PaperStop",

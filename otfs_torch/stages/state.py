@@ -1,19 +1,42 @@
-"""What flows from stage to stage."""
+"""What flows from stage to stage: a core that all share, and a memory for each family of stages."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
-from otfs_torch.stages.basis import Basis
-from otfs_torch.stages.whitening import Whitening
-from otfs_torch.tensors import Bundle
+from otfs_torch.tensors import Bundle, Named
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import spectrum_of
 
 
 @dataclass(frozen=True, eq=False)
+class Memory(Bundle):
+    """What a family of stages keeps between layers. Subclass it as a frozen dataclass of tensors [B, ...]."""
+
+    @classmethod
+    def initial(cls, state: "State") -> Self:
+        """The memory of frames that no stage has written to yet."""
+        raise NotImplementedError(f"{cls.__name__} needs a classmethod initial(state)")
+
+    def after_new_channel(self) -> Self:
+        """Without what was worked out from the old channel."""
+        return self
+
+
+Kind = TypeVar("Kind", bound=Memory)
+FORWARDED: dict[str, type[Memory]] = {}  # Attributes of `State` that live in a memory; `released` fills it.
+
+
+def _key(kind: type[Memory]) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class State(Bundle):
     """B frames of Q samples and D data symbols, and what is known of them so far. A stage maps it to another.
 
@@ -26,15 +49,9 @@ class State(Bundle):
         paths: the targets found [B, L].
         channel: the operator that symbols are detected with.
         symbols: soft data symbols x [B, D].
-        previous_channel, previous_symbols: their values one step earlier.
-        image, previous_image: the two channels in `basis` [B, Kb, Kd], where a stage has worked them out.
-        basis, prox_input, step_size: what the channel step hands to the prox [B, Kb, Kd] and [B].
-        inner_iterations, prox_solved: the steps [B] that the last prox took, and whether it passed its tests.
-        penalty, penalty_bound: rho and its upper bound [B].
-        curvature, eigenvector: lambda_max(H^H H) [B] and the power iteration's vector [B, D].
-        site_mean, site_var: the Gaussian [B, D] that stands in for each symbol's alphabet.
-        whitening: the covariance of noise plus those Gaussians; None takes `symbols` as certain.
         equalised, llr: the detector's unbiased view of each symbol [B, D], and log p(1)/p(0) [B, bits].
+        transmitter: what the radio is believed to make of the modulated samples [B, Q]; None leaves them alone.
+        memories: one `Memory` of each kind in use; see `recall` and `remember`.
     """
 
     frame: Frame
@@ -46,33 +63,32 @@ class State(Bundle):
     disturbance: Tensor
     paths: Paths
     channel: EffectiveChannel
-    previous_channel: EffectiveChannel
-    image: Tensor | None
-    previous_image: Tensor | None
     symbols: Tensor
-    previous_symbols: Tensor
-    basis: Basis
-    prox_input: Tensor
-    step_size: Tensor
-    inner_iterations: Tensor
-    prox_solved: Tensor
-    penalty: Tensor
-    penalty_bound: Tensor
-    curvature: Tensor
-    eigenvector: Tensor
-    site_mean: Tensor
-    site_var: Tensor
-    whitening: Whitening | None
     equalised: Tensor
     llr: Tensor
+    transmitter: Callable[[Tensor], Tensor] | None = None
+    memories: Named = Named()  # noqa: RUF009 (it is frozen)
+
+    def __init__(self, **fields: Any) -> None:
+        moved = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
+        vars(self).update(fields)
+        for name, value in moved.items():
+            if name not in FORWARDED:
+                raise TypeError(f"State has no field {name!r}: keep values of your own in a Memory")
+            kind = FORWARDED[name]
+            vars(self)["memories"] = self.memories.replace(**{_key(kind): self.recall(kind).replace(**{name: value})})
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in FORWARDED:
+            raise AttributeError(f"State has no attribute {name!r}")
+        return getattr(self.recall(FORWARDED[name]), name)
 
     @classmethod
     def initial(cls, frame: Frame, samples: Tensor, noise_var: Tensor | None, max_paths: int = 32) -> Self:
         """No paths and no symbols yet, for `samples` [B, Q] and `noise_var` [B] or None."""
-        zero = samples.real.new_zeros(len(samples))
         symbols = samples.new_zeros(len(samples), frame.num_symbols)
         channel = EffectiveChannel(frame, Paths.none(samples))
-        level = zero + 1 if noise_var is None else noise_var
+        level = samples.real.new_ones(len(samples)) if noise_var is None else noise_var
         return cls(
             frame=frame,
             layer=0,
@@ -83,35 +99,65 @@ class State(Bundle):
             disturbance=level,
             paths=channel.paths,
             channel=channel,
-            previous_channel=channel,
-            image=None,
-            previous_image=None,
             symbols=symbols,
-            previous_symbols=symbols,
-            basis=Basis(frame),
-            prox_input=samples.new_zeros(len(samples), 0, 0),
-            step_size=zero,
-            inner_iterations=zero.long(),
-            prox_solved=zero == 0,
-            penalty=zero,
-            penalty_bound=zero,
-            curvature=zero,
-            eigenvector=symbols[:, :0],
-            site_mean=symbols,
-            site_var=torch.ones_like(symbols.real),
-            whitening=None,
             equalised=symbols,
-            llr=zero.new_zeros(len(samples), frame.num_bits),
+            llr=level.new_zeros(len(samples), frame.num_bits),
         )
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. The signal carries over only while all that it follows from does."""
+        state = super().replace(**changes)
+        if changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
+            vars(state).update({name: vars(self)[name] for name in ("signal", "distortion") if name in vars(self)})
+        return state
+
+    def recall(self, kind: type[Kind]) -> Kind:
+        """The memory of this kind, or its initial one."""
+        memory: Kind | None = self.memories.parts.get(_key(kind))
+        return kind.initial(self) if memory is None else memory
+
+    def remember(self, *memories: Memory) -> Self:
+        """With these in place of the memories of their kinds."""
+        return self.replace(memories=self.memories.replace(**{_key(type(memory)): memory for memory in memories}))
+
+    @classmethod
+    def concat(cls, parts: Sequence[Self]) -> Self:
+        """Join frames. Those that finished before a memory was first written get its initial value."""
+        kinds = dict.fromkeys(type(memory) for part in parts for memory in part.memories.parts.values())
+        return super().concat([part.remember(*map(part.recall, kinds)) for part in parts])
+
+    @cached_property
+    def distortion(self) -> Tensor | None:
+        """The spectrum [B, Q] of what the `transmitter` adds to plain modulation, if there is one."""
+        if self.transmitter is None:
+            return None
+        samples = torch.fft.ifft(spectrum_of(self.frame, self.symbols), norm="ortho")
+        return torch.fft.fft(self.transmitter(samples) - samples, norm="ortho")
+
+    @cached_property
+    def signal(self) -> Tensor:
+        """The spectrum s [B, Q] that is believed to have been sent: pilot and `symbols` through the `transmitter`."""
+        return self.signal_of(self.symbols)
+
+    def signal_of(self, symbols: Tensor) -> Tensor:
+        """The spectrum [B, Q] of other `symbols`, with the present distortion."""
+        plain = spectrum_of(self.frame, symbols)
+        return plain if self.distortion is None else plain + self.distortion
+
+    @property
+    def linear_samples(self) -> Tensor:
+        """r less the channel's response to the distortion [B, Q]: what a linear detector has to explain."""
+        return self.samples if self.distortion is None else self.samples - self.channel.propagate(self.distortion)
 
     @property
     def residual(self) -> Tensor:
-        """r minus the channel's response to pilot and symbols [B, Q]."""
-        return self.samples - self.channel.send(self.symbols)
+        """r minus the channel's response to the signal [B, Q]."""
+        return self.samples - self.channel.propagate(self.signal)
 
     def with_channel(self, channel: EffectiveChannel) -> Self:
         """With another channel in place of the present one."""
-        return self.replace(channel=channel, image=None)
+        memories = Named({key: memory.after_new_channel() for key, memory in self.memories.parts.items()})
+        return self.replace(channel=channel, memories=memories)
 
     def with_paths(self, paths: Paths) -> Self:
         """With new paths and their channel."""

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number
+from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
 from otfs_torch.tensors import energy
 
@@ -22,10 +23,11 @@ class PaperStop:
         number("stop.symbols", self.symbols, 0)
 
     def __call__(self, before: State, after: State) -> Tensor:
-        new = after.basis.image(after.channel) if after.image is None else after.image
-        change = new - (after.basis.image(before.channel) if before.image is None else before.image)
+        then, now = before.recall(ChannelMemory), after.recall(ChannelMemory)
+        new = now.basis.image(after.channel) if now.image is None else now.image
+        change = new - (now.basis.image(before.channel) if then.image is None else then.image)
         channel_rests = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
-        return channel_rests & after.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
+        return channel_rests & now.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,17 @@
 
 from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.frame import Frame
+from otfs_torch.waveform.modulator import Demodulator, Modulator
 from otfs_torch.waveform.zak import add_prefix, demodulate, modulate, remove_prefix, transmit
 
-__all__ = ["Constellation", "Frame", "add_prefix", "demodulate", "modulate", "remove_prefix", "transmit"]
+__all__ = [
+    "Constellation",
+    "Demodulator",
+    "Frame",
+    "Modulator",
+    "add_prefix",
+    "demodulate",
+    "modulate",
+    "remove_prefix",
+    "transmit",
+]

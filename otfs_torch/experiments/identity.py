@@ -1,0 +1,23 @@
+"""Which settings decide what a Monte Carlo job gives, in a form that stays the same from release to release."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from typing import Any
+
+# Any other setting may change when a job is resumed.
+IDENTITY = ("frame", "scenario", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
+# Settings that older runs lack, each with the value that means what those runs did.
+_ADDED: dict[str, Any] = {"receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"}}
+
+
+def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The deciding settings, without those that only spell out what older runs did."""
+    identity = {key: deepcopy(config.get(key)) for key in IDENTITY}
+    for key, neutral in _ADDED.items():
+        *groups, last = key.split(".")
+        node = identity
+        for group in groups:
+            node = node.get(group) or {}
+        if last in node and node[last] in (neutral, None):
+            del node[last]
+    return identity

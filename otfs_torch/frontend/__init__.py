@@ -1,0 +1,1 @@
+"""Signal processing on a stream of samples. Nothing here knows a file."""

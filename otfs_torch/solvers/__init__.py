@@ -1,0 +1,1 @@
+"""Numerics on plain tensors. Nothing here knows a `State`."""

@@ -1,0 +1,135 @@
+"""The linear Gaussian model r = H x + noise with x ~ CN(mean, diag(variance)), dense or matrix-free.
+
+LMMSE, expectation propagation and the whitening of path estimates all solve with
+C = noise I + H diag(variance) H^H.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import EffectiveChannel
+from otfs_torch.errors import InputError, choice
+from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
+from otfs_torch.tensors import abs2, energy, gram, inner, scaled
+from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.zak import from_spectrum, to_spectrum
+
+SOLVERS = ("auto", "dense", "matrix_free")
+DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
+MAX_DENSE_CELLS = 2048
+_LEAST_INFORMATION = 1e-8
+
+
+def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int) -> Tensor:
+    """Solve apply(x) = rhs [B, n]. Each frame stops at its own relative residual of `tolerance`."""
+    solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
+    size = energy(rhs)
+    goal = size.detach() * tolerance**2 + torch.finfo(size.dtype).tiny ** 0.5
+    for _ in range(steps):
+        running = size > goal
+        if not running.any():
+            break
+        image = apply(direction)
+        length = running * size / torch.where(running, inner(direction, image), 1)
+        solution, residual = solution + scaled(direction, length), residual - scaled(image, length)
+        size, before = energy(residual), size
+        direction = residual + scaled(direction, running * size / torch.where(running, before, 1))
+    return solution
+
+
+class MatrixFreeModel:
+    """Conjugate gradients for the mean, and the channel's power profile for the variances.
+
+    Args:
+        data_only: the unknowns are the data cells, or else all cells.
+    """
+
+    def __init__(
+        self, channel: EffectiveChannel, data_only: bool = True, tolerance: float = 1e-3, steps: int = 40
+    ) -> None:
+        self.channel, self.frame, self.data_only = channel, channel.frame, data_only
+        self.tolerance, self.steps = tolerance, steps
+
+    def _send(self, cells: Tensor) -> Tensor:
+        if self.data_only:
+            return self.channel.send(cells, pilot=False)
+        return self.channel.propagate(to_spectrum(self.frame, cells.unflatten(-1, (self.frame.M, -1))))
+
+    def _match(self, samples: Tensor) -> Tensor:
+        grid = from_spectrum(self.frame, self.channel.backpropagate(samples))
+        return self.frame.extract(grid) if self.data_only else grid.flatten(-2)
+
+    def pool(self, variance: Tensor) -> Tensor:
+        """The variances [B, D] as this model uses them: their mean."""
+        return variance.mean(-1, keepdim=True).expand_as(variance)
+
+    def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """H^H C^-1 error and diag(H^H C^-1 H), both [B, D], for `error` [B, Q] and pooled `variance`."""
+        level = variance[:, 0]
+
+        def normal(cells: Tensor) -> Tensor:
+            return scaled(self._match(self._send(cells)), level) + scaled(cells, noise)
+
+        pull = conjugate_gradient(normal, self._match(error), self.tolerance, self.steps)
+        power = self.channel.power_profile
+        information = (power / (noise[:, None] + level[:, None] * power)).mean(-1, keepdim=True)
+        return pull, information.expand_as(variance) + _LEAST_INFORMATION
+
+    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
+        """With C cut to its diagonal on the grid, which keeps the quiet cells around the pilot."""
+        frame = self.frame
+        pilot = self.channel.send(torch.zeros_like(variance, dtype=variance.dtype.to_complex()))
+        spread = abs2(demodulate(frame, pilot)).roll([-cell for cell in frame.pilot_cell], (1, 2))
+        layout = frame.place(variance, pilot=False) / frame.pilot_value**2
+        leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
+        return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
+
+
+class DenseModel:
+    """The same operations, exact, on the columns of H."""
+
+    def __init__(self, channel: EffectiveChannel, data_only: bool = True) -> None:
+        if data_only:
+            self._rows, self._gram = channel.data_system
+        else:
+            self._rows = channel.cell_responses(data_only=False)
+            self._gram = gram(self._rows)
+
+    def _factor(self, variance: Tensor, noise: Tensor) -> Tensor:
+        """L with L L^H = H^H H + noise / variance."""
+        matrix = self._gram.clone()
+        diagonal = matrix.diagonal(dim1=1, dim2=2)
+        rounding = 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach()
+        diagonal += torch.maximum(noise[:, None] / variance, rounding)
+        return torch.linalg.cholesky_ex(matrix).L
+
+    def pool(self, variance: Tensor) -> Tensor:
+        return variance
+
+    def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        covariance = torch.cholesky_inverse(self._factor(variance, noise))
+        pull = (covariance @ (self._rows @ error.conj()[..., None]).conj())[..., 0] / variance
+        # diag(A^-1 H^H H) has none of the cancellation that 1 - posterior / prior variance would have.
+        return pull, inner(covariance.mT, self._gram.mT) / variance + _LEAST_INFORMATION
+
+    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
+        leak = torch.linalg.solve_triangular(self._factor(variance, noise).mH, self._rows.mT, upper=True, left=False)
+        return DenseWhitening(noise, leak)
+
+
+def linear_model(
+    channel: EffectiveChannel, solver: str, data_only: bool = True, tolerance: float = 1e-3, steps: int = 40
+) -> DenseModel | MatrixFreeModel:
+    """The model that `solver` names; `tolerance` and `steps` are those of conjugate gradients."""
+    if is_dense(channel.frame, solver):
+        return DenseModel(channel, data_only)
+    return MatrixFreeModel(channel, data_only, tolerance, steps)
+
+
+def is_dense(frame: Frame, solver: str) -> bool:
+    """Whether `solver` forms matrices on this frame."""
+    if choice("solver", solver, SOLVERS) == "dense" and frame.cells > MAX_DENSE_CELLS:
+        raise InputError(f"solver=dense is limited to {MAX_DENSE_CELLS} cells: use solver=matrix_free")
+    return solver == "dense" or (solver == "auto" and frame.cells <= DENSE_UP_TO)

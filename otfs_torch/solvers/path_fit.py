@@ -1,0 +1,179 @@
+"""Whitened least squares on paths: minimise e^H C^-1 e + |g|^2 / prior, e = r - sum_i g_i a(l_i, k_i).
+
+Gains are centred here. A path has four real coordinates: Re g, Im g, delay, Doppler.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.channel.paths import coordinates, responses
+from otfs_torch.solvers.atoms import MAX_MOVE, pinned
+from otfs_torch.solvers.basis import search_grid
+from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.tensors import Bundle, abs2, energy, gram, indices
+from otfs_torch.waveform import Frame
+
+# Weak priors, on a frame of unit power. They keep two nearly equal paths from cancelling at huge gains.
+_GAIN_PRECISION = 0.25
+_POSITION_PRECISION = 0.25
+_CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
+_SEARCH_ELEMENTS = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Local(Bundle):
+    """Paths with their best gains, the `cost` [B], and half its Gauss-Newton model in [B, 4L] coordinates."""
+
+    paths: Paths
+    cost: Tensor
+    descent: Tensor
+    information: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Solution(Bundle):
+    """Fitted paths with deviations, the `cost` [B], and how much it would rise without each path [B, L]."""
+
+    cost: Tensor
+    paths: Paths
+    significance: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class PathFit(Bundle):
+    """Samples r and the spectrum [B, Q] of what is known of the frame, in noise described by `whitening`."""
+
+    frame: Frame
+    samples: Tensor
+    spectrum: Tensor
+    whitening: Whitening
+
+    def _whitened(self, paths: Paths) -> tuple[Tensor, Tensor]:
+        """The split [B, 3L + 1, ...] of the responses, their derivatives, and the residual."""
+        vectors = responses(self.frame, self.spectrum, paths.delay, paths.doppler, slopes=True)
+        error = self.samples[:, None] - paths.gain[:, None] @ vectors[:, : paths.gain.shape[1]]
+        return self.whitening.split(torch.cat([vectors, error], 1))
+
+    def linearise(self, paths: Paths) -> Local:
+        """Solve for the gains at these positions. Solving for their change avoids cancellation at high SNR."""
+        return self._linearise(paths, *self._whitened(paths))
+
+    def _linearise(self, paths: Paths, kept: Tensor, removed: Tensor) -> Local:
+        count, slots = paths.gain.shape
+        used = torch.cat([paths.active.repeat(1, 3), paths.active.new_ones(count, 1)], 1)
+        products = (gram(kept) - gram(removed)) * (used[:, :, None] & used[:, None])
+        matrix, pull = products[:, :-1, :-1], products[:, :-1, -1]
+
+        ridge = _regularised(matrix[:, :slots, :slots], _GAIN_PRECISION)
+        wanted = pull[:, :slots] - _GAIN_PRECISION * paths.gain
+        change = torch.linalg.solve_ex(ridge, wanted[..., None]).result
+        cost = products[:, -1, -1].real + _GAIN_PRECISION * energy(paths.gain)
+        cost = cost - (wanted.conj() * change[..., 0]).real.sum(1)
+        gain, pull = paths.gain + change[..., 0], pull - (matrix[:, :, :slots] @ change)[..., 0]
+
+        source, weight = coordinates(paths.replace(gain=gain))
+        information = (weight.conj()[:, :, None] * matrix[:, source][:, :, source] * weight[:, None]).real
+        prior = cost.new_tensor([_GAIN_PRECISION, _POSITION_PRECISION]).repeat_interleave(2 * slots)
+        descent = (weight.conj() * pull[:, source]).real
+        descent = torch.cat([torch.zeros_like(descent[:, : 2 * slots]), descent[:, 2 * slots :]], 1)
+        return Local(paths.replace(gain=gain), cost, descent, _regularised(information, prior))
+
+    def newton_step(self, local: Local, damping: Tensor) -> Tensor:
+        """The damped Gauss-Newton step [B, 4L], with coordinates on the window's edge held."""
+        paths, (*_, pull_l, pull_k) = local.paths, local.descent.chunk(4, 1)
+        held = [pinned(paths.delay, pull_l, self.frame.delay_window)]
+        held += [pinned(paths.doppler, pull_k, self.frame.doppler_window)]
+        free = ~torch.cat([~paths.active, ~paths.active, *held], 1)
+        information = local.information.detach()
+        extra = information.diagonal(dim1=1, dim2=2) * damping[:, None]
+        extra[:, : extra.shape[1] // 2] = 0
+        matrix = information * (free[:, :, None] & free[:, None]) + torch.diag_embed(extra + ~free)
+        return torch.linalg.solve_ex(matrix, (local.descent * free)[..., None]).result[..., 0]
+
+    def moved(self, paths: Paths, step: Tensor) -> Paths:
+        """`paths` after `step` [B, 4L], shortened to MAX_MOVE and kept inside the window."""
+        reach = (step.detach()[:, step.shape[1] // 2 :].abs().amax(1, keepdim=True) / MAX_MOVE).clamp(min=1)
+        real, imag, delay, doppler = (step / reach).chunk(4, 1)
+        return Paths(
+            paths.gain + torch.complex(real, imag),
+            (paths.delay + delay).clamp(*self.frame.delay_window),
+            (paths.doppler + doppler).clamp(*self.frame.doppler_window),
+            paths.active,
+        )
+
+    @torch.no_grad()
+    def refine(self, paths: Paths, steps: int) -> Solution:
+        """Levenberg-Marquardt on all paths at once. Each frame stops when it has converged."""
+        local = self.linearise(paths.strongest_first(max(int(paths.count.max()), 1)))
+        fit, live = self, torch.arange(len(local.cost), device=local.cost.device)
+        damping = torch.zeros_like(local.cost)
+        for _ in range(steps):
+            now = local[live]
+            step = fit.newton_step(now, damping)
+            rows = indices((step * now.descent).sum(1) > _CONVERGED)
+            if not len(rows):
+                break
+            if len(rows) < len(live):
+                fit, now, live, step, damping = fit[rows], now[rows], live[rows], step[rows], damping[rows]
+            trial = fit.linearise(fit.moved(now.paths, step))
+            better = trial.cost < now.cost
+            local = local.put(live[better], trial[better])
+            damping = torch.where(better, damping / 5, (damping * 10).clamp(min=1e-2))
+        return _assess(local)
+
+    def attach_gradients(self, paths: Paths) -> Paths:
+        """The same `paths`, with the derivatives of one Gauss-Newton step, if the fit's inputs have any."""
+        if not (self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad):
+            return paths
+        local = self.linearise(paths)
+        step = self.newton_step(local, torch.zeros_like(local.cost).detach())
+        gain = paths.gain + (local.paths.gain - local.paths.gain.detach())
+        result = self.moved(paths.replace(gain=gain), step - step.detach())
+        return result.replace(delay_std=paths.delay_std, doppler_std=paths.doppler_std)
+
+    @torch.no_grad()
+    def best_candidate(self, paths: Paths, oversampling: int) -> tuple[Tensor, Paths]:
+        """The grid point [B, 1] that lowers the cost most once `paths` may shift too, and by how much [B]."""
+        kept, removed = self._whitened(paths)
+        local = self._linearise(paths, kept, removed)
+        source, weight = coordinates(local.paths)
+        inverse = torch.linalg.inv_ex(local.information).inverse
+        axes = (paths.delay.new_tensor(search_grid(window, oversampling)) for window in self.frame.window)
+        grid = torch.cartesian_prod(*axes)
+        scores = []
+        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel())):
+            new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(1)))
+            cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
+            overlap = weight.conj()[..., None] * cross[:, source]
+            solved = torch.complex(inverse @ overlap.real, inverse @ overlap.imag)
+            # What is left of the candidate is an ellipse in its complex gain, as positions are real.
+            pull = cross[:, -1] - (solved * local.descent[..., None]).sum(1)
+            mean = energy(new) - energy(gone) - (overlap.conj() * solved).real.sum(1) / 2 + _GAIN_PRECISION
+            skew = (overlap * solved).sum(1) / 2
+            fall = mean * abs2(pull) + (skew.conj() * pull.square()).real
+            scores.append(fall / (mean.square() - abs2(skew)).clamp(min=_GAIN_PRECISION * mean.abs() / 2))
+        score, cell = torch.cat(scores, 1).max(1, keepdim=True)
+        delay, doppler = grid[cell].unbind(-1)
+        return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())
+
+
+def _regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:
+    """`matrix` with `prior` on its diagonal, and enough more to outweigh rounding."""
+    diagonal = matrix.detach().diagonal(dim1=1, dim2=2).real
+    return matrix + torch.diag_embed(prior + 16 * torch.finfo(diagonal.dtype).eps * diagonal)
+
+
+def _assess(local: Local) -> Solution:
+    count, slots = local.paths.gain.shape
+    covariance = torch.linalg.inv_ex(local.information).inverse.view(count, 4, slots, 4, slots)
+    own = covariance.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
+    deviation = (own.diagonal(dim1=2, dim2=3)[..., 2:].clamp(min=0) / 2).sqrt()
+    # Wald's statistic for a zero gain, with the path's own position held and all other paths free.
+    gain = torch.view_as_real(local.paths.gain)
+    precision = torch.linalg.inv_ex(own).inverse[..., :2, :2]
+    significance = (gain[..., :, None] * precision * gain[..., None, :]).sum((-2, -1))
+    paths = local.paths.replace(delay_std=deviation[..., 0], doppler_std=deviation[..., 1])
+    return Solution(local.cost, paths, significance)

@@ -1,0 +1,50 @@
+"""The paper's Algorithm 1, step for step: coordinate descent on the atoms, from an empty set."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.solvers.atoms import Problem, climb, factors, grid_peak, grid_power, shrink, subtract
+from otfs_torch.tensors import indices
+
+_CLIMB_STEPS = 6
+
+
+def coordinate_descent(problem: Problem, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:
+    """The atoms [B, L] and the steps taken [B]. Each frame keeps its own place i in its list of atoms."""
+    basis, target = problem.basis, problem.target
+    size = target.square().sum((1, 2))
+    lowered = problem.threshold * (1 - problem.tolerance / (size / problem.threshold + problem.tolerance))
+    delay, doppler = target.new_zeros(2, len(target), max_atoms + 1)  # The spare slot stays empty.
+    gain = torch.complex(delay, doppler)
+    place, steps = torch.zeros(2, len(target), dtype=torch.long, device=target.device)
+    slots = torch.arange(max_atoms + 1, device=target.device)
+    residual, live = target.clone(), torch.arange(len(target), device=target.device)
+
+    for _ in range(max_steps):
+        count, threshold = (gain[live] != 0).sum(1), problem.threshold[live]
+        revisit = place[live] < count
+        overlap = (residual[live] * (target[live] - residual[live])).sum((1, 2))
+        gap_closed = (threshold * gain[live].abs().sum(1) - overlap).abs() < problem.tolerance[live]
+
+        # Past the last atom the slot is empty, so one projection serves both a revisit and a birth.
+        slot = live[:, None], place[live, None]
+        freed = subtract(residual[live], -gain[slot], *factors(basis, delay[slot], doppler[slot], 1))
+        best = climb(basis, freed, *grid_peak(basis, grid_power(basis, freed))[1:], _CLIMB_STEPS)
+        birth = ~revisit & gap_closed & (best.gain[:, 0].abs() > threshold) & (count < max_atoms)
+        gain[slot] = shrink(best.gain, lowered[live]) * (revisit | birth)[:, None]
+        delay[slot], doppler[slot] = best.delay, best.doppler
+        residual[live] = subtract(freed, gain[slot], *factors(basis, best.delay, best.doppler, 1))
+
+        removed = revisit & (gain[slot][:, 0] == 0)
+        if removed.any():
+            rows = live[removed]
+            source = (slots + (slots >= place[rows, None])).clamp(max=max_atoms)
+            for values in (gain, delay, doppler):
+                values[rows] = values[rows].gather(1, source)
+        place[live] = torch.where(revisit, place[live] + ~removed, 0)
+        live = live[indices(revisit | birth | ~gap_closed)]
+        steps[live] += 1
+        if not len(live):
+            break
+    return Paths.of(gain, delay, doppler).strongest_first(), steps

@@ -1,0 +1,50 @@
+"""Stages that estimate the noise level."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.sites import Sites
+from otfs_torch.tensors import abs2, energy
+from otfs_torch.waveform import demodulate
+
+
+def noise_floor(like: Tensor) -> float:
+    """The lowest noise variance, on a frame of unit power, that this precision can work with."""
+    return 1e-9 if like.dtype.to_real() == torch.float64 else 1e-5
+
+
+class GuardNoise(nn.Module):
+    """A first, high guess of the noise level, from the lower quartile of the guard's power."""
+
+    def forward(self, state: State) -> State:
+        rows, columns = state.frame.around_pilot(state.frame.guard)
+        power = abs2(demodulate(state.frame, state.samples)[:, rows, columns]).flatten(1)
+        # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
+        guess = (power.quantile(0.25, dim=1) / 0.2).clamp(noise_floor(power), 1.5)
+        if state.noise_known:
+            return state.replace(disturbance=torch.maximum(guess / 3, state.noise_var))
+        return state.replace(noise_var=guess, disturbance=guess)
+
+
+class NoiseEstimate(nn.Module):
+    """The energy that neither paths nor symbols explain, over its degrees of freedom.
+
+    sigma^2 <- |sigma^2 C^-1 e|^2 / (sigma^2 tr C^-1), less two degrees for each path. A noise level that was
+    given stays, and the detector works with the estimate only where that is clearly higher.
+    """
+
+    def forward(self, state: State) -> State:
+        sites = state.recall(Sites)
+        if sites.whitening is None:
+            left, freedom = Whitening(state.noise_var).noise_part(state.residual)
+        else:
+            left, freedom = sites.whitening.noise_part(state.linear_samples - state.channel.send(sites.site_mean))
+        freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
+        # With no significant path, all is noise.
+        estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.frame.cells)
+        estimate = estimate.clamp(min=noise_floor(left))
+        if state.noise_known:
+            return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
+        return state.replace(noise_var=estimate, disturbance=estimate)

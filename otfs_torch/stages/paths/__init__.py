@@ -1,0 +1,1 @@
+"""Stages that estimate the channel and its paths."""

@@ -1,0 +1,99 @@
+"""The gradient step on the channel vector, and the stage that turns atoms into a channel."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import EffectiveChannel, Paths
+from otfs_torch.errors import flag, number, whole
+from otfs_torch.solvers.basis import Basis
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import Memory, State
+from otfs_torch.tensors import energy, scaled
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelMemory(Memory):
+    """What the channel step and the prox hand each other.
+
+    Attributes:
+        previous_channel: the channel one step earlier.
+        image, previous_image: the two channels in `basis` [B, Kb, Kd], where a stage has worked them out.
+        prox_input, step_size: the result of the channel step [B, Kb, Kd], and its length [B].
+        inner_iterations, prox_solved: the steps [B] that the last prox took, and whether it passed its tests.
+    """
+
+    previous_channel: EffectiveChannel
+    image: Tensor | None
+    previous_image: Tensor | None
+    basis: Basis
+    prox_input: Tensor
+    step_size: Tensor
+    inner_iterations: Tensor
+    prox_solved: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        zero, nothing = torch.zeros_like(state.noise_var), state.samples.new_zeros(len(state.samples), 0, 0)
+        channel = EffectiveChannel(state.frame, Paths.none(state.samples))
+        return cls(channel, None, None, Basis(state.frame), nothing, zero, zero.long(), zero == 0)
+
+    def after_new_channel(self) -> Self:
+        return self.replace(image=None)
+
+
+class ChannelStep(nn.Module):
+    """h_hat = h~ + (step / alpha) S^H (r - S h~), with h~ = h + momentum (h - h_previous).
+
+    Args:
+        step: in units of 1 / alpha.
+        momentum: mu.
+        long: take alpha = |s|^2 / Q^2, the curvature along one atom, for the paper's |s|^2 / Q, which is
+            safe for any h and Q times shorter.
+        basis_tolerance: the relative error allowed of the reduced basis.
+        oversampling: points a bin in the search of the prox.
+    """
+
+    def __init__(
+        self,
+        step: Rule = 1.0,
+        momentum: Rule = 0.0,
+        long: bool = False,
+        basis_tolerance: float = 1e-7,
+        oversampling: int = 4,
+    ) -> None:
+        super().__init__()
+        self.step = Schedule("step", step)
+        self.momentum = Schedule("momentum", momentum, "real")
+        self.long = flag("long", long)
+        self.basis_tolerance = number("basis_tolerance", basis_tolerance, 0, 0.1)
+        self.oversampling = whole("oversampling", oversampling, 2, 32)
+
+    def forward(self, state: State) -> State:
+        frame, momentum = state.frame, self.momentum(state)
+        basis = Basis(frame, self.basis_tolerance, self.oversampling)
+        memory, spectrum = state.recall(ChannelMemory), state.signal
+
+        def image_of(channel: EffectiveChannel, known: Tensor | None) -> Tensor:
+            return known if known is not None and basis == memory.basis else basis.image(channel)
+
+        image = ahead = image_of(state.channel, memory.image)
+        response = state.channel.propagate(spectrum)
+        if momentum.requires_grad or momentum.any():
+            ahead = image + scaled(image - image_of(memory.previous_channel, memory.previous_image), momentum)
+            response = response + scaled(response - memory.previous_channel.propagate(spectrum), momentum)
+        size = self.step(state) * frame.cells ** (1 + self.long) / energy(spectrum)
+        prox_input = ahead + basis.correlate(spectrum, scaled(state.samples - response, size))
+        memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image)
+        return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
+
+
+class BuildChannel(nn.Module):
+    """The effective channel of the present paths."""
+
+    def forward(self, state: State) -> State:
+        channel = EffectiveChannel(state.frame, state.paths)
+        memory = state.recall(ChannelMemory)
+        return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel)))

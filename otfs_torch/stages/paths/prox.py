@@ -1,0 +1,84 @@
+"""The proximal operator of the atomic norm, as a stage."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.paths import centred, uncentred
+from otfs_torch.errors import choice, number, whole
+from otfs_torch.solvers.atoms import Problem, merge
+from otfs_torch.solvers.prox_descent import coordinate_descent
+from otfs_torch.solvers.prox_newton import attach_gradients, joint_newton
+from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.tensors import energy
+
+PAPER_THRESHOLD = math.sqrt(math.pi / 2) + 6 * math.sqrt(1 - math.pi / 4)
+
+
+class AnmProx(nn.Module):
+    """The paths of argmin_h |h - h_hat|^2 / (2 step_size) + eta |h|_A, with eta = threshold sigma |s|.
+
+    sigma^2 is the state's `disturbance`: the noise variance, unless a `NoiseEstimate` found more left over.
+    Gradients come from the optimality conditions, so they are exact as far as the solver has converged.
+
+    Args:
+        threshold: eta in units of sigma |s|.
+        tolerance: Algorithm 1's epsilon, on the duality gap.
+        solver: `newton` starts from the present paths and moves all atoms at once; `descent` is Algorithm 1
+            step for step, from an empty set. Algorithm 1's two tests stop both.
+        max_steps: K_max, in steps of the solver.
+        first_steps: K_max in the first layer, which has no warm start; None is `max_steps`.
+    """
+
+    def __init__(
+        self,
+        threshold: Rule = PAPER_THRESHOLD,
+        tolerance: Rule = 1e-3,
+        solver: str = "newton",
+        max_steps: int = 1000,
+        first_steps: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.threshold = Schedule("threshold", threshold)
+        self.tolerance = Schedule("tolerance", tolerance)
+        self.solver = choice("solver", solver, ("newton", "descent"))
+        self.max_steps = whole("max_steps", max_steps, 1)
+        self.first_steps = self.max_steps if first_steps is None else whole("first_steps", first_steps, 1)
+
+    def eta(self, state: State) -> Tensor:
+        """The weight [B] of the atomic norm."""
+        return self.threshold(state) * (state.disturbance * energy(state.signal)).sqrt()
+
+    def forward(self, state: State) -> State:
+        memory = state.recall(ChannelMemory)
+        unit = memory.step_size / state.frame.cells**2
+        target = torch.cat([memory.prox_input.real, memory.prox_input.imag], 1)
+        problem = Problem(memory.basis, target, unit * self.eta(state), unit * self.tolerance(state))
+        limit = self.max_steps if state.layer else self.first_steps
+        with torch.no_grad():
+            if self.solver == "descent":
+                atoms, steps = coordinate_descent(problem, limit, state.max_paths)
+            else:
+                atoms, steps = joint_newton(problem, centred(state.frame, state.paths), limit, state.max_paths)
+        if target.requires_grad or problem.threshold.requires_grad:
+            atoms = attach_gradients(problem, atoms)
+        memory = memory.replace(inner_iterations=steps, prox_solved=steps < limit)
+        return state.replace(paths=uncentred(state.frame, atoms)).remember(memory)
+
+    def trace(self, before: State, after: State) -> dict[str, Tensor]:
+        norm = self.eta(before) * after.paths.gain.abs().sum(1)
+        return {"objective.atomic_norm": norm, "inner_iterations": after.recall(ChannelMemory).inner_iterations}
+
+
+class MergeAtoms(nn.Module):
+    """Report atoms of like phase within `radius` bins of each other as one path."""
+
+    def __init__(self, radius: float = 0.03) -> None:
+        super().__init__()
+        self.radius = number("radius", radius, 0)
+
+    def forward(self, state: State) -> State:
+        return state.replace(paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius)))

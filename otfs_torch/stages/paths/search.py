@@ -1,0 +1,149 @@
+"""Maximum-likelihood paths: their joint refinement, and their birth and death."""
+
+import functools
+import math
+
+import torch
+from scipy.optimize import brentq
+from torch import Tensor, nn
+
+from otfs_torch.channel.paths import centred, uncentred
+from otfs_torch.errors import number, whole
+from otfs_torch.solvers.path_fit import PathFit, Solution
+from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.sites import Sites
+from otfs_torch.tensors import indices
+from otfs_torch.waveform import Frame
+
+# A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
+_BIRTH_MARGIN = 0.6
+_DEATH_MARGIN = 2.0
+
+
+@functools.lru_cache(maxsize=16)
+def detection_threshold(frame: Frame, false_alarm: float) -> float:
+    """The fall in whitened cost that noise alone exceeds, anywhere in the window, with this probability.
+
+    The probability is the expected Euler characteristic of the excursion set of a chi-square field.
+    """
+    width, height = (high - low for low, high in frame.window)
+    roughness = math.pi**2 / 3
+
+    def exceedance(level: float) -> float:
+        edges = (width + height) * math.sqrt(roughness * level / math.pi)
+        return math.exp(-level) * (1 + edges + width * height * roughness * (level - 0.5) / math.pi)
+
+    return float(brentq(lambda level: exceedance(level) - false_alarm, 1.5, 60))
+
+
+def path_fit(state: State) -> PathFit:
+    """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
+    sites = state.recall(Sites)
+    if sites.whitening is None:
+        return PathFit(state.frame, state.samples, state.signal, Whitening(state.noise_var))
+    return PathFit(state.frame, state.samples, state.signal_of(sites.site_mean), sites.whitening)
+
+
+class PathRefinement(nn.Module):
+    """Move all paths jointly to the minimum of the whitened cost, and give each its standard deviations."""
+
+    def __init__(self, steps: int = 4) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps)
+
+    def forward(self, state: State) -> State:
+        fit = path_fit(state)
+        paths = fit.refine(centred(state.frame, state.paths), self.steps).paths
+        return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
+
+
+class PathBirthDeath(nn.Module):
+    """Drop paths whose removal costs less than a threshold, then add paths that gain more than it.
+
+    A frame left with no path is still equalised with its best candidate, which is not reported.
+
+    Args:
+        false_alarm: the probability that noise alone yields a path in a frame. It sets the threshold.
+        threshold: a factor on that threshold. Its gradient is that of a sigmoid in place of the decision.
+        births, deaths: the most of each in one call.
+        steps: of Levenberg-Marquardt after each change.
+        oversampling: candidates a bin.
+    """
+
+    def __init__(
+        self,
+        false_alarm: float = 3e-3,
+        threshold: Rule = 1.0,
+        births: int = 3,
+        deaths: int = 2,
+        steps: int = 6,
+        oversampling: int = 2,
+    ) -> None:
+        super().__init__()
+        self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
+        self.threshold = Schedule("threshold", threshold)
+        self.births, self.deaths = whole("births", births), whole("deaths", deaths)
+        self.steps, self.oversampling = whole("steps", steps), whole("oversampling", oversampling, 1, 8)
+
+    def forward(self, state: State) -> State:
+        frame, fit = state.frame, path_fit(state)
+        level = detection_threshold(frame, self.false_alarm)
+        if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
+            quiet = max(frame.cells - frame.num_symbols, level)
+            level = quiet * math.expm1(level / quiet)
+        threshold = self.threshold(state) * level
+        with torch.no_grad():
+            solution = fit.refine(centred(frame, state.paths), 0)
+            solution = self._grow(fit, self._prune(fit, solution, threshold), threshold, state.max_paths)
+        paths = fit.attach_gradients(solution.paths)
+        margin = solution.significance - threshold[:, None]
+        if margin.requires_grad:
+            gate = torch.sigmoid(margin / 2)
+            paths = paths.replace(gain=paths.gain * (1 + gate - gate.detach()))
+        paths = uncentred(frame, paths)
+        reported = paths.only((paths.count > 1)[:, None] | (margin > 0))
+        return state.with_paths(paths).replace(paths=reported)
+
+    def _prune(self, fit: PathFit, solution: Solution, threshold: Tensor) -> Solution:
+        trying = torch.ones_like(threshold, dtype=torch.bool)
+        for _ in range(self.deaths):
+            paths, level = solution.paths, _level(fit, solution.cost, threshold)
+            least, slot = torch.where(paths.active, solution.significance, torch.inf).min(1)
+            rows = indices(trying & (least < _DEATH_MARGIN * level) & (paths.count > 1))
+            if not len(rows):
+                break
+            others = torch.arange(paths.gain.shape[1], device=slot.device) != slot[rows, None]
+            trial = fit[rows].refine(paths[rows].only(others), self.steps)
+            accepted = trial.cost - solution.cost[rows] < level[rows]
+            solution, trying = _accept(solution, trial, rows, accepted)
+        return solution
+
+    def _grow(self, fit: PathFit, solution: Solution, threshold: Tensor, max_paths: int) -> Solution:
+        trying = torch.ones_like(threshold, dtype=torch.bool)
+        for _ in range(self.births):
+            rows = indices(trying & (solution.paths.count < max_paths))
+            if not len(rows):
+                break
+            now, part = solution[rows], fit if len(rows) == len(trying) else fit[rows]
+            score, candidate = part.best_candidate(now.paths, self.oversampling)
+            level = _level(fit, now.cost - score, threshold[rows])
+            worth = indices((score > _BIRTH_MARGIN * level) | (now.paths.count == 0))
+            if not len(worth):
+                break
+            rows, now = rows[worth], now[worth]
+            trial = part[worth].refine(now.paths.join(candidate[worth]), self.steps)
+            gained = now.cost - trial.cost > _level(fit, trial.cost, threshold[rows])
+            solution, trying = _accept(solution, trial, rows, gained | (now.paths.count == 0))
+        return solution
+
+
+def _level(fit: PathFit, cost: Tensor, threshold: Tensor) -> Tensor:
+    """The threshold, raised where the cost shows more unexplained energy than the whitening expects."""
+    return threshold * (cost / fit.frame.cells).clamp(min=1)
+
+
+def _accept(solution: Solution, trial: Solution, rows: Tensor, accepted: Tensor) -> tuple[Solution, Tensor]:
+    changed = torch.zeros_like(solution.cost, dtype=torch.bool).index_fill_(0, rows[accepted], True)
+    return solution.put(rows[accepted], trial[accepted]), changed

@@ -1,0 +1,1 @@
+"""Stages that detect the symbols."""

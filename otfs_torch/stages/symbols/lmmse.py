@@ -1,0 +1,33 @@
+"""The LMMSE detector."""
+
+import torch
+from torch import nn
+
+from otfs_torch.errors import choice, number, whole
+from otfs_torch.solvers.linear import SOLVERS, linear_model
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.gradient import SymbolMemory
+
+
+class Lmmse(nn.Module):
+    """x = (H^H H + sigma^2 I)^-1 H^H y with all MN cells unknown, as in the paper; keeps the data cells.
+
+    Args:
+        solver: `dense`, `matrix_free`, or `auto` for dense on small frames.
+        tolerance, steps: the relative residual and the most steps of conjugate gradients.
+    """
+
+    def __init__(self, solver: str = "auto", tolerance: float = 1e-4, steps: int = 200) -> None:
+        super().__init__()
+        self.solver = choice("solver", solver, SOLVERS)
+        self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1)
+
+    def forward(self, state: State) -> State:
+        frame = state.frame
+        model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
+        solved = model.solve(state.linear_samples, torch.ones_like(state.samples.real), state.noise_var)
+        symbols, gain = (values[:, frame.data_cells(values)] for values in solved)
+        equalised = symbols / gain
+        llr = frame.constellation.llr(equalised, (1 / gain - 1).clamp(min=torch.finfo(gain.dtype).eps))
+        memory = state.recall(SymbolMemory).replace(previous_symbols=symbols)
+        return state.replace(symbols=symbols, equalised=equalised, llr=llr).remember(memory)

@@ -1,0 +1,74 @@
+"""Expectation propagation on the symbols, and the covariance that it leaves."""
+
+import torch
+from torch import nn
+
+from otfs_torch.errors import choice, whole
+from otfs_torch.solvers.linear import SOLVERS, linear_model
+from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.sites import Sites
+
+_SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
+
+
+class ExpectationPropagation(nn.Module):
+    """Alternate between the linear model and the alphabet, each passing on only what the other lacks.
+
+    With sites x ~ CN(m, v), each symbol is observed as z = m + H^H C^-1 (r - H m) / q in noise of variance
+    1 / q - v, q = diag(H^H C^-1 H). The new site is the posterior on the alphabet divided by that Gaussian.
+
+    Args:
+        rounds: site updates in one call.
+        damping: the share of the old site that is kept.
+        inflation: the noise is taken as 1 + inflation paths / D times as strong, because paths fitted to these
+            D symbols are both a little wrong and partial to them. None is for a known channel.
+        solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
+    """
+
+    def __init__(
+        self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule | None = None, solver: str = "auto"
+    ) -> None:
+        super().__init__()
+        self.solver = choice("solver", solver, SOLVERS)
+        self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1))
+        self.inflation = None if inflation is None else Schedule("inflation", inflation)
+
+    def forward(self, state: State) -> State:
+        alphabet, model = state.frame.constellation, linear_model(state.channel, self.solver)
+        sites, samples = state.recall(Sites), state.linear_samples
+        mean, variance, noise = sites.site_mean, sites.site_var, state.disturbance
+        if self.inflation is not None:
+            noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
+        for damping in self.damping.each(state):
+            pull, information = model.solve(samples - state.channel.send(mean), variance, noise)
+            observed = mean + pull / information
+            spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
+            symbols, doubt = alphabet.posterior(observed, spread)
+
+            doubt = torch.maximum(model.pool(doubt), _SURE * spread.clamp(max=1))
+            # A posterior wider than its observation would give a negative variance: keep the old site there.
+            usable = doubt < 0.98 * spread
+            ratio = doubt / torch.where(usable, spread - doubt, 1)
+            weight = usable * (1 - damping)[:, None]
+            mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
+            variance = variance + weight * (ratio * spread - variance)
+        llr = alphabet.llr(observed, spread)
+        state = state.replace(symbols=symbols, equalised=observed, llr=llr)
+        return state.remember(Sites(mean, variance, sites.whitening))
+
+
+class Interference(nn.Module):
+    """The covariance C = noise I + H diag(v) H^H that paths are fitted in: exact, or else its diagonal."""
+
+    def __init__(self, solver: str = "auto") -> None:
+        super().__init__()
+        self.solver = choice("solver", solver, SOLVERS)
+
+    def forward(self, state: State) -> State:
+        # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
+        sites, trusted = state.recall(Sites), (state.paths.count > 0)[:, None]
+        mean, variance = sites.site_mean * trusted, torch.where(trusted, sites.site_var, 1)
+        whitening = linear_model(state.channel, self.solver).whitening(variance, state.disturbance)
+        return state.remember(Sites(mean, variance, whitening))

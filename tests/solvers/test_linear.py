@@ -1,0 +1,34 @@
+import torch
+
+from otfs_torch import EffectiveChannel, Frame, RandomTargets
+from otfs_torch.solvers.linear import DenseModel, MatrixFreeModel
+from otfs_torch.tensors import complex_normal, gram, uniform
+
+
+def test_dense_model_is_the_textbook_formula(frame, generator):
+    channel = EffectiveChannel(frame, RandomTargets()(frame, range(2), generator))
+    variance, noise = uniform((2, 65), generator), torch.tensor([0.1, 0.01], dtype=torch.float64)
+    vectors = complex_normal((2, 3, 128), generator)
+    columns = channel.send(torch.eye(65, dtype=vectors.dtype).expand(2, -1, -1), pilot=False).mT
+    inverse = torch.linalg.inv(noise[:, None, None] * torch.eye(128) + columns * variance[:, None] @ columns.mH)
+    pull, information = DenseModel(channel).solve(vectors[:, 0], variance, noise)
+    torch.testing.assert_close(pull, (columns.mH @ inverse @ vectors[:, :1].mT)[..., 0])
+    torch.testing.assert_close(information, (columns.mH @ inverse @ columns).diagonal(dim1=1, dim2=2).real)
+    whitening = DenseModel(channel).whitening(variance, noise)
+    kept, removed = whitening.split(vectors)
+    torch.testing.assert_close(gram(kept) - gram(removed), vectors.conj() @ inverse @ vectors.mT)
+    left, freedom = whitening.noise_part(vectors[:, 0])
+    torch.testing.assert_close(left, noise**2 * (inverse @ vectors[:, :1].mT).abs().square().sum((1, 2)))
+    torch.testing.assert_close(freedom, noise * inverse.diagonal(dim1=1, dim2=2).real.sum(1))
+
+
+def test_matrix_free_model_matches_the_dense_one(generator):
+    frame = Frame(20, 24)
+    channel = EffectiveChannel(frame, RandomTargets()(frame, range(3), generator))
+    error, noise = complex_normal((3, frame.cells), generator), torch.full((3,), 0.1, dtype=torch.float64)
+    variance = torch.full((3, frame.num_symbols), 0.5, dtype=torch.float64)
+    free, dense = (
+        m.solve(error, variance, noise) for m in (MatrixFreeModel(channel, True, 1e-11, 500), DenseModel(channel))
+    )
+    torch.testing.assert_close(free[0], dense[0])
+    torch.testing.assert_close(free[1].mean(1), dense[1].mean(1), rtol=0.05, atol=0)

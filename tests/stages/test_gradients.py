@@ -1,0 +1,123 @@
+import pytest
+import torch
+from torch.autograd import gradcheck
+
+from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
+from otfs_torch import stages as s
+from otfs_torch.train import Loss, SimulatedFrames
+
+FRAME = Frame()
+EXACT_PROX = {"tolerance": 1e-9, "max_steps": 200}
+
+
+def check(function, *inputs):
+    inputs = [value.detach().clone().requires_grad_() for value in inputs]
+    assert gradcheck(function, inputs, eps=1e-6, atol=1e-5, rtol=2e-3, fast_mode=True)
+
+
+def outputs(state):
+    paths = state.paths.strongest_first()
+    values = (
+        state.symbols,
+        state.llr,
+        state.penalty,
+        state.disturbance,
+        state.site_var,
+        state.prox_input,
+        state.residual,
+    )
+    return tuple(v for v in (*values, paths.gain, paths.delay, paths.doppler) if v.requires_grad and v.numel())
+
+
+@pytest.mark.parametrize(
+    "stages",
+    [
+        [s.PilotReadOff()],
+        [s.PilotReadOff(), s.Lmmse("dense")],
+        [s.Lmmse("matrix_free", 0, 5)],
+        [s.ChannelStep(0.5, 0.3, long=True)],
+        [s.ChannelStep(0.8, long=True), s.AnmProx(**EXACT_PROX), s.BuildChannel(), s.MergeAtoms()],
+        [s.ChannelStep(), s.AnmProx(**EXACT_PROX)],
+        [s.GainRefit()],
+        [s.SymbolStep(curvature="exact", momentum=0.4)],
+        [s.SymbolStep(curvature="power")],
+        [s.SymbolStep(curvature="peak", steps=3, penalty=0.1, softness=0.1, momentum=0.4)],
+        [s.StartPenalty(1e4), s.SymbolStep(), s.PenaltyHomotopy()],
+        [s.Demap()],
+        [s.GuardNoise(), s.NoiseEstimate()],
+        [s.ExpectationPropagation(solver="dense"), s.Interference("dense"), s.NoiseEstimate()],
+        [s.Interference("matrix_free"), s.NoiseEstimate()],
+    ],
+    ids=lambda stages: "+".join(type(stage).__name__ for stage in stages),
+)
+def test_stage_gradients_match_finite_differences(stages):
+    sent = draw_frames(FRAME, RandomTargets(), 10, 2, seed=1)
+
+    def run(samples, noise_var, symbols, gain, delay, doppler):
+        state = s.State.initial(FRAME, samples, noise_var).replace(symbols=symbols, noise_known=False)
+        paths = sent.paths.replace(gain=gain, delay=delay, doppler=doppler)
+        return outputs(torch.nn.Sequential(*stages)(state.with_paths(paths)))
+
+    check(run, sent.samples, sent.noise_var, 0.9 * sent.symbols, sent.paths.gain, sent.paths.delay, sent.paths.doppler)
+
+
+@pytest.mark.parametrize("stage", [s.PathRefinement(30), s.PathBirthDeath(steps=30)])
+def test_path_fit_gradients_match_finite_differences(stage, monkeypatch):
+    """They are Gauss-Newton's, and so exact as the residual vanishes."""
+    monkeypatch.setattr("otfs_torch.solvers.path_fit._CONVERGED", 1e-18)
+    sent = draw_frames(FRAME, RandomTargets(), 100, 2, seed=1)
+
+    def run(samples, symbols):
+        state = s.State.initial(FRAME, samples, torch.full((2,), 1e-4, dtype=torch.float64))
+        paths = stage(state.replace(symbols=symbols)).paths if isinstance(stage, s.PathBirthDeath) else None
+        paths = paths or stage(state.replace(symbols=symbols).with_paths(sent.paths)).paths
+        return paths.strongest_first().gain, paths.strongest_first().delay, paths.strongest_first().doppler
+
+    check(run, sent.samples, sent.symbols)
+
+
+def test_two_layer_network_gradients_match_finite_differences():
+    options = {f"layer.prox.{key}": value for key, value in EXACT_PROX.items()} | {"layer.prox.first_steps": 200}
+    options |= {"finish.prune": None, "finish.refine": s.GainRefit(), "layer.prox.threshold": 2.5}
+    network = load_receiver("unrolled", FRAME, weights=None, layers=2, **options).double()
+    sent, parameters = draw_frames(FRAME, RandomTargets(), 12, 2, seed=1), dict(network.named_parameters())
+
+    def run(samples, *values):
+        estimate = torch.func.functional_call(
+            network, dict(zip(parameters, values, strict=True)), (samples, sent.noise_var)
+        )
+        return estimate.llr, estimate.paths.gain, estimate.paths.delay, estimate.paths.doppler
+
+    check(run, sent.samples, *parameters.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("unrolled", {"weights": None}),
+        ("unrolled", {"weights": None, "shared": True, "conditioned": False}),
+        ("unrolled_paper", {"layers": 3}),
+        ("turbo", {"layers": 3}),
+    ],
+)
+def test_every_parameter_gets_a_gradient_beside_a_frame_without_atoms(name, options):
+    receiver = load_receiver(name, FRAME, **options).requires_grad_()
+    batch = SimulatedFrames(FRAME, snr_db=(0, 15), batch_size=12).training(0, 0)
+    batch.noise_var[0] = 1e7
+    estimate = receiver(batch.samples, batch.noise_var)
+    assert estimate.paths.count[0] == 0
+    Loss(1, 1, 1)(FRAME, estimate, batch).backward()
+    for key, parameter in receiver.named_parameters():
+        assert parameter.grad.isfinite().all(), key
+        assert parameter.grad.abs().max() > 0, key
+
+    receiver.zero_grad()
+    receiver(batch.samples[0], 1e7).llr.sum().backward()
+    assert all(p.grad is None or p.grad.isfinite().all() for p in receiver.parameters())
+
+
+def test_learn_picks_what_trains():
+    options = {"learn": ["layer.*.step"], "shared": True, "conditioned": False, "layer.symbols.steps": 4}
+    receiver = load_receiver("unrolled", weights=None, **options)
+    shapes = {name: tuple(value.shape) for name, value in receiver.named_parameters()}
+    assert shapes == {"layer.channel.step.offset": (1, 1, 1), "layer.symbols.step.offset": (1, 4, 1)}

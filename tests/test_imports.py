@@ -1,0 +1,22 @@
+"""A package imports only from those before it."""
+
+import ast
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+ORDER = [
+    *("errors", "tensors", "files", "waveform", "channel", "metrics", "solvers", "stages", "receivers"),
+    *("frontend", "recordings", "config", "experiments", "plots", "train", "commands", "cli", "__main__"),
+]
+
+
+def test_imports_go_one_way():
+    for path in [*(ROOT / "otfs_torch").rglob("*.py"), *(ROOT / "train").glob("*.py")]:
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        own = parts[parts[0] == "otfs_torch"]
+        modules = (node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom))
+        used = {module.split(".")[1] for module in modules if module.startswith("otfs_torch.")} - {own}
+        if own == "reference":
+            assert not used, path
+        elif own != "__init__":
+            assert all(ORDER.index(name) < ORDER.index(own) for name in used), path
