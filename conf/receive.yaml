@@ -10,7 +10,8 @@ sync: false  # Find the bursts, their starts and carrier offsets.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to decode.
 axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).
-variable: null  # Which array of an .npz or .mat.
+variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
+datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.
 device: cpu
 precision: double  # or single

@@ -17,8 +17,8 @@ trace: false  # Record objective, inner iterations and penalty.
 label: null  # The receiver's name in tables and figures.
 figures: null  # Some of ber, detection, sensing, convergence, example, tradeoff; null draws what fits.
 baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
-objective: {ber: 1.0}  # What a sweeper minimises: weights on columns of results.csv.
-out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # Name it to resume a run.
+objective: {}  # What a sweeper minimises: weights on columns of results.csv. Empty means {ber: 1}.
+out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.
 cache: null  # A folder in which runs share their batches.
 device: cpu
 precision: double  # or single
@@ -27,6 +27,7 @@ threads: null
 hydra:
   run: {dir: "${out}"}
   sweep: {dir: "${out}"}
+  output_subdir: null  # The job writes .hydra itself, once it is accepted.
   job: {name: simulate}
   callbacks:
     report: {_target_: otfs_torch.commands.simulate.ReportSweep}

@@ -19,12 +19,13 @@ steps_per_epoch: 50  # Each epoch ends with validation, a checkpoint and the wei
 validation_batches: 10
 tensorboard: false
 seed: 0
-out: outputs/${now:%Y-%m-%d_%H-%M-%S}  # Name it to resume a run.
+out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.
 device: cpu
 precision: single  # or double
-threads: null
+threads: null  # null is one for each process.
 
 hydra:
   run: {dir: "${out}"}
   sweep: {dir: "${out}"}
+  output_subdir: null  # The job writes .hydra itself, once it is accepted.
   job: {name: train}

@@ -11,8 +11,9 @@ from importlib.resources import files
 from pathlib import Path
 
 from otfs_torch import __version__
-from otfs_torch.commands.messages import explain, one_line_warnings
-from otfs_torch.errors import InputError
+from otfs_torch.commands.messages import any_console, explain, one_line_warnings
+from otfs_torch.errors import InputError, Interrupted
+from otfs_torch.files import guarding_inputs
 
 # Name: what it does, and the path that it takes, if any.
 _COMMANDS = {
@@ -24,7 +25,6 @@ _COMMANDS = {
     "bench": ("time the receivers against the dense reference", None),
 }
 _HYDRA_APPS = ("simulate", "train")
-_GROUP_CHOICE = re.compile(r"(frame|scenario|receiver|experiment|trainer)=[A-Z0-9_,]+")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -58,35 +58,42 @@ def _split_path(name: str, words: list[str]) -> tuple[Path | None, list[str]]:
 
 
 def _run(arguments: argparse.Namespace, words: list[str]) -> None:
-    from otfs_torch.commands import launch, settings
+    from otfs_torch.commands import launch, settings, spelling
+    from otfs_torch.config import thread_count
+    from otfs_torch.threads import using_threads
 
     name, path = arguments.command, None
     if _COMMANDS[name][1]:
         path, words = _split_path(name, words)
-    words = [word.lower() if _GROUP_CHOICE.fullmatch(word) else word for word in words]
     if arguments.config:
         given = {word.partition("=")[0] for word in words}
         from_file = settings.as_overrides(settings.read_settings(arguments.config))
         words = [word for word in from_file if word.partition("=")[0] not in given] + words
+    words = list(spelling.for_hydra(words))
     with ExitStack() as stack:
-        folder = arguments.config_dir and stack.enter_context(settings.readable_config_dir(arguments.config_dir))
+        folder = arguments.config_dir and stack.enter_context(
+            settings.readable_config_dir(arguments.config_dir.expanduser())
+        )
         if name in _HYDRA_APPS:
             launch.launch(name, words, folder)
             return
-        config = launch.compose(name, words, folder)
-        extra: dict[str, list[object]] = {"receive": [path, words], "transmit": [path], "plot": [path], "bench": []}
-        import_module(f"otfs_torch.commands.{name}").run(config, *extra[name])
+        config, typed = launch.compose(name, words, folder), set(map(spelling.key_of, words))
+        extra: dict[str, list[object]] = {"plot": [path], "bench": []}
+        with using_threads(thread_count(config)):
+            import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return its exit code. OTFS_TORCH_TRACEBACK=1 shows where an error came from."""
     arguments, words = _parser().parse_known_args(argv)
     try:
-        with one_line_warnings():
+        if argv is None:  # The process is ours.
+            import_module("otfs_torch.threads").keep_freed_memory()
+        with any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)
-    except KeyboardInterrupt:
-        print("otfs-torch: interrupted", file=sys.stderr)
-        return 130
+    except KeyboardInterrupt as stop:
+        print(f"otfs-torch: interrupted{f': {stop}' if str(stop) else ''}", file=sys.stderr)
+        return stop.code if isinstance(stop, Interrupted) else 130
     except Exception as error:
         if (line := explain(error)) is None or os.environ.get("OTFS_TORCH_TRACEBACK"):
             raise

@@ -1,29 +1,26 @@
 """From a composed config to the objects that a command works with."""
 
-import ctypes
 import dataclasses
 import os
-import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
 
 from otfs_torch.channel import Scenario
-from otfs_torch.errors import InputError, choice, whole
+from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers.loading import instantiate
 from otfs_torch.waveform import Frame
 
 Config = Mapping[str, Any]
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_DERIVED = ("pilot_region", "guard", "delay_window", "doppler_window")
 
 
 def build_frame(config: Config) -> Frame:
     """The frame of a `frame` config, fitted to `max_delay_s` and `max_doppler_hz` if it has them."""
     options = dict(config)
     delay, doppler = options.pop("max_delay_s", None), options.pop("max_doppler_hz", None)
-    if unknown := options.keys() - {field.name for field in dataclasses.fields(Frame)}:
-        raise InputError(f"unknown setting frame.{min(unknown)}")
+    check_keys(options, [field.name for field in dataclasses.fields(Frame)], "frame.")
     if delay is None and doppler is None:
         return Frame(**options)
     if delay is None or doppler is None:
@@ -32,24 +29,52 @@ def build_frame(config: Config) -> Frame:
     return Frame(**options).fitted_to(delay, doppler)
 
 
+def with_own_guard(config: Config, typed: Collection[str]) -> dict[str, Any]:
+    """A `frame` config in which the user's guard, pilot region and windows win over those that would be derived."""
+    if config.get("max_delay_s") is None:
+        return dict(config)
+    # A saved config spells out every key, so there only a value other than the default is the user's own.
+    spelled = () if "frame.max_delay_s" in typed else typed
+    own = {k: config[k] for k in _DERIVED if f"frame.{k}" in spelled or config[k] != list(getattr(Frame, k))}
+    if not own:
+        return dict(config)
+    fitted = build_frame({key: value for key, value in config.items() if key not in own})
+    derived = {key: list(getattr(fitted, key)) for key in _DERIVED}
+    if "guard" in own:
+        reaches = zip(fitted.pilot_region, pair("frame.guard", own["guard"]), strict=True)
+        derived["pilot_region"] = [min(region, g) if isinstance(g, int) else region for region, g in reaches]
+    return {**config, **derived, **own, "max_delay_s": None, "max_doppler_hz": None}
+
+
 def build_scenario(config: Config) -> Scenario:
     """The scenario of a `scenario` config."""
     scenario: Scenario = instantiate(config, "scenario")
     return scenario
 
 
-def prepare(config: Config) -> torch.Tensor:
-    """Set this process up for `threads`, and return an empty tensor of the config's `device` and `precision`."""
-    if config["threads"] is not None:
-        torch.set_num_threads(whole("threads", config["threads"], 1, 4 * (os.cpu_count() or 1)))
-    # Keep freed memory for the next chunk: faulting it in again costs more than the arithmetic on it.
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, value in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 1 << 30), (_M_TOP_PAD, 64 << 20)):
-            mallopt(option, value)
+def thread_count(config: Config) -> int | None:
+    """The config's `threads`; None leaves torch's own choice."""
+    threads = config.get("threads")
+    return None if threads is None else whole("threads", threads, 1, 4 * (os.cpu_count() or 1))
+
+
+def tensor_type(config: Config) -> torch.Tensor:
+    """An empty tensor of the config's `device` and `precision`."""
     single = choice("precision", config["precision"], ("single", "double")) == "single"
+    if str(config["device"]).startswith("mps") and not single:
+        raise InputError("device=mps has no double precision: give precision=single")
     try:
         like = torch.zeros(1, dtype=torch.complex64 if single else torch.complex128, device=str(config["device"]))
         like.cpu()
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"device={config['device']} cannot be used: {str(error).splitlines()[0]}") from None
     return like[:0]
+
+
+def flattened(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """A config by dotted keys, without its targets."""
+    flat: dict[str, Any] = {}
+    for key, value in node.items():
+        if key != "_target_":
+            flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+    return flat

@@ -1,8 +1,9 @@
 """The error and the warning addressed to users, and the checks that raise them."""
 
+import difflib
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from numbers import Integral, Real
 
 
@@ -12,6 +13,14 @@ class InputError(ValueError):
 
 class MismatchWarning(UserWarning):
     """The run goes on, but the input does not fit what the receiver assumes."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """A job was stopped from outside. The message says what is saved, and `code` is the exit code."""
+
+    def __init__(self, message: str, code: int = 130) -> None:
+        super().__init__(message)
+        self.code = code
 
 
 def warn(message: str) -> None:
@@ -66,3 +75,28 @@ def pair(name: str, value: object) -> tuple[object, object]:
         raise InputError(f"{name} must be a pair such as [1,2], not {value!r}")
     first, second = value
     return first, second
+
+
+def text(name: str, value: object) -> str:
+    """`value` as a path or a name."""
+    if isinstance(value, bool | list | dict) or value == "":
+        raise InputError(f"{name} takes one path or name, not {value!r}: put it in quotes if it is meant as one")
+    return str(value)
+
+
+def nearest(key: str, known: Iterable[str]) -> str | None:
+    """The known dotted key that `key` most likely misspells, whole or in its last part."""
+    by_spelling = {name.rpartition(".")[2].lower(): name for name in known} | {name.lower(): name for name in known}
+    matches = difflib.get_close_matches(key.lower(), by_spelling, 1, 0.65)
+    return by_spelling[matches[0]] if matches else None
+
+
+def check_keys(given: Iterable[str], known: Collection[str], prefix: str = "", lenient: bool = False) -> None:
+    """Refuse a key that is not known, naming the nearest. With `lenient`, one with none near is only warned about."""
+    for key in given:
+        if key not in known:
+            if near := nearest(str(key), known):
+                raise InputError(f"unknown setting {prefix}{key}: did you mean {prefix}{near}?")
+            if not lenient:
+                raise InputError(f"unknown setting {prefix}{key}")
+            warn(f"nothing reads the setting {prefix}{key}")

@@ -4,12 +4,15 @@ import codecs
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 from otfs_torch.errors import InputError
 
 MAX_TEXT_BYTES = 64 << 20
+MAX_LOADED_BYTES = 1 << 30  # For the formats that cannot be read in parts.
+_INPUTS: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,6 +28,33 @@ def existing_file(name: str | Path) -> Path:
         raise InputError(f"{path} is a folder, not a file" if path.is_dir() else f"{path}: no such file")
     if path.stat().st_size == 0:
         raise InputError(f"{path} is empty")
+    if (inputs := _INPUTS.get()) is not None:
+        inputs.add(path.absolute())
+    return path
+
+
+@contextmanager
+def guarding_inputs() -> Iterator[None]:
+    """Within this block, no file that `existing_file` has found can be replaced."""
+    token = _INPUTS.set(set(_INPUTS.get() or ()))
+    try:
+        yield
+    finally:
+        _INPUTS.reset(token)
+
+
+def is_input(path: Path) -> bool:
+    """Whether the running command has read this file, under any name."""
+    return path.exists() and any(source.exists() and path.samefile(source) for source in _INPUTS.get() or ())
+
+
+def check_output(name: str | Path) -> Path:
+    """`name` as a path that may be written."""
+    path = Path(name).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder: give a file name")
+    if is_input(path):
+        raise InputError(f"{path} is an input of this command, and would be overwritten: choose another out=")
     return path
 
 
@@ -55,9 +85,7 @@ def read_text(name: str | Path, limit: int = MAX_TEXT_BYTES, code_page: str | No
 @contextmanager
 def atomic(name: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `name` only if the block succeeds."""
-    path = Path(name).expanduser()
-    if path.is_dir():
-        raise InputError(f"{path} is a folder: give a file name")
+    path = check_output(name)
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
     try:
@@ -65,11 +93,61 @@ def atomic(name: str | Path) -> Iterator[Path]:
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        if error.errno and str(error.filename or scratch) == str(scratch):  # The user does not know that name.
+            error.filename = str(path)
+        raise
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def locked(lock: Path, refusal: str | None = None) -> Iterator[None]:
+    """Hold a lock that dies with its process. If another has it, raise `refusal`, or wait if there is none."""
+    from filelock import FileLock, Timeout
+
+    lock.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        held = FileLock(lock, timeout=-1 if refusal is None else 0).acquire()
+    except Timeout:
+        raise InputError(refusal) from None
+    with held:
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                lock.unlink()
+
+
+def claimed(output: Path, part: str = "") -> AbstractContextManager[None]:
+    """Keep other live jobs from writing the file or folder `output`, or the same `part` of it."""
+    lock = output / f".job{part}.lock" if output.is_dir() else output.with_name(f".{output.name}.lock")
+    return locked(lock, f"another running job is writing to {output}: wait for it, or choose another out=")
 
 
 def write_text(name: str | Path, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic(name) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Parsers raise errors of many types at a damaged file; any of them becomes one line."""
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except Exception as error:
+        detail = (str(error).splitlines() or [type(error).__name__])[0][:160]
+        raise InputError(f"{path} is truncated, damaged or not {kind}: {detail}") from error
+
+
+def check_loadable(path: Path, size: int) -> None:
+    """Refuse to unpack more than MAX_LOADED_BYTES."""
+    if size > MAX_LOADED_BYTES:
+        raise InputError(
+            f"{path} claims {size >> 20} MB, past the limit of {MAX_LOADED_BYTES >> 20} MB for a format that is "
+            "read whole: save it as .npy, MATLAB v7.3, uncompressed SigMF or cf32"
+        )

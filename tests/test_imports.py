@@ -5,7 +5,19 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ORDER = [
-    *("errors", "tensors", "files", "waveform", "channel", "metrics", "solvers", "stages", "receivers"),
+    *(
+        "errors",
+        "tensors",
+        "threads",
+        "files",
+        "array_files",
+        "waveform",
+        "channel",
+        "metrics",
+        "solvers",
+        "stages",
+        "receivers",
+    ),
     *("frontend", "recordings", "config", "experiments", "plots", "train", "commands", "cli", "__main__"),
 ]
 

@@ -15,6 +15,7 @@ from otfs_torch.waveform import Frame
 
 # `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.
 _TRAINING, _VALIDATION = 0, 1
+MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class SimulatedFrames:
             number("data.snr_db", value, -100, 200)
         if isinstance(self.targets, int):
             object.__setattr__(self, "targets", [self.targets])
-        whole("data.batch_size", self.batch_size, len(self.targets or [0]))
+        whole("data.batch_size", self.batch_size, len(self.targets or [0]), MAX_BATCH_CELLS // self.frame.cells)
 
     def training(self, step: int, rank: int) -> Batch:
         return self._draw(step * self.batch_size, seeded_generator(self.seed, _TRAINING, step, rank))
@@ -84,7 +85,7 @@ class RecordedFrames:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        whole("data.batch_size", self.batch_size, 1)
+        whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[-1])
         if len(self.samples) < 2:
             raise InputError("training on a recording needs at least 2 frames")
 

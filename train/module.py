@@ -1,5 +1,6 @@
 """The LightningModule that trains a receiver."""
 
+import json
 import math
 from dataclasses import asdict, replace
 from typing import Any
@@ -9,13 +10,13 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from otfs_torch.config import flattened
 from otfs_torch.errors import InputError, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.data import Batch, Frames
 from otfs_torch.train.losses import Loss
-
-CHECKPOINT_FORMAT = 1
 
 
 class ReceiverModule(lightning.LightningModule):
@@ -64,8 +65,9 @@ class ReceiverModule(lightning.LightningModule):
         )
         return self.receiver(batch.samples.to(self.sample_type), batch.noise_var), batch
 
-    def training_step(self, _: int) -> Tensor:
-        estimate, batch = self._decode(self.frames.training(self.global_step, self.global_rank))
+    def training_step(self, index: int) -> Tensor:
+        group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
+        estimate, batch = self._decode(self.frames.training(self.global_step * group + index % group, self.global_rank))
         loss = self.loss(self.receiver.frame, estimate, batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
@@ -91,13 +93,28 @@ class ReceiverModule(lightning.LightningModule):
             if parameter.grad is not None:
                 parameter.grad.nan_to_num_(0, 0, 0)
 
+    def _settings(self) -> dict[str, Any]:
+        """All that decides what a step does, under the command's names."""
+        data, trainer = described(self.frames), self.trainer
+        data.pop("frame", None)
+        settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed") if key in data}
+        settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
+        settings |= {"data": data, "loss": described(self.loss), "receiver": self.receiver.config}
+        settings["frame"] = described(asdict(self.receiver.frame))
+        settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
+        options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
+        settings["trainer"] = {key: getattr(trainer, key) for key in options}
+        return dict(json.loads(json.dumps(flattened(settings))))
+
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["otfs_torch_format"] = CHECKPOINT_FORMAT
+        checkpoint["otfs_torch_format"] = FORMAT
         checkpoint["otfs_torch_frame"] = asdict(self.receiver.frame)
+        checkpoint["otfs_torch_settings"] = json.dumps(self._settings())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if (version := checkpoint.get("otfs_torch_format")) != CHECKPOINT_FORMAT:
-            raise InputError(f"the checkpoint has format {version}, and this release reads {CHECKPOINT_FORMAT}")
+        if (version := checkpoint.get("otfs_torch_format")) != FORMAT:
+            raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
+        check_settings(checkpoint, self._settings())
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
         if saved != own or checkpoint["otfs_torch_frame"] != asdict(self.receiver.frame):
             raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

@@ -1,19 +1,25 @@
 """One training run in a folder: logs, checkpoints, resuming and the weights."""
 
-import pickle
+import inspect
+import logging
+import os
+import signal
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import lightning
-import torch
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
-from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities import rank_zero_only
 
-from otfs_torch.errors import InputError
-from otfs_torch.files import atomic
+from otfs_torch.errors import InputError, Interrupted, check_keys
+from otfs_torch.files import check_output, claimed
 from otfs_torch.receivers import save_weights
+from otfs_torch.threads import own_threads
+from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 
 CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
@@ -23,20 +29,6 @@ _TRAINER: dict[str, Any] = {
     "gradient_clip_val": 0.2,
     "enable_model_summary": False,
 }
-
-
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Atomic to write, and never unpickled."""
-
-    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        with atomic(path) as scratch:
-            torch.save(checkpoint, scratch)
-
-    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
-        try:
-            return dict(torch.load(path, map_location="cpu", weights_only=True))
-        except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, KeyError, IndexError, TypeError, ValueError):
-            raise InputError(f"{path} is damaged, or holds more than tensors: remove it to start again") from None
 
 
 class _SaveEachEpoch(Checkpoint):
@@ -49,6 +41,41 @@ class _SaveEachEpoch(Checkpoint):
         trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
 
 
+@contextmanager
+def _process_left_alone() -> Iterator[None]:
+    """Lightning changes signal handlers, and under DDP the threads unless OMP_NUM_THREADS is set."""
+    log, given = logging.getLogger("lightning.pytorch.utilities.rank_zero"), "OMP_NUM_THREADS" in os.environ
+    level, handlers = log.level, {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    log.setLevel(logging.WARNING)
+    os.environ.setdefault("OMP_NUM_THREADS", str(own_threads()))
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")
+            warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated torch class.
+            yield
+    finally:
+        log.setLevel(level)
+        if not given:
+            del os.environ["OMP_NUM_THREADS"]
+        for number, handler in handlers.items():
+            if signal.getsignal(number) != handler:
+                signal.signal(number, handler)
+
+
+def _run(trainer: lightning.Trainer, module: ReceiverModule, folder: Path) -> None:
+    """Lightning ends Ctrl-C with a silent exit, and SIGTERM with one that looks like success."""
+    checkpoint, stopped = folder / CHECKPOINT, False
+    try:
+        trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None)
+    except SystemExit as error:
+        if not (stopped := isinstance(error.__context__, KeyboardInterrupt) or trainer.received_sigterm):
+            raise
+    if stopped:
+        saved = f"the last whole epoch is saved in {folder}" if checkpoint.exists() else "no epoch is saved yet"
+        code = 128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT)
+        raise Interrupted(f"{saved}; to resume, run the same command with out={folder}", code)
+
+
 def fit(
     module: ReceiverModule, folder: str | Path, tensorboard: bool = False, command: str = "", **options: Any
 ) -> Path:
@@ -59,7 +86,10 @@ def fit(
         command: recorded in the weights.
         options: for `lightning.Trainer`, such as `max_epochs`.
     """
-    folder = Path(folder)
+    folder = Path(folder).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    check_output(folder / WEIGHTS)
+    check_keys(options, inspect.signature(lightning.Trainer.__init__).parameters, "trainer.")
     loggers: list[Logger] = [CSVLogger(folder, name="csv")]
     if tensorboard:
         try:
@@ -68,16 +98,18 @@ def fit(
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
     options = _TRAINER | options
     callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")
-        warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated torch class.
-        trainer = lightning.Trainer(
-            logger=loggers,
-            callbacks=callbacks,
-            plugins=[_SafeCheckpoints()],
-            default_root_dir=folder,
-            use_distributed_sampler=False,
-            **options,
-        )
-        trainer.fit(module, ckpt_path=folder / CHECKPOINT if (folder / CHECKPOINT).exists() else None)
+    with _process_left_alone():
+        try:
+            trainer = lightning.Trainer(
+                logger=loggers,
+                callbacks=callbacks,
+                plugins=[SafeCheckpoints()],
+                default_root_dir=folder,
+                use_distributed_sampler=False,
+                **options,
+            )
+        except (TypeError, ValueError) as error:
+            raise InputError(f"the trainer's settings cannot be used: {error}") from error
+        with claimed(folder, "0") if getattr(rank_zero_only, "rank", 0) == 0 else nullcontext():
+            _run(trainer, module, folder)
     return folder / WEIGHTS

@@ -61,8 +61,8 @@ class RandomTargets:
         return draws * room + draws.argsort(-1).argsort(-1).to(draws.dtype) * gap
 
 
-def warn_unless_fits(frame: Frame, paths: Paths) -> None:
-    """Warn if paths lie outside the search window or the pilot region."""
+def warn_unless_fits(frame: Frame, paths: Paths) -> bool:
+    """Warn if paths lie outside the search window or the pilot region, and return whether they do."""
     axes = ("delay", "Doppler"), (paths.delay, paths.doppler), frame.window, frame.pilot_region
     for axis, shifts, (low, high), reach in zip(*axes, strict=True):
         shifts = shifts[paths.active]
@@ -72,3 +72,5 @@ def warn_unless_fits(frame: Frame, paths: Paths) -> None:
                 f"window [{low:g}, {high:g}] or the pilot region of {reach} bins: set frame.max_delay_s and "
                 "frame.max_doppler_hz to derive both"
             )
+            return True
+    return False

@@ -10,13 +10,16 @@ import torch
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import MAX_PATHS
-from otfs_torch.errors import InputError, flag
+from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.files import read_text
 from otfs_torch.tensors import energy
 from otfs_torch.waveform import Frame
 
 COLUMNS = ("gain_re", "gain_im", "delay_s", "doppler_hz")
 MAX_TABLE_SLOTS = 1 << 22  # Channels times the paths of the fullest one.
+_CHANNEL_COLUMN = re.compile(
+    r"(ch|chan|channel|frame|link|reali[sz]ation|snapshot)s?_?(id|idx|index|no|nr|num|number)?"
+)
 _MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -30,7 +33,7 @@ class PathTable:
     """
 
     def __init__(self, path: str | Path, normalise: bool = False) -> None:
-        channels = _read_channels(Path(str(path)))
+        channels = _read_channels(Path(text("scenario.path", path)))
         fullest = max(map(len, channels))
         if fullest > MAX_PATHS or fullest * len(channels) > MAX_TABLE_SLOTS:
             raise InputError(
@@ -62,13 +65,20 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             header = [_column_name(cell) for cell in line.strip(" ").split(delimiter) if cell or delimiter != " "]
             if not set(COLUMNS) <= set(header):
                 continue
+            if "channel" not in header:
+                header = ["channel" if _CHANNEL_COLUMN.fullmatch(name) else name for name in header]
+            if "channel" not in header and (others := [n for n in header if n and n not in COLUMNS]):
+                warn(f"{path} has no column `channel`, so all rows are one channel; {', '.join(others)} is not read")
+            titles = list(
+                map(_column_name, next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)))
+            )
             if repeated := [name for name in (*COLUMNS, "channel") if header.count(name) > 1]:
                 raise InputError(f"{path}, line {start + 1}: the column {repeated[0]} appears twice")
             body = (line.strip(" ") for line in lines[start + 1 :])
             reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
             for row in reader:
                 cells, where = [cell.strip() for cell in row], start + 1 + reader.line_num
-                if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == header:
+                if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == titles:
                     continue
                 if any(cells[len(header) :]):
                     raise InputError(

@@ -1,14 +1,15 @@
 """`otfs-torch bench`."""
 
 import platform
-from pathlib import Path
 
 import torch
 from tqdm import tqdm
 
-from otfs_torch.config import Config, prepare
+from otfs_torch.config import Config, tensor_type
+from otfs_torch.errors import text
 from otfs_torch.experiments.benchmark import benchmark
 from otfs_torch.experiments.results import table, write_csv
+from otfs_torch.files import check_output
 
 _TITLES = {
     "receiver": "receiver",
@@ -27,9 +28,10 @@ _TITLES = {
 
 def run(config: Config) -> None:
     """Print the benchmark's table, and write it to `out`."""
-    device = prepare(config).device
+    out = None if config["out"] is None else check_output(text("out", config["out"]))
+    device = tensor_type(config).device
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads, {platform.machine()}")
     rows = list(tqdm(benchmark(config), unit="row", leave=False, disable=None))
     print(table(rows, _TITLES))
-    if config["out"] is not None:
-        write_csv(Path(str(config["out"])), rows)
+    if out:
+        write_csv(out, rows)

@@ -5,6 +5,7 @@ import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,42 +14,49 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from otfs_torch.commands.messages import one_line_warnings
-from otfs_torch.commands.settings import override_value
+from otfs_torch.commands.keys import settings_of
+from otfs_torch.commands.messages import Failure, explain, one_line_warnings
+from otfs_torch.commands.spelling import key_of, override_value
+from otfs_torch.config import thread_count
+from otfs_torch.errors import InputError
+from otfs_torch.files import guarding_inputs, is_input, write_text
+from otfs_torch.threads import keep_freed_memory, using_threads
 
 _CONFIGS = "otfs_torch.conf"
 
 
-class _Failure(BaseException):
-    """Carries a job's error past Hydra, which would print a line of its own and go on with the sweep."""
-
-
-def _plain(config: DictConfig) -> dict[str, Any]:
-    container: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    return dict(container)
-
-
 def compose(name: str, overrides: Sequence[str], config_dir: Path | None = None) -> dict[str, Any]:
-    """The config of a command that has no output folder, as plain containers."""
+    """The config of a command that is no Hydra app, as plain containers."""
     search = [] if config_dir is None else [f"hydra.searchpath={override_value([f'file://{config_dir}'])}"]
     with hydra.initialize_config_module(_CONFIGS, version_base="1.3"):
-        return _plain(hydra.compose(name, [*overrides, *search]))
+        return settings_of(name, hydra.compose(name, [*overrides, *search]), overrides)
+
+
+def _record(folder: Path, config: DictConfig) -> None:
+    """Hydra's record of a job's settings. Hydra itself would write it before the job is accepted."""
+    runtime = HydraConfig.get()
+    parts = {"config": config, "hydra": {"hydra": runtime}, "overrides": runtime.overrides.task}
+    for name, part in parts.items():
+        if not is_input(path := folder / ".hydra" / f"{name}.yaml"):
+            write_text(path, OmegaConf.to_yaml(part))
 
 
 def _job(name: str, command: str, config: DictConfig) -> float:
     """One job, in whichever process the launcher has chosen."""
     runtime = HydraConfig.get()
-    folder, settings = Path(runtime.runtime.output_dir), _plain(config)
-    with one_line_warnings():
-        if name == "train":
-            from otfs_torch.commands import train
-
-            return train.run(settings, folder, command)
-        from otfs_torch.commands import simulate
-
+    folder, words = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
+    with one_line_warnings(), guarding_inputs():
+        settings, started = settings_of(name, config, words), partial(_record, folder, config)
         if settings["threads"] is None and "submitit" in runtime.launcher["_target_"]:
             settings["threads"] = runtime.launcher.get("cpus_per_task") or 1  # Or each job would take every core.
-        return simulate.run(settings, folder, runtime.mode == RunMode.MULTIRUN)
+        with using_threads(thread_count(settings)):
+            if name == "train":
+                from otfs_torch.commands import train
+
+                return train.run(settings, folder, command, set(map(key_of, words)), started)
+            from otfs_torch.commands import simulate
+
+            return simulate.run(settings, folder, runtime.mode == RunMode.MULTIRUN, started)
 
 
 @contextmanager
@@ -62,6 +70,8 @@ def _command_line(arguments: Sequence[str]) -> Iterator[None]:
         sys.argv = argv
         if full_error is None:
             del os.environ["HYDRA_FULL_ERROR"]
+        else:
+            os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
 def launch(name: str, arguments: Sequence[str], config_dir: Path | None = None) -> None:
@@ -70,16 +80,20 @@ def launch(name: str, arguments: Sequence[str], config_dir: Path | None = None) 
 
     def task(config: DictConfig) -> float:
         sys.argv = argv  # Lightning starts DDP's other processes with the original command line.
+        if os.getpid() != pid:
+            keep_freed_memory()
         try:
             return _job(name, command, config)
         except Exception as error:
-            if os.getpid() != pid:  # There Hydra's own line, which names the job, is welcome.
-                raise
-            raise _Failure(error) from None
+            if os.getpid() == pid:
+                raise Failure(error) from None
+            if line := explain(error):  # Not every error survives the way back from another process.
+                raise InputError(line) from None
+            raise
 
     search = [] if config_dir is None else ["--config-dir", str(config_dir)]
     with _command_line([*search, *sorted(arguments, key=lambda word: word not in ("-m", "--multirun"))]):
         try:
             hydra.main(f"pkg://{_CONFIGS}", name, version_base="1.3")(task)()
-        except _Failure as failure:
+        except Failure as failure:
             raise failure.args[0] from None

@@ -1,13 +1,32 @@
 """Errors and warnings as single lines on the terminal."""
 
+import io
 import re
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from otfs_torch.errors import InputError, MismatchWarning
+
+
+class Failure(BaseException):
+    """Carries an error past Hydra, which would print a line of its own and go on."""
+
+
+@contextmanager
+def any_console() -> Iterator[None]:
+    """Print a character that the console's code page lacks as an escape, rather than fail."""
+    streams = {s: s.errors for s in (sys.stdout, sys.stderr) if isinstance(s, io.TextIOWrapper)}
+    for stream in streams:
+        stream.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    finally:
+        for stream, errors in streams.items():
+            with suppress(OSError):
+                stream.reconfigure(errors=errors)
 
 
 @contextmanager
@@ -40,13 +59,16 @@ def explain(error: BaseException) -> str | None:
         return f"{error.filename}: {error.strerror}" if error.filename else " ".join(text.split())
     if library == "omegaconf" and type(error).__name__ == "MissingMandatoryValue":
         return f"give a value for {getattr(error, 'full_key', 'the setting marked ???')}"
-    if library == "submitit" and (found := re.findall(r"InputError: (.*)", text)):
-        return str(found[-1])
+    if library == "submitit":  # Its message is the job's traceback or log, with the reason near the end.
+        reasons = re.findall(r"InputError: (.*)", text) or re.findall(r"^[\w.]*(?:Error|Exception)\b.*", text, re.M)
+        logs = re.findall(r"\S+_log\.err", text)[:1]
+        return " ".join([*(reasons[-1:] or text.split()[:80]), *(f"(see {log})" for log in logs)])
     if missing := library == "hydra" and re.match(r"Could not override '(.*?)'\.", text):
         return f"unknown setting {missing[1]}: see --help, or write +{missing[1]}=... to add it"
     if library == "hydra" and type(error).__name__ == "OverrideParseException":
         return f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"
-    if library in ("hydra", "omegaconf", "yaml", "lightning", "submitit"):
+    if library in ("hydra", "omegaconf", "yaml", "lightning"):
         cause = explain(error.__cause__) if error.__cause__ else None
-        return " ".join(filter(None, [*text.splitlines()[: 4 if library == "yaml" else 1], cause])).strip()
+        lines = [line for line in text.splitlines()[:4] if not re.match(r"\s*(full_key|object_type|See https)", line)]
+        return " ".join(" ".join(filter(None, [*lines, cause])).split())
     return None

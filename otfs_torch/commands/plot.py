@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from otfs_torch.config import Config
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, text
 from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
 from otfs_torch.plots.canvas import save
 from otfs_torch.plots.curves import draw
@@ -27,10 +27,12 @@ def report(folder: Path, figures: Sequence[str] | None, baseline: str | None, ou
 
 def run(config: Config, path: Path) -> None:
     """Plot a folder of `simulate` or a JSON file of `receive`."""
-    out = None if config["out"] is None else Path(str(config["out"]))
+    out = None if config["out"] is None else Path(text("out", config["out"]))
     if path.is_dir():
         report(path, config["figures"], config["baseline"], out)
     elif path.exists():
+        if config["figures"] is not None or config["baseline"] is not None:
+            raise InputError(f"figures and baseline are for a folder of `simulate`, and {path} is a file")
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
         print("wrote", save(targets_figure(read_result(path)), stem))

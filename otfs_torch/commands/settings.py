@@ -1,6 +1,5 @@
 """Users' own YAML files, however they were saved."""
 
-import json
 import re
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -10,11 +9,11 @@ from typing import Any
 
 import yaml
 
-from otfs_torch.errors import InputError
+from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, override_value
+from otfs_torch.errors import InputError, warn
 from otfs_torch.files import read_text
 
 MAX_SETTINGS_BYTES = 1 << 20
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OPENS_YAML = re.compile(r"""\s*(#|---|%|\{|$)|\s*["']?[\w./+@-]+["']?\s*:(\s|$)""")
@@ -26,18 +25,20 @@ def _key(name: object) -> str:
     return re.sub(r"(^|\.)([mn])$", lambda match: match[0].upper(), word)
 
 
-def _normalised(node: yaml.Node, path: Path, depth: int = 0) -> Any:
+def _normalised(node: yaml.Node, path: Path, depth: int = 0, name: str = "") -> Any:
     where = f"{path}, line {node.start_mark.line + 1}"
     if depth > 12:
         raise InputError(f"{where}: nested too deeply")
     if isinstance(node, yaml.SequenceNode):
-        return [_normalised(item, path, depth + 1) for item in node.value]
+        return [_normalised(item, path, depth + 1, name) for item in node.value]
     if isinstance(node, yaml.MappingNode):
-        items = {_key(key.value): _normalised(value, path, depth + 1) for key, value in node.value}
+        items = {_key(k.value): _normalised(v, path, depth + 1, f"{name}.{_key(k.value)}") for k, v in node.value}
         if len(items) < len(node.value):
             raise InputError(f"{where}: a key appears twice")
         return items
     text = str(node.value).strip().replace("\N{MINUS SIGN}", "-")
+    if name[1:] in TEXT_KEYS and text.lower() not in ("null", "~", "", "true", "false"):
+        return str(node.value).strip()
     if _DECIMAL_COMMA.fullmatch(text):
         raise InputError(f"{where}: {text} could be one number or two: write {text.replace(',', '.')} or [{text}]")
     if getattr(node, "style", None):
@@ -53,7 +54,10 @@ def read_settings(path: Path) -> dict[str, Any]:
     """The mapping in a YAML file. A title on its first line is passed over."""
     lines = read_text(path, MAX_SETTINGS_BYTES).replace("\N{NO-BREAK SPACE}", " ").expandtabs(2).split("\n")
     first = next((index for index, line in enumerate(lines) if line.strip()), 0)
-    if not _OPENS_YAML.match(lines[first]) and not re.match(r"\s*[\w.]+\s*[=:]", lines[first]):
+    if not _OPENS_YAML.match(lines[first]):
+        if setting := re.match(r"""\s*["']?([\w.+]+)["']?(?:\s*[=:]\s*|\s+(?=[-\d.\[\], ]+$))(.*)""", lines[first]):
+            raise InputError(f"{path}, line {first + 1}: write `{setting[1]}: {setting[2]}`, or put # before a title")
+        warn(f"{path}: the first line, {lines[first].strip()!r}, is taken as a title")
         lines[first] = ""
     text = "\n".join(lines)
     try:
@@ -69,13 +73,6 @@ def read_settings(path: Path) -> dict[str, Any]:
     return dict(_normalised(root, path))
 
 
-def override_value(value: Any) -> str:
-    """`value` in Hydra's override grammar."""
-    if isinstance(value, list | tuple):
-        return f"[{','.join(map(override_value, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\\\\", "\\")
-
-
 def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
     """Settings as overrides. A group is chosen by its name (`receiver: turbo`), or by `name:` inside it."""
     for key, value in settings.items():
@@ -85,7 +82,7 @@ def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]
                 yield f"{key}={str(chosen).lower()}"
             if isinstance(value, Mapping):
                 yield from as_overrides({k: v for k, v in value.items() if k != "name"}, f"{key}.")
-        elif isinstance(value, Mapping):
+        elif isinstance(value, Mapping) and prefix + key != "objective":
             yield from as_overrides(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}={override_value(value)}"

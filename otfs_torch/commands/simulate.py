@@ -1,43 +1,81 @@
 """`otfs-torch simulate`: a Monte Carlo job, and the report at the end of a sweep."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig
 
+from otfs_torch.commands.messages import Failure
 from otfs_torch.commands.plot import report
+from otfs_torch.commands.spelling import key_of
 from otfs_torch.config import Config
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, Interrupted, check_keys, number, warn, whole
 from otfs_torch.experiments.monte_carlo import simulate
 from otfs_torch.experiments.progress import FILE_NAME
 from otfs_torch.experiments.results import curves_of, table, write_csv
+from otfs_torch.experiments.tally import COUNTS, MEANS, summarise
+from otfs_torch.files import claimed
 from otfs_torch.plots.curves import draw, figure_names
+from otfs_torch.receivers import receiver_names
 
 
-def run(config: Config, folder: Path, in_sweep: bool) -> float:
+def _objective(setting: object) -> dict[str, float]:
+    if not isinstance(setting, dict):
+        raise InputError("objective must map columns of results.csv to weights, such as {ber:1}")
+    columns = [*summarise(dict.fromkeys((*COUNTS, *MEANS), 1.0)), "snr_db", "ebn0_db"]
+    check_keys(setting, columns, "objective.")
+    return {name: number(f"objective.{name}", weight) for name, weight in setting.items()} or {"ber": 1.0}
+
+
+def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None]) -> float:
     """Write the job's results, and return the `objective` for a sweeper to minimise."""
     names = None if config["figures"] is None else figure_names(config["figures"])
-    if not isinstance(config["objective"], dict):
-        raise InputError("objective must map columns of results.csv to weights, such as {ber:1}")
-    curves = curves_of([simulate(config, folder)])
-    rows = curves[0].rows()
-    write_csv(folder / "results.csv", rows)
-    if not rows:  # More shards than batches.
-        return math.nan
-    if not in_sweep:
-        print(table(rows))
-        print("wrote", folder / "results.csv", *(path.name for path in draw(curves, folder, names)))
-    if unknown := config["objective"].keys() - rows[0].keys():
-        raise InputError(f"objective: results.csv has no column {min(unknown)}")
-    return float(sum(weight * row[name] for name, weight in config["objective"].items() for row in rows) / len(rows))
+    objective = _objective(config["objective"])
+    if config["baseline"] is not None and not in_sweep:
+        warn("baseline compares the receivers of a sweep, and this is one job: add -m, or use `plot FOLDER baseline=`")
+    with claimed(folder, str(whole("shard", config["shard"]))):
+        try:
+            curves = curves_of([simulate({**config, "figures": names}, folder, started)])
+        except KeyboardInterrupt:
+            out = folder.parent if in_sweep else folder
+            raise Interrupted(f"finished batches are saved; to resume, run the same command with out={out}") from None
+        rows = curves[0].rows()
+        write_csv(folder / "results.csv", rows)
+        if not rows:  # More shards than batches.
+            return math.nan
+        if not in_sweep:
+            print(table(rows))
+            print("wrote", folder / "results.csv", *(path.name for path in draw(curves, folder, names)))
+    return float(sum(weight * row[name] for name, weight in objective.items() for row in rows) / len(rows))
+
+
+def _check_baseline(config: DictConfig) -> None:
+    """Where the names of a sweep's receivers can be told in advance."""
+    words = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
+    swept = {key_of(word): word.partition("=")[2] for word in (*words, *config.hydra.overrides.task)}
+    names = swept.get("receiver", config.receiver.name).split(",")
+    renamed = config.label is not None or swept.keys() & {"label", "receiver.name"}
+    earlier = any(Path(config.hydra.sweep.dir).rglob(FILE_NAME))
+    if not (renamed or earlier) and set(names) <= set(receiver_names()) and config.baseline not in (None, *names):
+        raise InputError(f"baseline={config.baseline} is none of {', '.join(names)}")
 
 
 class ReportSweep(Callback):
-    """Gather a sweep's jobs once the last has ended."""
+    """Gather a sweep's jobs once the last has ended. Hydra would turn an error here into a warning."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        try:
+            _check_baseline(config)
+        except InputError as error:
+            raise Failure(error) from None
 
     def on_multirun_end(self, config: DictConfig, **_: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        if any(folder.rglob(FILE_NAME)):
-            report(folder, config.figures, config.baseline)
+        try:
+            if any(folder.rglob(FILE_NAME)):
+                report(folder, config.figures, config.baseline)
+        except Exception as error:
+            raise Failure(error) from None

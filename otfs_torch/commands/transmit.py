@@ -1,34 +1,60 @@
 """`otfs-torch transmit`: bits to a waveform file."""
 
+from collections.abc import Collection
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import torch
+from torch import Tensor
 
 from otfs_torch.channel.link import seeded_generator
 from otfs_torch.config import Config, build_frame
-from otfs_torch.errors import InputError, warn, whole
-from otfs_torch.files import write_text
+from otfs_torch.errors import InputError, flag, text, warn, whole
+from otfs_torch.files import check_output, claimed, is_input, write_text
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits
-from otfs_torch.waveform import transmit
+from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
+from otfs_torch.waveform import Frame, transmit
 
 MAX_SAMPLES = 1 << 25
 
 
-def run(config: Config, path: Path | None) -> None:
+def _bits(config: Config, frame: Frame, typed: Collection[str]) -> Tensor:
+    most = MAX_SAMPLES // frame.length
+    if config["bits"] is None:
+        shape = whole("frames", config["frames"], 1, most), frame.num_bits
+        return torch.randint(2, shape, generator=seeded_generator(config["seed"]), dtype=torch.uint8)
+    bits = torch.from_numpy(read_bits(text("bits", config["bits"]), frame.num_bits))
+    if "seed" in typed or ("frames" in typed and config["frames"] != len(bits)):
+        warn(f"frames and seed are for random bits: all {len(bits)} frames of {config['bits']} are sent")
+    whole("the frames in the bits file", len(bits), 1, most)
+    return bits
+
+
+def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
+    """Move the files of `staged` into `folder`: all of them, or none if one would replace someone else's."""
+    moves = {new: folder / new.name for new in sorted(staged.iterdir())}
+    for new, target in moves.items():
+        check_output(target)
+        if target.exists() and not (overwrite or receipt_of(target) or digest(target) == digest(new)):
+            raise InputError(f"{target} exists, and is not as `transmit` left it: give overwrite=true to replace it")
+    return [new.replace(target) for new, target in moves.items()]
+
+
+def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
     """Write back-to-back frames with their prefixes, and the bits beside them."""
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
-    path, frame = path or Path(str(config["out"])), build_frame(config["frame"])
-    given = None if config["bits"] is None else torch.from_numpy(read_bits(str(config["bits"]), frame.num_bits))
-    frames = whole("frames", config["frames"] if given is None else len(given), 1, MAX_SAMPLES // frame.length)
-    bits = given
-    if bits is None:
-        bits = torch.randint(2, (frames, frame.num_bits), generator=seeded_generator(config["seed"]), dtype=torch.uint8)
+    path, frame = check_output(path or text("out", config["out"])), build_frame(config["frame"])
+    bits, overwrite = _bits(config, frame, typed), flag("overwrite", config["overwrite"])
     if not frame.prefix:
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     samples = transmit(frame, bits).flatten()
-    write_waveform(path, frame, samples.numpy())
-    write_text(bits_path(path), "".join(as_text(row) + "\n" for row in bits.numpy()))
-    print(f"{frames} frames, {len(samples)} samples at {frame.sample_rate:g} Hz, peak {samples.abs().max():.2f}")
-    print("wrote", path, bits_path(path))
+    with claimed(bits_path(path)), TemporaryDirectory(prefix=".partial-", dir=path.parent) as staged:
+        write_waveform(Path(staged, path.name), frame, samples.numpy())
+        if not is_input(bits_path(path)):
+            write_text(bits_path(Path(staged, path.name)), "".join(as_text(row) + "\n" for row in bits.numpy()))
+        written = _put_in_place(Path(staged), path.parent, overwrite)
+        write_receipts(written)
+    print(f"{len(bits)} frames, {len(samples)} samples at {frame.sample_rate:g} Hz, peak {samples.abs().max():.2f}")
+    print("wrote", *written)

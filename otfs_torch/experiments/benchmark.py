@@ -16,7 +16,7 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_scenario, prepare
+from otfs_torch.config import Config, build_frame, build_scenario, tensor_type, thread_count
 from otfs_torch.errors import choice, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.results import Row
@@ -24,6 +24,7 @@ from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
 from otfs_torch.receivers import load_receiver, receiver_names
 from otfs_torch.solvers.linear import DENSE_UP_TO
+from otfs_torch.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate
 
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
@@ -37,7 +38,7 @@ def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
 
 
 def _receiver_row(name: str, config: Config) -> Row:
-    like, (frame, truth) = prepare(config), _frames(config, config["frames"])
+    like, (frame, truth) = tensor_type(config), _frames(config, config["frames"])
     receiver = load_receiver(name, frame).to(like.device)
     # The first call also builds the constants.
     singles = [run_receiver(receiver, truth[i : i + 1], like)[1] for i in range(min(_LATENCY_FRAMES, config["frames"]))]
@@ -63,7 +64,7 @@ def _reference_row(config: Config) -> Row:
 
 def _solve_row(config: Config) -> Row:
     """(H^H H + sigma^2 I)^-1 H^H y with H given: the least that any dense receiver does."""
-    like, (frame, truth) = prepare(config), _frames(config, _SOLVE_FRAMES)
+    like, (frame, truth) = tensor_type(config), _frames(config, _SOLVE_FRAMES)
     matrix = EffectiveChannel(frame, truth.paths).matrix().to(like)
     grid = demodulate(frame, truth.samples).flatten(1).to(like)[..., None]
     ridge = float(truth.noise_var[0]) * torch.eye(frame.cells, device=like.device)
@@ -102,7 +103,8 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
 
 def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, list[str]]:
     """The row and its warnings, for the parent process to show in its own way."""
-    with warnings.catch_warnings(record=True) as caught:
+    keep_freed_memory()
+    with warnings.catch_warnings(record=True) as caught, using_threads(thread_count(config)):
         return job(config), [str(warning.message) for warning in caught]
 
 

@@ -1,7 +1,9 @@
 """One Monte Carlo job: a receiver on a scenario's frames, at each SNR, resumable."""
 
 import hashlib
+import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,14 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
-from otfs_torch.channel.scenarios import warn_unless_fits
-from otfs_torch.config import Config, build_frame, build_scenario, prepare
-from otfs_torch.errors import InputError, flag, number, whole
+from otfs_torch.config import Config, build_frame, build_scenario, tensor_type
+from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.experiments.progress import FILE_NAME, Progress
+from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
+from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver, build_receiver
+from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame, demodulate
 
 MAX_BATCH_CELLS = 1 << 23
@@ -37,6 +41,8 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     snrs = config["snr_db"] if isinstance(config["snr_db"], list) else [config["snr_db"]]
     if not snrs:
         raise InputError("snr_db is empty")
+    if config["label"] is not None:
+        config = {**config, "label": text("label", config["label"])}
     shards = whole("shards", config["shards"], 1)
     whole("shard", config["shard"], 0, shards - 1)
     whole("frames", config["frames"], 1, 1 << 31)
@@ -57,15 +63,6 @@ def _digest(receiver: Receiver, scenario: Scenario) -> str:
     tensors = [*receiver.state_dict().values(), *(vars(scenario).values() if isinstance(scenario, PathTable) else [])]
     data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)
     return hashlib.sha256(data).hexdigest()[:16] if data else ""
-
-
-def _resume(progress: Progress, path: Path) -> None:
-    if not path.exists():
-        return
-    earlier = Progress.load(path)
-    if changed := [key for key, value in progress.identity.items() if earlier.identity[key] != value]:
-        raise InputError(f"{path.parent} holds a run with another {changed[0]}: choose another folder with out=")
-    progress.absorb(earlier)
 
 
 def _trace_sums(estimate: Estimate) -> Tally:
@@ -90,38 +87,47 @@ def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str,
     return example
 
 
-def simulate(config: Config, folder: Path) -> Progress:
-    """Run whatever the job in `folder` has left to do, saving after each batch."""
-    like, frame = prepare(config), build_frame(config["frame"])
+def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda: None) -> Progress:
+    """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
+    like, frame = tensor_type(config), build_frame(config["frame"])
     config = _checked(config, frame)
     scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
     progress = Progress(config, _digest(receiver, scenario))
-    stores = [folder / FILE_NAME]
-    if config["cache"]:
-        stores.append(Path(config["cache"]) / f"{progress.fingerprint}-{config['shard']}.json")
-    for store in stores:
-        _resume(progress, store)
+    stores = [Store(folder / FILE_NAME, progress)]
+    if config["cache"] is not None:
+        cache = Path(text("cache", config["cache"])).expanduser()
+        stores.append(Store(cache / f"{progress.fingerprint}-{config['shard']}.json", progress))
+    started()
+    watch, starts = (
+        Watch(frame, scenario, receiver, max(progress.snrs)),
+        progress.starts[config["shard"] :: config["shards"]],
+    )
 
-    plan = progress.plan()[config["shard"] :: config["shards"]]
-    total, checked = len(progress.snrs) * sum(map(len, plan)), False
-    with tqdm(total=total, desc=config["label"] or receiver.name, unit="frame", leave=False, disable=None) as bar:
+    def run(snr: float, numbers: range) -> Tally:
+        with using_threads(1):
+            truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start)
+        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
+        with using_threads(1):
+            sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
+            watch.see(truth, estimate)
+        progress.add(snr, numbers, sums)
+        if "example" in (config["figures"] or ()) and not progress.example:
+            progress.example = _example(frame, truth, estimate)
+        for store in stores:
+            store.add(snr, numbers.start, sums)
+        return sums
+
+    name, total = config["label"] or receiver.name, len(progress.snrs) * len(starts)
+    with tqdm(total=total, desc=name, unit="batch", leave=False, disable=None) as bar:
         for snr in progress.snrs:
             errors = 0.0
-            for numbers in plan:
-                if config["target_errors"] is None or errors < config["target_errors"]:
-                    if (sums := progress.done(snr, numbers)) is None:
-                        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start)
-                        if not checked:
-                            warn_unless_fits(frame, truth.paths)
-                            checked = True
-                        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
-                        sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
-                        progress.add(snr, numbers, sums)
-                        if "example" in (config["figures"] or ()) and not progress.example:
-                            progress.example = _example(frame, truth, estimate)
-                        for store in stores:
-                            progress.save(store)
-                    errors += sums["bit_errors"]
-                bar.update(len(numbers))
-    progress.save(stores[0])
+            for numbers in map(progress.batch, starts):
+                errors += (progress.done(snr, numbers) or run(snr, numbers))["bit_errors"]
+                bar.update()
+                if errors >= (config["target_errors"] or math.inf):
+                    break
+    for store in stores:
+        if store.written or store is stores[0]:
+            store.fold()
+    watch.conclude()
     return progress

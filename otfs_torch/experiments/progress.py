@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -39,10 +40,19 @@ class Progress:
     def snrs(self) -> list[float]:
         return [float(snr) for snr in self.config["snr_db"]]
 
-    def plan(self) -> list[range]:
-        """The frame numbers of each batch of a whole point."""
-        frames, size = self.config["frames"], self.config["batch_size"]
-        return [range(first, min(first + size, frames)) for first in range(0, frames, size)]
+    @property
+    def starts(self) -> range:
+        """The first frame of each batch of a whole point."""
+        return range(0, self.config["frames"], self.config["batch_size"])
+
+    def batch(self, first: int) -> range:
+        """The frame numbers of the batch that begins at `first`."""
+        return range(first, min(first + self.config["batch_size"], self.config["frames"]))
+
+    def finished(self, snr: float) -> dict[int, Tally]:
+        """The tallies of the point's batches that have been run, in order and by their first frame."""
+        firsts = sorted(first for first in map(int, self.batches.get(repr(snr), {})) if first in self.starts)
+        return {first: sums for first in firsts if (sums := self.done(snr, self.batch(first)))}
 
     def done(self, snr: float, numbers: range) -> Tally | None:
         """The tally of a batch, if it has been run."""
@@ -62,12 +72,11 @@ class Progress:
     def counted(self, snr: float) -> list[Tally]:
         """The tallies of a point in order, up to the one that reaches `target_errors`."""
         tallies, errors, target = [], 0.0, self.config["target_errors"]
-        for numbers in self.plan():
-            if sums := self.done(snr, numbers):
-                tallies.append(sums)
-                errors += sums["bit_errors"]
-                if target and errors >= target:
-                    break
+        for sums in self.finished(snr).values():
+            tallies.append(sums)
+            errors += sums["bit_errors"]
+            if target and errors >= target:
+                break
         return tallies
 
     def save(self, path: Path) -> None:
@@ -75,6 +84,7 @@ class Progress:
 
     @classmethod
     def load(cls, path: Path) -> Self:
+        entries = _read_journal(path)  # First: whatever leaves the journal meanwhile is in the file.
         try:
             stored = json.loads(path.read_text(encoding="utf-8"))
             version = stored.pop("format")
@@ -83,4 +93,21 @@ class Progress:
             raise InputError(f"{path} is not the progress file of a run, or is damaged") from None
         if progress is None:
             raise InputError(f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
+        for snr, first, sums in entries:
+            progress.absorb(cls({}, batches={snr: {first: sums}}))
         return progress
+
+
+def journal_of(path: Path) -> Path:
+    """Where the batches wait, a line each, that came after a progress file was last written."""
+    return path.with_suffix(".journal")
+
+
+def _read_journal(path: Path) -> list[tuple[str, str, Tally]]:
+    entries = []
+    with suppress(FileNotFoundError):
+        for line in journal_of(path).read_bytes().splitlines():
+            with suppress(ValueError, TypeError):  # A job that was killed may leave half a line; its batch runs again.
+                snr, first, sums = json.loads(line)
+                entries.append((snr, first, sums))
+    return entries

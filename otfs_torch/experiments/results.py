@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.config import build_frame
+from otfs_torch.config import build_frame, flattened
 from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
@@ -54,22 +54,17 @@ class Curve:
         """One for each SNR that has frames."""
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
-        described = _flat({"scenario": config["scenario"]}) | {"modulation": frame.modulation, "seed": config["seed"]}
+        described = flattened({"scenario": config["scenario"]}) | {
+            "modulation": frame.modulation,
+            "seed": config["seed"],
+        }
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
-                ebn0 = snr + 10 * math.log10(frame.length / frame.num_bits)
+                ebn0 = snr + 10 * math.log10(frame.length * frame.mean_power / frame.num_bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
                 rows.append(head | summarise(self.reported(total(tallies))) | described | tail)
         return rows
-
-
-def _flat(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for key, value in node.items():
-        if key != "_target_":
-            flat |= _flat(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
-    return flat
 
 
 def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
@@ -81,7 +76,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             whole.absorb(job)
             whole.config["snr_db"] = sorted({*whole.snrs, *job.snrs})
             whole.config["frames"] = max(whole.config["frames"], job.config["frames"])
-    flats = [(name, _flat(identity_of(job.config))) for (name, _), job in merged.items()]
+    flats = [(name, flattened(identity_of(job.config))) for (name, _), job in merged.items()]
 
     def differs(key: str, name: str) -> bool:
         # Receivers differ in most of their own settings; those count only among receivers of one name.
@@ -129,7 +124,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
             if curve is base or any(mine.identity[key] != theirs.identity[key] for key in shared):
                 continue
             for snr in mine.snrs:
-                both = [(a, b) for n in mine.plan() if (a := mine.done(snr, n)) and (b := theirs.done(snr, n))]
+                both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]
                 ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
                 row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}
                 row["frames"] = int(sum(a["frames"] for a, _ in both))
@@ -141,12 +136,18 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
 
 
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
-    """What was not measured is left empty."""
+    """What was not measured is left empty. Text that a spreadsheet would run as a formula gets an apostrophe."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
-    writer.writerows({key: "" if _missing(value) else value for key, value in row.items()} for row in rows)
+    writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
     write_text(path, text.getvalue())
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r")):
+        return "'" + value
+    return "" if _missing(value) else value
 
 
 def _missing(value: Any) -> bool:

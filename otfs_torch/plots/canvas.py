@@ -1,16 +1,20 @@
 """What all pictures share: colours, panels and saving."""
 
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from otfs_torch.files import atomic
 
-_LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
 # Okabe and Ito's palette, which readers with any colour vision can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255")
+
+
+def literal(words: object) -> str:
+    """A user's words, kept from being read as mathematics or, for a leading underscore, as a hidden label."""
+    text = str(words).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
 
 
 def panels(count: int) -> tuple[Figure, list[Axes]]:

@@ -15,7 +15,7 @@ from otfs_torch.config import build_frame
 from otfs_torch.errors import InputError, choice
 from otfs_torch.experiments.results import Curve
 from otfs_torch.experiments.tally import total
-from otfs_torch.plots.canvas import COLOURS, panels, save
+from otfs_torch.plots.canvas import COLOURS, literal, panels, save
 
 _LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
 _MARKERS = "os^DPX*<>"
@@ -31,7 +31,7 @@ _LABELS = {
 
 def _styles(curves: Sequence[Curve]) -> tuple[list[dict[str, Any]], list[Line2D]]:
     """A colour for each receiver and a line for each setting, or the reverse where settings are more."""
-    names = [[curve.receiver for curve in curves], [curve.setting for curve in curves]]
+    names = [[literal(curve.receiver) for curve in curves], [literal(curve.setting) for curve in curves]]
     by_colour, by_line = sorted(names, key=lambda side: -len(set(side)))
     colours = dict(zip(dict.fromkeys(by_colour), zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
     lines = dict(zip(dict.fromkeys(by_line), cycle(_LINES), strict=False))
@@ -124,8 +124,8 @@ def _example(curves: Sequence[Curve]) -> Figure:
         delay, doppler, gain = example[name]
         face = {"facecolors": "none", "edgecolors": colour} if marker == "o" else {"color": colour}
         left.scatter(doppler, delay, 40 + 160 * np.array(gain), marker=marker, label=name, **face)  # type: ignore[arg-type]
-    frame = curves[0].progress.config["frame"]
-    left.set(xlim=frame["doppler_window"], ylim=frame["delay_window"], title=f"Paths found by {curves[0].receiver}")
+    frame = build_frame(curves[0].progress.config["frame"])
+    left.set(xlim=frame.doppler_window, ylim=frame.delay_window, title=f"Paths found by {literal(curves[0].receiver)}")
     left.legend()
     right.grid(False)
     right.set(title="Received grid")
@@ -163,7 +163,10 @@ def _sensing(curves: Sequence[Curve]) -> list[Curve]:
 
 def figure_names(names: Sequence[str] | str) -> list[str]:
     """The checked names of figures."""
-    return [choice("figure", name, FIGURES) for name in ([names] if isinstance(names, str) else names)]
+    return [
+        choice("figure", name, FIGURES)
+        for name in (names if isinstance(names, Sequence) and not isinstance(names, str) else [names])
+    ]
 
 
 def draw(curves: Sequence[Curve], folder: Path, names: Sequence[str] | None = None) -> Iterator[Path]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from otfs_torch.plots.canvas import COLOURS, panels
+from otfs_torch.plots.canvas import COLOURS, literal, panels
 
 _MOST_SYMBOLS = 20_000
 
@@ -16,7 +16,7 @@ def targets_figure(result: dict[str, Any]) -> Figure:
     frames = result["frames"]
     paths = [(p["doppler_hz"], 1e6 * p["delay_s"], np.hypot(*p["gain"])) for f in frames for p in f["paths"]]
     left.set(xlabel="Doppler (Hz)", ylabel="Delay (\N{MICRO SIGN}s)")
-    left.set_title(f"{len(paths)} paths in {len(frames)} frames ({result['receiver']})")
+    left.set_title(f"{len(paths)} paths in {len(frames)} frames ({literal(result['receiver'])})")
     if paths:
         doppler, delay, gain = np.array(sorted(paths, key=lambda path: path[2])).T
         power = 20 * np.log10(np.maximum(gain / gain.max(), 1e-6))

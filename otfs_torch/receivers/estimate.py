@@ -69,6 +69,7 @@ class Estimate(Bundle):
         status: a `Status` as an integer [...].
         iterations: layers run [...].
         trace: if it was asked for.
+        fits: whether the decoded frame explains the samples [...]. Where it is false, do not trust the rest.
     """
 
     bits: Tensor
@@ -82,3 +83,4 @@ class Estimate(Bundle):
     status: Tensor
     iterations: Tensor
     trace: Trace | None = None
+    fits: Tensor = None  # type: ignore[assignment]  # Every receiver sets it.

@@ -1,14 +1,19 @@
 """Receivers by name, from the YAML files in conf/receiver."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.errors import InputError, choice
+from torch import nn
+
+from otfs_torch.errors import InputError, check_keys, choice, text
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.receivers.weights import load_weights
 from otfs_torch.waveform import Frame
+
+_PARTS = ("start", "layer", "finish")
 
 
 def _conf() -> Path:
@@ -37,6 +42,8 @@ def receiver_config(name: str, overrides: Mapping[str, Any] | None = None) -> di
             if not isinstance(node.get(group), dict):
                 raise InputError(f"{name} has no {group!r} for {key}: it has {', '.join(node)}")
             node = node[group]
+        if value is None and len(groups) == 1 and groups[0] in _PARTS:  # It would drop nothing.
+            check_keys([last], node, f"{groups[0]}.", lenient=True)
         node[last] = value
     return dict(merged)
 
@@ -51,31 +58,50 @@ def instantiate(config: Any, what: str, **arguments: Any) -> Any:
         cause = error.__cause__
         if isinstance(cause, InputError):
             raise cause from None
-        raise InputError(f"cannot build the {what}: {str(cause or error).splitlines()[0]}") from error
+        reasons = [str(cause or error).partition("\nAre you sure")[0].partition("\nfull_key")[0]]
+        while cause and (cause := cause.__cause__):
+            reasons += [str(cause)] * (str(cause) not in reasons[0])
+        raise InputError(f"cannot build the {what}: {' '.join(' '.join(reasons).split())}") from error
 
 
 def _built(part: Any) -> Any:
     return instantiate(part, "receiver") if isinstance(part, Mapping) else part
 
 
+def _described(value: Any) -> Any:
+    """A config as plain data, with the name of its class for anything that was given as an object."""
+    if isinstance(value, Mapping):
+        return {key: _described(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str):
+        return list(map(_described, value))
+    if value is None or isinstance(value, str | int | float):
+        return value
+    return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
+
+
 def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
     options = dict(config)
+    check_keys(options, [*inspect.signature(Receiver).parameters, "weights"][1:], "receiver.")
     weights, estimator = options.pop("weights", None), options.pop("noise_estimator", None)
     options["stop"] = _built(options.get("stop"))
-    for part in ("start", "layer", "finish"):
-        options[part] = {name: _built(stage) for name, stage in (options.get(part) or {}).items()}
+    for part in _PARTS:
+        if not isinstance(stages := options.get(part) or {}, Mapping):
+            raise InputError(f"receiver.{part} must map names to stages, not {stages!r}")
+        options[part] = {name: _built(stage) for name, stage in stages.items()}
     if estimator is not None:
         options["noise_estimator"] = load_receiver(estimator, frame, learn=[])
     try:
         receiver = Receiver(frame, **options)
     except TypeError as error:
         raise InputError(f"cannot build the receiver: {error}") from error
+    receiver.config = _described(config)
     if weights == "shipped":
         modulation = "bpsk" if frame.modulation == "bpsk" else "qpsk"
-        weights = _conf() / "weights" / f"{receiver.name}_{modulation}.safetensors"
-    if weights is not None:
-        load_weights(receiver, str(weights))
+        own = [f"{p}.{n}." for p in _PARTS for n, s in (config.get(p) or {}).items() if isinstance(s, nn.Module)]
+        load_weights(receiver, _conf() / "weights" / f"{receiver.name}_{modulation}.safetensors", own)
+    elif weights is not None:
+        load_weights(receiver, text("receiver.weights", weights))
     return receiver.eval().requires_grad_(False)
 
 

@@ -3,6 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +13,14 @@ from otfs_torch.channel import Paths
 from otfs_torch.errors import InputError, choice, flag, whole
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
+from otfs_torch.receivers.fit import model_fits
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.stages import Schedule, State
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.tensors import energy, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 
+MAX_LAYERS = 10_000
 Stages = Mapping[str, nn.Module | None]
 
 
@@ -56,9 +59,10 @@ class Receiver(nn.Module):
         told: str | None = None,
     ) -> None:
         super().__init__()
+        self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
         self.frame, self.name, self.stop, self.noise_estimator = frame, name, stop, noise_estimator
         self.start, self.layer, self.finish = (_sequence(stages) for stages in (start, layer, finish))
-        self.layers, self.max_paths = whole("layers", layers), whole("max_paths", max_paths, 1, 64)
+        self.layers, self.max_paths = whole("layers", layers, 0, MAX_LAYERS), whole("max_paths", max_paths, 1, 64)
         self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
         for stage in (*self.start, *self.layer, *self.finish):
@@ -111,7 +115,8 @@ class Receiver(nn.Module):
         inputs = (samples, level, truth.gain if isinstance(truth, Paths) else truth, *self.parameters())
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
         most = max(1, self.chunk_cells // self.frame.cells)
-        parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
+        with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
+            parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
 
         def restore(values: Tensor) -> Tensor:
             kind = given if values.is_complex() else given.to_real() if values.is_floating_point() else values.dtype
@@ -120,7 +125,7 @@ class Receiver(nn.Module):
         return Estimate.concat(parts).map(restore)
 
     def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
-        samples = samples if isinstance(samples, Tensor) else torch.from_numpy(np.array(samples))
+        samples = samples if isinstance(samples, Tensor) else _tensor(samples)
         if samples.dtype not in (torch.complex64, torch.complex128):
             raise InputError(f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}")
         if samples.shape[-1:] != (self.frame.cells,):
@@ -187,7 +192,8 @@ class Receiver(nn.Module):
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
-        return self._estimate(state, status, iterations, history.result() if history else None)
+        estimate = self._estimate(state, status, iterations, history.result() if history else None)
+        return estimate.replace(fits=model_fits(state, self.told is not None))
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
@@ -204,6 +210,7 @@ class Receiver(nn.Module):
             status=status,
             iterations=iterations,
             trace=trace,
+            fits=torch.zeros_like(status, dtype=torch.bool),
         )
 
     def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
@@ -222,8 +229,16 @@ def _sequence(stages: Stages | None) -> nn.Sequential:
     return nn.Sequential(kept)
 
 
+def _tensor(values: np.ndarray | float) -> Tensor:
+    """A copy in this machine's byte order."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "biufc":
+        raise InputError(f"samples and noise_var must be numbers, not {array.dtype}")
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+
+
 def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, samples: Tensor) -> Tensor:
-    level = noise_var if isinstance(noise_var, Tensor) else torch.from_numpy(np.array(noise_var))
+    level = noise_var if isinstance(noise_var, Tensor) else _tensor(noise_var)
     if level.is_complex() or (level < 0).any():
         raise InputError("noise_var must be real and not negative")
     level = level.to(samples.device, samples.dtype.to_real())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Sequence
 from pathlib import Path
 
 import torch
@@ -33,8 +34,12 @@ def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> Non
         scratch.write_bytes(save(tensors, {_HEADER: json.dumps(header)}))
 
 
-def load_weights(receiver: Receiver, path: str | Path) -> None:
-    """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning."""
+def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] = ()) -> None:
+    """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning.
+
+    Args:
+        untrained: prefixes of parameters that keep their values if the file lacks them.
+    """
     path = existing_file(path)
     try:
         with safe_open(path, "pt") as file:
@@ -47,6 +52,7 @@ def load_weights(receiver: Receiver, path: str | Path) -> None:
         raise InputError(f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
 
     wanted = receiver.state_dict()
+    tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained))} | tensors
     for name in sorted(wanted.keys() | tensors.keys()):
         found, needed = (list(side[name].shape) if name in side else "absent" for side in (tensors, wanted))
         if found != needed:

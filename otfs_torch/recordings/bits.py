@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from otfs_torch.errors import InputError
-from otfs_torch.files import read_text
-from otfs_torch.recordings.recording import reading
+from otfs_torch.files import read_text, reading
 
 
 def bits_path(recording: Path) -> Path:
     """Where `transmit` saves the bits of a recording."""
-    return recording.with_suffix(".bits.txt")
+    stem = recording.with_suffix("") if recording.suffix.lower() in (".gz", ".xz", ".zip") else recording
+    return stem.with_suffix(".bits.txt")
 
 
 def as_text(bits: np.ndarray) -> str:

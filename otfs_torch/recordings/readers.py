@@ -4,25 +4,35 @@ from pathlib import Path
 
 from otfs_torch.errors import InputError
 from otfs_torch.files import existing_file
-from otfs_torch.recordings.arrays import open_mat, open_npy, open_npz
-from otfs_torch.recordings.radio import open_cf32, open_sigmf
+from otfs_torch.recordings.arrays import open_array_file
+from otfs_torch.recordings.raw import open_raw
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.recordings.sigmf_files import open_sigmf
 
 SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 RAW = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
 _READERS = {
-    ".npz": open_npz,
-    ".npy": open_npy,
-    ".mat": open_mat,
+    **dict.fromkeys((".npz", ".npy", ".mat"), open_array_file),
     **dict.fromkeys((*SIGMF, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"), open_sigmf),
-    **dict.fromkeys(RAW, open_cf32),
 }
 
 
-def open_recording(name: str | Path, variable: str | None = None) -> Recording:
-    """Check a file and its header. `variable` names the array of an .npz or .mat."""
+def open_recording(name: str | Path, variable: str | None = None, datatype: str | None = None) -> Recording:
+    """Check a file and its header.
+
+    Args:
+        variable: the array of an .npz or .mat, or the recording of a SigMF archive.
+        datatype: SigMF's name for the samples of a raw file, which may then have any extension.
+    """
     path = existing_file(name)
     for suffix, reader in _READERS.items():
         if path.name.lower().endswith(suffix):
+            if datatype is not None:
+                raise InputError(f"{path} states its own type of samples: datatype= is for raw files")
             return reader(path, variable)
-    raise InputError(f"{path}: unknown kind of file; the name must end in one of {' '.join(_READERS)}")
+    if datatype is None and path.suffix.lower() not in RAW:
+        endings = " ".join((*_READERS, *RAW))
+        raise InputError(f"{path}: unknown kind of file; give a raw one's datatype=, or end the name in {endings}")
+    if variable is not None:
+        raise InputError(f"{path} holds samples alone: leave variable= out")
+    return open_raw(path, datatype)

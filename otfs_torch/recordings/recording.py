@@ -1,16 +1,11 @@
 """A file of samples, opened but not yet read."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-
-from otfs_torch.errors import InputError
-
-MAX_LOADED_BYTES = 1 << 30  # For the formats that cannot be read in parts.
 
 
 @dataclass(frozen=True)
@@ -32,24 +27,3 @@ class Recording:
     sample_rate: float | None = None
     frame_settings: dict[str, Any] = field(default_factory=dict)
     from_radio: bool = False
-
-
-@contextmanager
-def reading(path: Path, kind: str) -> Iterator[None]:
-    """Parsers raise errors of many types at a damaged file; any of them becomes one line."""
-    try:
-        yield
-    except (InputError, PermissionError):
-        raise
-    except Exception as error:
-        detail = (str(error).splitlines() or [type(error).__name__])[0][:160]
-        raise InputError(f"{path} is truncated, damaged or not {kind}: {detail}") from error
-
-
-def check_loadable(path: Path, size: int) -> None:
-    """Refuse to unpack more than MAX_LOADED_BYTES."""
-    if size > MAX_LOADED_BYTES:
-        raise InputError(
-            f"{path} claims {size >> 20} MB, past the limit of {MAX_LOADED_BYTES >> 20} MB for a format that is "
-            "read whole: save it as .npy, MATLAB v7.3, uncompressed SigMF or cf32"
-        )

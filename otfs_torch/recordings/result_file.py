@@ -11,11 +11,10 @@ from typing import Any
 import torch
 
 from otfs_torch.errors import InputError
-from otfs_torch.files import atomic, read_text
+from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
-from otfs_torch.recordings.recording import MAX_LOADED_BYTES, reading
 from otfs_torch.waveform.frame import SPEED_OF_LIGHT, Frame
 
 FORMAT = 1
@@ -46,6 +45,7 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "bits": as_text(estimate.bits[row].numpy()) if status.decoded else "",
             "noise_var": float(estimate.noise_var[row]) if status.decoded else None,
             "status": status.name.lower(),
+            "fits": bool(estimate.fits[row]),
             "iterations": int(estimate.iterations[row]),
             "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
             "symbols": symbols[row].tolist() if status.decoded else [],
@@ -58,7 +58,7 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
 @contextmanager
 def result_writer(path: Path, receiver: str) -> Iterator[Callable[[int, Record], None]]:
     """A function that takes each frame's number and record. The file appears when the block ends well."""
-    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         if path.suffix.lower() == ".csv":
             table = csv.writer(file)
             table.writerow(["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS])

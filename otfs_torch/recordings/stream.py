@@ -10,13 +10,15 @@ import numpy as np
 import torch
 
 from otfs_torch.errors import InputError, choice, warn
-from otfs_torch.frontend.filters import resampled
+from otfs_torch.frontend.filters import resampled, stretched
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.waveform import Frame, modulate
 
 AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
 MAX_RATE_RATIO = 1000
+_RATE_SLACK = 1e-3  # A measured rate may be this much under the frame's.
+_NO_DRIFT = 0.02  # Samples.
 
 
 @dataclass(frozen=True)
@@ -74,22 +76,23 @@ class Stream:
         else:
             stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
         rate = recording.sample_rate or frame.sample_rate
-        return stream if math.isclose(rate, frame.sample_rate, rel_tol=1e-7) else stream._resampled(rate, frame)
+        drift = abs(rate / frame.sample_rate - 1) * (stream.length if stream.continuous else stride)
+        return stream if drift < _NO_DRIFT else stream._resampled(rate, frame)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
         where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
         if not self.continuous:
             raise InputError(f"{where}, and only a continuous recording can be resampled to {wanted:g} Hz")
-        if not wanted < rate <= MAX_RATE_RATIO * wanted:
+        if not (1 - _RATE_SLACK) * wanted < rate <= MAX_RATE_RATIO * wanted:
             raise InputError(
                 f"{where}, and the frame needs {wanted:g} Hz to {MAX_RATE_RATIO} times that: "
                 "check frame.M and frame.subcarrier_spacing"
             )
-        up, down = Fraction(wanted / rate).limit_denominator(20_000).as_integer_ratio()
-        if not math.isclose(up / down, wanted / rate, rel_tol=1e-6):
-            raise InputError(f"{where}, which is no simple ratio to the frame's {wanted:g} Hz")
-        signal = resampled(self.signal, up, down)
-        return replace(self, length=signal.length, source=signal.source, step=down / up)
+        up, down = Fraction(min(wanted / rate, 1)).limit_denominator(2 * MAX_RATE_RATIO).as_integer_ratio()
+        signal, step = self.signal if up == down else resampled(self.signal, up, down), down / up
+        if abs(rate / wanted / step - 1) * signal.length >= _NO_DRIFT:
+            signal, step = stretched(signal, rate / wanted / step), rate / wanted
+        return replace(self, length=signal.length, source=signal.source, step=step)
 
 
 def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:

@@ -9,8 +9,8 @@ import numpy as np
 from otfs_torch import __version__
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic, write_text
-from otfs_torch.recordings.radio import FORMAT, FORMAT_KEY, FRAME_KEY
 from otfs_torch.recordings.readers import RAW, SIGMF
+from otfs_torch.recordings.sigmf_files import FORMAT, FORMAT_KEY, FRAME_KEY
 from otfs_torch.waveform import Frame
 
 
@@ -21,7 +21,7 @@ def write_waveform(path: Path, frame: Frame, samples: np.ndarray) -> None:
         _write_sigmf(path, frame, samples.astype("<c8").tobytes())
         return
     if suffix not in (".npy", ".mat", *RAW):
-        raise InputError(f"{path}: the name must end in one of {' '.join(SIGMF)} .npy .mat .cf32")
+        raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .cf32")
     with atomic(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npy":
             np.save(file, samples)

@@ -1,8 +1,10 @@
 """Where a stage's coefficients come from: a constant, the paper's rule, or learned values per layer."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Literal
 
 import torch
@@ -13,6 +15,7 @@ from otfs_torch.stages.state import State
 
 Rule = float | Sequence[float] | Callable[[int], float]
 
+MAX_STEPS = 1000  # In one layer.
 # A conditioned coefficient is linear between these received SNRs, and constant outside them.
 SNR_KNOTS_DB = (0.0, 10.0, 20.0, 30.0, 40.0)
 
@@ -30,10 +33,13 @@ class Fista:
         number("the momentum's cap", self.cap, 0, 1)
 
     def __call__(self, step: int) -> float:
-        before, now = 1.0, 1.0
-        for _ in range(step):
-            before, now = now, (1 + math.sqrt(1 + 4 * now**2)) / 2
-        return min((before - 1) / now, self.cap)
+        xi = _fista_sequence(1 << step.bit_length())
+        return min((xi[max(step - 1, 0)] - 1) / xi[step], self.cap)
+
+
+@functools.cache
+def _fista_sequence(length: int) -> list[float]:
+    return list(accumulate(range(length), lambda xi, _: (1 + math.sqrt(1 + 4 * xi**2)) / 2, initial=1.0))
 
 
 @dataclass(frozen=True)

@@ -138,6 +138,11 @@ class Frame:
         return self.cells - (2 * self.guard[0] + 1) * (2 * self.guard[1] + 1)
 
     @property
+    def mean_power(self) -> float:
+        """Of the samples sent, pilot included."""
+        return (self.num_symbols + self.pilot_value**2) / self.cells
+
+    @property
     def num_bits(self) -> int:
         return self.num_symbols * self.constellation.bits_per_symbol
 

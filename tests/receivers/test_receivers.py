@@ -66,6 +66,7 @@ def test_bad_frames_get_a_status_and_spare_the_others(name, sent):
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+@pytest.mark.filterwarnings("ignore:noise_var is over")
 def test_degenerate_input_stays_finite(name, dtype, frame, generator):
     clean = draw_frames(frame, RandomTargets(1), 200, 1)
     odd = torch.stack([torch.ones(128), torch.eye(128)[3], torch.randn(128, generator=generator)])

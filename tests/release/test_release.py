@@ -30,7 +30,8 @@ def counts(path):
 
 @pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
 def test_a_program_gives_what_it_gave(part):
-    assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
+    then = json.loads(Path("values.json").read_text())[part.__name__]
+    assert part() == [value if isinstance(value, str) else pytest.approx(value, rel=1e-4, abs=1e-4) for value in then]
 
 
 @pytest.mark.parametrize("name", ["turbo", "unrolled"])

@@ -100,6 +100,7 @@ def test_two_layer_network_gradients_match_finite_differences():
         ("turbo", {"layers": 3}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:noise_var is over")
 def test_every_parameter_gets_a_gradient_beside_a_frame_without_atoms(name, options):
     receiver = load_receiver(name, FRAME, **options).requires_grad_()
     batch = SimulatedFrames(FRAME, snr_db=(0, 15), batch_size=12).training(0, 0)

@@ -78,12 +78,12 @@ class Count(nn.Module):
         return {"visits": after.recall(Visits).count}
 
 
-@pytest.mark.parametrize("start", [0, 5])
+@pytest.mark.parametrize("start", [0, 4])
 def test_a_users_memory_follows_frames_that_finish_at_different_layers(start, sent):
     receiver, seen = load_receiver("turbo", **{"layer.count": Count(start)}), []
     receiver.finish.register_forward_hook(lambda module, inputs, state: seen.append(state.recall(Visits).count))
     estimate = receiver(sent.samples, sent.noise_var, trace=True)
-    assert estimate.iterations.min() <= 5 < estimate.iterations.max()
+    assert estimate.iterations.min() <= 4 < estimate.iterations.max()
     assert torch.equal(seen[0].long(), (estimate.iterations - start).clamp(min=0))
     assert torch.equal(estimate.trace.others.parts["visits"].amax(1), seen[0])
 

@@ -4,3 +4,4 @@ cpus_per_task: 2
 mem_gb: 4
 timeout_min: 240
 array_parallelism: 64
+max_num_timeout: 20  # A job that meets the time limit is queued again this often, and resumes.

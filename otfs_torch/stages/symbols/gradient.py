@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, choice, whole
-from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.tensors import energy, phasor, scaled
 from otfs_torch.waveform import Frame
@@ -72,7 +72,7 @@ class SymbolStep(nn.Module):
         curvature: str = "power",
     ) -> None:
         super().__init__()
-        steps = whole("steps", steps, 1)
+        steps = whole("steps", steps, 1, MAX_STEPS)
         self.step = Schedule("step", step, steps=steps)
         self.momentum = Schedule("momentum", momentum, "real", steps)
         self.penalty = None if penalty is None else Schedule("penalty", penalty, steps=steps)

@@ -6,7 +6,7 @@ from torch import nn
 from otfs_torch.errors import choice, whole
 from otfs_torch.solvers.linear import SOLVERS, linear_model
 from otfs_torch.stages.noise import noise_floor
-from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
 
@@ -32,7 +32,7 @@ class ExpectationPropagation(nn.Module):
     ) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
-        self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1))
+        self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:

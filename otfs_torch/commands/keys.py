@@ -1,0 +1,42 @@
+"""Making sure that a composed config has every key that its command reads, and none that it does not."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import fields
+from importlib.resources import files
+from typing import Any
+
+import yaml
+from omegaconf import DictConfig, OmegaConf
+
+from otfs_torch.commands.spelling import GROUPS, key_of
+from otfs_torch.config import with_own_guard
+from otfs_torch.errors import InputError, check_keys
+from otfs_torch.receivers.loading import receiver_config, receiver_names
+from otfs_torch.waveform import Frame
+
+
+def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
+    """The config as plain containers. One saved by an earlier release gets the defaults of the keys that it lacks."""
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    defaults = yaml.safe_load(files("otfs_torch.conf").joinpath(f"{command}.yaml").read_text(encoding="utf-8"))
+    groups = [name for entry in defaults.pop("defaults", []) if isinstance(entry, dict) for name in entry]
+    defaults.pop("hydra", None)
+
+    nested = [f"{key}.{inner}" for key in ("data", "loss") for inner in defaults.get(key, ())]
+    nested += [f"frame.{field.name}" for field in fields(Frame) if "frame" in groups]
+    referred_to = re.findall(r"\$\{(\w+)", OmegaConf.to_yaml(composed) + " ".join(words))
+    check_keys(config, [*defaults, *groups, *nested, *referred_to], lenient=True)
+    for key in (*GROUPS, "data", "loss"):
+        if key in (*defaults, *groups) and not isinstance(config.get(key, {}), dict):
+            raise InputError(f"{key} is a group of settings, and cannot be {config[key]!r}")
+    for key in {"data", "loss"} & defaults.keys():
+        check_keys(config[key], defaults[key], f"{key}.")
+        config[key] = defaults[key] | config[key]
+
+    dropped = [word for word in words if re.fullmatch(r"\++receiver\.(start|layer|finish)\.\w+=null", word)]
+    if dropped and (name := config["receiver"].get("name")) in receiver_names():
+        receiver_config(name, {key_of(word).removeprefix("receiver."): None for word in dropped})
+    if "frame" in groups:
+        config["frame"] = with_own_guard(config["frame"], set(map(key_of, words)))
+    return dict(defaults | config)

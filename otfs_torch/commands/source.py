@@ -1,0 +1,43 @@
+"""The recording that a command was given, with its frame and the bits that were sent."""
+
+import dataclasses
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+
+from otfs_torch.config import Config, build_frame
+from otfs_torch.errors import number, positive, text, warn
+from otfs_torch.recordings import Recording, open_recording
+from otfs_torch.recordings.bits import bits_path, read_bits
+from otfs_torch.waveform import Frame
+
+
+def recording_of(config: Config, path: Path) -> Recording:
+    """The file, with the config's `sample_rate` and `noise_var` in place of its own."""
+    variable = None if config["variable"] is None else text("variable", config["variable"])
+    recording = open_recording(path, variable, config["datatype"])
+    if config["sample_rate"] is not None:
+        recording = dataclasses.replace(recording, sample_rate=positive("sample_rate", config["sample_rate"]))
+    if config["noise_var"] is not None:
+        recording = dataclasses.replace(recording, noise_var=np.array([number("noise_var", config["noise_var"], 0)]))
+    return recording
+
+
+def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
+    """What the user typed wins over what the file states, and that over the preset."""
+    stated = {key: value for key, value in recording.frame_settings.items() if f"frame.{key}" not in typed}
+    if "M" not in recording.frame_settings:
+        return build_frame(config["frame"] | stated)
+    own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
+    frame = build_frame(stated | own)
+    if "frame" in typed and frame != build_frame(config["frame"]):
+        warn(f"{recording.path} holds another frame than the preset, and it is used: type frame.KEY= to change a key")
+    return frame
+
+
+def sent_bits(config: Config, path: Path, frame: Frame) -> np.ndarray | None:
+    """[frames, bits] from `bits`, or from the file that `transmit` left beside the recording."""
+    if config["bits"] is not None:
+        return read_bits(text("bits", config["bits"]), frame.num_bits)
+    return read_bits(bits_path(path), frame.num_bits) if bits_path(path).exists() and not config["start"] else None

@@ -1,0 +1,79 @@
+"""What users type, turned into Hydra's grammar without changing what it means."""
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from otfs_torch.errors import InputError
+
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware")
+PATH_KEYS = (
+    *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout"),
+    *("hydra.run.dir", "hydra.sweep.dir"),
+)
+TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
+_LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
+_NUMBER = r"[+-]?[\d.]+"
+_SECOND = "${now:%Y-%m-%d_%H-%M-%S}"  # The default folder in saved configs, which jobs may share.
+
+
+def override_value(value: Any) -> str:
+    """`value` in Hydra's override grammar."""
+    if isinstance(value, list | tuple):
+        return f"[{','.join(map(override_value, value))}]"
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{override_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, str):
+        return QuotedString(value, Quote.double).with_quotes()
+    return "null" if value is None else str(value).lower()
+
+
+def key_of(word: str) -> str:
+    return word.partition("=")[0].lstrip("+~")
+
+
+def _as_text(key: str, value: str, sweeping: bool) -> str:
+    def quoted(text: str) -> str:
+        if not _LEFT_TO_HYDRA.fullmatch(text := text.strip()):
+            text = override_value(text)
+        home = key in PATH_KEYS and re.match(r"""['"](~[\w.-]*)(?=[/\\'"])""", text)
+        return text.replace(home[1], os.path.expanduser(home[1]), 1) if home else text  # noqa: PTH111
+
+    if key == "out" and re.fullmatch(r"""\[[^'"]*\]""", value):
+        return f"[{','.join(map(quoted, filter(None, value[1:-1].split(','))))}]"
+    several = sweeping and key != "out" and not _LEFT_TO_HYDRA.fullmatch(value)
+    return ",".join(map(quoted, value.split(",") if several else [value])).replace(_SECOND, _SECOND[:-1] + "-%f}")
+
+
+def _check_numbers(key: str, value: str, sweeping: bool) -> None:
+    if match := re.fullmatch(rf"\[?({_NUMBER}):(?:({_NUMBER}):)?({_NUMBER})\]?", value):
+        low, step, high = (float(part or 1) for part in match.groups())
+        values = [f"{low + i * step:g}" for i in range(min(int((high - low) / (step or 1) + 1e-9) + 1, 50))]
+        raise InputError(f"{key}={value} is MATLAB's range: write {key}=[{','.join(values)}]")
+    if not sweeping and re.fullmatch(rf"{_NUMBER}(, ?{_NUMBER})+", value):
+        raise InputError(f"{key}={value} is several values: write {key}=[{value}] for a list, or add -m to sweep them")
+
+
+def for_hydra(words: Sequence[str]) -> Iterator[str]:
+    """Paths and names stay text, groups may be in any letter case, and an `objective` replaces the one before."""
+    sweeping = any(w in ("-m", "--multirun") or re.match(r"\+?(experiment=(?!null)|hydra.mode=M)", w) for w in words)
+    for word in words:
+        (head, _, value), key = word.partition("="), key_of(word)
+        if word == "~objective.ber":
+            yield "++objective.ber=0"
+        elif "=" not in word or word.startswith(("-", "~")):
+            yield word
+        elif key in TEXT_KEYS:
+            yield f"{head}={_as_text(key, value, sweeping)}"
+        elif key == "objective":
+            yield from ("~objective", f"+objective={value}")
+        elif key.startswith("objective."):
+            yield f"++{key}={value}"
+        elif key == "experiment" and value.lower() in ("null", "none"):
+            continue
+        else:
+            _check_numbers(key, value, sweeping)
+            yield word.lower() if key in GROUPS and re.fullmatch(r"[A-Z0-9_,]+", value) else word

@@ -1,0 +1,45 @@
+"""Warnings about a simulation whose figures would look right and mean something else."""
+
+import math
+
+import torch
+
+from otfs_torch.channel import PathTable, Scenario, Transmission
+from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.errors import warn
+from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.tensors import energy
+from otfs_torch.waveform import Frame
+
+_FAINT_DB = -15.0
+_STRONG = 4.0  # The power of the samples over the noise, at which a frame should be explained.
+_MOST_MISFITS = 0.25
+
+
+class Watch:
+    """Looks at a whole path table at once, and at other scenarios batch by batch."""
+
+    def __init__(self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float) -> None:
+        self.frame, self.receiver, self.strong, self.misfits, self.outside = frame, receiver, 0, 0, False
+        if isinstance(scenario, PathTable):
+            self.outside = warn_unless_fits(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))
+            gain_db = 10 * math.log10(float(energy(scenario.gain).median()) + 1e-300)
+            if gain_db < _FAINT_DB and gain_db + highest_snr_db < -5:
+                warn(
+                    f"the table's channels have a gain of {gain_db:.0f} dB, which puts the signal under the noise "
+                    "at every snr_db: set scenario.normalise=true, or raise snr_db"
+                )
+
+    def see(self, truth: Transmission, estimate: Estimate) -> None:
+        self.outside = self.outside or warn_unless_fits(self.frame, truth.paths)
+        strong = energy(truth.samples) > _STRONG * self.frame.cells * truth.noise_var
+        self.strong += int(strong.sum())
+        self.misfits += int((strong & ~estimate.fits).sum())
+
+    def conclude(self) -> None:
+        # A one-shot baseline has an error floor by design, which is what the run is to show.
+        if self.receiver.layers and self.misfits > max(_MOST_MISFITS * self.strong, 1):
+            warn(
+                f"the model that {self.receiver.name} found does not fit {self.misfits} of {self.strong} frames that "
+                "are well above the noise: check the pilot's strength and the search window, or try receiver=turbo"
+            )

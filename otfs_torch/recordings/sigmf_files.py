@@ -1,0 +1,107 @@
+"""Reading SigMF: a pair of files, or one recording of an archive."""
+
+import hashlib
+import json
+import tarfile
+import zipfile
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from otfs_torch.errors import InputError, positive, warn, whole
+from otfs_torch.files import check_loadable, existing_file, read_text, reading
+from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
+from otfs_torch.recordings.recording import Recording
+
+FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
+META, DATA = ".sigmf-meta", ".sigmf-data"
+_HASH_BYTES = 1 << 22
+Parts = tuple[dict[str, Any], Bytes, int]  # Metadata, the dataset and its size.
+
+
+def _pair(path: Path) -> Parts:
+    meta, data = (path.with_suffix(s.upper() if path.suffix.isupper() else s) for s in (META, DATA))
+    metadata = json.loads(read_text(meta))
+    data = existing_file(path.with_name(Path(metadata["global"].get("core:dataset", data.name)).name))
+    return metadata, file_bytes(data), data.stat().st_size
+
+
+def _chosen(path: Path, members: list[str], variable: str | None) -> str:
+    """The base name of the recording to read."""
+    stems = [name.removesuffix(META) for name in members if name.endswith(META) and "/._" not in f"/{name}"]
+    listed = ", ".join(PurePosixPath(stem).name for stem in stems)
+    if not stems:
+        raise ValueError(f"it has no {META} file")
+    if variable is not None and not (stems := [s for s in stems if variable in (s, PurePosixPath(s).name)]):
+        raise InputError(f"{path} has no recording {variable!r} for variable=: it has {listed}")
+    if len(stems) > 1:
+        raise InputError(f"{path} holds several recordings ({listed}): choose one with variable=")
+    return stems[0]
+
+
+def _in_memory(metadata: bytes, data: bytes) -> Parts:
+    return json.loads(metadata), lambda offset, count: data[offset : offset + count], len(data)
+
+
+def _archive(path: Path, variable: str | None) -> Parts:
+    if path.suffix.lower() == ".zip":
+        with zipfile.ZipFile(path) as zipped:
+            stem = _chosen(path, zipped.namelist(), variable)
+            check_loadable(path, sum(zipped.getinfo(stem + suffix).file_size for suffix in (META, DATA)))
+            return _in_memory(zipped.read(stem + META), zipped.read(stem + DATA))
+    plain, members = file_bytes(path)(257, 5) == b"ustar", dict[str, tarfile.TarInfo]()
+    with tarfile.open(path) as tar:
+        for member in tar:
+            check_loadable(path, 0 if plain and not member.name.endswith(META) else member.size)
+            members |= {member.name: member} if member.isfile() else {}
+        stem = _chosen(path, list(members), variable)
+
+        def content(suffix: str) -> bytes:
+            file = tar.extractfile(members[stem + suffix])
+            return file.read() if file else b""
+
+        if not plain or (data := members[stem + DATA]).issparse():
+            return _in_memory(content(META), content(DATA))
+        return json.loads(content(META)), file_bytes(path, data.offset_data), data.size
+
+
+def _check(path: Path, info: dict[str, Any], source: Bytes, size: int) -> None:
+    if (channels := info.get("core:num_channels", 1)) != 1:
+        raise InputError(f"{path} has {channels} channels, and a receiver takes one")
+    if info.get(FORMAT_KEY, FORMAT) != FORMAT:
+        raise InputError(f"{path} has frame format {info[FORMAT_KEY]}, and this release reads {FORMAT}")
+    for extension in info.get("core:extensions", []):
+        if isinstance(extension, dict) and extension.get("optional") is False and extension["name"] != "otfs":
+            raise InputError(f"{path} needs the SigMF extension {extension['name']!r}, which is not read here")
+    if stated := info.get("core:sha512"):
+        digest = hashlib.sha512()
+        for offset in range(0, size, _HASH_BYTES):
+            digest.update(source(offset, min(_HASH_BYTES, size - offset)))
+        if digest.hexdigest() != stated.lower():
+            raise ValueError("its samples do not match their checksum")
+
+
+def open_sigmf(path: Path, variable: str | None = None) -> Recording:
+    is_pair = path.suffix.lower() in (META, DATA)
+    if is_pair and variable is not None:
+        raise InputError(f"{path} holds one recording: leave variable= out")
+    with reading(path, "a SigMF recording"):
+        metadata, source, size = _pair(path) if is_pair else _archive(path, variable)
+        info, captures = metadata["global"], metadata.get("captures") or [{}]
+        kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
+        _check(path, info, source, size)
+        header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
+        late = captures[0].get("core:sample_start", 0) > info.get("core:offset", 0)
+        if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):
+            raise InputError(f"{path} has headers between its samples, which are not read")
+        size -= header + whole("core:trailing_bytes", info.get("core:trailing_bytes", 0))
+        if size <= 0 or size % kind.size:
+            raise ValueError(f"{size} bytes are not a whole number of {kind.name} samples")
+        carriers = [capture["core:frequency"] for capture in captures if capture.get("core:frequency")]
+    if carriers:
+        settings["carrier_frequency"] = positive(f"{path}: core:frequency", carriers[0])
+        if any(carrier != carriers[0] for carrier in carriers):
+            warn(f"{path} changes its carrier: range rates are for the first, {carriers[0]:g} Hz")
+    rate = info.get("core:sample_rate")
+    rate = None if rate is None else positive(f"{path}: core:sample_rate", rate)
+    read = kind.reader(lambda offset, count: source(header + offset, count), size)
+    return Recording(path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True)

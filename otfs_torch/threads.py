@@ -1,0 +1,71 @@
+"""Using the cores with one torch thread each, and leaving the process's settings as they were.
+
+torch's own workers spin while they wait, so on small arrays two busy processes slow each other tenfold. torch also
+factorises a batch of small matrices on one core. Whole pieces of work go to threads of ours instead.
+"""
+
+import ctypes
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_LOCK = threading.Lock()
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def own_threads() -> int:
+    """torch's thread count in this thread."""
+    with _LOCK:  # A thread's first call takes the process's default, which is briefly wrong below.
+        return torch.get_num_threads()
+
+
+def _set_own_threads(count: int) -> None:
+    """torch.set_num_threads also sets the default of threads started later; a helper thread puts that back."""
+    if own_threads() != count:
+        with _LOCK, ThreadPoolExecutor(1) as helper:
+            default = helper.submit(torch.get_num_threads).result()
+            torch.set_num_threads(count)
+            helper.submit(torch.set_num_threads, default).result()
+
+
+@contextmanager
+def using_threads(count: int | None) -> Iterator[None]:
+    """Give torch `count` threads in this thread alone, and afterwards what it had. None changes nothing at first."""
+    before = own_threads()
+    _set_own_threads(count or before)
+    try:
+        yield
+    finally:
+        _set_own_threads(before)
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """`work` on each item without gradients, on as many cores as torch would use."""
+    workers, inference = min(own_threads(), len(items)), torch.is_inference_mode_enabled()
+
+    def run(item: Item) -> Result:
+        with torch.inference_mode(inference), torch.no_grad():
+            return work(item)
+
+    if workers < 2:
+        with using_threads(1):
+            return [run(item) for item in items]
+    pool = ThreadPoolExecutor(workers, initializer=_set_own_threads, initargs=(1,))
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def keep_freed_memory() -> None:
+    """Tell glibc to keep it: faulting it in again costs more than the arithmetic. For a process of our own only."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, value in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 1 << 30), (_M_TOP_PAD, 64 << 20)):
+            mallopt(option, value)

@@ -1,0 +1,72 @@
+"""Checkpoints: written atomically, never unpickled, and resumed only with the settings that they were made with."""
+
+import dataclasses
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor
+
+from otfs_torch.errors import InputError
+from otfs_torch.files import atomic
+
+FORMAT = 1
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        torch.save(checkpoint, buffer := io.BytesIO())  # torch's own writer hides why a write failed.
+        with atomic(path) as scratch:
+            scratch.write_bytes(buffer.getvalue())
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        try:
+            with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
+                intact = archive.testzip() is None
+            checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
+            tensors = list(checkpoint["state_dict"].values())
+            tensors += [v for o in checkpoint["optimizer_states"] for s in o["state"].values() for v in s.values()]
+            if intact and all(tensor.isfinite().all() for tensor in tensors):
+                return checkpoint
+        except PermissionError:
+            raise
+        except Exception:  # A damaged file fails in many ways.
+            pass
+        raise InputError(f"{path} is damaged, or holds more than tensors: remove it to start again")
+
+
+def described(value: Any) -> Any:
+    """Settings as plain data that is equal for equal settings. Tensors become their checksums."""
+    if isinstance(value, Tensor):
+        return hashlib.sha256(value.detach().cpu().contiguous().numpy().tobytes()).hexdigest()[:12]
+    if isinstance(value, Mapping):
+        return {key: described(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(described, value))
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if dataclasses.is_dataclass(value):
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    else:
+        parts = {key: item for key, item in getattr(value, "__dict__", {}).items() if isinstance(item, Tensor)}
+    return {"kind": type(value).__name__} | described(parts)
+
+
+def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    """Refuse other settings than the checkpoint's. One from release 0.1.0 shows only its optimiser's."""
+    if stored := checkpoint.get("otfs_torch_settings"):
+        earlier = json.loads(stored)
+    else:
+        group = checkpoint["optimizer_states"][0]["param_groups"][0]
+        earlier = {**settings, "learning_rate": group["initial_lr"], "weight_decay": group["weight_decay"]}
+    for key in (*earlier, *settings):
+        if earlier.get(key) != settings.get(key):
+            raise InputError(
+                f"the folder's checkpoint does not fit: it was made with {key}={earlier.get(key)}, not "
+                f"{settings.get(key)}. Only a run's length and resources may change: choose another folder with out="
+            )
