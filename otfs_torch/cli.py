@@ -22,6 +22,7 @@ _COMMANDS = {
     "transmit": ("write a waveform and its bits", "FILE"),
     "train": ("train an unrolled receiver", None),
     "plot": ("draw a folder of `simulate`, or a result of `receive`", "PATH"),
+    "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),
 }
 _HYDRA_APPS = ("simulate", "train")
@@ -78,7 +79,7 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
             launch.launch(name, words, folder)
             return
         config, typed = launch.compose(name, words, folder), set(map(spelling.key_of, words))
-        extra: dict[str, list[object]] = {"plot": [path], "bench": []}
+        extra: dict[str, list[object]] = {"plot": [path], "layout": [], "bench": []}
         with using_threads(thread_count(config)):
             import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))
 

@@ -25,7 +25,9 @@ def build_frame(config: Config) -> Frame:
         return Frame(**options)
     if delay is None or doppler is None:
         raise InputError("give both frame.max_delay_s and frame.max_doppler_hz, or neither")
-    options.update(guard=(0, 0), pilot_region=(0, 0))  # Those of the preset need not fit this grid.
+    options["delay_window"] = options["doppler_window"] = (0, 0.5)  # Those of the preset need not fit this grid.
+    if options.get("layout", "embedded") == "embedded":
+        options.update(guard=(0, 0), pilot_region=(0, 0))
     return Frame(**options).fitted_to(delay, doppler)
 
 
@@ -69,12 +71,3 @@ def tensor_type(config: Config) -> torch.Tensor:
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"device={config['device']} cannot be used: {str(error).splitlines()[0]}") from None
     return like[:0]
-
-
-def flattened(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A config by dotted keys, without its targets."""
-    flat: dict[str, Any] = {}
-    for key, value in node.items():
-        if key != "_target_":
-            flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
-    return flat

@@ -7,6 +7,7 @@ ROOT = Path(__file__).parents[1]
 ORDER = [
     *(
         "errors",
+        "nested",
         "tensors",
         "threads",
         "files",

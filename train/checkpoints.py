@@ -14,6 +14,7 @@ from torch import Tensor
 
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic
+from otfs_torch.waveform import Frame
 
 FORMAT = 1
 
@@ -50,6 +51,8 @@ def described(value: Any) -> Any:
         return list(map(described, value))
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, Frame):
+        return described(value.settings())
     if dataclasses.is_dataclass(value):
         parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:

@@ -13,6 +13,7 @@ from otfs_torch.receivers import Estimate
 from otfs_torch.tensors import abs2, energy
 from otfs_torch.train.data import Batch
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.noise_colour import as_seen
 
 
 def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
@@ -44,7 +45,7 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
     belief = logits.softmax(-1)
     mean = belief.to(points) @ points
     doubt = (belief @ abs2(points) - abs2(mean)).sum(-1)
-    misfit = energy(batch.samples - EffectiveChannel(frame, channel).send(mean))
+    misfit = energy(as_seen(frame.whitened, batch.samples - EffectiveChannel(frame, channel).send(mean)))
     misfit = (misfit + channel_energy(frame, channel) * doubt) / batch.noise_var
     entropy = (softplus(llr) - llr * llr.sigmoid()).sum(-1)
     length = 2 * torch.log1p(frame.cells * abs2(channel.gain) / batch.noise_var[:, None]).sum(-1)

@@ -2,7 +2,7 @@
 
 import json
 import math
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import lightning
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from otfs_torch.config import flattened
 from otfs_torch.errors import InputError, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
+from otfs_torch.nested import flattened
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.data import Batch, Frames
@@ -100,7 +100,7 @@ class ReceiverModule(lightning.LightningModule):
         settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed") if key in data}
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {"data": data, "loss": described(self.loss), "receiver": self.receiver.config}
-        settings["frame"] = described(asdict(self.receiver.frame))
+        settings["frame"] = self.receiver.frame.settings()
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}
@@ -108,7 +108,7 @@ class ReceiverModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["otfs_torch_format"] = FORMAT
-        checkpoint["otfs_torch_frame"] = asdict(self.receiver.frame)
+        checkpoint["otfs_torch_frame"] = self.receiver.frame.settings()
         checkpoint["otfs_torch_settings"] = json.dumps(self._settings())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -116,5 +116,5 @@ class ReceiverModule(lightning.LightningModule):
             raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
         check_settings(checkpoint, self._settings())
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
-        if saved != own or checkpoint["otfs_torch_frame"] != asdict(self.receiver.frame):
+        if saved != own or checkpoint["otfs_torch_frame"] != self.receiver.frame.settings():
             raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

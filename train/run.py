@@ -15,7 +15,7 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
-from otfs_torch.errors import InputError, Interrupted, check_keys
+from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.files import check_output, claimed
 from otfs_torch.receivers import save_weights
 from otfs_torch.threads import own_threads
@@ -97,6 +97,9 @@ def fit(
         except ModuleNotFoundError:
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
     options = _TRAINER | options
+    for key in ("max_epochs", "max_steps", "accumulate_grad_batches", "log_every_n_steps"):
+        if options.get(key) is not None:  # Lightning finds out only in the middle of the run.
+            whole(f"trainer.{key}", options[key], -1 if key.startswith("max") else 1)
     callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
     with _process_left_alone():
         try:

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
-from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks, phasor
-from otfs_torch.waveform import Frame, demodulate, modulate
-from otfs_torch.waveform.zak import from_spectrum, spectrum_of, to_spectrum, twiddle
+from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks
+from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
+from otfs_torch.waveform.zak import from_spectrum, samples_of, spectrum_of, to_frequency, to_spectrum, to_time, twiddle
 
 
 @constant
@@ -45,7 +46,7 @@ class EffectiveChannel(Bundle):
         paths = self.paths.map(lambda values: values.reshape(self._count, slots, self.run))
         owner, slot = paths.active.any(-1).nonzero(as_tuple=True)
         gain, doppler = paths.gain[owner, slot], paths.doppler[owner, slot]
-        gain = gain / math.sqrt(self.frame.cells)  # Makes the FFTs unitary.
+        gain = gain / math.sqrt(self.frame.block)  # Makes the FFTs unitary.
         if self.run == 1:
             in_time = gain * doppler_vector(self.frame, doppler[:, 0])
         else:
@@ -73,11 +74,12 @@ class EffectiveChannel(Bundle):
 
     def propagate(self, spectrum: Tensor) -> Tensor:
         """Transmitted spectrum s [..., Q] to noiseless received samples [..., Q]."""
-        return self._sum(spectrum, self._terms, partial(torch.fft.ifft, norm="forward"))
+        return as_seen(self.frame, self._sum(spectrum, self._terms, partial(to_time, self.frame, norm="forward")))
 
     def backpropagate(self, samples: Tensor) -> Tensor:
         """The adjoint of `propagate`."""
-        return self._sum(samples, self._conjugate_terms, torch.fft.fft)
+        samples = as_seen_adjoint(self.frame, samples)
+        return self._sum(samples, self._conjugate_terms, partial(to_frequency, self.frame, norm="backward"))
 
     def forward(self, grid: Tensor) -> Tensor:
         """H_eff x, grid [..., M, N] to grid."""
@@ -87,7 +89,7 @@ class EffectiveChannel(Bundle):
 
     def adjoint(self, grid: Tensor) -> Tensor:
         """H_eff^H y, grid [..., M, N] to grid."""
-        return from_spectrum(self.frame, self.backpropagate(modulate(grid)))
+        return from_spectrum(self.frame, self.backpropagate(samples_of(self.frame, grid)))
 
     def send(self, symbols: Tensor, pilot: bool = True) -> Tensor:
         """Data symbols [..., D], with or without the pilot, to noiseless samples [..., Q]."""
@@ -100,6 +102,10 @@ class EffectiveChannel(Bundle):
     def cell_responses(self, data_only: bool) -> Tensor:
         """The samples [..., D or Q, Q] that a unit symbol in each data cell, or each cell, produces. Dense."""
         frame, shape = self.frame, self.paths.gain.shape
+        if frame.block_prefix:
+            unit = torch.eye(frame.cells, dtype=self.paths.gain.dtype, device=self.paths.gain.device)
+            unit = (unit[frame.data_cells(unit)] if data_only else unit).unflatten(1, (frame.M, frame.N))
+            return self.propagate(to_spectrum(frame, unit).expand(*shape[:-1], -1, -1))
         paths = self.paths.map(lambda values: values.reshape(self._count, shape[-1]))
         in_time = (paths.gain[..., None] * doppler_vector(frame, paths.doppler)).unflatten(1, (-1, self.run))
         in_frequency = delay_vector(frame, paths.delay[:, :: self.run])
@@ -112,7 +118,7 @@ class EffectiveChannel(Bundle):
             return rows.index_select(1, frame.data_cells(rows)) if data_only else rows
 
         rows = in_blocks(block, frame.cells**2, in_time, in_frequency)
-        return rows.reshape(*shape[:-1], *rows.shape[1:])
+        return as_seen(frame, rows).reshape(*shape[:-1], *rows.shape[1:])
 
     @cached_property
     def data_system(self) -> tuple[Tensor, Tensor]:
@@ -130,10 +136,13 @@ class EffectiveChannel(Bundle):
 
         The channel varies slowly, so these values are distributed nearly as the eigenvalues of H^H H.
         """
-        paths, factors = self.paths, []
-        for shift, (low, high) in zip((-paths.delay, paths.doppler), self.frame.window, strict=True):
-            points = math.ceil(4 * (high - low))
-            position = (torch.arange(points, device=shift.device, dtype=shift.dtype) + 0.5) / points - 0.5
-            factors.append(phasor(2 * math.pi * shift[..., None] * position))
-        gain = centred(self.frame, paths).gain
-        return abs2((gain[..., None] * factors[0]).mT @ factors[1]).flatten(-2)
+        frame, paths = self.frame, self.paths
+        sides = zip(frame.axes, (paths.delay, paths.doppler), frame.window, strict=True)
+        by_delay, by_doppler = (axis.coarse(shift, high - low, frame.whitens) for axis, shift, (low, high) in sides)
+        return abs2((centred(frame, paths).gain[..., None] * by_delay).mT @ by_doppler).flatten(-2)
+
+
+def channel_of_taps(frame: Frame, gains: Tensor, delays: Tensor, dopplers: Tensor) -> EffectiveChannel:
+    """Whole-bin paths with the `gains` [..., len(delays), len(dopplers)]."""
+    paths = Paths.of(gains.flatten(-2), delays.repeat_interleave(len(dopplers)), dopplers.repeat(len(delays)))
+    return EffectiveChannel(frame, paths, run=len(dopplers))

@@ -1,4 +1,4 @@
-"""Simulated frames: random bits through a scenario's paths, in white noise."""
+"""Simulated frames: random bits through a scenario's paths, in noise."""
 
 from dataclasses import dataclass
 
@@ -12,6 +12,7 @@ from otfs_torch.channel.scenarios import Scenario
 from otfs_torch.errors import number, whole
 from otfs_torch.tensors import Bundle, complex_normal, uniform
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.noise_colour import coloured
 
 # Frames are drawn in blocks with a generator each. Changing this changes every seeded frame.
 _BLOCK = 50
@@ -43,7 +44,8 @@ def send_random_bits(frame: Frame, paths: Paths, noise_var: Tensor, generator: t
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
     symbols = frame.constellation.map(bits)
-    samples = add_noise(EffectiveChannel(frame, paths).send(symbols), noise_var, generator)
+    clean = EffectiveChannel(frame, paths).send(symbols)
+    samples = clean + coloured(frame, add_noise(torch.zeros_like(clean), noise_var, generator))
     return Transmission(samples, noise_var, bits, symbols, paths)
 
 

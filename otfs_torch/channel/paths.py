@@ -1,15 +1,15 @@
 """Propagation paths and the responses they produce."""
 
-import math
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import Bundle, abs2, constant, pad_to, phasor
+from otfs_torch.tensors import Bundle, abs2, pad_to, phasor
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.noise_colour import as_seen
+from otfs_torch.waveform.zak import to_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,29 +82,19 @@ class Paths(Bundle):
         return self.map(convert)
 
 
-def _ramp(frame: Frame, cycles: Tensor, first: int) -> Tensor:
-    """exp(j 2 pi cycles n / Q) for n = first ... first + Q - 1, from M + N exponentials in place of MN."""
-    angle = (2 * math.pi / frame.cells) * cycles[..., None]
-    coarse = phasor(angle * torch.arange(first, first + frame.cells, frame.N, device=cycles.device))
-    fine = phasor(angle * torch.arange(frame.N, device=cycles.device))
-    return (coarse[..., None] * fine[..., None, :]).flatten(-2)
-
-
 def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:
-    """d(k)[m] = exp(j 2 pi m k / Q): [...] to [..., Q]."""
-    return _ramp(frame, doppler, 0)
+    """d(k) [..., Q]; on the paper's frame exp(j 2 pi m k / Q)."""
+    return frame.doppler_axis.vector(doppler)
 
 
 def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
-    """b(l)[n] = exp(-j 2 pi f_n l / Q): [...] to [..., Q]."""
-    ramp = _ramp(frame, -delay, frame.lowest_frequency)
-    return ramp.roll(frame.lowest_frequency, -1) if frame.lowest_frequency else ramp
+    """b(l) [..., Q]; on the paper's frame exp(-j 2 pi f_n l / Q)."""
+    return frame.delay_axis.vector(delay)
 
 
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
     """The factor that refers a gain to the middle of the frame and band, where it decouples from position."""
-    middle = (frame.cells - 1) / 2
-    return phasor((2 * math.pi / frame.cells) * (middle * doppler - (middle + frame.lowest_frequency) * delay))
+    return phasor(frame.delay_axis.centring(delay) + frame.doppler_axis.centring(doppler))
 
 
 def centred(frame: Frame, paths: Paths) -> Paths:
@@ -118,28 +108,21 @@ def uncentred(frame: Frame, paths: Paths) -> Paths:
     return paths.replace(gain=paths.gain * centring(frame, paths.delay, paths.doppler).conj())
 
 
-@constant
-def _slopes(frame: Frame) -> np.ndarray:
-    """[2, Q]: the derivatives of the centred phases of b and d with respect to delay and Doppler, times j."""
-    ramp = 2j * np.pi * (np.arange(frame.cells) - (frame.cells - 1) / 2) / frame.cells
-    return np.stack([-np.roll(ramp, frame.lowest_frequency), ramp])
-
-
 def responses(frame: Frame, spectrum: Tensor, delay: Tensor, doppler: Tensor, slopes: bool = False) -> Tensor:
     """The samples [..., L, Q] that paths of unit centred gain at [..., L] make of `spectrum` [..., Q].
 
     With `slopes`, [..., 3L, Q]: the responses, then their derivatives by delay, then by Doppler.
     """
-    in_time = doppler_vector(frame, doppler) * centring(frame, delay, doppler).conj()[..., None]
-    delayed = delay_vector(frame, delay) * spectrum[..., None, :]
-    if not delayed.numel():  # The FFT backend rejects empty input.
-        return delayed
-    response = torch.fft.ifft(delayed, norm="ortho") * in_time
+    in_time, in_frequency = doppler_vector(frame, doppler), delay_vector(frame, delay)
+    turned = centring(frame, delay, doppler).conj()[..., None] * spectrum[..., None, :]
+    if not turned.numel():  # The FFT backend rejects empty input.
+        return turned
+    delayed = to_time(frame, in_frequency * turned)
     if not slopes:
-        return response
-    by_frequency, by_time = _slopes(frame, spectrum)
-    by_delay = torch.fft.ifft(delayed * by_frequency, norm="ortho") * in_time
-    return torch.cat([response, by_delay, response * by_time], -2)
+        return as_seen(frame, delayed * in_time)
+    by_delay = to_time(frame, frame.delay_axis.slope(delay, in_frequency) * turned) * in_time
+    by_doppler = delayed * frame.doppler_axis.slope(doppler, in_time)
+    return as_seen(frame, torch.cat([delayed * in_time, by_delay, by_doppler], -2))
 
 
 def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
@@ -152,13 +135,10 @@ def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
 
 
 def channel_energy(frame: Frame, paths: Paths) -> Tensor:
-    """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i), in closed form."""
+    """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i)."""
     gain = centred(frame, paths).gain
-    product = (gain.conj()[..., None] * gain[..., None, :]).real
-    for shift in (paths.delay, paths.doppler):
-        offset = shift[..., None] - shift[..., None, :]
-        product = product * torch.sinc(offset) / torch.sinc(offset / frame.cells)
-    return product.sum((-2, -1))
+    overlap = frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
+    return (gain.conj()[..., None] * gain[..., None, :] * overlap).real.sum((-2, -1))
 
 
 def channel_error(frame: Frame, first: Paths, second: Paths) -> Tensor:

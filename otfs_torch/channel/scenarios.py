@@ -63,14 +63,16 @@ class RandomTargets:
 
 def warn_unless_fits(frame: Frame, paths: Paths) -> bool:
     """Warn if paths lie outside the search window or the pilot region, and return whether they do."""
-    axes = ("delay", "Doppler"), (paths.delay, paths.doppler), frame.window, frame.pilot_region
+    reaches = frame.pilot_region if frame.layout == "embedded" else (frame.cells, frame.cells)
+    axes = ("delay", "Doppler"), (paths.delay, paths.doppler), frame.window, reaches
     for axis, shifts, (low, high), reach in zip(*axes, strict=True):
         shifts = shifts[paths.active]
         if len(shifts) and (shifts.min() < max(low, -reach) or shifts.max() > min(high, reach)):
+            region = f" or the pilot region of {reach} bins" * (reach < frame.cells)
             warn(
                 f"the channel's {axis} spans {shifts.min():.2f} to {shifts.max():.2f} bins, outside the search "
-                f"window [{low:g}, {high:g}] or the pilot region of {reach} bins: set frame.max_delay_s and "
-                "frame.max_doppler_hz to derive both"
+                f"window [{low:g}, {high:g}]{region}: set frame.max_delay_s and "
+                "frame.max_doppler_hz to derive them"
             )
             return True
     return False

@@ -5,14 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.paths import Paths, delay_vector, doppler_vector
+from otfs_torch.errors import InputError
 from otfs_torch.tensors import phasor
 from otfs_torch.waveform import Frame
 
 
 def twist(frame: Frame, delays: Tensor, dopplers: Tensor, like: Tensor) -> Tensor:
     """exp(j 2 pi l k / Q) [len(delays), len(dopplers)], in the precision of `like`."""
+    if frame.block_prefix:
+        raise InputError("with a prefix per block the channel is no twisted convolution: use EffectiveChannel")
     return phasor((2 * math.pi / frame.cells) * torch.outer(delays, dopplers).to(like.dtype.to_real()))
 
 
@@ -40,10 +42,3 @@ def twisted_convolution(frame: Frame, taps: Tensor, delays: Tensor, dopplers: Te
         weights = row_of_taps[..., None, :] * twist(frame, source, dopplers, grid)
         result = result + (weights[..., None] * shifted).sum(-2)
     return result
-
-
-def channel_of_taps(frame: Frame, taps: Tensor, delays: Tensor, dopplers: Tensor) -> EffectiveChannel:
-    """The twisted convolution with `taps` [..., len(delays), len(dopplers)] as whole-bin paths."""
-    gain = (taps * twist(frame, delays, dopplers, taps).conj()).flatten(-2)
-    paths = Paths.of(gain, delays.repeat_interleave(len(dopplers)), dopplers.repeat(len(delays)))
-    return EffectiveChannel(frame, paths, run=len(dopplers))

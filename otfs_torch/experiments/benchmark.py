@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
 from functools import partial
 from multiprocessing import get_context
 
@@ -49,7 +48,7 @@ def _receiver_row(name: str, config: Config) -> Row:
 
 def _reference_row(config: Config) -> Row:
     frame, truth = _frames(config, config["reference_frames"])
-    model = reference.Model(frame.M, frame.N, frame.constellation.order, frame.pilot_region, frame.guard)
+    model = reference.Model(frame.M, frame.N, frame.constellation.order, frame.pilot_region, frame.guard_reach)
     symbols, start = [], time.perf_counter()
     for samples, noise_var in zip(truth.samples.numpy(), truth.noise_var.tolist(), strict=True):
         power = float(np.mean(abs(samples) ** 2))
@@ -84,6 +83,12 @@ def _peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (20 if sys.platform == "darwin" else 10)
 
 
+def _inside(frame: Frame) -> bool:
+    """Whether the guard stays clear of the grid's edges, and holds the pilot region."""
+    sides = zip(frame.pilot_region, frame.guard_reach, (frame.M, frame.N), strict=True)
+    return all(region <= reach < size / 2 for region, reach, size in sides)
+
+
 def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     frame = build_frame(config["frame"])
     jobs: dict[str, Callable[[Config], Row]] = {}
@@ -91,7 +96,7 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     small = frame.cells <= DENSE_UP_TO
     layout = {name: getattr(frame, name) for name in ("M", "N", "modulation", "pilot_region", "guard")}
     if whole("reference_frames", config["reference_frames"]):
-        if small and frame.constellation.is_psk and frame == replace(Frame(), **layout):
+        if small and frame.constellation.is_psk and frame.settings() == Frame().settings() | layout and _inside(frame):
             jobs[REFERENCE] = _reference_row
         else:
             warn(f"no dense reference: it takes PSK on up to {DENSE_UP_TO} cells, in the paper's band and window")

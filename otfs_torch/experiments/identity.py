@@ -1,13 +1,19 @@
 """Which settings decide what a Monte Carlo job gives, in a form that stays the same from release to release."""
 
+import json
 from collections.abc import Mapping
 from copy import deepcopy
 from typing import Any
 
+from otfs_torch.waveform.frame import DEFAULTS, OPTIONAL
+
 # Any other setting may change when a job is resumed.
 IDENTITY = ("frame", "scenario", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
 # Settings that older runs lack, each with the value that means what those runs did.
-_ADDED: dict[str, Any] = {"receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"}}
+_ADDED: dict[str, Any] = {
+    "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},
+    **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},
+}
 
 
 def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver, build_receiver
 from otfs_torch.threads import using_threads
-from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform import Frame, Layout, demodulate
 
 MAX_BATCH_CELLS = 1 << 23
 _DEFAULT_BATCH_CELLS = 128_000
@@ -41,6 +41,8 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     snrs = config["snr_db"] if isinstance(config["snr_db"], list) else [config["snr_db"]]
     if not snrs:
         raise InputError("snr_db is empty")
+    if isinstance(frame.layout, Layout):  # The run is then known by the file's contents, and can do without it.
+        config = {**config, "frame": config["frame"] | {"layout": frame.layout.as_dict()}}
     if config["label"] is not None:
         config = {**config, "label": text("label", config["label"])}
     shards = whole("shards", config["shards"], 1)

@@ -9,12 +9,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.config import build_frame, flattened
+from otfs_torch.config import build_frame
 from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.tally import Tally, paired, summarise, total, without_sensing
 from otfs_torch.files import write_text
+from otfs_torch.nested import flattened
 
 Row = dict[str, Any]
 _SHOWN = {
@@ -55,7 +56,7 @@ class Curve:
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
         described = flattened({"scenario": config["scenario"]}) | {
-            "modulation": frame.modulation,
+            "modulation": frame.constellation.name,
             "seed": config["seed"],
         }
         for snr in self.progress.snrs:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import centred, coordinates, responses
-from otfs_torch.tensors import Bundle, gram
+from otfs_torch.tensors import Bundle, gram, phasor
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.zak import spectrum_of
 
 
@@ -21,10 +22,15 @@ class Bounds(Bundle):
     channel: Tensor
 
 
+def _centred_vectors(axis: Axis, shift: Tensor) -> tuple[Tensor, Tensor]:
+    vector, turn = axis.vector(shift), phasor(-axis.centring(shift))[..., None]
+    return vector * turn, axis.slope(shift, vector) * turn
+
+
 def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | float) -> Bounds:
     """The inverse of the Fisher matrix 2 Re(J^H J) / noise_var of all gains, delays and Dopplers."""
-    gain, slots = paths.gain, paths.gain.shape[-1]
-    vectors = responses(frame, spectrum_of(frame, symbols), paths.delay, paths.doppler, slopes=True)
+    slots = paths.gain.shape[-1]
+    vectors = responses(frame.whitened, spectrum_of(frame, symbols), paths.delay, paths.doppler, slopes=True)
     source, weight = coordinates(centred(frame, paths))
     fisher = 2 * gram(vectors[..., source, :] * weight[..., None]).real
     # Padding and coinciding paths make it singular; the latter then get a huge bound, as they should.
@@ -34,9 +40,7 @@ def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | 
     covariance = torch.linalg.inv_ex(fisher + torch.diag_embed(extra)).inverse * level
 
     # The derivatives of h are outer products, so their Gram matrix is a product of one for each axis.
-    times = (torch.arange(frame.cells, device=gain.device, dtype=fisher.dtype) - (frame.cells - 1) / 2) / frame.cells
-    rate = 2j * torch.pi * times
-    b, d = (-rate * paths.delay[..., None]).exp(), (rate * paths.doppler[..., None]).exp()
-    metric = gram(torch.cat([b, b, -rate * b, b], -2) * weight[..., None]) * gram(torch.cat([d, d, d, rate * d], -2))
+    (b, b_slope), (d, d_slope) = map(_centred_vectors, frame.axes, (paths.delay, paths.doppler))
+    metric = gram(torch.cat([b, b, b_slope, b], -2) * weight[..., None]) * gram(torch.cat([d, d, d, d_slope], -2))
     variance = covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (4, slots)) * paths.active[..., None, :]
     return Bounds(variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2)

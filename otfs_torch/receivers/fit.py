@@ -9,7 +9,7 @@ from otfs_torch.errors import warn
 from otfs_torch.stages import State
 from otfs_torch.tensors import abs2, energy, inner
 from otfs_torch.waveform import demodulate
-from otfs_torch.waveform.zak import from_spectrum, spectrum_of
+from otfs_torch.waveform.zak import from_spectrum, pilot_spectrum
 
 _NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
 _DEVIATIONS = 3.3
@@ -46,7 +46,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     if told:
         return fits
 
-    pilot = spectrum_of(frame, torch.zeros_like(decided[:1]))
+    pilot = pilot_spectrum(frame, decided)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
     found = (state.paths if state.paths.gain.shape[1] else channel.paths).count > 0
     return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * channel.paths.count)

@@ -79,6 +79,24 @@ def _described(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
 
 
+class _NoEstimator(nn.Module):
+    """Stands in for one that refuses the frame, which matters only to a caller who gives no noise level."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__()
+        self.reason = reason
+
+    def forward(self, _: object) -> None:
+        raise InputError(f"give noise_var, since it cannot be estimated here: {self.reason}")
+
+
+def _estimator(name: str, frame: Frame) -> nn.Module:
+    try:
+        return load_receiver(name, frame, learn=[])
+    except InputError as error:
+        return _NoEstimator(str(error))
+
+
 def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
     options = dict(config)
@@ -90,7 +108,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
             raise InputError(f"receiver.{part} must map names to stages, not {stages!r}")
         options[part] = {name: _built(stage) for name, stage in stages.items()}
     if estimator is not None:
-        options["noise_estimator"] = load_receiver(estimator, frame, learn=[])
+        options["noise_estimator"] = _estimator(choice("noise_estimator", estimator, receiver_names()), frame)
     try:
         receiver = Receiver(frame, **options)
     except TypeError as error:

@@ -19,6 +19,7 @@ from otfs_torch.stages import Schedule, State
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.tensors import energy, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.noise_colour import as_seen
 
 MAX_LAYERS = 10_000
 Stages = Mapping[str, nn.Module | None]
@@ -68,6 +69,8 @@ class Receiver(nn.Module):
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)):
                 check(frame)
+        if not (self.told or frame.pilot_energy):
+            raise InputError(f"{name} needs a pilot, and this frame has none: add one, or use receiver=ep_csi")
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
 
     def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool) -> None:
@@ -151,7 +154,8 @@ class Receiver(nn.Module):
             with torch.no_grad():
                 noise = self.noise_estimator(unit).noise_var
         noise = None if noise is None else noise.clamp(noise_floor(unit), 1e6)
-        state = State.initial(self.frame, unit, noise, self.max_paths)
+        frame = self.frame.whitened
+        state = State.initial(frame, as_seen(frame, unit), noise, self.max_paths)
         if isinstance(truth, Paths):
             state = state.with_paths(truth[rows].replace(gain=scaled(truth.gain[rows], 1 / scale)))
         elif truth is not None:

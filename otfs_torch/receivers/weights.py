@@ -1,6 +1,5 @@
 """Trained parameters as safetensors files, which hold no code."""
 
-import dataclasses
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,12 +11,17 @@ from safetensors.torch import save
 from otfs_torch import __version__
 from otfs_torch.errors import InputError, warn
 from otfs_torch.files import atomic, existing_file
+from otfs_torch.nested import flattened
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.waveform.frame import DEFAULTS
 
 FORMAT = 1
 _HEADER = "otfs_torch"
-# Units, prefix and band leave the learning problem as it is.
-_LEARNED_ON = ("M", "N", "modulation", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window")
+# Units, prefix, band, phases and labels leave the learning problem as it is.
+_LEARNED_ON = (
+    *("M", "N", "modulation", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window"),
+    *("layout", "pilot_power", "chirp", "zero_rows", "block_prefix", "delay_pulse", "doppler_pulse", "waveform"),
+)
 
 
 def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> None:
@@ -26,7 +30,7 @@ def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> Non
         "format": FORMAT,
         "version": __version__,
         "receiver": receiver.name,
-        "frame": dataclasses.asdict(receiver.frame),
+        "frame": receiver.frame.settings(),
         "command": command,
     }
     tensors = {name: value.detach().cpu().contiguous() for name, value in receiver.state_dict().items()}
@@ -64,7 +68,7 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
             raise InputError(f"{path.name}: {name} holds NaN or infinity")
     receiver.load_state_dict(tensors)
 
-    frame = json.loads(json.dumps(dataclasses.asdict(receiver.frame)))
-    if changed := [key for key in _LEARNED_ON if trained_on.get(key) != frame[key]]:
-        details = ", ".join(f"{key}={trained_on.get(key)} (here {frame[key]})" for key in changed)
+    then, now = (flattened(json.loads(json.dumps(DEFAULTS | side))) for side in (trained_on, receiver.frame.settings()))
+    if changed := [key for key in _LEARNED_ON if then[key] != now[key]]:
+        details = ", ".join(f"{key}={then[key]} (here {now[key]})" for key in changed)
         warn(f"{path.name} was trained on another frame: {details}")

@@ -9,6 +9,7 @@ from otfs_torch.recordings.recording import Recording
 
 _DOMAINS = ("samples", "grid")
 _NOISE = "noise_var"
+_LAYOUT_ARRAYS = ("pilot", "alphabet")
 _MOST_LISTED = 12
 
 
@@ -25,6 +26,7 @@ def _choose(path: Path, arrays: Mapping[str, StoredArray], variable: str | None)
             raise InputError(f"{path} has no variable {variable!r}: it has {', '.join(arrays) or 'one unnamed array'}")
     names = next(filter(None, ([name for name in names if _field(name) == domain] for domain in _DOMAINS)), names)
     usable = [name for name in names if arrays[name].kind == "c"]
+    usable = [name for name in usable if _field(name) not in _LAYOUT_ARRAYS] or usable
     if not usable and any(arrays[name].kind == "O" for name in names):
         raise InputError(f"{path} holds Python objects, which would need unpickling: save a plain complex array")
     if not usable:

@@ -11,7 +11,7 @@ from torch import Tensor
 from otfs_torch.errors import InputError, whole
 from otfs_torch.frontend.bursts import Synchroniser
 from otfs_torch.recordings.stream import Stream
-from otfs_torch.waveform import Frame
+from otfs_torch.waveform import Frame, remove_prefix
 
 _BLOCK_CELLS = 1 << 17
 
@@ -63,9 +63,10 @@ def frames_of(
         starts_at = first + stream.stride * np.arange(low, min(low + size, count))
         rows = stream.read(starts_at[0], starts_at[-1] + stream.stride).reshape(-1, stream.stride)
         level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
-        yield Block(
-            torch.from_numpy(rows[:, -frame.cells :]), [round(at * stream.step) for at in starts_at.tolist()], level
+        samples = (
+            remove_prefix(frame, torch.from_numpy(rows)) if stream.stride > frame.cells else torch.from_numpy(rows)
         )
+        yield Block(samples, [round(at * stream.step) for at in starts_at.tolist()], level)
 
 
 def _count(stream: Stream, first: int, limit: int | None) -> int:

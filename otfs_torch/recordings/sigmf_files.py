@@ -11,6 +11,7 @@ from otfs_torch.errors import InputError, positive, warn, whole
 from otfs_torch.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
 META, DATA = ".sigmf-meta", ".sigmf-data"
@@ -28,7 +29,7 @@ def _pair(path: Path) -> Parts:
 def _chosen(path: Path, members: list[str], variable: str | None) -> str:
     """The base name of the recording to read."""
     stems = [name.removesuffix(META) for name in members if name.endswith(META) and "/._" not in f"/{name}"]
-    listed = ", ".join(PurePosixPath(stem).name for stem in stems)
+    listed = ", ".join(sorted(PurePosixPath(stem).name for stem in stems))
     if not stems:
         raise ValueError(f"it has no {META} file")
     if variable is not None and not (stems := [s for s in stems if variable in (s, PurePosixPath(s).name)]):
@@ -89,6 +90,8 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
         info, captures = metadata["global"], metadata.get("captures") or [{}]
         kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
         _check(path, info, source, size)
+        if isinstance(layout := settings.get("layout"), str) and layout not in LAYOUT_KEYS:
+            raise ValueError(f"its layout {layout!r} is neither a known name nor written out")
         header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
         late = captures[0].get("core:sample_start", 0) > info.get("core:offset", 0)
         if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):

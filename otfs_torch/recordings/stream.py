@@ -13,7 +13,8 @@ from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.frontend.filters import resampled, stretched
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
-from otfs_torch.waveform import Frame, modulate
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import samples_of
 
 AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
 MAX_RATE_RATIO = 1000
@@ -68,7 +69,7 @@ class Stream:
         def from_frames(start: int, stop: int) -> np.ndarray:
             values = np.ascontiguousarray(part("f", start // stride, math.ceil(stop / stride)), np.complex128)
             if "m" in layout:
-                values = modulate(torch.from_numpy(values)).numpy()
+                values = samples_of(frame, torch.from_numpy(values)).numpy()
             return values.ravel()[start % stride :][: stop - start]
 
         if layout == "s":

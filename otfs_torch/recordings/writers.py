@@ -1,6 +1,5 @@
 """Writing a waveform for a radio or another program."""
 
-import dataclasses
 import io
 from pathlib import Path
 
@@ -43,7 +42,7 @@ def _write_sigmf(path: Path, frame: Frame, data: bytes) -> None:
             "core:recorder": f"otfs-torch {__version__}",
             "core:extensions": [{"name": "otfs", "version": f"{FORMAT}.0.0", "optional": True}],
             FORMAT_KEY: FORMAT,
-            FRAME_KEY: dataclasses.asdict(frame),
+            FRAME_KEY: frame.settings(),
         }
     )
     file.set_data_file(data_buffer=io.BytesIO(data))

@@ -11,57 +11,63 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
-from otfs_torch.channel.paths import centred, delay_vector, doppler_vector
+from otfs_torch.channel.paths import centred
 from otfs_torch.tensors import constant, in_blocks
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.axes import Axis
+from otfs_torch.waveform.noise_colour import as_seen_adjoint
+from otfs_torch.waveform.zak import to_time
 
 
 @functools.lru_cache(maxsize=16)
-def _gauss_rule(cells: int, width: float, tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes [K], root weights [K] and columns [Q, K] of the smallest rule that meets the tolerance."""
-    times = (np.arange(cells) - (cells - 1) / 2) / cells
-    edge = np.exp(1j * np.pi * times * width) / math.sqrt(cells)
-    polynomials = np.full((cells, 1), cells**-0.5)
+def _gauss_rule(axis: Axis, window: tuple[float, float], tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Nodes [K], root weights [K] and U^T [K, Q] of the smallest rule that meets the tolerance.
+
+    The measure has the pulse's weight at each position and its aliases, which are summed at the end.
+    """
+    places, roots, width = axis.nodes.ravel(), np.sqrt(axis.weights.ravel()), window[1] - window[0]
+    size, most = np.linalg.norm(roots), len(np.unique(places[roots > 1e-12]))
+    edge, polynomials = roots * np.exp(1j * np.pi * places * width) / size, roots[None] / size
+    diagonal, beside = [0.0], list[float]()
     while True:
-        nodes, vectors = np.linalg.eigh(polynomials.T @ (times[:, None] * polynomials))
+        nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside))
         vectors = vectors * np.sign(vectors[0])
-        columns = polynomials @ vectors
-        error = np.linalg.norm(columns @ (vectors[0] * np.exp(1j * np.pi * nodes * width)) - edge)
-        if error < max(tolerance, 1e-13) or len(nodes) == cells:
-            # exp(jx) = (1 + j) / 2 cas(x) + (1 - j) / 2 cas(-x), and the nodes are symmetric.
-            return nodes, vectors[0], (1 + 1j) / 2 * columns + (1 - 1j) / 2 * columns[:, ::-1]
-        following = times * polynomials[:, -1]
+        series = vectors @ (vectors[0] * np.exp(1j * np.pi * nodes * width))
+        error = np.linalg.norm(series.real @ polynomials + 1j * (series.imag @ polynomials) - edge)
+        if error < max(tolerance, 1e-13) or len(nodes) == most:
+            break
+        following = places * polynomials[-1]
         for _ in range(2):  # The bare three-term recurrence loses orthogonality.
-            following -= polynomials @ (polynomials.T @ following)
-        polynomials = np.column_stack([polynomials, following / np.linalg.norm(following)])
+            following -= (polynomials @ following) @ polynomials
+        beside.append(float(np.linalg.norm(following)))
+        polynomials = np.vstack([polynomials, following / beside[-1]])
+        diagonal.append(float(places @ polynomials[-1] ** 2))
+    # exp(jx) = (1 + j) / 2 cas(x) + (1 - j) / 2 cas(-x), and the nodes are symmetric.
+    rows = ((1 + 1j) / 2 * vectors + (1 - 1j) / 2 * vectors[:, ::-1]).T @ polynomials
+    rows = rows * roots * np.exp(1j * np.pi * places * sum(window)) * (size / math.sqrt(axis.nodes.shape[1]))
+    return nodes, vectors[0], rows.reshape(len(nodes), *axis.nodes.shape).sum(1)
 
 
 @dataclass(frozen=True)
-class Axis:
+class Factor:
     """The delay or the Doppler factor of the basis."""
 
-    frame: Frame
-    is_delay: bool
+    axis: Axis
+    window: tuple[float, float]
     tolerance: float
     oversampling: int
 
     @property
-    def window(self) -> tuple[float, float]:
-        return self.frame.delay_window if self.is_delay else self.frame.doppler_window
-
-    @property
     def _rule(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return _gauss_rule(self.frame.cells, self.window[1] - self.window[0], self.tolerance)
+        return _gauss_rule(self.axis, self.window, self.tolerance)
 
     def _columns(self) -> np.ndarray:
         """U^T [K, Q], in the order of samples or of DFT bins."""
-        cells, (*_, columns) = self.frame.cells, self._rule
-        times = (np.arange(cells) - (cells - 1) / 2) / cells
-        rows = columns.T * np.exp(1j * np.pi * times * sum(self.window))
-        return np.roll(rows[:, ::-1], self.frame.lowest_frequency, 1) if self.is_delay else rows
+        return self._rule[2]
 
     def _table(self) -> np.ndarray:
         """Amplitude, rate and phase [3, 3, 1, K] of beta and its first two derivatives, as cosines."""
@@ -104,21 +110,20 @@ class Basis:
     oversampling: int = 4
 
     @functools.cached_property
-    def delay(self) -> Axis:
-        return Axis(self.frame, True, self.tolerance, self.oversampling)
+    def delay(self) -> Factor:
+        return Factor(self.frame.delay_axis, self.frame.delay_window, self.tolerance, self.oversampling)
 
     @functools.cached_property
-    def doppler(self) -> Axis:
-        return Axis(self.frame, False, self.tolerance, self.oversampling)
+    def doppler(self) -> Factor:
+        return Factor(self.frame.doppler_axis, self.frame.doppler_window, self.tolerance, self.oversampling)
 
     def image(self, channel: EffectiveChannel) -> Tensor:
         """The coordinates of a channel: of its projection, if it is made of read-off taps."""
         frame, paths, gain = self.frame, channel.paths, channel.paths.gain
         if channel.run > 1:
-            by_delay = delay_vector(frame, paths.delay[0]) @ self.delay.columns(gain).mH
-            by_doppler = doppler_vector(frame, paths.doppler[0]) @ self.doppler.columns(gain).mH
-            outer = by_delay[:, :, None] * by_doppler[:, None] / frame.cells
-            return (gain @ outer.flatten(1)).unflatten(1, outer.shape[1:])
+            by_delay = frame.delay_axis.ramp(paths.delay[0, :: channel.run]) @ self.delay.columns(gain).mH
+            by_doppler = frame.doppler_axis.ramp(paths.doppler[0, : channel.run]) @ self.doppler.columns(gain).mH
+            return by_delay.T @ gain.unflatten(1, (-1, channel.run)) @ by_doppler / frame.cells
         gain = centred(frame, paths).gain[..., None] * self.doppler.atoms(paths.doppler)[:, 0]
         flat = self.delay.atoms(paths.delay)[:, 0].mT @ torch.view_as_real(gain).flatten(2)
         return torch.view_as_complex(flat.unflatten(2, (-1, 2)))
@@ -126,10 +131,10 @@ class Basis:
     def correlate(self, spectrum: Tensor, samples: Tensor) -> Tensor:
         """The coordinates of S^H e, for the spectrum s and samples e [B, Q]."""
         by_delay, by_doppler = self.delay.columns(spectrum), self.doppler.columns(spectrum).T
-        weights = samples.conj() * self.frame.cells**-1.5
+        weights = as_seen_adjoint(self.frame, samples).conj() / (self.frame.cells * math.sqrt(self.frame.block))
 
         def block(spectrum: Tensor, weights: Tensor) -> Tensor:
-            delayed = torch.fft.ifft(by_delay * spectrum[:, None], norm="forward")
+            delayed = to_time(self.frame, by_delay * spectrum[:, None], norm="forward")
             return delayed.mul_(weights[:, None]) @ by_doppler
 
         return in_blocks(block, by_delay.numel(), spectrum, weights).conj_physical()

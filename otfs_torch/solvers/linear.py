@@ -13,7 +13,7 @@ from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import InputError, choice
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
 from otfs_torch.tensors import abs2, energy, gram, inner, scaled
-from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import from_spectrum, to_spectrum
 
 SOLVERS = ("auto", "dense", "matrix_free")
@@ -80,9 +80,10 @@ class MatrixFreeModel:
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
         """With C cut to its diagonal on the grid, which keeps the quiet cells around the pilot."""
         frame = self.frame
-        pilot = self.channel.send(torch.zeros_like(variance, dtype=variance.dtype.to_complex()))
-        spread = abs2(demodulate(frame, pilot)).roll([-cell for cell in frame.pilot_cell], (1, 2))
-        layout = frame.place(variance, pilot=False) / frame.pilot_value**2
+        probe = torch.zeros(len(noise), frame.M, frame.N, dtype=noise.dtype.to_complex(), device=noise.device)
+        probe[:, *frame.pilot_cell] = 1
+        spread = abs2(self.channel(probe)).roll([-cell for cell in frame.pilot_cell], (1, 2))
+        layout = frame.place(variance, pilot=False)
         leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
 

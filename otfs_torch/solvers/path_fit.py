@@ -10,6 +10,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import coordinates, responses
+from otfs_torch.solvers.ambiguity import shortlist
 from otfs_torch.solvers.atoms import MAX_MOVE, pinned
 from otfs_torch.solvers.basis import search_grid
 from otfs_torch.solvers.whitening import Whitening
@@ -21,6 +22,8 @@ _GAIN_PRECISION = 0.25
 _POSITION_PRECISION = 0.25
 _CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
 _SEARCH_ELEMENTS = 1 << 18
+EXHAUSTIVE_POINTS = 64
+_SHORTLIST = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +137,15 @@ class PathFit(Bundle):
         result = self.moved(paths.replace(gain=gain), step - step.detach())
         return result.replace(delay_std=paths.delay_std, doppler_std=paths.doppler_std)
 
+    def _candidates(self, paths: Paths, oversampling: int) -> Tensor:
+        """[1 or B, G, 2]: every point of a small window's grid, or those of a large one that FFTs single out."""
+        axes = [search_grid(window, oversampling) for window in self.frame.window]
+        if len(axes[0]) * len(axes[1]) <= EXHAUSTIVE_POINTS:
+            return torch.cartesian_prod(*map(paths.delay.new_tensor, axes))[None]
+        explained = paths.gain[:, None] @ responses(self.frame, self.spectrum, paths.delay, paths.doppler)
+        error = self.whitening.solve(self.samples - explained[:, 0])
+        return shortlist(self.frame, self.spectrum, error, paths, oversampling, _SHORTLIST)
+
     @torch.no_grad()
     def best_candidate(self, paths: Paths, oversampling: int) -> tuple[Tensor, Paths]:
         """The grid point [B, 1] that lowers the cost most once `paths` may shift too, and by how much [B]."""
@@ -141,11 +153,10 @@ class PathFit(Bundle):
         local = self._linearise(paths, kept, removed)
         source, weight = coordinates(local.paths)
         inverse = torch.linalg.inv_ex(local.information).inverse
-        axes = (paths.delay.new_tensor(search_grid(window, oversampling)) for window in self.frame.window)
-        grid = torch.cartesian_prod(*axes)
+        grid = self._candidates(local.paths, oversampling)
         scores = []
-        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel())):
-            new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(1)))
+        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel()), 1):
+            new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(-1)))
             cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
             overlap = weight.conj()[..., None] * cross[:, source]
             solved = torch.complex(inverse @ overlap.real, inverse @ overlap.imag)
@@ -156,7 +167,7 @@ class PathFit(Bundle):
             fall = mean * abs2(pull) + (skew.conj() * pull.square()).real
             scores.append(fall / (mean.square() - abs2(skew)).clamp(min=_GAIN_PRECISION * mean.abs() / 2))
         score, cell = torch.cat(scores, 1).max(1, keepdim=True)
-        delay, doppler = grid[cell].unbind(-1)
+        delay, doppler = grid.take_along_dim(cell[..., None], 1).unbind(-1)
         return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())
 
 

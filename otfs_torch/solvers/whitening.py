@@ -10,6 +10,7 @@ from torch import Tensor
 
 from otfs_torch.tensors import Bundle, abs2, energy, scaled
 from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.zak import samples_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,10 @@ class Whitening(Bundle):
 
     def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return scaled(vectors, self.noise.rsqrt()), vectors[..., :0]
+
+    def solve(self, error: Tensor) -> Tensor:
+        """C^-1 error [B, Q]."""
+        return scaled(error, 1 / self.noise)
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         """What C ascribes to noise in `error` [B, Q]: the energy of noise C^-1 error, and noise tr(C^-1)."""
@@ -36,9 +41,14 @@ class DenseWhitening(Whitening):
         kept, _ = super().split(vectors)
         return kept, (kept.conj() @ self.leak).conj_physical()
 
+    def _without_data(self, error: Tensor) -> Tensor:
+        return error - (self.leak @ (error.conj()[:, None] @ self.leak).mH)[..., 0]
+
+    def solve(self, error: Tensor) -> Tensor:
+        return super().solve(self._without_data(error))
+
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
-        data = (self.leak @ (error.conj()[:, None] @ self.leak).mH)[..., 0]
-        return energy(error - data), error.shape[-1] - energy(self.leak.flatten(1))
+        return energy(self._without_data(error)), error.shape[-1] - energy(self.leak.flatten(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +60,9 @@ class DiagonalWhitening(Whitening):
 
     def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return (demodulate(self.frame, vectors) * self.variance.rsqrt()[:, None]).flatten(-2), vectors[..., :0]
+
+    def solve(self, error: Tensor) -> Tensor:
+        return samples_of(self.frame, demodulate(self.frame, error) / self.variance)
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         share = self.noise[:, None, None] / self.variance

@@ -1,13 +1,15 @@
 """Stages that estimate the noise level."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from otfs_torch.channel import Paths
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import abs2, energy
-from otfs_torch.waveform import demodulate
+from otfs_torch.tensors import abs2, constant, energy
+from otfs_torch.waveform import Frame, demodulate
 
 
 def noise_floor(like: Tensor) -> float:
@@ -15,12 +17,25 @@ def noise_floor(like: Tensor) -> float:
     return 1e-9 if like.dtype.to_real() == torch.float64 else 1e-5
 
 
+@constant
+def _guard_cells(frame: Frame) -> np.ndarray:
+    return np.flatnonzero(~frame.data_mask)
+
+
 class GuardNoise(nn.Module):
-    """A first, high guess of the noise level, from the lower quartile of the guard's power."""
+    """A first, high guess of the noise level, from the lower quartile of the power in the cells without data.
+
+    A frame with no guard has no clean read-off either. It starts from no paths, with all its data as white noise.
+    """
 
     def forward(self, state: State) -> State:
-        rows, columns = state.frame.around_pilot(state.frame.guard)
-        power = abs2(demodulate(state.frame, state.samples)[:, rows, columns]).flatten(1)
+        frame = state.frame
+        if not frame.has_guard:
+            guess = torch.full_like(state.noise_var, frame.num_symbols / (frame.num_symbols + frame.pilot_energy))
+            state = state.with_paths(Paths.none(state.samples))
+            level = state.noise_var if state.noise_known else guess
+            return state.replace(noise_var=level, disturbance=torch.maximum(guess, level))
+        power = abs2(demodulate(frame, state.samples)).flatten(1)[:, _guard_cells(frame, state.samples)]
         # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
         guess = (power.quantile(0.25, dim=1) / 0.2).clamp(noise_floor(power), 1.5)
         if state.noise_known:

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
-import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.tensors import Bundle, Named
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import spectrum_of
+from otfs_torch.waveform.zak import samples_of, spectrum_of, to_frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,8 +130,8 @@ class State(Bundle):
         """The spectrum [B, Q] of what the `transmitter` adds to plain modulation, if there is one."""
         if self.transmitter is None:
             return None
-        samples = torch.fft.ifft(spectrum_of(self.frame, self.symbols), norm="ortho")
-        return torch.fft.fft(self.transmitter(samples) - samples, norm="ortho")
+        samples = samples_of(self.frame, self.frame.place(self.symbols))
+        return to_frequency(self.frame, self.transmitter(samples) - samples)
 
     @cached_property
     def signal(self) -> Tensor:

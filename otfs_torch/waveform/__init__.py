@@ -2,6 +2,7 @@
 
 from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.frame import Frame
+from otfs_torch.waveform.layout import Layout
 from otfs_torch.waveform.modulator import Demodulator, Modulator
 from otfs_torch.waveform.zak import add_prefix, demodulate, modulate, remove_prefix, transmit
 
@@ -9,6 +10,7 @@ __all__ = [
     "Constellation",
     "Demodulator",
     "Frame",
+    "Layout",
     "Modulator",
     "add_prefix",
     "demodulate",

@@ -12,20 +12,31 @@ from otfs_torch.errors import InputError, choice
 from otfs_torch.tensors import constant, phasor
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6}
+MAPPINGS = ("3gpp", "matlab")
 
 
 @dataclass(frozen=True)
 class Constellation:
-    """An alphabet of unit mean power: QPSK and QAM as in 3GPP TS 38.211, real BPSK, Gray-coded 8PSK."""
+    """An alphabet of unit mean power: QPSK and QAM as in 3GPP TS 38.211, real BPSK, Gray-coded 8PSK.
+
+    Attributes:
+        mapping: `matlab` labels BPSK and QAM as qammod does. Its 8PSK, by pskmod, is the same as the other.
+        own: points in label order, which take the place of the named ones.
+    """
 
     name: str
+    mapping: str = "3gpp"
+    own: tuple[complex, ...] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "name", choice("modulation", self.name, BITS_PER_SYMBOL))
+        object.__setattr__(self, "name", choice("modulation", "qpsk" if self.own else self.name, BITS_PER_SYMBOL))
+        object.__setattr__(self, "mapping", choice("mapping", self.mapping, MAPPINGS))
+        if self.own:
+            object.__setattr__(self, "name", f"{len(self.own)}-point")
 
     @property
     def bits_per_symbol(self) -> int:
-        return BITS_PER_SYMBOL[self.name]
+        return len(self.own).bit_length() - 1 if self.own else BITS_PER_SYMBOL[self.name]
 
     @property
     def order(self) -> int:
@@ -35,6 +46,11 @@ class Constellation:
     def is_psk(self) -> bool:
         return self.name.endswith("psk")
 
+    @property
+    def _real_sign(self) -> int:
+        """In BPSK and QPSK, the sign of the real part when the first bit is 0."""
+        return -1 if self.mapping == "matlab" else 1
+
     def _labels(self) -> np.ndarray:
         """The bits of each point [order, bits_per_symbol], most significant first."""
         return np.arange(self.order)[:, None] >> np.arange(self.bits_per_symbol)[::-1] & 1
@@ -42,15 +58,19 @@ class Constellation:
     def _points(self) -> np.ndarray:
         """The points [order], indexed by their label."""
         signs = 1.0 - 2 * self._labels()
+        if self.own:
+            return np.array(self.own)
         if self.name == "bpsk":
-            return signs[:, 0] + 0j
+            return self._real_sign * signs[:, 0] + 0j
         if self.name == "8psk":
-            position = np.arange(8)
-            return np.exp(2j * np.pi * np.argsort(position ^ position >> 1) / 8)
+            return np.exp(2j * np.pi * _gray_positions(8) / 8)
         level = np.zeros((self.order, 2))
         for depth, sign in enumerate(signs.reshape(self.order, -1, 2).transpose(1, 0, 2)[::-1]):
             level = sign * (2**depth - level)
         points = level[:, 0] + 1j * level[:, 1]
+        if self.mapping == "matlab":  # Columns from the left, then rows from the top.
+            steps = 2 * _gray_positions(side := math.isqrt(self.order)) - (side - 1)
+            points = (steps[:, None] - 1j * steps).ravel()
         return points / np.sqrt(np.mean(np.abs(points) ** 2))
 
     labels = constant(_labels)
@@ -78,8 +98,9 @@ class Constellation:
     def llr(self, observed: Tensor, variance: Tensor) -> Tensor:
         """log p(1)/p(0) of each bit [..., D * bits_per_symbol], for `observed` = symbol + CN(0, variance)."""
         if self.name == "bpsk":
-            return -4 * observed.real / variance
+            return -4 * self._real_sign * observed.real / variance
         if self.name == "qpsk":
+            observed = observed if self._real_sign > 0 else -observed.conj()
             return torch.view_as_real(-math.sqrt(8) * observed / variance).flatten(-2)
         likelihood = self._log_likelihood(observed, variance)
         is_one = self.labels(observed).T.bool()
@@ -96,6 +117,8 @@ class Constellation:
 
     def project(self, values: Tensor, softness: Tensor | None = None) -> Tensor:
         """The nearest points [..., D] of the convex hull; `softness` [..., 1] rounds its edges off."""
+        if self.own:
+            raise InputError("only the named alphabets can be projected onto their hull")
         if self.name == "bpsk":
             return _clip(values.real, 1.0, softness).to(values.dtype)
         if self.name == "8psk":
@@ -109,6 +132,12 @@ class Constellation:
         corner = (side - 1) * math.sqrt(1.5 / (self.order - 1))
         parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
         return torch.view_as_complex(_clip(parts, corner, softness).unflatten(-1, (-1, 2)))
+
+
+def _gray_positions(count: int) -> np.ndarray:
+    """The place of each label in the Gray code."""
+    position = np.arange(count)
+    return np.argsort(position ^ position >> 1)
 
 
 def _clip(values: Tensor, limit: float, softness: Tensor | None) -> Tensor:

@@ -1,21 +1,23 @@
-"""The delay-Doppler frame: grid, pilot, guard, band, search window and physical units."""
+"""The delay-Doppler frame: its settings, and the layout, axes and units that follow from them."""
 
+import cmath
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from torch import Tensor
 
-from otfs_torch.errors import InputError, choice, number, pair, positive, whole
+from otfs_torch.errors import InputError, number
 from otfs_torch.tensors import constant
+from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
+from otfs_torch.waveform.frame_settings import cleaned
+from otfs_torch.waveform.layout import Layout, around
 
 SPEED_OF_LIGHT = 299_792_458.0
-MAX_CELLS = 1 << 16
-MAX_WINDOW_BINS = 32
-MAX_SEARCH_SIZE = 1 << 21  # Cells times the window's area: the path search holds about 9 vectors a bin.
+_FEWEST_QUIET_CELLS = 8
 
 
 @dataclass(frozen=True)
@@ -24,15 +26,24 @@ class Frame:
 
     Attributes:
         M, N: delay and Doppler bins. The grid X[l, k] is flattened as l * N + k.
-        modulation: bpsk, qpsk, 8psk, 16qam or 64qam.
+        modulation, mapping: bpsk, qpsk, 8psk, 16qam or 64qam, labelled as by `3gpp` or by `matlab`'s qammod.
         subcarrier_spacing, carrier_frequency: in Hz.
         band: `one_sided` (frequencies 0 ... MN-1, the paper's) or `centred` (a radio's).
-        prefix: samples of cyclic prefix.
-        pilot: the pilot's cell; None is (M // 2, N // 2).
-        pilot_amplitude: None takes the energy that the guard saves, for a mean sample power of 1.
-        pilot_region: how far the cells that the read-off uses reach to each side of the pilot.
-        guard: how far the cells without data reach to each side of the pilot.
+        time: `one_sided`, or `centred` for a frame that runs from -T/2 to T/2.
+        prefix, block_prefix: samples of cyclic prefix before the frame, or before each of its N blocks.
+        layout: `embedded`, `spread`, `scattered`, a `Layout`, or an .npz or .mat file of one.
+        pilot: an embedded pilot's cell; None is (M // 2, N // 2).
+        pilot_amplitude: None takes the energy that the cells without data save, for a mean sample power of 1.
+        pilot_phase: in degrees.
+        pilot_region: how far the taps of the read-off reach to each side.
+        guard: how far the cells without data reach to each side of the pilot, round the edges; or `all`.
+        pilot_power, chirp: a spread pilot is sqrt(pilot_power) exp(j 2 pi chirp n^2 / MN) in time.
+        pilot_spacing: from one scattered pilot to the next.
+        zero_rows: the last delay rows, which carry no data.
+        fill: the order of the symbols: by `rows`, or by `columns` as in MATLAB.
         delay_window, doppler_window: the (lowest, highest) values at which receivers look for paths.
+        delay_pulse, doppler_pulse, rolloff: sinc, rrc, gaussian or gaussian_sinc, with its matched filter.
+        waveform: `otfs`, or `ofdm` for a grid of M subcarriers by N symbols.
     """
 
     M: int = 8
@@ -45,84 +56,66 @@ class Frame:
     pilot: tuple[int, int] | None = None
     pilot_amplitude: float | None = None
     pilot_region: tuple[int, int] = (2, 3)
-    guard: tuple[int, int] = (3, 4)
+    guard: tuple[int | str, int | str] = (3, 4)
     delay_window: tuple[float, float] = (-0.5, 2.0)
     doppler_window: tuple[float, float] = (-2.0, 2.0)
+    layout: str | Layout = "embedded"
+    pilot_phase: float = 0.0
+    pilot_power: float = 0.5
+    chirp: float = 6.5
+    pilot_spacing: tuple[int, int] = (2, 3)
+    zero_rows: int = 0
+    mapping: str = "3gpp"
+    fill: str = "rows"
+    block_prefix: int = 0
+    time: str = "one_sided"
+    delay_pulse: str = "sinc"
+    doppler_pulse: str = "sinc"
+    rolloff: float = 0.35
+    waveform: str = "otfs"
+
+    whitens: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
-        clean: dict[str, Any] = {name: whole(f"frame.{name}", getattr(self, name), 1) for name in ("M", "N")}
-        if self.cells > MAX_CELLS:
-            raise InputError(f"a {self.M} x {self.N} grid is past the limit of {MAX_CELLS} cells")
-        clean["modulation"] = Constellation(self.modulation).name
-        band = str(self.band).lower().replace("centered", "centred")
-        clean["band"] = choice("frame.band", band, ("one_sided", "centred"))
-        clean["prefix"] = whole("frame.prefix", self.prefix, 0, self.cells)
-        for name in ("subcarrier_spacing", "carrier_frequency", "pilot_amplitude"):
-            if name != "pilot_amplitude" or self.pilot_amplitude is not None:
-                clean[name] = positive(f"frame.{name}", getattr(self, name))
-        for name in ("pilot", "pilot_region", "guard", "delay_window", "doppler_window"):
-            if name != "pilot" or self.pilot is not None:
-                key, check = f"frame.{name}", number if name.endswith("window") else whole
-                clean[name] = tuple(check(key, value) for value in pair(key, getattr(self, name)))
-        for name, value in clean.items():
-            object.__setattr__(self, name, value)
-        self._check_layout()
-        self._check_window()
+        vars(self).update(cleaned({key: getattr(self, key) for key in DEFAULTS}, DEFAULTS))
+        if not self.data_mask.any():
+            cause = f"frame.guard={list(self.guard)}" if self.layout == "embedded" else "the layout"
+            cause += f" with frame.zero_rows={self.zero_rows}" * bool(self.zero_rows)
+            raise InputError(f"{cause} does not fit the {self.M} x {self.N} grid: it leaves no data cell")
 
-    def _check_layout(self) -> None:
-        for centre, reach, size in zip(self.pilot_cell, self.guard, (self.M, self.N), strict=True):
-            if centre - reach < 0 or centre + reach >= size:
-                raise InputError(
-                    f"frame.guard={list(self.guard)} bins to each side of the pilot at {self.pilot_cell} "
-                    f"does not fit the {self.M} x {self.N} grid"
-                )
-        if any(region > reach for region, reach in zip(self.pilot_region, self.guard, strict=True)):
-            raise InputError(
-                f"frame.pilot_region={list(self.pilot_region)} reaches past frame.guard={list(self.guard)}"
-            )
-        if self.num_symbols == 0:
-            raise InputError(f"frame.guard={list(self.guard)} fills the whole grid and leaves no data cell")
-
-    def _check_window(self) -> None:
-        for name, (low, high) in zip(("delay_window", "doppler_window"), self.window, strict=True):
-            limit = min(MAX_WINDOW_BINS, self.cells / 2)
-            if not 0 < high - low <= limit or max(-low, high) > self.cells / 2:
-                raise InputError(
-                    f"frame.{name}={[low, high]} must run from low to high over at most {limit:g} bins, "
-                    f"within {self.cells / 2:g} bins of zero"
-                )
-        area = math.prod(high - low for low, high in self.window)
-        if area * self.cells > MAX_SEARCH_SIZE:
-            raise InputError(
-                f"a search window of {area:g} square bins is past the limit of "
-                f"{MAX_SEARCH_SIZE // self.cells} for a grid of {self.cells} cells"
-            )
+    def settings(self) -> dict[str, Any]:
+        """Arguments that make this frame again, fit for JSON. Of the `OPTIONAL` ones, only those that are in use."""
+        values = {key: getattr(self, key) for key in DEFAULTS}
+        used = {key: value for key, value in values.items() if key not in OPTIONAL or value != DEFAULTS[key]}
+        return used | ({"layout": self.layout.as_dict()} if isinstance(self.layout, Layout) else {})
 
     def fitted_to(self, max_delay_s: float, max_doppler_hz: float) -> Self:
-        """This frame with pilot region, guard and window derived from a channel's largest shifts.
+        """This frame with its window, and an embedded pilot's region and guard, derived from the largest shifts.
 
         The window adds half a bin to each side, the pilot region covers it, and the guard is one bin wider.
         """
         delay = number("max_delay_s", max_delay_s, 0) / self.delay_resolution + 0.5
         doppler = number("max_doppler_hz", max_doppler_hz, 0) / self.doppler_resolution + 0.5
-        region = (math.ceil(delay), math.ceil(doppler) + 1)  # Doppler sidelobes fall on both sides.
-        return replace(
-            self,
-            pilot_region=region,
-            guard=(region[0] + 1, region[1] + 1),
-            delay_window=(-0.5, delay),
-            doppler_window=(-doppler, doppler),
-        )
+        changes: dict[str, Any] = {"delay_window": (-0.5, delay), "doppler_window": (-doppler, doppler)}
+        if self.layout == "embedded":
+            region = (math.ceil(delay), math.ceil(doppler) + 1)  # Doppler sidelobes fall on both sides.
+            changes |= {"pilot_region": region, "guard": (region[0] + 1, region[1] + 1)}
+        return replace(self, **changes)
 
     @property
     def cells(self) -> int:
-        """Q = MN: cells in the grid, and samples in a frame without its prefix."""
+        """Q = MN: cells in the grid, and samples in a frame without its prefixes."""
         return self.M * self.N
 
     @property
+    def block(self) -> int:
+        """The samples over which a delay is cyclic."""
+        return self.M if self.block_prefix else self.cells
+
+    @property
     def length(self) -> int:
-        """Samples in a frame with its prefix."""
-        return self.cells + self.prefix
+        """Samples in a frame with its prefixes."""
+        return self.cells + self.prefix + self.N * self.block_prefix
 
     @property
     def pilot_cell(self) -> tuple[int, int]:
@@ -130,17 +123,66 @@ class Frame:
 
     @property
     def pilot_value(self) -> float:
-        return self.pilot_amplitude or math.sqrt(self.cells - self.num_symbols)
+        """The largest magnitude in the pilot grid."""
+        return float(abs(self.pilot_grid).max())
 
-    @property
+    @cached_property
+    def guard_reach(self) -> tuple[int, int]:
+        rows, columns = (self.cells if reach == "all" else int(reach) for reach in self.guard)
+        return rows, columns
+
+    def _pilot_cells(self) -> np.ndarray:
+        """The mask of the embedded pilot, or of the scattered ones."""
+        mask = np.zeros((self.M, self.N), bool)
+        rows, columns = self.pilot_spacing
+        mask[self.pilot_cell if self.layout == "embedded" else np.s_[::rows, ::columns]] = True
+        return mask
+
+    @cached_property
+    def data_mask(self) -> np.ndarray:
+        """Which cells [M, N] carry data."""
+        if isinstance(self.layout, Layout):
+            mask = self.layout.data
+        elif self.layout == "embedded":
+            mask = ~around((self.M, self.N), self.pilot_cell, self.guard_reach)
+        else:
+            mask = ~self._pilot_cells() | (self.layout == "spread")
+        return mask & (np.arange(self.M) < self.M - self.zero_rows)[:, None]
+
+    @cached_property
+    def pilot_grid(self) -> np.ndarray:
+        """What is sent [M, N] besides the data."""
+        if isinstance(self.layout, Layout):
+            grid = self.layout.pilot
+        elif self.layout == "spread":
+            turns = self.chirp * np.arange(self.cells) ** 2 % self.cells / self.cells
+            blocks = math.sqrt(self.pilot_power) * np.exp(2j * np.pi * turns).reshape(self.N, self.M).T
+            grid = np.fft.fft(blocks, axis=int(self.waveform == "otfs"), norm="ortho")
+        else:
+            cells, grid = self._pilot_cells(), np.zeros((self.M, self.N), complex)
+            size = self.pilot_amplitude or math.sqrt((self.cells - self.num_symbols) / cells.sum())
+            grid[cells] = size * np.exp(1j * np.pi * np.arange(cells.sum()) ** 2 / cells.sum())  # Keeps peaks low.
+        return np.asarray(grid * cmath.exp(1j * math.radians(self.pilot_phase)))
+
+    @cached_property
+    def pilot_energy(self) -> float:
+        return float((abs(self.pilot_grid) ** 2).sum())
+
+    @cached_property
+    def has_guard(self) -> bool:
+        """Whether enough cells are empty to show the noise, and the pilot's response, apart from the data."""
+        empty = ~self.data_mask & (self.pilot_grid == 0)
+        return self.layout == "embedded" or int(empty.sum()) >= _FEWEST_QUIET_CELLS
+
+    @cached_property
     def num_symbols(self) -> int:
         """D: data cells."""
-        return self.cells - (2 * self.guard[0] + 1) * (2 * self.guard[1] + 1)
+        return int(self.data_mask.sum())
 
     @property
     def mean_power(self) -> float:
         """Of the samples sent, pilot included."""
-        return (self.num_symbols + self.pilot_value**2) / self.cells
+        return (self.num_symbols + self.pilot_energy) / self.cells
 
     @property
     def num_bits(self) -> int:
@@ -148,7 +190,8 @@ class Frame:
 
     @cached_property
     def constellation(self) -> Constellation:
-        return Constellation(self.modulation)
+        own = self.layout.alphabet if isinstance(self.layout, Layout) else None
+        return Constellation(self.modulation, self.mapping, own)
 
     @property
     def window(self) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -167,35 +210,54 @@ class Frame:
     @property
     def doppler_resolution(self) -> float:
         """Hz per Doppler bin."""
-        return self.subcarrier_spacing / self.N
+        return self.subcarrier_spacing / self.N * (self.M / (self.M + self.block_prefix))
 
     @property
     def wavelength(self) -> float:
         """Of the carrier, in metres."""
         return SPEED_OF_LIGHT / self.carrier_frequency
 
+    @cached_property
+    def delay_axis(self) -> Axis:
+        """The frequencies of the spectrum, which is the DFT of each `block`."""
+        lowest = -(self.block // 2) if self.band == "centred" else 0
+        grid = (self.N, 0, self.M) if self.block_prefix else (self.M, self.N, self.N)
+        return Axis(-1, self.block, lowest, *grid, lowest, self.delay_pulse, self.rolloff)
+
+    @cached_property
+    def doppler_axis(self) -> Axis:
+        """The times of the samples."""
+        first = -(self.cells // 2) if self.time == "centred" else 0
+        grid = (self.N, self.M + self.block_prefix, self.M) if self.block_prefix else (self.M, self.N, self.N)
+        return Axis(1, self.length - self.prefix, first, *grid, first, self.doppler_pulse, self.rolloff)
+
     @property
-    def lowest_frequency(self) -> int:
-        """The smallest f_n; the band is the Q whole numbers from there up."""
-        return -(self.cells // 2) if self.band == "centred" else 0
+    def axes(self) -> tuple[Axis, Axis]:
+        return self.delay_axis, self.doppler_axis
+
+    @cached_property
+    def whitened(self) -> "Frame":
+        """This frame as a receiver sees it: with the noise made white again, if a pulse has coloured it."""
+        if self.whitens or not any(axis.coloured for axis in self.axes):
+            return self
+        return _WhitenedFrame(**{key: getattr(self, key) for key in DEFAULTS})
 
     def _frequencies(self) -> np.ndarray:
-        """f_n [Q]: the frequency of each DFT bin, in cycles per frame."""
-        return np.roll(np.arange(self.cells, dtype=float) + self.lowest_frequency, self.lowest_frequency)
-
-    def around_pilot(self, reach: tuple[int, int]) -> tuple[slice, slice]:
-        """The rows and columns within `reach` of the pilot."""
-        (row, column), (rows, columns) = self.pilot_cell, reach
-        return slice(row - rows, row + rows + 1), slice(column - columns, column + columns + 1)
+        """f_n [Q]: the frequency of each bin of the spectrum, in cycles per block."""
+        return np.asarray(self.delay_axis.ticks[len(self.delay_axis.ticks) // 2], float)
 
     def _data_cells(self) -> np.ndarray:
         """The flat indices [D] of the data cells, in the order that symbols fill them."""
-        is_data = np.ones((self.M, self.N), dtype=bool)
-        is_data[self.around_pilot(self.guard)] = False
-        return np.flatnonzero(is_data)
+        flat = np.arange(self.cells).reshape(self.M, self.N)
+        return np.asarray(flat[self.data_mask] if self.fill == "rows" else flat.T[self.data_mask.T])
+
+    def _flat_pilot(self) -> np.ndarray:
+        """The pilot grid, flattened [Q]."""
+        return self.pilot_grid.ravel()
 
     frequencies = constant(_frequencies)
     data_cells = constant(_data_cells)
+    flat_pilot = constant(_flat_pilot)
 
     def place(self, symbols: Tensor, pilot: bool = True) -> Tensor:
         """Data symbols [..., D] to the grid [..., M, N], with or without the pilot."""
@@ -203,10 +265,16 @@ class Frame:
             raise InputError(f"the frame holds {self.num_symbols} symbols, not {list(symbols.shape[-1:])}")
         flat = symbols.new_zeros(*symbols.shape[:-1], self.cells)
         grid = flat.scatter_(-1, self.data_cells(symbols).expand(symbols.shape), symbols)
-        if pilot:
-            grid[..., self.pilot_cell[0] * self.N + self.pilot_cell[1]] = self.pilot_value
-        return grid.unflatten(-1, (self.M, self.N))
+        return (grid + self.flat_pilot(symbols) if pilot else grid).unflatten(-1, (self.M, self.N))
 
     def extract(self, grid: Tensor) -> Tensor:
         """The data cells [..., D] of a grid [..., M, N]."""
         return grid.flatten(-2).gather(-1, self.data_cells(grid).expand(*grid.shape[:-2], -1))
+
+
+class _WhitenedFrame(Frame):
+    whitens = True
+
+
+DEFAULTS = {field.name: field.default for field in fields(Frame)}
+OPTIONAL = tuple(DEFAULTS)[tuple(DEFAULTS).index("layout") :]  # Stored files leave these out at their defaults.

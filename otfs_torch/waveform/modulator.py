@@ -4,7 +4,7 @@ from torch import Tensor, nn
 
 from otfs_torch.errors import InputError
 from otfs_torch.waveform.frame import Frame
-from otfs_torch.waveform.zak import add_prefix, demodulate, modulate, remove_prefix, transmit
+from otfs_torch.waveform.zak import add_prefix, demodulate, remove_prefix, samples_of, transmit
 
 
 class Modulator(nn.Module):
@@ -19,7 +19,7 @@ class Modulator(nn.Module):
 
     def forward(self, data: Tensor) -> Tensor:
         if data.is_complex():
-            return add_prefix(self.frame, modulate(self.frame.place(data)))
+            return add_prefix(self.frame, samples_of(self.frame, self.frame.place(data)))
         if data.is_floating_point():
             raise InputError("real numbers could be bits or symbols: give bits as integers, or symbols as complex")
         return transmit(self.frame, data)

@@ -14,8 +14,29 @@ def modulate(grid: Tensor) -> Tensor:
     return torch.fft.ifft(grid, norm="ortho").mT.flatten(-2)
 
 
+def samples_of(frame: Frame, grid: Tensor) -> Tensor:
+    """Grid [..., M, N] to samples [..., MN] in the frame's own waveform."""
+    return to_time(frame, grid.mT.flatten(-2)) if frame.waveform == "ofdm" else modulate(grid)
+
+
+def to_frequency(frame: Frame, samples: Tensor, norm: str = "ortho") -> Tensor:
+    """The DFT of each block of the samples [..., MN]. Without a prefix per block, the frame is one block."""
+    if not frame.block_prefix:
+        return torch.fft.fft(samples, norm=norm)
+    return torch.fft.fft(samples.unflatten(-1, (frame.N, frame.M)), norm=norm).flatten(-2)
+
+
+def to_time(frame: Frame, spectrum: Tensor, norm: str = "ortho") -> Tensor:
+    """The inverse of `to_frequency`."""
+    if not frame.block_prefix:
+        return torch.fft.ifft(spectrum, norm=norm)
+    return torch.fft.ifft(spectrum.unflatten(-1, (frame.N, frame.M)), norm=norm).flatten(-2)
+
+
 def demodulate(frame: Frame, samples: Tensor) -> Tensor:
-    """Samples [..., MN] to the grid [..., M, N]: the inverse of `modulate`."""
+    """Samples [..., MN] to the grid [..., M, N]: the inverse of `modulate`, or of `samples_of`."""
+    if frame.waveform == "ofdm":
+        return to_frequency(frame, samples).unflatten(-1, (frame.N, frame.M)).mT
     return torch.fft.fft(samples.unflatten(-1, (frame.N, frame.M)).mT, norm="ortho")
 
 
@@ -32,11 +53,15 @@ def _inverse_twiddle(frame: Frame) -> np.ndarray:
 
 def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
     """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples: (F_M kron I_N) W x."""
+    if frame.block_prefix:
+        return to_frequency(frame, samples_of(frame, grid))
     return torch.fft.fft(grid * twiddle(frame, grid), dim=-2, norm="ortho").flatten(-2)
 
 
 def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:
     """Spectrum [..., MN] to the grid [..., M, N]: the inverse of `to_spectrum`."""
+    if frame.block_prefix:
+        return demodulate(frame, to_time(frame, spectrum))
     grid = torch.fft.ifft(spectrum.unflatten(-1, (frame.M, frame.N)), dim=-2, norm="ortho")
     return grid * _inverse_twiddle(frame, grid)
 
@@ -46,18 +71,45 @@ def spectrum_of(frame: Frame, symbols: Tensor, pilot: bool = True) -> Tensor:
     return to_spectrum(frame, frame.place(symbols, pilot))
 
 
+def pilot_spectrum(frame: Frame, like: Tensor) -> Tensor:
+    """The spectrum [1, MN] of the pilot alone, on the device and in the precision of `like`."""
+    return to_spectrum(frame, frame.flat_pilot(like).view(1, frame.M, frame.N))
+
+
+@constant
+def sending_order(frame: Frame) -> np.ndarray:
+    """The sample [length] that goes out at each time. Behind a prefix, a centred frame begins at -T/2."""
+    if frame.block_prefix:
+        return np.asarray(
+            frame.M * np.arange(frame.N)[:, None] + np.arange(-frame.block_prefix, frame.M) % frame.M
+        ).ravel()
+    return (np.arange(-frame.prefix, frame.cells) + frame.doppler_axis.first * (frame.prefix > 0)) % frame.cells
+
+
+@constant
+def kept_times(frame: Frame) -> np.ndarray:
+    """The time [MN] at which each sample goes out, other than in a prefix."""
+    return np.asarray(
+        frame.length
+        - 1
+        - np.unique(sending_order(frame, torch.zeros(0, device="cpu")).numpy()[::-1], return_index=True)[1]
+    )
+
+
 def add_prefix(frame: Frame, samples: Tensor) -> Tensor:
-    """[..., MN] to [..., prefix + MN]."""
-    return torch.cat([samples[..., frame.cells - frame.prefix :], samples], -1)
+    """[..., MN] to [..., length]."""
+    return samples[..., sending_order(frame, torch.zeros(0, device=samples.device))]
 
 
 def remove_prefix(frame: Frame, samples: Tensor) -> Tensor:
-    """[..., prefix + MN] to [..., MN]."""
+    """[..., length] to [..., MN]."""
+    if frame.block_prefix or (frame.prefix and frame.time == "centred"):
+        return samples[..., kept_times(frame, torch.zeros(0, device=samples.device))]
     return samples[..., frame.prefix :]
 
 
 def transmit(frame: Frame, bits: Tensor) -> Tensor:
-    """Bits [..., num_bits] to the waveform [..., prefix + MN], in double precision."""
+    """Bits [..., num_bits] to the waveform [..., length], in double precision."""
     if bits.shape[-1:] != (frame.num_bits,):
         raise InputError(f"the frame holds {frame.num_bits} bits, not {list(bits.shape[-1:])}")
-    return add_prefix(frame, modulate(frame.place(frame.constellation.map(bits))))
+    return add_prefix(frame, samples_of(frame, frame.place(frame.constellation.map(bits))))

@@ -5,8 +5,9 @@ import torch
 
 from otfs_torch import EffectiveChannel, Frame, InputError, RandomTargets, draw_frames
 from otfs_torch.channel import DelayProfile, PathTable, effective_response, twisted_convolution
+from otfs_torch.channel.effective import channel_of_taps
 from otfs_torch.channel.paths import channel_error, delay_vector, doppler_vector
-from otfs_torch.channel.twisted import channel_of_taps
+from otfs_torch.channel.twisted import twist
 from otfs_torch.tensors import complex_normal
 
 FRAMES = [Frame(), Frame(band="centred"), Frame(7, 11), Frame(7, 11, band="centred")]
@@ -29,7 +30,8 @@ def test_twisted_convolution_is_the_matrix(frame, generator):
     expected = (EffectiveChannel(frame, paths).matrix() @ grid.flatten(1)[..., None]).view_as(grid)
     torch.testing.assert_close(twisted_convolution(frame, taps, offsets, offsets, grid), expected)
     few = (taps[:, 7:12, 6:13], offsets[7:12], offsets[6:13])
-    torch.testing.assert_close(channel_of_taps(frame, *few)(grid), twisted_convolution(frame, *few, grid))
+    gains = few[0] * twist(frame, *few[1:], grid).conj()
+    torch.testing.assert_close(channel_of_taps(frame, gains, *few[1:])(grid), twisted_convolution(frame, *few, grid))
 
 
 @pytest.mark.parametrize("frame", FRAMES)

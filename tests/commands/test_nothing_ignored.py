@@ -39,7 +39,7 @@ def first_row(path):
         (["receive", "x.npy", "+synch=true"], "did you mean sync"),
         ([*TRAIN, "+loss.bit=1"], "did you mean loss.bits"),
         ([*TRAIN, "+trainer.max_epoch=1"], "did you mean trainer.max_epochs"),
-        ([*TRAIN, "trainer.max_epochs=many"], "trainer's settings"),
+        ([*TRAIN, "trainer.max_epochs=many"], "trainer.max_epochs must be"),
         ([*TRAIN, "data.batch_size=100000000"], "data.batch_size must be"),
         ([*TRAIN, "receiver.layers=100000000"], "layers must be"),
         ([*RUN, "snr_db=0,10"], "snr_db=[0,10]"),

@@ -81,7 +81,7 @@ def test_projection_is_the_nearest_point_of_the_hull(name, generator):
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"guard": (4, 4)}, "does not fit"),
+        ({"guard": (4, 8)}, "does not fit"),
         ({"M": 7, "N": 9}, "no data cell"),
         ({"pilot_region": (3, 5)}, "reaches past"),
         ({"M": 8.5}, "whole number"),
@@ -89,7 +89,6 @@ def test_projection_is_the_nearest_point_of_the_hull(name, generator):
         ({"modulation": "qam"}, "unknown modulation"),
         ({"delay_window": (2, 1)}, "low to high"),
         ({"doppler_window": (-500, 500)}, "at most"),
-        ({"M": 256, "N": 256, "delay_window": (0, 30)}, "limit"),
         ({"guard": 3}, "pair"),
         ({"subcarrier_spacing": math.nan}, "finite"),
     ],

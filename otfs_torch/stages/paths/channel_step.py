@@ -7,11 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel, Paths
-from otfs_torch.errors import flag, number, whole
+from otfs_torch.errors import InputError, flag, number, whole
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.tensors import energy, scaled
+from otfs_torch.waveform import Frame
+
+MAX_WINDOW_BINS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,14 @@ class ChannelStep(nn.Module):
         self.long = flag("long", long)
         self.basis_tolerance = number("basis_tolerance", basis_tolerance, 0, 0.1)
         self.oversampling = whole("oversampling", oversampling, 2, 32)
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a window whose reduced basis would be too large."""
+        if (width := max(high - low for low, high in frame.window)) > MAX_WINDOW_BINS:
+            raise InputError(
+                f"a window of {width:g} bins is past the limit of {MAX_WINDOW_BINS} for the atomic norm: "
+                "use receiver=turbo"
+            )
 
     def forward(self, state: State) -> State:
         frame, momentum = state.frame, self.momentum(state)

@@ -1,26 +1,68 @@
-"""The paper's starting point: the channel read off the pilot region."""
+"""The paper's starting point: the channel read off the pilot's response."""
 
+import functools
+import math
+
+import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from otfs_torch.channel.twisted import channel_of_taps, twist
+from otfs_torch.channel.effective import channel_of_taps
+from otfs_torch.errors import InputError
+from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
-from otfs_torch.waveform import demodulate
+from otfs_torch.tensors import gram
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import pilot_spectrum
+
+
+@functools.lru_cache(maxsize=16)
+def tap_ranges(frame: Frame) -> tuple[range, range]:
+    """The whole-bin delays and Dopplers to read off.
+
+    They are the pilot region, if there is an embedded pilot or one was given. Otherwise they are the window, and
+    on each axis a bin more to each side if the pilot meets no data there.
+    """
+    if frame.layout == "embedded" or frame.pilot_region != Frame.pilot_region:
+        guard = frame.guard_reach if frame.layout == "embedded" else frame.pilot_region
+        reaches = map(min, frame.pilot_region, guard, ((frame.M - 1) // 2, (frame.N - 1) // 2))
+        ranges = [range(-reach, reach + 1) for reach in reaches]
+    else:
+        ranges = [range(math.ceil(low), max(math.floor(high), math.ceil(low)) + 1) for low, high in frame.window]
+        for axis, (taps, size) in enumerate(zip(ranges, (frame.M, frame.N), strict=True)):
+            moved = (np.roll(frame.pilot_grid != 0, shift, axis) for shift in (taps.start - 1, taps.stop))
+            if len(taps) + 2 <= size and not any((cells & frame.data_mask).any() for cells in moved):
+                ranges[axis] = range(taps.start - 1, taps.stop + 1)
+    return ranges[0], ranges[1]
+
+
+def read_off(frame: Frame, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The gains [B, len(delays), len(dopplers)] of whole-bin paths, with those delays and Dopplers."""
+    steps = [torch.arange(taps.start, taps.stop, device=samples.device) for taps in tap_ranges(frame)]
+    delays, dopplers = (values.to(samples.dtype.to_real()) for values in steps)
+    gains = ambiguity(frame, pilot_spectrum(frame, samples), samples, delays, steps[1]) / frame.pilot_energy
+    for axis, shifts in zip(frame.axes, (delays, dopplers), strict=True):
+        if axis.coloured:  # Its neighbouring taps are not orthogonal.
+            vectors = axis.vector(shifts) / axis.noise_root(samples) ** frame.whitens
+            gains = torch.linalg.solve(gram(vectors)[None] / frame.cells, gains)
+        gains = gains.mT
+    return gains, delays, dopplers
 
 
 class PilotReadOff(nn.Module):
-    """h_eff[l, k] = y[l + l_p, k + k_p] exp(-j 2 pi k l_p / Q) / x_p over the pilot region, zero elsewhere.
+    """Tap (l, k) is the correlation of r with the pilot's response to a unit path there, over the pilot's energy.
 
-    Exact for whole-bin paths only, which is the error floor that the other receivers remove.
+    For an embedded pilot that is y[l + l_p, k + k_p] / x_p, up to a phase. It is exact for whole-bin paths only,
+    which is the error floor that the other receivers remove.
     """
 
+    def check(self, frame: Frame) -> None:
+        """Refuse a frame with nothing to read."""
+        if not frame.pilot_energy:
+            raise InputError("this frame has no pilot to read the channel off: add one, or use receiver=ep_csi")
+
     def forward(self, state: State) -> State:
-        frame, samples = state.frame, state.samples
-        delays, dopplers = (torch.arange(-n, n + 1, device=samples.device) for n in frame.pilot_region)
-        rows, columns = frame.around_pilot(frame.pilot_region)
-        turn = twist(frame, delays.new_tensor([-frame.pilot_cell[0]]), dopplers, samples)
-        taps = demodulate(frame, samples)[:, rows, columns] * turn / frame.pilot_value
-        channel = channel_of_taps(frame, taps, delays, dopplers)
+        channel = channel_of_taps(state.frame, *read_off(state.frame, state.samples))
         state = state.with_channel(channel)
         return state.remember(state.recall(ChannelMemory).replace(previous_channel=channel, previous_image=None))

@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 from torch import Tensor, nn
 
 from otfs_torch.channel.paths import centred, uncentred
-from otfs_torch.errors import number, whole
+from otfs_torch.errors import InputError, number, whole
 from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
@@ -20,6 +20,7 @@ from otfs_torch.waveform import Frame
 # A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
 _BIRTH_MARGIN = 0.6
 _DEATH_MARGIN = 2.0
+MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
 @functools.lru_cache(maxsize=16)
@@ -87,11 +88,19 @@ class PathBirthDeath(nn.Module):
         self.births, self.deaths = whole("births", births), whole("deaths", deaths)
         self.steps, self.oversampling = whole("steps", steps), whole("oversampling", oversampling, 1, 8)
 
+    def check(self, frame: Frame) -> None:
+        """Refuse a window that would take too long to search."""
+        if (width := frame.delay_window[1] - frame.delay_window[0]) * frame.cells > MAX_SEARCH_SIZE:
+            raise InputError(
+                f"a frame.delay_window of {width:g} bins is past the search's limit of "
+                f"{MAX_SEARCH_SIZE // frame.cells} for a grid of {frame.cells} cells"
+            )
+
     def forward(self, state: State) -> State:
         frame, fit = state.frame, path_fit(state)
         level = detection_threshold(frame, self.false_alarm)
         if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
-            quiet = max(frame.cells - frame.num_symbols, level)
+            quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
             level = quiet * math.expm1(level / quiet)
         threshold = self.threshold(state) * level
         with torch.no_grad():

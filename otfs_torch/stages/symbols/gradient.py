@@ -84,7 +84,7 @@ class SymbolStep(nn.Module):
         if not frame.constellation.is_psk:
             raise InputError(
                 f"this receiver's penalty pushes symbols to the corners, so it needs PSK, not "
-                f"{frame.modulation}: use receiver=turbo"
+                f"{frame.constellation.name}: use receiver=turbo"
             )
 
     def forward(self, state: State) -> State:

@@ -25,7 +25,10 @@ class Lmmse(nn.Module):
     def forward(self, state: State) -> State:
         frame = state.frame
         model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
-        solved = model.solve(state.linear_samples, torch.ones_like(state.samples.real), state.noise_var)
+        samples = state.linear_samples
+        if frame.pilot_grid[frame.data_mask].any():  # A pilot that lies on the data would pass for data.
+            samples = samples - state.channel.send(torch.zeros_like(state.symbols))
+        solved = model.solve(samples, torch.ones_like(state.samples.real), state.noise_var)
         symbols, gain = (values[:, frame.data_cells(values)] for values in solved)
         equalised = symbols / gain
         llr = frame.constellation.llr(equalised, (1 / gain - 1).clamp(min=torch.finfo(gain.dtype).eps))

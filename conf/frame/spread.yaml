@@ -1,0 +1,3 @@
+# The paper's grid with data in every cell, under a chirp.
+defaults: [paper, _self_]
+layout: spread

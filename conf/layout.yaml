@@ -1,0 +1,5 @@
+defaults:
+  - _self_
+  - frame: paper
+
+out: layout.png  # A PDF is written beside it.

@@ -1,0 +1,54 @@
+"""The correlation of samples with a signal's response at every point of a delay-Doppler grid, by FFTs."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.tensors import abs2
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.noise_colour import as_seen_adjoint
+from otfs_torch.waveform.zak import to_time
+
+_ELEMENTS = 1 << 20
+_LEAST_NEW = 0.1  # The share of a candidate that is taken to be new, however close it is to a path.
+
+
+def ambiguity(
+    frame: Frame, spectrum: Tensor, samples: Tensor, delays: Tensor, steps: Tensor, per_bin: int = 1
+) -> Tensor:
+    """<d(k) * IDFT(b(l) * s), r> [B, len(delays), len(steps)] at the Dopplers k = steps / per_bin.
+
+    Each delay costs two FFTs, however many Dopplers there are. `spectrum` is [B or 1, Q], and `samples` [B, Q].
+    """
+    axis, samples = frame.doppler_axis, as_seen_adjoint(frame, samples)
+    size, rows = per_bin * axis.period, []
+    places, taper = axis.tick_numbers(samples).flatten() % size, axis.tapers(samples)[0]
+    for part in delays.split(max(1, _ELEMENTS // (size * len(samples)))):
+        product = to_time(frame, frame.delay_axis.vector(part) * spectrum[:, None]).conj() * samples[:, None]
+        spread = torch.view_as_real((product[:, :, None] * taper).flatten(2))
+        in_order = torch.view_as_complex(spread.new_zeros(*product.shape[:2], size, 2).index_add_(2, places, spread))
+        rows.append(torch.fft.fft(in_order)[..., steps % size])
+    return torch.cat(rows, 1)
+
+
+def window_steps(window: tuple[float, float], per_bin: int, like: Tensor) -> Tensor:
+    """The multiples of 1 / per_bin that cover the window, as whole numbers."""
+    return torch.arange(math.floor(window[0] * per_bin), math.ceil(window[1] * per_bin) + 1, device=like.device)
+
+
+def shortlist(frame: Frame, spectrum: Tensor, error: Tensor, paths: Paths, per_bin: int, count: int) -> Tensor:
+    """The `count` grid points [B, count, 2] that explain most of `error` [B, Q], beyond what moving `paths` would."""
+    steps = [window_steps(window, per_bin, error) for window in frame.window]
+    delays, dopplers = (s.to(paths.delay).div(per_bin).clamp(*w) for s, w in zip(steps, frame.window, strict=True))
+    power = abs2(ambiguity(frame, spectrum, error, delays, steps[1], per_bin))
+    shares = []
+    for grid, position in ((delays, paths.delay), (dopplers, paths.doppler)):
+        offset = grid - position[..., None]
+        slope = (torch.sinc(offset + 0.01) - torch.sinc(offset - 0.01)) * (math.sqrt(3) / math.pi / 0.02)
+        shares.append([share.square() * paths.active[..., None] for share in (torch.sinc(offset), slope)])
+    (along_l, across_l), (along_k, across_k) = shares
+    old = (along_l + across_l).mT @ along_k + along_l.mT @ across_k
+    best = (power / (1 - old).clamp(min=_LEAST_NEW)).flatten(1).topk(min(count, power[0].numel())).indices
+    return torch.stack([delays[best // len(dopplers)], dopplers[best % len(dopplers)]], -1)

@@ -1,0 +1,125 @@
+"""Checking a frame's settings, one by one and against each other."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from otfs_torch.errors import InputError, choice, number, pair, positive, warn, whole
+from otfs_torch.waveform.constellation import BITS_PER_SYMBOL, MAPPINGS
+from otfs_torch.waveform.layout import MAX_CELLS, Layout
+from otfs_torch.waveform.pulses import PULSES
+
+Check = Callable[[str, Any], Any]
+
+# The keys that only some of the named layouts read.
+LAYOUT_KEYS = {
+    "embedded": ("pilot", "pilot_amplitude", "guard"),
+    "spread": ("pilot_power", "chirp"),
+    "scattered": ("pilot_spacing", "pilot_amplitude"),
+}
+
+
+def _one_of(*options: str) -> Check:
+    return lambda key, value: choice(key, str(value).lower().replace("centered", "centred"), options)
+
+
+def _both(check: Check) -> Check:
+    return lambda key, value: tuple(check(key, item) for item in pair(key, value))
+
+
+def _optional(check: Check) -> Check:
+    return lambda key, value: None if value is None else check(key, value)
+
+
+def _reach(key: str, value: Any) -> int | str:
+    return "all" if str(value).lower() == "all" else whole(key, value)
+
+
+def _layout(key: str, value: Any) -> str | Layout:
+    if isinstance(value, Layout):
+        return value
+    if isinstance(value, Mapping):
+        return Layout.from_dict(value)
+    if Path(str(value)).suffix.lower() in (".npz", ".mat"):
+        return Layout.read(str(value))
+    return choice(key, value, (*LAYOUT_KEYS, "an .npz or .mat file"))
+
+
+_CHECKS: dict[str, Check] = {
+    **dict.fromkeys(("M", "N"), partial(whole, low=1)),
+    **dict.fromkeys(("prefix", "zero_rows", "block_prefix"), whole),
+    **dict.fromkeys(("subcarrier_spacing", "carrier_frequency", "pilot_power"), positive),
+    **dict.fromkeys(("pilot_phase", "chirp"), number),
+    **dict.fromkeys(("band", "time"), _one_of("one_sided", "centred")),
+    **dict.fromkeys(("delay_pulse", "doppler_pulse"), _one_of(*PULSES)),
+    **dict.fromkeys(("delay_window", "doppler_window"), _both(number)),
+    "modulation": lambda _, value: choice("modulation", value, BITS_PER_SYMBOL),
+    "pilot": _optional(_both(whole)),
+    "pilot_amplitude": _optional(positive),
+    "pilot_region": _both(whole),
+    "pilot_spacing": _both(partial(whole, low=1)),
+    "guard": _both(_reach),
+    "layout": _layout,
+    "mapping": _one_of(*MAPPINGS),
+    "fill": _one_of("rows", "columns"),
+    "rolloff": partial(number, low=0.01, high=1),
+    "waveform": _one_of("otfs", "ofdm"),
+}
+
+
+def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings in their one spelling. One that this frame would not read is refused."""
+    clean = {key: _CHECKS[key](f"frame.{key}", value) for key, value in settings.items()}
+    changed, layout = [key for key in clean if clean[key] != defaults[key]], clean["layout"]
+    unread = {key for keys in LAYOUT_KEYS.values() for key in keys} - set(LAYOUT_KEYS.get(layout, ()))
+    if isinstance(layout, Layout):
+        unread |= {"modulation", "mapping"} if layout.alphabet else set()
+        if any(key in changed and clean[key] != size for key, size in zip("MN", layout.data.shape, strict=True)):
+            warn(f"{layout.name} sets M and N to {list(layout.data.shape)}, in place of {[clean['M'], clean['N']]}")
+        clean["M"], clean["N"] = layout.data.shape
+    if key := next((key for key in changed if key in unread), None):
+        raise InputError(f"frame.{key} has no meaning with frame.layout={getattr(layout, 'name', layout)}")
+    if "rolloff" in changed and "rrc" not in (clean["delay_pulse"], clean["doppler_pulse"]):
+        raise InputError("frame.rolloff is for an rrc pulse: set frame.delay_pulse=rrc or frame.doppler_pulse=rrc")
+    _check_sizes(clean)
+    _check_prefixes(clean)
+    if layout == "embedded" and "pilot_region" in changed:
+        for region, reach in zip(clean["pilot_region"], clean["guard"], strict=True):
+            if reach != "all" and region > reach:
+                raise InputError(
+                    f"frame.pilot_region={list(clean['pilot_region'])} reaches past frame.guard={list(clean['guard'])}"
+                )
+    return clean
+
+
+def _check_sizes(clean: Mapping[str, Any]) -> None:
+    rows, columns = clean["M"], clean["N"]
+    if (cells := rows * columns) > MAX_CELLS:
+        raise InputError(f"a {rows} x {columns} grid is past the limit of {MAX_CELLS} cells")
+    for key, most in (("prefix", cells), ("block_prefix", rows), ("zero_rows", rows - 1)):
+        whole(f"frame.{key}", clean[key], 0, most)
+    if clean["pilot"] and not (clean["pilot"][0] < rows and clean["pilot"][1] < columns):
+        raise InputError(f"frame.pilot={list(clean['pilot'])} does not fit the {rows} x {columns} grid: count from 0")
+    for key in ("delay_window", "doppler_window"):
+        low, high = clean[key]
+        if not 0 < high - low <= cells / 2 or max(-low, high) > cells / 2:
+            raise InputError(
+                f"frame.{key}={[low, high]} must run from low to high over at most {cells / 2:g} bins, "
+                f"within {cells / 2:g} bins of zero"
+            )
+
+
+def _check_prefixes(clean: Mapping[str, Any]) -> None:
+    if clean["block_prefix"]:
+        for key, plain in (("prefix", 0), ("time", "one_sided"), ("doppler_pulse", "sinc")):
+            if clean[key] != plain:
+                raise InputError(f"frame.{key} belongs to a whole frame: with frame.block_prefix, set it to {plain}")
+    elif clean["waveform"] == "ofdm":
+        raise InputError("frame.waveform=ofdm needs a frame.block_prefix")
+    key, high = "block_prefix" if clean["block_prefix"] else "prefix", clean["delay_window"][1]
+    if 0 < clean[key] < high - 0.5:  # A window has half a bin to spare.
+        message = f"frame.{key}={clean[key]} is shorter than frame.delay_window, which reaches {high:g} samples"
+        if key == "block_prefix":
+            raise InputError(message)
+        warn(f"{message}: a real channel would smear frames together")
