@@ -7,6 +7,9 @@ out: null  # A .json with everything, a .csv of the paths, or a list of both.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
 sync: false  # Find the bursts, their starts and carrier offsets.
+carrier_offset_hz: null  # With sync: roughly where the carrier is.
+frontend: {dc: true, iq: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
+conjugate: false  # For a recording with I and Q swapped.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to decode.
 axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).

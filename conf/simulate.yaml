@@ -3,6 +3,7 @@ defaults:
   - frame: paper  # sdr, vehicular
   - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, table
   - receiver: paper  # lmmse, two_step, ordinary, tuned, unrolled, turbo, lmmse_csi, ep_csi, known_symbols
+  - hardware: ideal  # amplifier, sdr
   - experiment: null
 
 snr_db: [0, 10, 20]

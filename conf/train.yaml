@@ -1,6 +1,7 @@
 defaults:
   - frame: paper
   - scenario: two_close
+  - hardware: ideal  # amplifier, sdr
   - receiver: unrolled
   - trainer: default  # ddp
   - _self_

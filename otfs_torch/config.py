@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from otfs_torch.channel import Scenario
+from otfs_torch.channel import Hardware, Scenario
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers.loading import instantiate
 from otfs_torch.waveform import Frame
@@ -52,6 +52,12 @@ def build_scenario(config: Config) -> Scenario:
     """The scenario of a `scenario` config."""
     scenario: Scenario = instantiate(config, "scenario")
     return scenario
+
+
+def build_hardware(config: Config) -> Hardware | None:
+    """The impairments of a command's config; None if they are ideal."""
+    parts = (config.get("hardware") or {}).items()
+    return Hardware(**{k: instantiate(v, "hardware") if isinstance(v, Mapping) else v for k, v in parts}) or None
 
 
 def thread_count(config: Config) -> int | None:

@@ -12,6 +12,7 @@ import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
+from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic
 from otfs_torch.waveform import Frame
@@ -45,7 +46,7 @@ def described(value: Any) -> Any:
     """Settings as plain data that is equal for equal settings. Tensors become their checksums."""
     if isinstance(value, Tensor):
         return hashlib.sha256(value.detach().cpu().contiguous().numpy().tobytes()).hexdigest()[:12]
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping | torch.nn.ModuleDict):
         return {key: described(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return list(map(described, value))
@@ -56,7 +57,8 @@ def described(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     else:
-        parts = {key: item for key, item in getattr(value, "__dict__", {}).items() if isinstance(item, Tensor)}
+        plain = (Tensor, str, float, int) if isinstance(value, Impairment) else Tensor
+        parts = {key: item for key, item in getattr(value, "__dict__", {}).items() if isinstance(item, plain)}
     return {"kind": type(value).__name__} | described(parts)
 
 

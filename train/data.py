@@ -7,7 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel import Hardware, Paths, RandomTargets, Scenario, Transmission
 from otfs_torch.channel.link import seeded_generator, send_random_bits
 from otfs_torch.errors import InputError, number, pair, whole
 from otfs_torch.tensors import uniform
@@ -49,6 +49,7 @@ class SimulatedFrames:
     targets: Sequence[int] | None = (1, 2, 3)
     batch_size: int = 192
     seed: int = 0
+    hardware: Hardware | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -71,7 +72,7 @@ class SimulatedFrames:
         paths = Paths.concat([s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)])
         low, high = self.snr_db
         noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
-        truth = send_random_bits(self.frame, paths, noise_var, generator)
+        truth = send_random_bits(self.frame, paths, noise_var, generator, self.hardware)
         return Batch(truth.samples, noise_var, truth)
 
 

@@ -1,6 +1,16 @@
 """Paths, the effective channel, noise, and scenarios that draw paths."""
 
 from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.hardware import (
+    Amplifier,
+    CarrierOffset,
+    DcOffset,
+    Hardware,
+    Impairment,
+    IqImbalance,
+    PhaseNoise,
+    Quantiser,
+)
 from otfs_torch.channel.link import Transmission, add_noise, draw_frames
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.profiles import DelayProfile
@@ -9,10 +19,18 @@ from otfs_torch.channel.table import PathTable
 from otfs_torch.channel.twisted import effective_response, twisted_convolution
 
 __all__ = [
+    "Amplifier",
+    "CarrierOffset",
+    "DcOffset",
     "DelayProfile",
     "EffectiveChannel",
+    "Hardware",
+    "Impairment",
+    "IqImbalance",
     "PathTable",
     "Paths",
+    "PhaseNoise",
+    "Quantiser",
     "RandomTargets",
     "Scenario",
     "Transmission",

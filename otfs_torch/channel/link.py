@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import Scenario
 from otfs_torch.errors import number, whole
 from otfs_torch.tensors import Bundle, complex_normal, uniform
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import coloured
+from otfs_torch.waveform.zak import samples_of, to_frequency
 
 # Frames are drawn in blocks with a generator each. Changing this changes every seeded frame.
 _BLOCK = 50
@@ -40,17 +42,29 @@ def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) ->
     return samples + (noise_var.sqrt()[..., None] * complex_normal(samples.shape, generator)).to(samples)
 
 
-def send_random_bits(frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator) -> Transmission:
+def send_random_bits(
+    frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator, hardware: Hardware | None = None
+) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
-    symbols = frame.constellation.map(bits)
-    clean = EffectiveChannel(frame, paths).send(symbols)
-    samples = clean + coloured(frame, add_noise(torch.zeros_like(clean), noise_var, generator))
+    symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
+    noise = coloured(frame, add_noise(symbols.new_zeros(len(bits), frame.cells), noise_var, generator))
+    if not hardware:
+        return Transmission(channel.send(symbols) + noise, noise_var, bits, symbols, paths)
+    # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
+    sent = hardware(samples_of(frame, frame.place(symbols)), frame, generator, transmitting=True)
+    samples = hardware(channel.propagate(to_frequency(frame, sent)) + noise, frame, generator, transmitting=False)
     return Transmission(samples, noise_var, bits, symbols, paths)
 
 
 def draw_frames(
-    frame: Frame, scenario: Scenario, snr_db: float, frames: int, seed: int = 0, first: int = 0
+    frame: Frame,
+    scenario: Scenario,
+    snr_db: float,
+    frames: int,
+    seed: int = 0,
+    first: int = 0,
+    hardware: Hardware | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -62,6 +76,6 @@ def draw_frames(
     for start in range(first - first % _BLOCK, stop, _BLOCK):
         generator = seeded_generator(seed, start // _BLOCK)
         paths = scenario(frame, range(start, start + _BLOCK), generator)
-        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator)
+        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware)
         blocks.append(block[max(first - start, 0) : stop - start])
     return Transmission.concat(blocks)

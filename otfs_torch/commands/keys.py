@@ -15,6 +15,8 @@ from otfs_torch.errors import InputError, check_keys
 from otfs_torch.receivers.loading import receiver_config, receiver_names
 from otfs_torch.waveform import Frame
 
+_NESTED = ("data", "loss", "frontend")
+
 
 def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
     """The config as plain containers. One saved by an earlier release gets the defaults of the keys that it lacks."""
@@ -23,14 +25,14 @@ def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dic
     groups = [name for entry in defaults.pop("defaults", []) if isinstance(entry, dict) for name in entry]
     defaults.pop("hydra", None)
 
-    nested = [f"{key}.{inner}" for key in ("data", "loss") for inner in defaults.get(key, ())]
+    nested = [f"{key}.{inner}" for key in _NESTED for inner in defaults.get(key, ())]
     nested += [f"frame.{field.name}" for field in fields(Frame) if "frame" in groups]
     referred_to = re.findall(r"\$\{(\w+)", OmegaConf.to_yaml(composed) + " ".join(words))
     check_keys(config, [*defaults, *groups, *nested, *referred_to], lenient=True)
-    for key in (*GROUPS, "data", "loss"):
+    for key in (*GROUPS, *_NESTED):
         if key in (*defaults, *groups) and not isinstance(config.get(key, {}), dict):
             raise InputError(f"{key} is a group of settings, and cannot be {config[key]!r}")
-    for key in {"data", "loss"} & defaults.keys():
+    for key in defaults.keys() & _NESTED:
         check_keys(config[key], defaults[key], f"{key}.")
         config[key] = defaults[key] | config[key]
 

@@ -6,8 +6,10 @@ from pathlib import Path
 from otfs_torch.config import Config
 from otfs_torch.errors import InputError, text
 from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
+from otfs_torch.files import reading
 from otfs_torch.plots.canvas import save
 from otfs_torch.plots.curves import draw
+from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import read_result
 
@@ -35,6 +37,10 @@ def run(config: Config, path: Path) -> None:
             raise InputError(f"figures and baseline are for a folder of `simulate`, and {path} is a file")
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
-        print("wrote", save(targets_figure(read_result(path)), stem))
+        result = read_result(path)
+        with reading(path, "a result of `receive`"):
+            figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
+            figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
+        print("wrote", *(save(figure, stem.with_name(stem.name + end)) for end, figure in figures.items() if figure))
     else:
         raise InputError(f"{path}: no such file or folder")

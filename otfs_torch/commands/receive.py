@@ -10,14 +10,16 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from otfs_torch.commands.source import frame_of, recording_of, sent_bits
+from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
+from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
 from otfs_torch.config import Config, tensor_type
-from otfs_torch.errors import InputError, flag, text, warn
+from otfs_torch.errors import InputError, text, warn
 from otfs_torch.files import check_output
+from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Status, build_receiver
-from otfs_torch.recordings import Block, Stream, frames_of
-from otfs_torch.recordings.result_file import records, result_writer
-from otfs_torch.tensors import abs2
+from otfs_torch.recordings import Block, frames_of
+from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
+from otfs_torch.waveform import Frame
 
 _CHANCE_MISFITS = 0.03
 
@@ -42,23 +44,29 @@ class _Summary:
     errors: int = 0
     scored: int = 0
     snr_db: float = 0.0
+    carrier_hz: float = 0.0
+    clock_ppm: float = 0.0
 
     def add(self, block: Block, estimate: Estimate) -> None:
         first, decoded = self.statuses.total(), estimate.status < Status.NOT_FINITE
         self.statuses.update(map(Status, estimate.status.tolist()))
         self.misfits += int((decoded & ~estimate.fits).sum())
         self.paths += int(estimate.paths.count.sum())
-        snr = (abs2(block.samples).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9)
-        self.snr_db += float(10 * snr[decoded].log10().sum())
+        self.snr_db += float(snr_db(block, estimate)[decoded].sum())
+        self.carrier_hz += sum(block.carrier_offset_hz or ())
+        self.clock_ppm += sum(block.clock_offset_ppm or ())
         if self.sent is not None:
             wrong = self.sent[first : first + len(decoded)] != estimate.bits.numpy()[: max(len(self.sent) - first, 0)]
             wrong = wrong[decoded.numpy()[: len(wrong)]]
             self.errors, self.scored = self.errors + int(wrong.sum()), self.scored + wrong.size
 
-    def show(self, receiver: str) -> None:
+    def show(self, receiver: str, front_end: FrontEnd | None) -> None:
         frames, decoded = self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded)
         counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
         print(f"{frames} frames with {receiver}: {counts}")
+        if front_end:
+            clock = f", clock {self.clock_ppm / frames:+.1f} ppm" * front_end.tracking
+            print(f"front end: {front_end.describe()}, carrier {self.carrier_hz / frames:+.0f} Hz{clock}")
         if decoded:
             print(f"{self.paths / decoded:.2f} paths a frame, mean received SNR {self.snr_db / decoded:.1f} dB")
         if self.scored:
@@ -75,6 +83,15 @@ class _Summary:
             )
 
 
+def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, first: int) -> None:
+    """Keep the map of one frame: the first that fits, or until then the first that was decoded."""
+    rank = estimate.fits.int() + (estimate.status < Status.NOT_FINITE)
+    row, held = int(rank.argmax()), closing.get("map")
+    if rank[row] > (1 + held["fits"] if held else 0):
+        picture = range_doppler_map(frame, block.samples[row], estimate.bits[row])
+        closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
+
+
 def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Decode `path`, print a summary and write the files in `out`."""
     like, recording = tensor_type(config), recording_of(config, path)
@@ -82,10 +99,11 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     receiver = build_receiver(config["receiver"], frame).to(like.device)
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
-    stream, sync = Stream.of(recording, frame, config["axes"]), flag("sync", config["sync"])
+    stream, sync = stream_of(config, recording, frame), front_end_of(config)
+    closing: Record = {"sample_rate": stream.step * frame.sample_rate}
     summary, outputs = _Summary(sent_bits(config, path, frame)), _outputs(config["out"])
     with ExitStack() as stack, torch.inference_mode():
-        writers = [stack.enter_context(result_writer(output, receiver.name)) for output in outputs]
+        writers = [stack.enter_context(result_writer(output, receiver.name, closing)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
         for block in frames_of(stream, frame, sync, config["start"], config["frames"]):
             estimate = receiver(block.samples.to(like), block.noise_var).map(lambda values: values.cpu())
@@ -93,12 +111,17 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
                 for index, record in enumerate(records(frame, block, estimate), summary.statuses.total()):
                     for write in writers:
                         write(index, record)
+                _offer_map(closing, frame, block, estimate, summary.statuses.total())
             summary.add(block, estimate)
             bar.update(block.start[-1] / stream.step - bar.n)
 
+        closing |= {"front_end": sync.found} if sync else {}
     if summary.statuses:
-        summary.show(receiver.name)
+        summary.show(receiver.name, sync or None)
     else:
         print(f"no frames found in {path}: nothing in its {stream.length} samples looks like this frame's pilot")
+    suspect = summary.errors >= SUSPECT_BER * summary.scored
+    if suspect and summary.sent is not None and (slip := likely_slip(config, recording, frame, summary.sent)):
+        warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
     for output in outputs:
         print("wrote", output)

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Collection
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
 from otfs_torch.config import Config, build_frame
-from otfs_torch.errors import number, positive, text, warn
-from otfs_torch.recordings import Recording, open_recording
+from otfs_torch.errors import InputError, flag, number, positive, text, warn
+from otfs_torch.frontend import FrontEnd
+from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
 from otfs_torch.waveform import Frame
 
@@ -41,3 +43,17 @@ def sent_bits(config: Config, path: Path, frame: Frame) -> np.ndarray | None:
     if config["bits"] is not None:
         return read_bits(text("bits", config["bits"]), frame.num_bits)
     return read_bits(bits_path(path), frame.num_bits) if bits_path(path).exists() and not config["start"] else None
+
+
+def front_end_of(config: Config) -> FrontEnd | Literal[False]:
+    """What `frames_of` takes as `sync`."""
+    front_end = FrontEnd(**config["frontend"], carrier_offset_hz=config["carrier_offset_hz"])
+    if flag("sync", config["sync"]):
+        return front_end
+    if front_end != FrontEnd():
+        raise InputError("carrier_offset_hz and frontend are settings of synchronisation: add sync=true")
+    return False
+
+
+def stream_of(config: Config, recording: Recording, frame: Frame) -> Stream:
+    return Stream.of(recording, frame, config["axes"], flag("conjugate", config["conjugate"]))

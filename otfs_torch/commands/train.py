@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
 from otfs_torch.commands.source import frame_of
-from otfs_torch.config import Config, build_frame, build_scenario, tensor_type
+from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.receivers import build_receiver, load_receiver
 from otfs_torch.recordings import Recording, Stream, frames_of, open_recording
@@ -49,7 +49,9 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
         frame = build_frame(config["frame"])
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
-        return frame, SimulatedFrames(frame, build_scenario(config["scenario"]), seed=config["seed"], **data)
+        return frame, SimulatedFrames(
+            frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
+        )
     if unused := [key for key in typed if key.startswith(("scenario", "hardware", "data.snr_db", "data.targets"))]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = open_recording(text("data.file", file))

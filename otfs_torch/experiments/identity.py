@@ -8,9 +8,10 @@ from typing import Any
 from otfs_torch.waveform.frame import DEFAULTS, OPTIONAL
 
 # Any other setting may change when a job is resumed.
-IDENTITY = ("frame", "scenario", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
+IDENTITY = ("frame", "scenario", "hardware", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
+    "hardware": {},
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},
     **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},
 }

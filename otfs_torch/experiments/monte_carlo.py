@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_scenario, tensor_type
+from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
@@ -94,7 +94,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     like, frame = tensor_type(config), build_frame(config["frame"])
     config = _checked(config, frame)
     scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
-    progress = Progress(config, _digest(receiver, scenario))
+    progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
     stores = [Store(folder / FILE_NAME, progress)]
     if config["cache"] is not None:
         cache = Path(text("cache", config["cache"])).expanduser()
@@ -107,7 +107,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
 
     def run(snr: float, numbers: range) -> Tally:
         with using_threads(1):
-            truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start)
+            truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware)
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
         with using_threads(1):
             sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)

@@ -118,11 +118,11 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = ("frame", "scenario", "seed", "batch_size")
+    shared = ("frame", "scenario", "hardware", "seed", "batch_size")
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress
-            if curve is base or any(mine.identity[key] != theirs.identity[key] for key in shared):
+            if curve is base or any(mine.identity.get(key) != theirs.identity.get(key) for key in shared):
                 continue
             for snr in mine.snrs:
                 both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]

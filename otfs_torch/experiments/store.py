@@ -20,7 +20,8 @@ class Store:
     def _take_over(self) -> None:
         if self.path.exists():
             earlier = Progress.load(self.path)
-            if changed := [key for key, value in self.progress.identity.items() if earlier.identity[key] != value]:
+            now, then = self.progress.identity, earlier.identity
+            if changed := [key for key in now | then if now.get(key) != then.get(key)]:
                 folder = self.path.parent
                 raise InputError(f"{folder} holds a run with another {changed[0]}: choose another folder with out=")
             self.progress.absorb(earlier)

@@ -1,144 +1,136 @@
 """Finding bursts of back-to-back frames, with their start and carrier offset.
 
-In time the pilot is a train of N pulses, M samples apart. An FFT across the train finds it at any carrier offset
-and gives that offset, but cannot tell a start from one M samples away. The prefix, which repeats the end of its
-frame, can. A frame with a clear pilot opens a burst; its neighbours, whose place is then known, need a weaker one.
+The pilot gives the offset, but most pilots look the same a few samples later. The prefix, which repeats the end of its
+frame, settles the start; without one, the burst's onset does. A frame with a clear pilot opens a burst. Its
+neighbours, whose place is then known, need a weaker one.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, stats
 
-from otfs_torch.errors import InputError, warn
+from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
-from otfs_torch.waveform import Frame
 
-_FALSE_BURST = 1e-9  # For each sample of noise.
-_FALSE_NEIGHBOUR = 1e-4
 _ESTIMATION_FRAMES = 16
-_SCAN_ELEMENTS = 1 << 18
+_SCAN_ELEMENTS = 1 << 15
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25
+_NARROW = 0.85  # With this share of its energy in a quarter of the band, it is some other signal.
 
 
-class Synchroniser:
-    """The frames of one stream. Carrier offsets are in Doppler bins, within half the subcarrier spacing."""
+class BurstSearch:
+    """Looks through a stream of one sample a bin. Carrier offsets are in Doppler bins."""
 
-    def __init__(self, stream: Signal, frame: Frame, step: float = 1.0) -> None:
-        if not frame.prefix:
-            raise InputError("sync=true needs a frame with a prefix, such as frame=sdr")
-        self.stream, self.frame, self.step = stream, frame, step
-        self._held, self._held_from = np.zeros(0, np.complex128), 0
-        # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
-        self._clear = stats.beta.isf(_FALSE_BURST / frame.N, 4, frame.cells - 4)
-        self._cells = np.mgrid[-1:3, -2:2.5:0.5].reshape(2, -1)
-        self._weak = stats.beta.isf(_FALSE_NEIGHBOUR / self._cells.shape[1], 1, frame.cells - 1)
+    def __init__(self, stream: Signal, detector: PilotDetector) -> None:
+        self.stream, self.detector, self.frame, self.length = stream, detector, detector.frame, detector.air.length
 
-    def frames(self, first: int = 0) -> Iterator[tuple[int, float, np.ndarray]]:
-        """Each frame's start, its burst's carrier offset, and its samples [MN] with that offset removed."""
-        frame, position = self.frame, first - self.frame.prefix
-        while (seed := self._next_pilot(position)) is not None:
+    def opening(self, position: int) -> tuple[int, float] | None:
+        """The start and carrier offset of the first burst from `position` on."""
+        scan = position
+        while (seed := self._next_pilot(scan)) is not None:
             start, offset = self._acquire(seed)
-            while start - frame.length >= position and self._present(start - frame.length, offset):
-                start -= frame.length
-            opening = start
-            while start == opening or self._continues(start, offset):
-                if start + frame.length > self.stream.length + 1:
-                    warn(f"the frame at sample {round(start * self.step)} is cut off, and was left out")
-                    return
-                if start >= position:
-                    yield start, offset, self._corrected(start, offset, self._read(start, start + frame.length))
-                start += frame.length
-            position = max(start - 2, seed + 1)
+            scan = max(seed, start) + self.length // 2
+            if not self._is_wide(start):
+                continue
+            while start - self.length >= position and self._present(start - self.length, offset, 1)[0]:
+                start -= self.length
+            if not self.detector.air.repeats.any() or self.frame.block_prefix:
+                start = self._at_onset(start, position)
+            if start < position and self.run_length(start + self.length, offset, 1):
+                start += self.length
+            if start >= position:
+                return start, offset
+        return None
 
-    def _read(self, start: int, stop: int) -> np.ndarray:
-        """From a buffer, as the search asks for many short, overlapping runs."""
-        if start < self._held_from or stop > self._held_from + len(self._held):
-            self._held_from = start - 2 * self.frame.length
-            self._held = self.stream.read(self._held_from, stop + _SCAN_ELEMENTS // 4)
-        return self._held[start - self._held_from : stop - self._held_from]
+    def run_length(self, start: int, offset: float, most: int) -> int:
+        """How many frames, `most` at most, follow from `start` before the burst ends or another begins.
 
-    def _finite(self, start: int, stop: int) -> np.ndarray:
-        return np.nan_to_num(self._read(start, stop), nan=0, posinf=0, neginf=0)
+        One that has faded away between two others counts.
+        """
+        present = self._present(start, offset, most + 1)
+        if not (count := int(np.append(present[:-1] | present[1:], False).argmin())):
+            return 0
+        score = self._score(start - 2, (count + 2) * self.length).reshape(-1, self.length)
+        in_step, rival = score[:, :5].max(1), score[:, 5:].max(1)
+        own = sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN
+        return int(np.append(own, False).argmin())
 
-    def _corrected(self, start: int, offset: float, samples: np.ndarray) -> np.ndarray:
-        times = np.arange(self.frame.cells) + start + self.frame.prefix
-        return np.asarray(samples[self.frame.prefix :] * np.exp(-2j * np.pi * offset * times / self.frame.cells))
+    def _finite(self, first: int, count: int) -> np.ndarray:
+        """All that frames which start at `count` places from `first` hold."""
+        samples = self.stream.read(first, first + count + self.length + self.frame.M)
+        return samples if np.isfinite(samples).all() else np.nan_to_num(samples, nan=0, posinf=0, neginf=0)
 
-    def _pilot_power(self, first: int, count: int, oversampling: int) -> np.ndarray:
-        """The share of the frame's energy [count, oversampling N] in the pilot, by start and by Doppler."""
-        frame = self.frame
-        samples = self._finite(first + frame.prefix, first + count + frame.length + frame.M)
-        trains = sliding_window_view(samples, frame.cells - frame.M + 1)[frame.pilot_cell[0] :][:count, :: frame.M]
-        power = abs(fft.fft(trains, oversampling * frame.N)) ** 2 / frame.N
-        energy = _running_sum(abs(samples) ** 2, frame.cells)[:count, None]
-        return np.asarray(np.roll(power, -oversampling * frame.pilot_cell[1], 1) / energy)
+    def _power(self, first: int, count: int, oversampling: int) -> np.ndarray:
+        return self.detector.power(self._finite(first, count), count, oversampling)
 
-    def _pilot_share(self, first: int, count: int) -> np.ndarray:
+    def _share(self, first: int, count: int) -> np.ndarray:
         """The most energy [count] in 2 x 2 cells, less that half a period later, which a tone would have too."""
-        half = self.frame.M // 2
-        power = self._pilot_power(first, count + half + 1, 1)
+        half, chance = self.frame.M // 2, 4 / self.frame.cells
+        power = self._power(first, count + half + 1, 1)
         power = power[:-1] + power[1:]
         power = power + np.roll(power, 1, 1)
-        return np.asarray((power[:count] - power[half:].clip(min=4 / self.frame.cells) + 4 / self.frame.cells).max(1))
+        later = power[half:].clip(min=chance) if self.frame.layout == "embedded" else chance
+        return np.asarray((power[:count] - later + chance).max(1))
 
     def _score(self, first: int, count: int) -> np.ndarray:
         """How well each start [count] fits: the pilot's share and, where there is one, the prefix's coherence."""
-        frame = self.frame
-        samples = self._finite(first, first + count + frame.length - 1)
-        early, late = samples[: -frame.cells], samples[frame.cells :]
-        product = abs(np.convolve(early.conj() * late, np.ones(frame.prefix), "valid"))
-        coherence = 2 * product / _running_sum(abs(early) ** 2 + abs(late) ** 2, frame.prefix)
-        share = self._pilot_share(first, count)
-        pilot = frame.pilot_value**2 / (frame.pilot_value**2 + frame.num_symbols)
-        return np.asarray(share / pilot + coherence * (share / self._clear).clip(0, 1))
+        share, coherence = self._share(first, count), self.detector.coherence(self._finite(first, count), count)
+        expected = self.frame.pilot_energy / (self.frame.mean_power * self.frame.cells)
+        return np.asarray(share / expected + coherence * (share / self.detector.clear).clip(0, 1))
 
     def _next_pilot(self, position: int) -> int | None:
         """The first start from `position` on with a clear pilot."""
-        size = max(self.frame.length, _SCAN_ELEMENTS // 8 // self.frame.N)
-        for first in range(position, self.stream.length - self.frame.length // 2, size):
-            if len(hits := np.flatnonzero(self._pilot_share(first, size) > self._clear)):
+        size = max(self.length, _SCAN_ELEMENTS // self.frame.N)
+        for first in range(position, self.stream.length - self.length // 2, size):
+            if len(hits := np.flatnonzero(self._share(first, size) > self.detector.clear)):
                 return first + int(hits[0])
         return None
 
     def _acquire(self, seed: int) -> tuple[int, float]:
         """Start and carrier offset of a frame near `seed`, from up to _ESTIMATION_FRAMES frames."""
-        frame, reach = self.frame, 2 * self.frame.M + 2
-        start = seed - 2 + int(self._score(seed - 2, frame.length + 4).argmax())
-        offset, starts = self._offset([start]), [start]
-        while len(starts) < _ESTIMATION_FRAMES and self._continues(starts[-1] + frame.length, offset):
-            starts.append(starts[-1] + frame.length)
-            offset = self._offset(starts)
+        reach = 2 * self.frame.M + 2
+        start = seed - 2 + int(self._score(seed - 2, self.length + 4).argmax())
+        starts = [start]
+        for most in (2, _ESTIMATION_FRAMES - 1):  # One frame's offset may be too rough to find many more by.
+            count = 1 + self.run_length(start + self.length, self._offset(starts), most)
+            starts = [start + index * self.length for index in range(count)]
         shift = int(np.argmax(np.sum([self._score(at - reach, 2 * reach + 1) for at in starts], 0))) - reach
-        profile = np.sum([self._pilot_power(at + shift - 3, 6, 2).max(1) for at in starts], 0)
+        profile = np.sum([self._power(at + shift - 3, 6, 2).max(1) for at in starts], 0)
         strongest = 2 + int(profile[2:].argmax())
+        offset = self._offset([at + shift + strongest - 4 for at in starts])
+        if not self.detector.is_train:  # At other offsets such a pilot has images, a sample or two early.
+            profile = np.sum([self._near(self._power(at + shift - 3, 6, 2), offset).max(1) for at in starts], 0)
         arrival = strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= _FIRST_ARRIVAL * profile[strongest]))
-        return start + shift + arrival - 3, self._offset([at + shift + strongest - 4 for at in starts])
+        return start + shift + arrival - 3, offset
 
     def _offset(self, starts: list[int]) -> float:
         """The circular mean of the pilot's Doppler, with the peaks stressed over the data."""
-        weight = np.sum([self._pilot_power(at, 3, 4) ** 3 for at in starts], (0, 1))
-        return float(np.angle(np.fft.ifft(weight)[1]) / (2 * np.pi) * self.frame.N)
+        weight = np.sum([self._power(at, 3, 4) ** 3 for at in starts], (0, 1))
+        return float(np.angle(np.fft.ifft(weight)[1]) / (2 * np.pi) * self.detector.span)
 
-    def _present(self, start: int, offset: float) -> bool:
-        """Whether there is a pilot close to where this start and offset put it."""
-        delay, doppler = self._cells
-        columns = np.rint(2 * (doppler + offset)).astype(int) % (2 * self.frame.N)
-        return bool(self._pilot_power(start - 1, 4, 2)[delay.astype(int) + 1, columns].max() > self._weak)
+    def _near(self, power: np.ndarray, offset: float) -> np.ndarray:
+        return np.asarray(power[:, np.rint(NEAR_DOPPLERS + 2 * offset).astype(int) % power.shape[1]])
 
-    def _continues(self, start: int, offset: float) -> bool:
-        """Whether the burst has a frame at `start`, perhaps a faded one, and no other burst begins within it."""
-        length = self.frame.length
-        if not (self._present(start, offset) or self._present(start + length, offset)):
-            return False
-        score = self._score(start - 2, 2 * length + 5)
-        in_step = np.arange(len(score)) % length < 5
-        return bool(score[~in_step].max() <= score[in_step].max() + _RIVAL_MARGIN)
+    def _present(self, start: int, offset: float, frames: int) -> np.ndarray:
+        """Whether each of so many frames has a pilot close to where this start and offset put it."""
+        count = (frames - 1) * self.length + 1
+        samples = self._finite(start - 1, count + NEAR_DELAYS)
+        powers = [self.detector.power(samples[lag:], count, 2, self.length) for lag in range(NEAR_DELAYS)]
+        return np.asarray(self._near(np.max(powers, 0), offset).max(1) > self.detector.weak)
 
+    def _is_wide(self, start: int) -> bool:
+        power = abs(np.fft.fft(self._finite(start, 0)[: self.length])) ** 2
+        return bool(running_sum(np.tile(power, 2), self.length // 4).max() < _NARROW * power.sum())
 
-def _running_sum(values: np.ndarray, width: int) -> np.ndarray:
-    """Sums over `width` values, kept above zero and above the rounding error of the cumulative sum."""
-    total = np.concatenate([[0], np.cumsum(values)])
-    return np.asarray(np.maximum(total[width:] - total[:-width], 1e-12 * total[-1] + 1e-300))
+    def _at_onset(self, start: int, position: int) -> int:
+        """The likeliest start at which the power steps up, within a frame of `start`; or `start`, if it never does."""
+        first = max(start - self.length - self.frame.M, position - self.length // 4)
+        power = abs(self.stream.read(first, start + 2 * self.length)) ** 2
+        total, sizes = np.cumsum(np.nan_to_num(power, nan=0, posinf=0)), np.arange(1, len(power))
+        before, after = total[:-1] / sizes + 1e-4 * total[-1] / len(power), (total[-1] - total[:-1]) / sizes[::-1]
+        cost = (sizes * np.log(before) + sizes[::-1] * np.log(after + 1e-300))[: -self.length // 2]
+        if after[best := int(cost.argmin())] < 2 * before[best]:
+            return start
+        period = self.frame.M + self.frame.block_prefix
+        silent = int(np.argmax(self.frame.data_mask.any(1))) * (not self.frame.block_prefix)
+        return start + period * round((first + best + 1 - silent - start) / period)

@@ -1,59 +1,91 @@
-"""Changing the sample rate."""
+"""Mixing, pulse filters and interpolation, on signals that are read in parts."""
 
 import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.waveform.axes import Axis
+from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
-_FILTER_REACH = 128  # Output samples to each side. The signal fills its band, so the edge has to be sharp.
-_READ_SAMPLES = 1 << 21
+SHARP_REACH = 128  # Bins to each side. A sinc pulse fills its band, so the filter's edge has to be sharp.
+PULSE_REACH = 16
+LEAST_OVERSAMPLING = 1.02
+_KAISER = 6.0
+_PHASES = 4096
+_AT_A_TIME = 1 << 19
 
 
-def resampled(signal: Signal, up: int, down: int) -> Signal:
-    """`signal` at up / down times its rate."""
-    from scipy.signal import firwin, resample_poly
-
-    taps = firwin(2 * _FILTER_REACH * down + 1, 1 / down, window=("kaiser", 6.0))
-    most = max(1, _READ_SAMPLES * up // down)
-
-    def piece(start: int, stop: int) -> np.ndarray:
-        first = (start - _FILTER_REACH) // up  # Input and output samples coincide at multiples of down and up.
-        samples = signal.read(first * down, math.ceil((stop + _FILTER_REACH) * down / up))
-        return np.array(resample_poly(samples, up, down, window=taps)[start - first * up : stop - first * up])
+def mixed(signal: Signal, cycles: float) -> Signal:
+    """`signal` moved down in frequency by `cycles` a sample."""
 
     def source(start: int, stop: int) -> np.ndarray:
-        return np.concatenate([piece(low, min(low + most, stop)) for low in range(start, stop, most)])
+        coarse, fine = (np.exp(-2j * np.pi * cycles * n) for n in (np.arange(start, stop, 256), np.arange(256)))
+        return np.asarray(signal.read(start, stop) * np.outer(coarse, fine).ravel()[: stop - start])
 
-    return Signal(round(signal.length * up / down), source)
+    return Signal(signal.length, source) if cycles else signal
 
 
-_PHASES = 4096
-_INTERPOLATED = 1 << 19  # Taps at a time.
+@functools.lru_cache(maxsize=4)
+def pulse_taps(axis: Axis, step: float) -> np.ndarray:
+    """The delay pulse at `step` samples a bin, with the frequency response sqrt(P)."""
+    half = math.ceil((PULSE_REACH if axis.shaped else SHARP_REACH) * step)
+    times = np.arange(-half, half + 1)
+    if not axis.shaped:
+        return np.asarray(np.sinc(times / step) / step * np.kaiser(len(times), _KAISER))
+    taps = np.fft.ifft(np.sqrt(pulse_power(axis.pulse, axis.rolloff, np.fft.fftfreq(16 * half) * step))).real[times]
+    return np.asarray(taps * np.exp(2j * np.pi * axis.middle * times / step))
+
+
+def filtered(signal: Signal, taps: np.ndarray) -> Signal:
+    """`signal` through an odd number of `taps`, without their delay."""
+    from scipy.signal import oaconvolve
+
+    half = len(taps) // 2
+    return Signal(signal.length, lambda start, stop: oaconvolve(signal.read(start - half, stop + half), taps, "valid"))
 
 
 @functools.cache
 def _sinc_table(reach: int) -> np.ndarray:
-    """[phases + 1, 2 reach]: a Kaiser-windowed sinc, for each fraction of a sample."""
-    offsets = np.arange(1 - reach, reach + 1) - np.arange(_PHASES + 1)[:, None] / _PHASES
-    return np.asarray(np.sinc(offsets) * np.i0(6 * np.sqrt(1 - (offsets / reach) ** 2)) / np.i0(6))
+    """[phases, 2 reach]: a Kaiser-windowed sinc, for each fraction of a sample."""
+    offsets = np.arange(1 - reach, reach + 1) - np.arange(_PHASES)[:, None] / _PHASES
+    return np.asarray(np.sinc(offsets) * np.i0(_KAISER * np.sqrt(1 - (offsets / reach) ** 2)) / np.i0(_KAISER))
 
 
-def interpolate(read: Callable[[int, int], np.ndarray], times: np.ndarray, reach: int = _FILTER_REACH) -> np.ndarray:
-    """A band-limited signal at rising `times`, in samples. A `reach` of 8 does for one that is twice oversampled."""
-    values, size = np.empty(len(times), complex), _INTERPOLATED // reach
+def interpolate(signal: Signal, times: np.ndarray, reach: int) -> np.ndarray:
+    """A band-limited signal at `times`, from `reach` samples to each side."""
+    values = np.empty(len(times), complex)
+    size = max(1, int(_AT_A_TIME / max(reach, (times[-1] - times[0]) / len(times))))
     for low in range(0, len(times), size):
         whole, phase = np.divmod(np.rint(times[low : low + size] * _PHASES).astype(int), _PHASES)
-        windows = sliding_window_view(read(int(whole[0]) + 1 - reach, int(whole[-1]) + reach + 1), 2 * reach)
-        values[low : low + size] = np.einsum("ij,ij->i", windows[whole - whole[0]], _sinc_table(reach)[phase])
+        first = int(whole.min())
+        windows = sliding_window_view(signal.read(first + 1 - reach, int(whole.max()) + reach + 1), 2 * reach)
+        if phase.any():
+            values[low : low + size] = np.einsum("ij,ij->i", windows[whole - first], _sinc_table(reach)[phase])
+        else:
+            values[low : low + size] = windows[whole - first, reach - 1]
     return values
 
 
-def stretched(signal: Signal, step: float) -> Signal:
-    """`signal` at every `step` samples, for a step close to 1."""
-    return Signal(
-        round(signal.length / step), lambda start, stop: interpolate(signal.read, step * np.arange(start, stop))
-    )
+class MatchedFilter:
+    """A recording of `step` samples a bin behind the filter of the pulse on `axis`, to be read at any times.
+
+    One that is not oversampled is taken to have passed that filter already.
+    """
+
+    def __init__(self, signal: Signal, axis: Axis, step: float) -> None:
+        self.step, self.oversampled = step, step >= LEAST_OVERSAMPLING
+        self.signal = filtered(signal, pulse_taps(axis, step)) if self.oversampled else signal
+        edge = (0.5 + pulse_excess(axis.pulse, axis.rolloff) + axis.middle * axis.shaped) / step
+        self.reach = 8 if edge < 0.36 else SHARP_REACH
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The output at `times`, in samples of the recording."""
+        return interpolate(self.signal, times, self.reach)
+
+    def sampled(self) -> Signal:
+        """The output at one sample a bin."""
+        length = round(self.signal.length / self.step)
+        return Signal(length, lambda start, stop: self.at(self.step * np.arange(start, stop)))

@@ -13,6 +13,23 @@ class Signal:
     length: int
     source: Callable[[int, int], np.ndarray]
 
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Signal":
+        """Samples that are in memory."""
+        return cls(len(samples), lambda start, stop: samples[start:stop])
+
+    def buffered(self, behind: int, ahead: int) -> "Signal":
+        """For a reader of many short, overlapping runs: each read from the source takes so much more to both sides."""
+        first, held = 0, np.zeros(0, np.complex128)
+
+        def source(start: int, stop: int) -> np.ndarray:
+            nonlocal first, held
+            if start < first or stop > first + len(held):
+                first, held = start - behind, self.read(start - behind, stop + ahead)
+            return held[start - first : stop - first]
+
+        return Signal(self.length, source)
+
     def read(self, start: int, stop: int) -> np.ndarray:
         """Samples `start` ... `stop` - 1 as complex128, with zeros outside the signal."""
         samples = np.zeros(stop - start, dtype=np.complex128)

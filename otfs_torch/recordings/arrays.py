@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from otfs_torch.array_files import StoredArray, open_arrays
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, positive
 from otfs_torch.recordings.recording import Recording
 
 _DOMAINS = ("samples", "grid")
@@ -46,4 +46,6 @@ def open_array_file(path: Path, variable: str | None = None) -> Recording:
         if noise is None or not noise.size or (noise < 0).any():
             raise InputError(f"{path}: noise_var must be real and not negative")
     domain = _field(name) if _field(name) in _DOMAINS else None
-    return Recording(path, arrays[name].shape, arrays[name].read, domain, noise)
+    rate = arrays["sample_rate"].whole(path).ravel().tolist() if "sample_rate" in arrays else []
+    stated = positive(f"{path}: sample_rate", rate[0]) if len(rate) == 1 else None
+    return Recording(path, arrays[name].shape, arrays[name].read, domain, noise, stated)

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, repeat
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
-from otfs_torch.frontend.bursts import Synchroniser
+from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.filters import PULSE_REACH
 from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
@@ -24,38 +25,30 @@ class Block:
         samples: [B, MN].
         start: where each frame's prefix begins, in samples of the recording.
         noise_var: the file's [B], if it has any.
-        carrier_offset_hz: what synchronisation removed from each frame.
+        carrier_offset_hz, clock_offset_ppm: what synchronisation removed from each frame. The latter is positive
+            if the recording's clock runs faster than the transmitter's.
     """
 
     samples: Tensor
     start: list[int]
     noise_var: Tensor | None
     carrier_offset_hz: list[float] | None = None
+    clock_offset_ppm: list[float] | None = None
 
 
 def frames_of(
-    stream: Stream, frame: Frame, sync: bool = False, start: int = 0, frames: int | None = None
+    stream: Stream, frame: Frame, sync: bool | FrontEnd = False, start: int = 0, frames: int | None = None
 ) -> Iterator[Block]:
-    """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most."""
+    """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most.
+
+    `sync` may be a `FrontEnd`, to choose its blocks and to read what they found.
+    """
     size, noise = max(1, _BLOCK_CELLS // frame.cells), stream.recording.noise_var
     first = round(whole("start", start) / stream.step)
     limit = None if frames is None else whole("frames", frames, 1)
     if sync:
-        if noise is not None and len(noise) > 1:
-            raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
-        if not stream.continuous:
-            raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
-        found = islice(Synchroniser(stream.signal, frame, stream.step).frames(first), limit)
-        while batch := list(islice(found, size)):
-            starts, offsets, samples = zip(*batch, strict=True)
-            yield Block(
-                torch.from_numpy(np.stack(samples)),
-                [round(at * stream.step) for at in starts],
-                None if noise is None else torch.from_numpy(noise).expand(len(batch)),
-                [offset * frame.doppler_resolution for offset in offsets],
-            )
+        yield from _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size)
         return
-
     count = _count(stream, first, limit)
     if noise is not None and len(noise) not in (1, stream.length // stream.stride):
         raise InputError(f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame")
@@ -63,10 +56,31 @@ def frames_of(
         starts_at = first + stream.stride * np.arange(low, min(low + size, count))
         rows = stream.read(starts_at[0], starts_at[-1] + stream.stride).reshape(-1, stream.stride)
         level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
-        samples = (
-            remove_prefix(frame, torch.from_numpy(rows)) if stream.stride > frame.cells else torch.from_numpy(rows)
-        )
+        samples = torch.from_numpy(stream.air.receive(rows) if stream.air else rows)
+        samples = remove_prefix(frame, samples) if samples.shape[1] > frame.cells else samples
         yield Block(samples, [round(at * stream.step) for at in starts_at.tolist()], level)
+
+
+def _found(
+    stream: Stream, frame: Frame, front_end: FrontEnd, start: int, limit: int | None, size: int
+) -> Iterator[Block]:
+    """Short bursts are gathered into blocks of about `size` frames, for receivers are fastest on those."""
+    noise = stream.recording.noise_var
+    if noise is not None and len(noise) > 1:
+        raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
+    if not stream.continuous:
+        raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
+    parts = front_end.frames(stream.recorded or stream.signal, frame, stream.step, start)
+    found = islice((row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock))), limit)
+    while batch := list(islice(found, size)):
+        samples, starts, carriers, clocks = map(np.array, zip(*batch, strict=True))
+        yield Block(
+            torch.from_numpy(samples),
+            np.rint(starts).astype(int).tolist(),
+            None if noise is None else torch.from_numpy(noise).expand(len(batch)),
+            (carriers * frame.doppler_resolution).tolist(),
+            (1e6 * clocks).tolist(),
+        )
 
 
 def _count(stream: Stream, first: int, limit: int | None) -> int:
@@ -76,7 +90,7 @@ def _count(stream: Stream, first: int, limit: int | None) -> int:
         raise InputError(f"start must be a multiple of {stream.stride} for a file stored frame by frame")
     if limit is not None and count >= limit:
         return limit
-    if spare > 2 * slack or not count or limit is not None:
+    if spare > 2 * slack + PULSE_REACH * bool(stream.air) or not count or limit is not None:
         raise InputError(
             f"{stream.recording.path}: {max(stream.length - first, 0)} samples are not {limit or 'a whole number of'} "
             f"frames of {stream.stride}; check the frame settings, or use sync=true, or start= and frames="

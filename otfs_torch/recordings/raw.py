@@ -31,6 +31,7 @@ class SampleType:
             raise InputError(f"unknown datatype {name!r}: SigMF's names are such as {', '.join(_COMMON)}")
         if match[1] == "r":
             raise InputError(f"datatype {word} means real-valued samples, not complex ones")
+        word += "_le" * (not match[3] and match[2][1:] != "8")
         return cls(word, np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}"))
 
     @property

@@ -1,11 +1,13 @@
 """Opening a file of samples by its extension."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from otfs_torch.errors import InputError
 from otfs_torch.files import existing_file
 from otfs_torch.recordings.arrays import open_array_file
 from otfs_torch.recordings.raw import open_raw
+from otfs_torch.recordings.receipts import receipt_of
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.recordings.sigmf_files import open_sigmf
 
@@ -25,6 +27,12 @@ def open_recording(name: str | Path, variable: str | None = None, datatype: str 
         datatype: SigMF's name for the samples of a raw file, which may then have any extension.
     """
     path = existing_file(name)
+    noted = {} if path.suffix.lower() in SIGMF else receipt_of(path) or {}  # The others cannot state their rate.
+    recording = _open(path, variable, datatype or noted.get("datatype"))
+    return replace(recording, sample_rate=noted["sample_rate"]) if noted.get("sample_rate") else recording
+
+
+def _open(path: Path, variable: str | None, datatype: str | None) -> Recording:
     for suffix, reader in _READERS.items():
         if path.name.lower().endswith(suffix):
             if datatype is not None:

@@ -9,17 +9,42 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from otfs_torch.errors import InputError
 from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
+from otfs_torch.solvers.ambiguity import ambiguity, window_steps
+from otfs_torch.tensors import abs2
 from otfs_torch.waveform.frame import SPEED_OF_LIGHT, Frame
+from otfs_torch.waveform.zak import spectrum_of
 
 FORMAT = 1
 _PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")
+_MAP_MARGIN, _MAP_POINTS = 2, 64  # Bins around the window, and points along it.
 Record = dict[str, Any]
+
+
+def snr_db(block: Block, estimate: Estimate) -> Tensor:
+    """Each frame's power above the noise, over the noise [B]."""
+    return 10 * (abs2(block.samples).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9).log10()
+
+
+def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
+    """One frame's `samples` correlated with the frame of its `bits`, in whole dB under the peak, around the window."""
+    windows = [(low - _MAP_MARGIN, high + _MAP_MARGIN) for low, high in frame.window]
+    per_bin = max(1, min(6, int(_MAP_POINTS / max(high - low for low, high in windows))))
+    delays, dopplers = (window_steps(window, per_bin, samples)[: 4 * _MAP_POINTS] for window in windows)
+    spectrum = spectrum_of(frame, frame.constellation.map(bits[None]))
+    power = abs2(ambiguity(frame, spectrum, samples[None], delays.double() / per_bin, dopplers, per_bin)[0])
+    ends = [steps[[0, -1]].double() / per_bin for steps in (delays, dopplers)]
+    return {
+        "range_m": (ends[0] * frame.delay_resolution * SPEED_OF_LIGHT).tolist(),
+        "range_rate_mps": (-ends[1] * frame.doppler_resolution * frame.wavelength).tolist(),
+        "db": (10 * (power / power.max()).nan_to_num().clamp(min=1e-6).log10()).round().int().tolist(),
+    }
 
 
 def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
@@ -38,6 +63,7 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
     }
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
+    snrs = snr_db(block, estimate).tolist()
     for row, count in enumerate(paths.count.tolist()):
         status = Status(int(estimate.status[row]))
         record = {
@@ -45,19 +71,22 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "bits": as_text(estimate.bits[row].numpy()) if status.decoded else "",
             "noise_var": float(estimate.noise_var[row]) if status.decoded else None,
             "status": status.name.lower(),
+            "snr_db": round(snrs[row], 2) if status.decoded and math.isfinite(snrs[row]) else None,
             "fits": bool(estimate.fits[row]),
             "iterations": int(estimate.iterations[row]),
             "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
             "symbols": symbols[row].tolist() if status.decoded else [],
         }
-        if block.carrier_offset_hz is not None:
-            record["carrier_offset_hz"] = block.carrier_offset_hz[row]
-        yield record
+        removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
+        yield record | {name: values[row] for name, values in removed.items() if values is not None}
 
 
 @contextmanager
-def result_writer(path: Path, receiver: str) -> Iterator[Callable[[int, Record], None]]:
-    """A function that takes each frame's number and record. The file appears when the block ends well."""
+def result_writer(path: Path, receiver: str, closing: Record) -> Iterator[Callable[[int, Record], None]]:
+    """A function that takes each frame's number and record. The file appears when the block ends well.
+
+    JSON ends with whatever `closing` holds by then.
+    """
     with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         if path.suffix.lower() == ".csv":
             table = csv.writer(file)
@@ -72,7 +101,8 @@ def result_writer(path: Path, receiver: str) -> Iterator[Callable[[int, Record],
 
         file.write(f'{{"format": {FORMAT}, "receiver": {json.dumps(receiver)}, "frames": [')
         yield add
-        file.write("\n]}\n")
+        ending = (f",\n{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in closing.items())
+        file.write(f"\n]{''.join(ending)}}}\n")
 
 
 def read_result(path: Path) -> Record:

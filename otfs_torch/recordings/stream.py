@@ -3,14 +3,14 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Self
 
 import numpy as np
 import torch
 
 from otfs_torch.errors import InputError, choice, warn
-from otfs_torch.frontend.filters import resampled, stretched
+from otfs_torch.frontend.air import Air
+from otfs_torch.frontend.filters import MatchedFilter
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.waveform import Frame
@@ -30,6 +30,8 @@ class Stream:
         source: reads the samples from one index up to another, both within the stream.
         continuous: whether it was recorded in one piece, rather than stored frame by frame.
         step: samples of the recording per sample of the stream.
+        recorded: the samples at the recording's own rate, if that is another.
+        air: how a frame is spread out in time, if the recording is of the waveform itself.
     """
 
     recording: Recording
@@ -38,6 +40,8 @@ class Stream:
     source: Callable[[int, int], np.ndarray]
     continuous: bool
     step: float = 1.0
+    recorded: Signal | None = None
+    air: Air | None = None
 
     @property
     def signal(self) -> Signal:
@@ -48,8 +52,11 @@ class Stream:
         return self.signal.read(start, stop)
 
     @classmethod
-    def of(cls, recording: Recording, frame: Frame, axes: str | None = None) -> Self:
-        """Recognise the axes by their lengths, or take `axes`, and resample if the rates differ."""
+    def of(cls, recording: Recording, frame: Frame, axes: str | None = None, conjugate: bool = False) -> Self:
+        """Recognise the axes by their lengths, or take `axes`, and resample if the rates differ.
+
+        With `conjugate`, I and Q are taken to have been swapped.
+        """
         if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
             warn("a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred")
         places = [axis for axis, size in enumerate(recording.shape) if size != 1]
@@ -76,6 +83,9 @@ class Stream:
             stream = cls(recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True)
         else:
             stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
+        if conjugate:
+            plain = stream.source
+            stream = replace(stream, source=lambda start, stop: plain(start, stop).conj())
         rate = recording.sample_rate or frame.sample_rate
         drift = abs(rate / frame.sample_rate - 1) * (stream.length if stream.continuous else stride)
         return stream if drift < _NO_DRIFT else stream._resampled(rate, frame)
@@ -89,11 +99,10 @@ class Stream:
                 f"{where}, and the frame needs {wanted:g} Hz to {MAX_RATE_RATIO} times that: "
                 "check frame.M and frame.subcarrier_spacing"
             )
-        up, down = Fraction(min(wanted / rate, 1)).limit_denominator(2 * MAX_RATE_RATIO).as_integer_ratio()
-        signal, step = self.signal if up == down else resampled(self.signal, up, down), down / up
-        if abs(rate / wanted / step - 1) * signal.length >= _NO_DRIFT:
-            signal, step = stretched(signal, rate / wanted / step), rate / wanted
-        return replace(self, length=signal.length, source=signal.source, step=step)
+        source = MatchedFilter(self.signal, frame.delay_axis, rate / wanted)
+        signal, air = source.sampled(), Air(frame) if source.oversampled else None
+        stream = replace(self, length=signal.length, source=signal.source, step=source.step, recorded=self.signal)
+        return replace(stream, air=air, stride=air.length) if air else stream
 
 
 def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:

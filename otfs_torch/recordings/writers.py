@@ -8,37 +8,49 @@ import numpy as np
 from otfs_torch import __version__
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic, write_text
+from otfs_torch.recordings.raw import SampleType
 from otfs_torch.recordings.readers import RAW, SIGMF
 from otfs_torch.recordings.sigmf_files import FORMAT, FORMAT_KEY, FRAME_KEY
 from otfs_torch.waveform import Frame
 
 
-def write_waveform(path: Path, frame: Frame, samples: np.ndarray) -> None:
-    """Write one stream of samples as SigMF, .npy, .mat or raw cf32, by the extension of `path`."""
-    suffix = path.suffix.lower()
+def write_waveform(
+    path: Path, frame: Frame, samples: np.ndarray, sample_rate: float | None = None, datatype: str | None = None
+) -> None:
+    """Write one stream of samples as SigMF, .npy, .mat or a raw file, by the extension of `path`.
+
+    Args:
+        sample_rate: in Hz, if it is not the frame's.
+        datatype: SigMF's name for the samples of a SigMF or raw file; None is cf32_le.
+    """
+    suffix, kind = path.suffix.lower(), SampleType.named(datatype or "cf32_le")
     if suffix in SIGMF:
-        _write_sigmf(path, frame, samples.astype("<c8").tobytes())
+        _write_sigmf(path, frame, kind.encode(samples), sample_rate or frame.sample_rate, kind.name)
         return
     if suffix not in (".npy", ".mat", *RAW):
-        raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .cf32")
+        raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .cf32 .bin")
+    if datatype and suffix not in RAW:
+        raise InputError(f"{path.name} holds complex doubles: datatype= is for SigMF and raw files")
     with atomic(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npy":
             np.save(file, samples)
         elif suffix == ".mat":
             from scipy.io import savemat
 
-            savemat(file, {"samples": samples}, oned_as="column")
+            savemat(
+                file, {"samples": samples} | ({"sample_rate": sample_rate} if sample_rate else {}), oned_as="column"
+            )
         else:
-            samples.astype("<c8").tofile(file)
+            file.write(kind.encode(samples))
 
 
-def _write_sigmf(path: Path, frame: Frame, data: bytes) -> None:
+def _write_sigmf(path: Path, frame: Frame, data: bytes, sample_rate: float, datatype: str) -> None:
     import sigmf
 
     file = sigmf.SigMFFile(
         global_info={
-            "core:datatype": "cf32_le",
-            "core:sample_rate": frame.sample_rate,
+            "core:datatype": datatype,
+            "core:sample_rate": sample_rate,
             "core:recorder": f"otfs-torch {__version__}",
             "core:extensions": [{"name": "otfs", "version": f"{FORMAT}.0.0", "optional": True}],
             FORMAT_KEY: FORMAT,

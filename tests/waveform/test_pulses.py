@@ -57,10 +57,9 @@ def misfit_db(name, size):
 
 
 @pytest.mark.parametrize("name", ["rrc", "gaussian", "gaussian_sinc"])
-@pytest.mark.parametrize(("size", "most_db"), [((8, 16), -24), ((31, 37), -43)])
+@pytest.mark.parametrize(("size", "most_db"), [((8, 16), -35), ((31, 37), -55)])
 def test_the_model_matches_the_waveform(name, size, most_db):
-    print(name, size, misfit := misfit_db(name, size))
-    assert misfit < most_db
+    assert misfit_db(name, size) < most_db
 
 
 @pytest.mark.parametrize("name", ["rrc", "gaussian", "gaussian_sinc"])

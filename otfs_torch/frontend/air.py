@@ -1,0 +1,60 @@
+"""A frame as it goes over the air: behind its prefixes, or under the time window of its Doppler pulse."""
+
+import math
+
+import numpy as np
+import torch
+
+from otfs_torch.frontend.filters import PULSE_REACH, pulse_taps
+from otfs_torch.waveform import Frame, remove_prefix
+from otfs_torch.waveform.pulses import pulse_excess, pulse_power
+from otfs_torch.waveform.zak import sending_order
+
+
+class Air:
+    """The `length` samples of a frame at one sample a bin: at each time, sample `order` times `taper`.
+
+    A Doppler pulse repeats the frame to both sides under the window sqrt(P), and its prefix is silence.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, axis = frame, frame.doppler_axis
+        self.order = sending_order(frame, torch.zeros(0, device="cpu")).numpy()
+        self.taper = np.ones(frame.length)
+        if axis.shaped:
+            margin = math.ceil(pulse_excess(axis.pulse, axis.rolloff) * frame.cells)
+            ticks = axis.first + np.arange(-margin - frame.prefix, frame.cells + margin)
+            self.order = ticks % frame.cells
+            self.taper = np.sqrt(pulse_power(axis.pulse, axis.rolloff, ticks / frame.cells - axis.middle))
+            self.taper[: frame.prefix] = 0
+        self.length = len(self.order)
+
+    @property
+    def repeats(self) -> np.ndarray:
+        """How strongly each time [length - block] repeats a block later."""
+        lag = self.frame.block
+        return np.asarray((self.order[lag:] == self.order[:-lag]) * self.taper[lag:] * self.taper[:-lag])
+
+    def send(self, samples: np.ndarray) -> np.ndarray:
+        """[..., MN] to [..., length]."""
+        return np.asarray(samples[..., self.order] * self.taper)
+
+    def receive(self, rows: np.ndarray) -> np.ndarray:
+        """[B, length] to [B, MN]: without the prefixes, or windowed again and folded."""
+        if not self.frame.doppler_axis.shaped:
+            return remove_prefix(self.frame, torch.from_numpy(rows)).numpy()
+        before, cells = int(self.order[0]), self.frame.cells
+        padded = np.pad(rows * self.taper, ((0, 0), (before, -(before + self.length) % cells)))
+        return np.asarray(padded.reshape(len(rows), -1, cells).sum(1))
+
+    def waveform(self, samples: np.ndarray, oversampling: int) -> np.ndarray:
+        """Frames [B, MN] back to back through the delay pulse, followed by its tail."""
+        from scipy.signal import upfirdn
+
+        axis, stream = self.frame.delay_axis, self.send(samples).ravel()
+        if oversampling == 1:
+            return stream
+        taps = oversampling * pulse_taps(axis, oversampling)
+        return np.asarray(
+            upfirdn(taps, stream, oversampling)[len(taps) // 2 :][: (len(stream) + PULSE_REACH - 1) * oversampling]
+        )

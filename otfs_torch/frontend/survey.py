@@ -1,0 +1,84 @@
+"""Blind estimates from the loudest parts of a capture: DC, IQ imbalance and the carrier."""
+
+import heapq
+
+import numpy as np
+from scipy import fft
+
+from otfs_torch.frontend.signal import Signal
+from otfs_torch.waveform.axes import Axis
+from otfs_torch.waveform.pulses import pulse_power
+
+_SEGMENT, _SEGMENTS = 1 << 14, 16
+_NEIGHBOURS = 64  # Bins of a spectrum that set the level to compare one with.
+_MOST_PAIRS = 1 << 16
+_LARGEST_IMAGE = 0.2  # Beyond this it is the signal that is not proper.
+_FLOOR = 1e-3  # Of a spectrum's peak. What is lower still says no more about where the band lies.
+
+
+def loudest(signal: Signal, first: int = 0) -> np.ndarray:
+    """[S, n]: the segments with most energy from sample `first` on. It takes one pass, in bounded memory."""
+    size = max(1, min(_SEGMENT, signal.length - first))
+    starts = (min(start, signal.length - size) for start in range(first, max(signal.length, first + 1), size))
+    segments = (np.nan_to_num(signal.read(start, start + size), nan=0, posinf=0, neginf=0) for start in starts)
+    return np.stack(heapq.nlargest(_SEGMENTS, segments, key=lambda part: np.vdot(part, part).real))
+
+
+def dc_offset(segments: np.ndarray, own: float) -> complex:
+    """The mean, if it stands out of the spectrum around it and of the share `own` of the power that is the frame's."""
+    mean, spectrum = segments.mean(), fft.fft(segments, norm="forward")
+    around = np.median(abs(np.roll(spectrum, _NEIGHBOURS // 2, 1)[:, :_NEIGHBOURS]) ** 2) / len(segments)
+    return complex(mean) if abs(mean) ** 2 > 20 * around + 4 * own * segments.var() else 0j
+
+
+def iq_image(segments: np.ndarray) -> complex:
+    """c for which y - c conj(y) is proper, if it is significant.
+
+    Mirrored frequencies are compared one by one, leaving out spectral lines: a pilot need not be proper.
+    """
+    spectrum = fft.fft(segments)
+    count = (spectrum.shape[1] - 1) // 2 // _NEIGHBOURS * _NEIGHBOURS
+    if not count:
+        return 0j
+    upper, lower = (side[:, :count].reshape(-1, _NEIGHBOURS) for side in (spectrum[:, 1:], spectrum[:, ::-1]))
+    power = abs(upper) ** 2 + abs(lower) ** 2
+    kept = (power < 3 * np.median(power, 1, keepdims=True)) & (power > 1e-9 * power.mean())
+    upper, lower, image = upper[kept][:_MOST_PAIRS], lower[kept][:_MOST_PAIRS], 0j
+    if len(upper) < _NEIGHBOURS:
+        return 0j
+    for _ in range(5):
+        one, other = upper - image * lower.conj(), lower - image * upper.conj()
+        terms = one * other / (abs(one) ** 2 + abs(other) ** 2)
+        image += 1.3 * terms.mean()  # The mean is between 2/3 and all of what is left.
+    return complex(image) if 7 * terms.std() / np.sqrt(len(terms)) < abs(image) < _LARGEST_IMAGE else 0j
+
+
+def corrected(signal: Signal, dc: complex, image: complex) -> Signal:
+    """`signal` without its DC offset and its image."""
+
+    def source(start: int, stop: int) -> np.ndarray:
+        samples = signal.read(start, stop) - dc
+        return samples - image * samples.conj()
+
+    return Signal(signal.length, source) if dc or image else signal
+
+
+def carrier_offset(segments: np.ndarray, axis: Axis, step: float, hint: float | None) -> float:
+    """Where the pulse's spectrum best covers the logarithm of the capture's, in cycles a sample.
+
+    With a `hint`, only within a quarter of the signal's band from it.
+    """
+    size = min(1 << int(np.ceil(np.log2(128 * step))), segments.shape[1])
+    pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
+    level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
+    if not level.any():
+        return hint or 0.0
+    level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - 0.25 / step)) + 1e-300)
+    cycles = fft.fftfreq(size)
+    low, high = np.quantile(level, [0.5 - 0.5 / step, 1 - 0.5 / step])
+    band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
+    template = np.log1p(np.expm1(min(high - low, 20) + 0.1) * band)
+    score = fft.ifft(fft.fft(level) * fft.fft(template).conj()).real
+    if hint is not None:
+        score[abs((cycles - hint + 0.5) % 1 - 0.5) > max(0.25 / step, 1 / size)] = -np.inf
+    return float(cycles[score.argmax()])

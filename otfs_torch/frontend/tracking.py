@@ -1,0 +1,139 @@
+"""Following the clock and the carrier through a burst, by the drift of its strongest path."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from otfs_torch.channel.paths import responses
+from otfs_torch.frontend.bursts import BurstSearch
+from otfs_torch.frontend.filters import MatchedFilter
+from otfs_torch.frontend.pilots import PilotDetector
+from otfs_torch.frontend.signal import Signal
+from otfs_torch.solvers.ambiguity import ambiguity, window_steps
+from otfs_torch.waveform.zak import pilot_spectrum
+
+_FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
+_WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
+_OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
+_SIGNIFICANT = 4.5
+_EARLIEST = (
+    0.4  # Where samples can only be skipped whole, the first path stays within this much before a frame's start.
+)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """`samples` [B, MN], each `start` in the recording and `carrier` in Doppler bins, and the `clock`'s error."""
+
+    samples: np.ndarray
+    start: np.ndarray
+    carrier: np.ndarray
+    clock: float
+
+
+def _peak(power: np.ndarray) -> np.ndarray:
+    """Where each row [B, len(_OFFSETS)] peaks, by a parabola."""
+    best = power[:, 1:-1].argmax(1)[:, None] + 1
+    left, top, right = np.take_along_axis(np.sqrt(power), best + np.arange(-1, 2), 1).T
+    between = (right - left) / np.maximum(2 * (2 * top - left - right), 1e-300)
+    return np.asarray(_OFFSETS[best[:, 0]] + between.clip(-1, 1) / 4)
+
+
+def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """The first value and the slope of a line through `values`; each is zero unless it is significant."""
+    times, weights = np.arange(len(values)) - (len(values) - 1) / 2, np.minimum(weights, np.median(weights)) + 1e-300
+    for _ in range(2):
+        (slope, level), spread = np.polyfit(times, values, 1, w=np.sqrt(weights / weights.max()), cov=True)
+        errors = abs(values - level - slope * times)
+        weights = weights * np.where(errors > 5 * np.median(errors) + 0.01, 1e-3, 1)
+    # Student's t has heavy tails on a few frames.
+    bar = _SIGNIFICANT * (1 + 8 / len(values)) * np.sqrt(spread.diagonal()) + [1e-3 / len(values), 1e-3]
+    slope, level = np.where(np.abs([slope, level]) > bar, [slope, level], 0)
+    return float(level + slope * times[0]), float(slope)
+
+
+class Burst:
+    """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame."""
+
+    def __init__(self, source: MatchedFilter, detector: PilotDetector, start: float, tracking: bool) -> None:
+        self.source, self.detector, self.tracking, self.air = source, detector, tracking, detector.air
+        self.start, self.step = start, source.step
+        self.carrier = self.carrier_slope = self.turns = 0.0  # Bins, bins a frame, and the phase reached.
+        self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
+        self.templates: np.ndarray | None = None
+
+    def _starts(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where frames are taken from, and how many bins before they begin that is."""
+        exact = self.start + frames * self.air.length * self.step
+        if self.source.oversampled:
+            return exact, np.zeros(len(frames))
+        first_path = self.place[0] + self.reference[0]
+        slack = (first_path * (abs(first_path) < 0.75) + _EARLIEST) if self.step != 1 else 0.5
+        return np.floor(exact + slack), exact - np.floor(exact + slack)
+
+    def _turns(self, frames: np.ndarray) -> np.ndarray:
+        cycles = (self.carrier + self.carrier_slope * (frames - 1) / 2) * frames
+        return self.turns + cycles * self.air.length / self.detector.period
+
+    def _read(self, first: int, stop: int) -> np.ndarray:
+        """Frames [stop - first, length] by the present lines of timing and carrier."""
+        frames, ticks = np.arange(first, stop)[:, None], np.arange(self.air.length)
+        times = self._starts(frames[:, 0])[0][:, None] + ticks * (self.step if self.source.oversampled else 1)
+        rows = self.source.at(times.ravel()).reshape(times.shape)
+        if self.carrier or self.carrier_slope or self.turns:
+            rows = rows * np.exp(-2j * np.pi * self._turns(frames + ticks / self.air.length))
+        return rows
+
+    def _aim(self, samples: np.ndarray) -> np.ndarray:
+        """Find the strongest path, and return the pilot's responses [delays, Dopplers, MN] around it."""
+        frame, given = self.air.frame, torch.from_numpy(samples[:_FIRST_FRAMES])
+        delays, steps = (window_steps(window, 4, given) for window in frame.window)
+        power = (
+            ambiguity(frame, pilot_spectrum(frame, given), given, delays.double() / 4, steps, 4).abs().square().sum(0)
+        )
+        row, column = divmod(int(power.argmax()), len(steps))
+        self.place = np.array([float(delays[row]), float(steps[column])]) / 4
+        grid = torch.cartesian_prod(*(torch.from_numpy(at + _OFFSETS) for at in self.place))
+        vectors = responses(frame, pilot_spectrum(frame, given)[0], grid[:, 0], grid[:, 1]).numpy()
+        return np.asarray(vectors.conj().T / np.linalg.norm(vectors, axis=1))
+
+    def _adjust(self, rows: np.ndarray, opening: bool) -> bool:
+        """Fit the lines to these frames, and return whether they moved."""
+        samples = np.nan_to_num(self.air.receive(rows), nan=0, posinf=0, neginf=0)
+        templates = self.templates = self._aim(samples) if self.templates is None else self.templates
+        power = abs(samples @ templates).reshape(len(rows), len(_OFFSETS), -1) ** 2
+        found = [_peak(power.max(2)) - self._starts(np.arange(len(rows)))[1], _peak(power.max(1))]
+        lines = np.array([_drift(v - at, power.max((1, 2))) for v, at in zip(found, self.reference, strict=True)])
+        if opening:  # The first frame is what the others are held to.
+            self.reference, lines[:, 0] = self.reference + lines[:, 0], 0
+        (late, slower), (higher, rising) = lines
+        self.start, self.step = self.start + late * self.step, self.step * (1 + slower / self.air.length)
+        self.carrier, self.carrier_slope = self.carrier + higher, self.carrier_slope + rising
+        return bool(lines.any())
+
+    def __iter__(self) -> Iterator[Frames]:
+        """Window by window. The first grows, so that the drift is known before it takes the pilot out of sight."""
+        length, opening = self.air.length, True
+        most = max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length)
+        size = min(_FIRST_FRAMES, most)
+        while True:
+            rows = self._read(-1, size + 4)
+            search = BurstSearch(Signal.of(rows.ravel()), self.detector)
+            count = opening + search.run_length((1 + opening) * length, 0, size - opening)
+            ends = self.start + np.arange(1, count + 1) * length * self.step
+            whole = int((ends <= self.source.signal.length + self.step).sum())
+            rows = rows[1 : whole + 1]
+            moved = self.tracking and whole >= _FEWEST_FRAMES and self._adjust(rows, opening)
+            if whole == size < most:
+                size = min(4 * size, most)
+                continue
+            if whole:
+                frames, rows = np.arange(whole), self._read(0, whole) if moved else rows
+                carrier = self.carrier + self.carrier_slope * frames
+                yield Frames(self.air.receive(rows), self._starts(frames)[0], carrier, self.step / self.source.step - 1)
+            self.start, self.turns = self.start + whole * length * self.step, float(self._turns(np.array(whole)))
+            self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False
+            if whole < size:
+                return
