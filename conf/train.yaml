@@ -11,9 +11,12 @@ receiver:
 data:
   snr_db: [-2, 32]
   targets: [1, 2, 3]  # null keeps the scenario's.
+  modulations: null  # To take in turns; null keeps the frame's.
   batch_size: 192
   file: null  # A recording to train on in place of simulated frames, with loss.residual alone.
 loss: {bits: 1.0, channel: 1.0, residual: 0.0}
+known_noise: true  # Whether the receiver is told the noise variance.
+freeze: []  # Patterns of parameters to leave as they are.
 learning_rate: 0.012
 weight_decay: 0.3
 steps_per_epoch: 50  # Each epoch ends with validation, a checkpoint and the weights.

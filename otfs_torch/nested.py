@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from typing import Any
 
 
-def flattened(node: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """A config by dotted keys, without its targets, and with a stored layout as its name."""
+def flattened(node: Mapping[str, Any], prefix: str = "", targets: bool = False) -> dict[str, Any]:
+    """A config by dotted keys, with its `targets` only if they are asked for, and a stored layout as its name."""
     flat: dict[str, Any] = {}
     for key, value in node.items():
         if key == "layout" and isinstance(value, Mapping):
             flat[prefix + key] = value.get("name")
-        elif key != "_target_":
-            flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
+        elif targets or key != "_target_":
+            flat |= (
+                flattened(value, f"{prefix}{key}.", targets) if isinstance(value, Mapping) else {prefix + key: value}
+            )
     return flat

@@ -25,6 +25,8 @@ class Batch:
     samples: Tensor
     noise_var: Tensor
     truth: Transmission | None = None
+    frame: Frame | None = None  # If it is not the receiver's.
+    bits: Tensor | None = None  # Those of a recording, if they are known.
 
 
 class Frames(Protocol):
@@ -41,6 +43,7 @@ class SimulatedFrames:
 
     Attributes:
         targets: with `RandomTargets`, the target counts to mix in equal shares; None keeps the scenario's.
+        modulations: to take in turns, a batch each, with `snr_db` moved by 3 dB for each bit more than the frame's.
     """
 
     frame: Frame
@@ -50,30 +53,37 @@ class SimulatedFrames:
     batch_size: int = 192
     seed: int = 0
     hardware: Hardware | None = None
+    modulations: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
             number("data.snr_db", value, -100, 200)
+        if isinstance(self.modulations, str):
+            object.__setattr__(self, "modulations", [self.modulations])
         if isinstance(self.targets, int):
             object.__setattr__(self, "targets", [self.targets])
         whole("data.batch_size", self.batch_size, len(self.targets or [0]), MAX_BATCH_CELLS // self.frame.cells)
 
     def training(self, step: int, rank: int) -> Batch:
-        return self._draw(step * self.batch_size, seeded_generator(self.seed, _TRAINING, step, rank))
+        return self._draw(step, seeded_generator(self.seed, _TRAINING, step, rank))
 
     def validation(self, index: int) -> Batch:
-        return self._draw(index * self.batch_size, seeded_generator(self.seed, _VALIDATION, index, 0))
+        return self._draw(index, seeded_generator(self.seed, _VALIDATION, index, 0))
 
-    def _draw(self, first: int, generator: torch.Generator) -> Batch:
+    def _draw(self, index: int, generator: torch.Generator) -> Batch:
+        first, frame = index * self.batch_size, self.frame
+        if self.modulations:
+            frame = replace(frame, modulation=self.modulations[index % len(self.modulations)])
         scenarios = [self.scenario]
         if self.targets and isinstance(self.scenario, RandomTargets):
             scenarios = [replace(self.scenario, targets=count) for count in self.targets]
         numbers = range(first, first + self.batch_size)
         paths = Paths.concat([s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)])
-        low, high = self.snr_db
+        more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
+        low, high = (snr + more for snr in self.snr_db)
         noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
-        truth = send_random_bits(self.frame, paths, noise_var, generator, self.hardware)
-        return Batch(truth.samples, noise_var, truth)
+        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware)
+        return Batch(truth.samples, noise_var, truth, frame)
 
 
 @dataclass(frozen=True)
@@ -84,6 +94,7 @@ class RecordedFrames:
     noise_var: Tensor
     batch_size: int = 192
     seed: int = 0
+    bits: Tensor | None = None
 
     def __post_init__(self) -> None:
         whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[-1])
@@ -96,9 +107,16 @@ class RecordedFrames:
 
     def training(self, step: int, rank: int) -> Batch:
         rows = torch.randperm(self._split, generator=seeded_generator(self.seed, _TRAINING, step, rank))
-        return Batch(self.samples[rows[: self.batch_size]], self.noise_var[rows[: self.batch_size]])
+        return self._batch(rows[: self.batch_size])
 
     def validation(self, index: int) -> Batch:
         held = len(self.samples) - self._split
         rows = self._split + (index * self.batch_size + torch.arange(min(held, self.batch_size))) % held
-        return Batch(self.samples[rows], self.noise_var[rows])
+        return self._batch(rows)
+
+    def held_back(self, most: int) -> Batch:
+        """The last frames, `most` at most, of those that are never trained on."""
+        return self._batch(torch.arange(self._split, len(self.samples))[-most:])
+
+    def _batch(self, rows: Tensor) -> Batch:
+        return Batch(self.samples[rows], self.noise_var[rows], bits=None if self.bits is None else self.bits[rows])

@@ -2,7 +2,9 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from typing import Any
 
 import lightning
@@ -10,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from otfs_torch.errors import InputError, number, positive, whole
+from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.nested import flattened
 from otfs_torch.receivers import Estimate, Receiver
@@ -28,6 +30,8 @@ class ReceiverModule(lightning.LightningModule):
         single: run the receiver in single precision, where it allows that.
         weight_decay: draws coefficients back to their rules. Gradients do not see paths appear and vanish, and
             without it coefficients drift where that matters.
+        known_noise: whether the receiver is told the noise level.
+        freeze: patterns that name parameters to leave as they are.
     """
 
     def __init__(
@@ -40,11 +44,27 @@ class ReceiverModule(lightning.LightningModule):
         validation_batches: int = 10,
         single: bool = True,
         weight_decay: float = 0.0,
+        known_noise: bool = True,
+        freeze: Sequence[str] = (),
     ) -> None:
         super().__init__()
         if not list(receiver.parameters()):
             raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
         self.receiver, self.frames, self.loss = receiver.train().requires_grad_(), frames, loss
+        self.known_noise, self.frozen = (
+            flag("known_noise", known_noise),
+            [freeze] if isinstance(freeze, str) else list(freeze),
+        )
+        for pattern in self.frozen:
+            if not (matches := [value for name, value in receiver.named_parameters() if fnmatchcase(name, pattern)]):
+                raise InputError(f"freeze: {pattern!r} matches no parameter of {receiver.name}")
+            for parameter in matches:
+                parameter.requires_grad_(False)
+        if not any(parameter.requires_grad for parameter in receiver.parameters()):
+            raise InputError("freeze leaves nothing to train")
+        receiver.modulations = sorted(set(getattr(frames, "modulations", None) or ()))
+        for modulation in receiver.modulations:
+            receiver.check(replace(receiver.frame, modulation=modulation))
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = number("weight_decay", weight_decay, 0)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
@@ -63,19 +83,26 @@ class ReceiverModule(lightning.LightningModule):
         batch = replace(
             batch, samples=batch.samples.to(self.device), noise_var=batch.noise_var.to(self.device), truth=truth
         )
-        return self.receiver(batch.samples.to(self.sample_type), batch.noise_var), batch
+        own = self.receiver.frame
+        self.receiver.frame = batch.frame or own
+        try:
+            return self.receiver(
+                batch.samples.to(self.sample_type), batch.noise_var if self.known_noise else None
+            ), batch
+        finally:
+            self.receiver.frame = own
 
     def training_step(self, index: int) -> Tensor:
         group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
         estimate, batch = self._decode(self.frames.training(self.global_step * group + index % group, self.global_rank))
-        loss = self.loss(self.receiver.frame, estimate, batch)
+        loss = self.loss(batch.frame or self.receiver.frame, estimate, batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
         return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
 
     def validation_step(self, index: int) -> None:
         estimate, batch = self._decode(self.frames.validation(index))
-        values = {"val_loss": self.loss(self.receiver.frame, estimate, batch)}
+        values = {"val_loss": self.loss(batch.frame or self.receiver.frame, estimate, batch)}
         if truth := batch.truth:
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
             values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
@@ -101,6 +128,7 @@ class ReceiverModule(lightning.LightningModule):
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {"data": data, "loss": described(self.loss), "receiver": self.receiver.config}
         settings["frame"] = self.receiver.frame.settings()
+        settings |= {"known_noise": self.known_noise, "freeze": self.frozen}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}

@@ -12,7 +12,7 @@ from omegaconf import DictConfig, OmegaConf
 from otfs_torch.commands.spelling import GROUPS, key_of
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
-from otfs_torch.receivers.loading import receiver_config, receiver_names
+from otfs_torch.receivers.loading import receiver_config, receiver_names, stored_config
 from otfs_torch.waveform import Frame
 
 _NESTED = ("data", "loss", "frontend")
@@ -36,6 +36,8 @@ def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dic
         check_keys(config[key], defaults[key], f"{key}.")
         config[key] = defaults[key] | config[key]
 
+    if "receiver" in groups and config["receiver"].keys() == {"weights"}:
+        config["receiver"] = stored_config(config["receiver"]["weights"])
     dropped = [word for word in words if re.fullmatch(r"\++receiver\.(start|layer|finish)\.\w+=null", word)]
     if dropped and (name := config["receiver"].get("name")) in receiver_names():
         receiver_config(name, {key_of(word).removeprefix("receiver."): None for word in dropped})

@@ -79,7 +79,7 @@ def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]
         if not prefix and key in GROUPS:
             chosen = value.get("name") if isinstance(value, Mapping) else value
             if chosen is not None:
-                yield f"{key}={str(chosen).lower()}"
+                yield f"{key}={chosen if str(chosen).endswith('.safetensors') else str(chosen).lower()}"
             if isinstance(value, Mapping):
                 yield from as_overrides({k: v for k, v in value.items() if k != "name"}, f"{key}.")
         elif isinstance(value, Mapping) and prefix + key != "objective":

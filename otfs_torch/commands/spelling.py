@@ -68,6 +68,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield word
         elif key in TEXT_KEYS:
             yield f"{head}={_as_text(key, value, sweeping)}"
+        elif key == "receiver" and value.strip("'\"").lower().endswith(".safetensors"):
+            yield from ("receiver=_stored", f"receiver.weights={_as_text('receiver.weights', value, sweeping)}")
         elif key == "objective":
             yield from ("~objective", f"+objective={value}")
         elif key.startswith("objective."):

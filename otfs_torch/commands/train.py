@@ -52,7 +52,11 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
         return frame, SimulatedFrames(
             frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
         )
-    if unused := [key for key in typed if key.startswith(("scenario", "hardware", "data.snr_db", "data.targets"))]:
+    if unused := [
+        key
+        for key in typed
+        if key.startswith(("scenario", "hardware", "data.snr_db", "data.targets", "data.modulations"))
+    ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = open_recording(text("data.file", file))
     frame = frame_of(config, recording, typed)
@@ -65,7 +69,10 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
     receiver = build_receiver(config["receiver"], frame)
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound, which cannot be trained")
-    options = {key: config[key] for key in ("learning_rate", "weight_decay", "steps_per_epoch", "validation_batches")}
+    options = {
+        key: config[key]
+        for key in ("learning_rate", "weight_decay", "steps_per_epoch", "validation_batches", "known_noise", "freeze")
+    }
     module = ReceiverModule(receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options)
     trainer = placement(torch.device(config["device"]), config["trainer"])
     trainer["callbacks"] = [

@@ -8,9 +8,11 @@ from typing import Any
 
 from torch import nn
 
+from otfs_torch import stages
 from otfs_torch.errors import InputError, check_keys, choice, text
+from otfs_torch.nested import flattened
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.weights import load_weights
+from otfs_torch.receivers.weights import load_weights, nearest_weights, read_header
 from otfs_torch.waveform import Frame
 
 _PARTS = ("start", "layer", "finish")
@@ -22,19 +24,41 @@ def _conf() -> Path:
 
 def receiver_names() -> list[str]:
     """The receivers that ship."""
-    return sorted(path.stem for path in (_conf() / "receiver").glob("*.yaml"))
+    return sorted(path.stem for path in (_conf() / "receiver").glob("[!_]*.yaml"))
 
 
-def receiver_config(name: str, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The config of a shipped receiver, with `overrides` by dotted key.
+def stored_config(path: str | Path) -> dict[str, Any]:
+    """The config of the receiver in a weights file. A file may name this library's stages, and no other code."""
+    header = read_header(path)
+    config = header["config"] or receiver_config(header.get("receiver", ""))
+    allowed = [f"otfs_torch.stages.{name}" for name in stages.__all__]
+    for key, value in flattened(config, targets=True).items():
+        hidden = isinstance(value, list) and any(isinstance(item, list | dict) for item in value)
+        special = key.rpartition(".")[2].startswith("_") and not (key.endswith("._target_") and value in allowed)
+        if (
+            special
+            or hidden
+            or "${" in str(value)
+            or (key == "noise_estimator" and value not in (None, *receiver_names()))
+        ):
+            raise InputError(
+                f"{path} has a part of its own ({key}={value}): build that receiver, and give it the weights"
+            )
+    return config | {"weights": str(path)}
 
-    Hydra's composer is global and refuses to run inside a user's own Hydra app, so `defaults` is followed here.
-    """
+
+def _shipped_config(name: str) -> Any:
+    """Hydra's composer is global and refuses to run inside a user's own Hydra app, so `defaults` is followed here."""
     from omegaconf import OmegaConf
 
     config: Any = OmegaConf.load(_conf() / "receiver" / f"{choice('receiver', name, receiver_names())}.yaml")
-    parents = [receiver_config(parent) for parent in config.pop("defaults", []) if parent != "_self_"]
-    merged: Any = OmegaConf.to_container(OmegaConf.merge(*parents, config))
+    parents = [_shipped_config(parent) for parent in config.pop("defaults", []) if parent != "_self_"]
+    return OmegaConf.to_container(OmegaConf.merge(*parents, config))
+
+
+def receiver_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The config of a shipped receiver or of a weights file, with `overrides` by dotted key."""
+    merged = stored_config(name) if str(name).lower().endswith(".safetensors") else _shipped_config(str(name))
     for key, value in (overrides or {}).items():
         *groups, last = key.split(".")
         node = merged
@@ -104,9 +128,9 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     weights, estimator = options.pop("weights", None), options.pop("noise_estimator", None)
     options["stop"] = _built(options.get("stop"))
     for part in _PARTS:
-        if not isinstance(stages := options.get(part) or {}, Mapping):
-            raise InputError(f"receiver.{part} must map names to stages, not {stages!r}")
-        options[part] = {name: _built(stage) for name, stage in stages.items()}
+        if not isinstance(given := options.get(part) or {}, Mapping):
+            raise InputError(f"receiver.{part} must map names to stages, not {given!r}")
+        options[part] = {name: _built(stage) for name, stage in given.items()}
     if estimator is not None:
         options["noise_estimator"] = _estimator(choice("noise_estimator", estimator, receiver_names()), frame)
     try:
@@ -115,18 +139,20 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
         raise InputError(f"cannot build the receiver: {error}") from error
     receiver.config = _described(config)
     if weights == "shipped":
-        modulation = "bpsk" if frame.modulation == "bpsk" else "qpsk"
+        if (path := nearest_weights((_conf() / "weights").glob(f"{receiver.name}_*.safetensors"), frame)) is None:
+            raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
         own = [f"{p}.{n}." for p in _PARTS for n, s in (config.get(p) or {}).items() if isinstance(s, nn.Module)]
-        load_weights(receiver, _conf() / "weights" / f"{receiver.name}_{modulation}.safetensors", own)
+        load_weights(receiver, path, own)
     elif weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
     return receiver.eval().requires_grad_(False)
 
 
-def load_receiver(name: str, frame: Frame | None = None, **overrides: Any) -> Receiver:
+def load_receiver(name: str | Path, frame: Frame | None = None, **overrides: Any) -> Receiver:
     """A shipped receiver for `frame` (the paper's by default). Call `requires_grad_()` on it to train it.
 
     Args:
+        name: or the path of a weights file, which holds its receiver's config.
         overrides: config keys, such as `layers=4`, `weights=PATH` or `**{"layer.prox.solver": "descent"}`.
             A stage may be given as an nn.Module.
     """

@@ -34,7 +34,7 @@ class Receiver(nn.Module):
             a stage has to estimate it.
         learn: patterns such as `layer.*.step` that name the coefficients to train.
         shared: train one correction for all layers.
-        conditioned: let the corrections depend on each frame's SNR.
+        conditioned: let the corrections depend on each frame's SNR, or on its present `disturbance`.
         max_paths: the most paths in a frame, and the last dimension of `estimate.paths`.
         double: compute in double precision whatever the input, for stages that need it.
         chunk_cells: frames times cells in one chunk. It bounds the working memory.
@@ -53,7 +53,7 @@ class Receiver(nn.Module):
         noise_estimator: "Receiver | None" = None,
         learn: Sequence[str] = (),
         shared: bool = False,
-        conditioned: bool = False,
+        conditioned: bool | str = False,
         max_paths: int = 16,
         double: bool = False,
         chunk_cells: int = 1 << 17,
@@ -61,19 +61,25 @@ class Receiver(nn.Module):
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
+        self.modulations: list[str] = []  # Those that it has been trained on, besides its frame's.
         self.frame, self.name, self.stop, self.noise_estimator = frame, name, stop, noise_estimator
         self.start, self.layer, self.finish = (_sequence(stages) for stages in (start, layer, finish))
         self.layers, self.max_paths = whole("layers", layers, 0, MAX_LAYERS), whole("max_paths", max_paths, 1, 64)
         self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
+        self.check(frame)
+        self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)):
                 check(frame)
         if not (self.told or frame.pilot_energy):
-            raise InputError(f"{name} needs a pilot, and this frame has none: add one, or use receiver=ep_csi")
-        self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
+            raise InputError(f"{self.name} needs a pilot, and this frame has none: add one, or use receiver=ep_csi")
 
-    def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool) -> None:
+    def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool | str) -> None:
+        conditioned = conditioned if conditioned == "disturbance" else flag("conditioned", conditioned)
         own = ((name, module) for name, module in self.named_modules() if not name.startswith("noise_estimator."))
         schedules = {name: module for name, module in own if isinstance(module, Schedule)}
         for pattern in patterns:
@@ -82,7 +88,7 @@ class Receiver(nn.Module):
                 raise InputError(f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}")
             for name in names:
                 per_layer = name.startswith("layer.") and not shared
-                schedules[name].learn(max(self.layers, 1) if per_layer else 1, flag("conditioned", conditioned))
+                schedules[name].learn(max(self.layers, 1) if per_layer else 1, conditioned)
 
     def forward(
         self,

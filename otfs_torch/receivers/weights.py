@@ -1,18 +1,21 @@
 """Trained parameters as safetensors files, which hold no code."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
+from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
 from otfs_torch.errors import InputError, warn
 from otfs_torch.files import atomic, existing_file
 from otfs_torch.nested import flattened
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
 from otfs_torch.waveform.frame import DEFAULTS
 
 FORMAT = 1
@@ -22,15 +25,19 @@ _LEARNED_ON = (
     *("M", "N", "modulation", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window"),
     *("layout", "pilot_power", "chirp", "zero_rows", "block_prefix", "delay_pulse", "doppler_pulse", "waveform"),
 )
+_NOT_ARCHITECTURE = ("name", "weights", "noise_estimator", "chunk_cells", "double")
+_MOST_LISTED = 4
 
 
 def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> None:
-    """Write the receiver's parameters, with its frame and the `command` that trained it."""
+    """Write the receiver's parameters, with its config, its frame and the `command` that trained it."""
     header = {
         "format": FORMAT,
         "version": __version__,
         "receiver": receiver.name,
+        "config": {key: value for key, value in receiver.config.items() if key != "weights"},
         "frame": receiver.frame.settings(),
+        "modulations": receiver.modulations,
         "command": command,
     }
     tensors = {name: value.detach().cpu().contiguous() for name, value in receiver.state_dict().items()}
@@ -38,37 +45,69 @@ def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> Non
         scratch.write_bytes(save(tensors, {_HEADER: json.dumps(header)}))
 
 
-def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] = ()) -> None:
-    """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning.
-
-    Args:
-        untrained: prefixes of parameters that keep their values if the file lacks them.
-    """
-    path = existing_file(path)
+def read_header(name: str | Path) -> dict[str, Any]:
+    """What a weights file says of itself. One from release 0.1.0 has no `config` or `modulations`."""
+    path = existing_file(name)
     try:
         with safe_open(path, "pt") as file:
-            header = json.loads((file.metadata() or {})[_HEADER])
-            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118 (not a dict)
-        version, trained_on = header["format"], dict(header["frame"])
+            header = {"config": {}, "modulations": []} | json.loads((file.metadata() or {})[_HEADER])
+        version, header["frame"], header["config"] = header["format"], dict(header["frame"]), dict(header["config"])
     except (SafetensorError, KeyError, TypeError, ValueError):
         raise InputError(f"{path} is not a weights file: use the weights.safetensors that `train` writes") from None
     if version != FORMAT:
         raise InputError(f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
+    return dict(header)
 
-    wanted = receiver.state_dict()
-    tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained))} | tensors
+
+def _frame_changes(header: Mapping[str, Any], frame: Frame) -> dict[str, str]:
+    then, now = (flattened(json.loads(json.dumps(DEFAULTS | side))) for side in (header["frame"], frame.settings()))
+    served = ["modulation"] * (frame.modulation in header["modulations"])
+    return {k: f"{k}={then[k]} (here {now[k]})" for k in _LEARNED_ON if then[k] != now[k] and k not in served}
+
+
+def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
+    if not (header["config"] and receiver.config):
+        return ""
+    then, now = (flattened(side, targets=True) for side in (header["config"], receiver.config))
+    keys = [key for key in then | now if then.get(key) != now.get(key) and key not in _NOT_ARCHITECTURE]
+    listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
+    return ", ".join(listed + ["..."] * (len(keys) > _MOST_LISTED))
+
+
+def nearest_weights(paths: Iterable[Path], frame: Frame) -> Path | None:
+    """The file that was trained on the most similar frame: by its guard first, then by its alphabet."""
+
+    def distance(path: Path) -> tuple[bool, int]:
+        trained = Frame(**read_header(path)["frame"])
+        bits = BITS_PER_SYMBOL[trained.modulation] - frame.constellation.bits_per_symbol
+        return trained.has_guard != frame.has_guard, abs(bits)
+
+    return min(sorted(paths), key=distance, default=None)
+
+
+def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] | None = None) -> None:
+    """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning.
+
+    Args:
+        untrained: for a receiver that was changed on purpose, prefixes of the parameters that the file may lack.
+    """
+    header, path = read_header(path), existing_file(path)
+    wanted, changes = receiver.state_dict(), _config_changes(header, receiver)
+    tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained or ()))}
+    tensors |= load_file(path)
     for name in sorted(wanted.keys() | tensors.keys()):
         found, needed = (list(side[name].shape) if name in side else "absent" for side in (tensors, wanted))
         if found != needed:
+            reason = f"{name} is {found} in the file and {needed} in the receiver"
+            reason = f"it is for {header.get('receiver')} with {changes}" if changes else reason
+            advice = f"Use receiver={path}" if changes else "Give the receiver the options it was trained with"
             raise InputError(
-                f"{path.name} does not fit this {receiver.name}: {name} is {found} in the file and {needed} in the "
-                "receiver. Give the receiver the options it was trained with, or set receiver.weights=null"
+                f"{path.name} does not fit this {receiver.name}: {reason}. {advice}, or set receiver.weights=null"
             )
         if not torch.isfinite(tensors[name]).all():
             raise InputError(f"{path.name}: {name} holds NaN or infinity")
     receiver.load_state_dict(tensors)
-
-    then, now = (flattened(json.loads(json.dumps(DEFAULTS | side))) for side in (trained_on, receiver.frame.settings()))
-    if changed := [key for key in _LEARNED_ON if then[key] != now[key]]:
-        details = ", ".join(f"{key}={then[key]} (here {now[key]})" for key in changed)
-        warn(f"{path.name} was trained on another frame: {details}")
+    if changes and untrained is None:
+        warn(f"{path.name} was trained with other settings of the receiver: {changes}")
+    if details := _frame_changes(header, receiver.frame):
+        warn(f"{path.name} was trained on another frame: {', '.join(details.values())}")

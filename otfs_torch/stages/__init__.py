@@ -1,8 +1,8 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
 from otfs_torch.stages import released  # noqa: F401 (it fills the forwarding table)
-from otfs_torch.stages.modulation import Modulation
-from otfs_torch.stages.noise import GuardNoise, NoiseEstimate
+from otfs_torch.stages.modulation import LearnedDistortion, Modulation
+from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
@@ -28,6 +28,7 @@ __all__ = [
     "GainRefit",
     "GuardNoise",
     "Interference",
+    "LearnedDistortion",
     "Lmmse",
     "Memory",
     "MergeAtoms",
@@ -39,6 +40,7 @@ __all__ = [
     "PathRefinement",
     "PenaltyHomotopy",
     "PilotReadOff",
+    "ResidualNoise",
     "Schedule",
     "StartPenalty",
     "State",

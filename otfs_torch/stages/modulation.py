@@ -1,9 +1,11 @@
 """The stage that says which signal the present symbols stand for."""
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, whole
 from otfs_torch.stages.state import State
+from otfs_torch.tensors import abs2
 
 
 class Modulation(nn.Module):
@@ -22,4 +24,27 @@ class Modulation(nn.Module):
         self.transmitter = transmitter
 
     def forward(self, state: State) -> State:
-        return state if state.transmitter is self.transmitter else state.replace(transmitter=self.transmitter)
+        transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter
+        return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)
+
+
+class LearnedDistortion(nn.Module):
+    """x (1 + net(|x|^2)): an amplifier without memory. The network has one tanh layer, and starts at zero."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        knees = torch.linspace(0.3, 3.0, whole("width", width, 1, 1024))  # In amplitude, over the RMS.
+        self.slope, self.bias = nn.Parameter(1 / knees**2), nn.Parameter(-torch.ones_like(knees))
+        self.output = nn.Parameter(torch.zeros(width, 2))
+
+    @property
+    def idle(self) -> bool:
+        """Whether it changes nothing, and is not being trained."""
+        return not (self.output.requires_grad and torch.is_grad_enabled()) and not self.output.any()
+
+    def forward(self, samples: Tensor) -> Tensor:
+        power = abs2(samples)[..., None]
+        slope, bias, output = (values.to(power) for values in (self.slope, self.bias, self.output))
+        # A weak signal passes unchanged, which keeps the network from trading its gain with the channel's.
+        hidden = torch.addcmul(bias, power, slope).tanh() - bias.tanh()
+        return samples * (1 + torch.view_as_complex(hidden @ output / len(output) ** 0.5))

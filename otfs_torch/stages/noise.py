@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import Paths
 from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.tensors import abs2, constant, energy
@@ -63,3 +64,24 @@ class NoiseEstimate(nn.Module):
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
         return state.replace(noise_var=estimate, disturbance=estimate)
+
+
+class ResidualNoise(nn.Module):
+    """sigma^2 <- scale exp(doubt v) |e|^2 / (Q - 2 paths), with e the residual and v the symbols' mean variance.
+
+    Soft symbols both miss some of the signal and fit some of the noise. Which counts more is left to training.
+    A noise level that was given is the least that the result can be.
+    """
+
+    def __init__(self, scale: Rule = 1.0, doubt: Rule = 0.0) -> None:
+        super().__init__()
+        self.scale, self.doubt = Schedule("scale", scale), Schedule("doubt", doubt, "real")
+
+    def forward(self, state: State) -> State:
+        freedom = (state.frame.cells - 2 * state.paths.count).clamp(min=state.frame.cells // 2)
+        left = (energy(state.residual) / freedom).clamp(min=noise_floor(state.samples))
+        doubt, seen = state.recall(Sites).doubt, state.replace(disturbance=left)
+        level = left * self.scale(seen) * torch.exp(self.doubt(seen) * (1 if doubt is None else doubt))
+        if state.noise_known:
+            return state.replace(disturbance=torch.maximum(level, state.noise_var))
+        return state.replace(noise_var=level, disturbance=level)

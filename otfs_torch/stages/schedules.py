@@ -71,7 +71,7 @@ class Schedule(nn.Module):
         self, name: str, rule: Rule, domain: Literal["real", "positive", "unit"] = "positive", steps: int = 1
     ) -> None:
         super().__init__()
-        self.domain, self.steps = domain, steps
+        self.domain, self.steps, self.level = domain, steps, "noise_var"
         self.rule: Callable[[int], float] | list[float]
         if callable(rule):
             self.rule = rule
@@ -81,9 +81,13 @@ class Schedule(nn.Module):
             self.rule = [positive(name, v) if domain == "positive" else number(name, v, 0, high) for v in values]
         self.register_parameter("offset", None)
 
-    def learn(self, layers: int, conditioned: bool) -> None:
-        """Add corrections, zero at first, for `layers` layers (1 shares them), by SNR if `conditioned`."""
-        self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + conditioned * len(SNR_KNOTS_DB)))
+    def learn(self, layers: int, conditioned: bool | str) -> None:
+        """Add corrections, zero at first, for `layers` layers (1 shares them).
+
+        If `conditioned` they depend on the SNR; with `disturbance`, on the power over all that is not yet explained.
+        """
+        self.level = "disturbance" if conditioned == "disturbance" else "noise_var"
+        self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + bool(conditioned) * len(SNR_KNOTS_DB)))
 
     def forward(self, state: State) -> Tensor:
         """The value [B] for each frame in the state's layer, at its first step."""
@@ -100,7 +104,7 @@ class Schedule(nn.Module):
         shift = offset[:, :1]
         if offset.shape[1] > 1:
             spacing = SNR_KNOTS_DB[1] - SNR_KNOTS_DB[0]
-            snr_db = (-10 * state.noise_var.log10()).clamp(SNR_KNOTS_DB[0], SNR_KNOTS_DB[-1])
+            snr_db = (-10 * getattr(state, self.level).log10()).clamp(SNR_KNOTS_DB[0], SNR_KNOTS_DB[-1])
             nearness = (1 - (snr_db - base.new_tensor(SNR_KNOTS_DB)[:, None]).abs() / spacing).clamp(min=0)
             shift = shift + offset[:, 1:] @ nearness
         if self.domain == "real":

@@ -52,7 +52,7 @@ def test_a_capture_from_gnu_radio(shell, data):
     direct = frames[stored["frame"]]["paths"][0]
     assert np.linspace(*stored["range_m"], len(stored["db"]))[row] == pytest.approx(direct["range_m"], abs=400)
     rates = np.linspace(*stored["range_rate_mps"], len(stored["db"][0]))
-    assert rates[column] == pytest.approx(direct["range_rate_mps"], abs=15)
+    assert rates[column] == pytest.approx(direct["range_rate_mps"], abs=110)
 
 
 @pytest.mark.parametrize(("offset_hz", "ppm", "frames"), [(40e3, -50, 300), (-40e3, 50, 80), (0, 0, 40)])

@@ -3,7 +3,7 @@
 import torch
 from torch import nn
 
-from otfs_torch.errors import choice, whole
+from otfs_torch.errors import choice, number, whole
 from otfs_torch.solvers.linear import SOLVERS, linear_model
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
@@ -25,18 +25,29 @@ class ExpectationPropagation(nn.Module):
         inflation: the noise is taken as 1 + inflation paths / D times as strong, because paths fitted to these
             D symbols are both a little wrong and partial to them. None is for a known channel.
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
+        tolerance, steps: the relative residual and the most steps of conjugate gradients.
     """
 
     def __init__(
-        self, rounds: int = 2, damping: Rule = 0.3, inflation: Rule | None = None, solver: str = "auto"
+        self,
+        rounds: int = 2,
+        damping: Rule = 0.3,
+        inflation: Rule | None = None,
+        solver: str = "auto",
+        tolerance: float = 1e-3,
+        steps: int = 40,
     ) -> None:
         super().__init__()
+        self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1, MAX_STEPS)
         self.solver = choice("solver", solver, SOLVERS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
-        alphabet, model = state.frame.constellation, linear_model(state.channel, self.solver)
+        alphabet, model = (
+            state.frame.constellation,
+            linear_model(state.channel, self.solver, True, self.tolerance, self.steps),
+        )
         sites, samples = state.recall(Sites), state.linear_samples
         mean, variance, noise = sites.site_mean, sites.site_var, state.disturbance
         if self.inflation is not None:
@@ -56,7 +67,7 @@ class ExpectationPropagation(nn.Module):
             variance = variance + weight * (ratio * spread - variance)
         llr = alphabet.llr(observed, spread)
         state = state.replace(symbols=symbols, equalised=observed, llr=llr)
-        return state.remember(Sites(mean, variance, sites.whitening))
+        return state.remember(Sites(mean, variance, sites.whitening, doubt.mean(1)))
 
 
 class Interference(nn.Module):

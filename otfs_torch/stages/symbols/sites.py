@@ -16,11 +16,13 @@ class Sites(Memory):
 
     Attributes:
         whitening: the covariance of noise plus those Gaussians; None takes the state's symbols as certain.
+        doubt: the symbols' mean posterior variance [B], once they have been detected.
     """
 
     site_mean: Tensor
     site_var: Tensor
     whitening: Whitening | None = None
+    doubt: Tensor | None = None
 
     @classmethod
     def initial(cls, state: State) -> Self:

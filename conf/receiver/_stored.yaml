@@ -1,0 +1,2 @@
+# What `receiver=FILE.safetensors` stands for: the file holds the rest.
+weights: ???
