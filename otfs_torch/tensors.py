@@ -19,7 +19,13 @@ class Bundle:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        return type(self)(**{name: getattr(self, name) for name in self.__dataclass_fields__} | changes)
+        held = vars(self)
+        fields = {name: held[name] for name in self.__dataclass_fields__ if name in held} | changes
+        if hasattr(self, "__post_init__") or not changes.keys() <= self.__dataclass_fields__.keys():
+            return type(self)(**fields)
+        copy = object.__new__(type(self))  # A frozen dataclass's own __init__ is several times slower.
+        vars(copy).update(fields)
+        return copy
 
     def _batched(self) -> dict[str, Any]:
         values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)

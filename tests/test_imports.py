@@ -15,6 +15,7 @@ ORDER = [
         "waveform",
         "channel",
         "metrics",
+        "kernels",
         "solvers",
         "stages",
         "receivers",

@@ -15,5 +15,5 @@ finish:
   refit: {_target_: otfs_torch.stages.GainRefit}
   demap: {_target_: otfs_torch.stages.Demap}
 layers: 8
-noise_estimator: turbo
+noise_estimator: quick
 max_paths: 8

@@ -12,11 +12,12 @@ finish:
   prune: {_target_: otfs_torch.stages.PathBirthDeath, births: 0, deaths: 2, steps: 2}
   symbols: {_target_: otfs_torch.stages.SymbolStep, steps: 2, step: 1.0, momentum: 0.5, penalty: 0.05, curvature: peak}
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
+  noise: {_target_: otfs_torch.stages.NoiseEstimate, always: false}
   demap: {_target_: otfs_torch.stages.Demap}
 layers: 8
 learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.penalty", "*.scale", "*.leak"]
 shared: false
 conditioned: true
 weights: shipped  # Or a path, or null for the untrained start.
-noise_estimator: turbo
+noise_estimator: null  # Its layers estimate it.
 max_paths: 8

@@ -15,11 +15,26 @@ _ADDED: dict[str, Any] = {
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},
     **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},
 }
+# These got a missing noise level from `turbo` in release 0.1.0.
+_OWN_NOISE = {"lmmse": "quick", "lmmse_csi": "quick", "tuned": "quick", "unrolled": None, "untrained": None}
+
+
+def with_noise_from_turbo(receiver: Mapping[str, Any]) -> dict[str, Any]:
+    """A receiver's config as release 0.1.0 had it, which gives the same results whenever the noise level is known."""
+    config = deepcopy(dict(receiver))
+    if config.get("noise_estimator", "") == _OWN_NOISE.get(config.get("name", ""), False):
+        config["noise_estimator"] = "turbo"
+        for stages in filter(None, map(config.get, ("start", "layer", "finish"))):
+            for name in [name for name, stage in stages.items() if stage and stage.get("always") is False]:
+                del stages[name]
+    return config
 
 
 def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """The deciding settings, without those that only spell out what older runs did."""
     identity = {key: deepcopy(config.get(key)) for key in IDENTITY}
+    if identity["known_noise"]:
+        identity["receiver"] = with_noise_from_turbo(identity["receiver"])
     for key, neutral in _ADDED.items():
         *groups, last = key.split(".")
         node = identity

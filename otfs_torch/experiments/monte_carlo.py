@@ -14,6 +14,7 @@ from tqdm import tqdm
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
 from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag, number, text, whole
+from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
@@ -60,6 +61,14 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     }
 
 
+def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
+    """A run that began with `turbo` as its noise estimator, when that was the default, ends with it."""
+    older = config | {"receiver": with_noise_from_turbo(config["receiver"])}
+    if config["known_noise"] or older == config or not path.exists():
+        return config
+    return older if identity_of(Progress.load(path).config) == identity_of(older) else config
+
+
 def _digest(receiver: Receiver, scenario: Scenario) -> str:
     """Of what the config names only by a path."""
     tensors = [*receiver.state_dict().values(), *(vars(scenario).values() if isinstance(scenario, PathTable) else [])]
@@ -92,7 +101,7 @@ def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str,
 def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda: None) -> Progress:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
     like, frame = tensor_type(config), build_frame(config["frame"])
-    config = _checked(config, frame)
+    config = _as_begun(_checked(config, frame), folder / FILE_NAME)
     scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
     progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
     stores = [Store(folder / FILE_NAME, progress)]

@@ -35,7 +35,7 @@ class BurstSearch:
             while start - self.length >= position and self._present(start - self.length, offset, 1)[0]:
                 start -= self.length
             if not self.detector.air.repeats.any() or self.frame.block_prefix:
-                start = self._at_onset(start, position)
+                start, offset = self._at_onset(start, position) or (start, offset)
             if start < position and self.run_length(start + self.length, offset, 1):
                 start += self.length
             if start >= position:
@@ -75,25 +75,30 @@ class BurstSearch:
     def _score(self, first: int, count: int) -> np.ndarray:
         """How well each start [count] fits: the pilot's share and, where there is one, the prefix's coherence."""
         share, coherence = self._share(first, count), self.detector.coherence(self._finite(first, count), count)
-        expected = self.frame.pilot_energy / (self.frame.mean_power * self.frame.cells)
-        return np.asarray(share / expected + coherence * (share / self.detector.clear).clip(0, 1))
+        return np.asarray(share / self.detector.expected + coherence * (share / self.detector.clear_stacked).clip(0, 1))
 
     def _next_pilot(self, position: int) -> int | None:
         """The first start from `position` on with a clear pilot."""
-        size = max(self.length, _SCAN_ELEMENTS // self.frame.N)
+        size, stack = max(self.length, _SCAN_ELEMENTS // self.frame.N), self.detector.stack
         for first in range(position, self.stream.length - self.length // 2, size):
-            if len(hits := np.flatnonzero(self._share(first, size) > self.detector.clear)):
+            share = self._share(first, size + (stack - 1) * self.length)
+            stacked = np.stack([share[index * self.length :][:size] for index in range(stack)])
+            clear = (stacked[0] > self.detector.clear) | (stacked.mean(0) > self.detector.clear_stacked)
+            if len(hits := np.flatnonzero(clear & (stacked[0] >= 0.8 * stacked.mean(0)))):
                 return first + int(hits[0])
         return None
 
     def _acquire(self, seed: int) -> tuple[int, float]:
         """Start and carrier offset of a frame near `seed`, from up to _ESTIMATION_FRAMES frames."""
-        reach = 2 * self.frame.M + 2
         start = seed - 2 + int(self._score(seed - 2, self.length + 4).argmax())
         starts = [start]
         for most in (2, _ESTIMATION_FRAMES - 1):  # One frame's offset may be too rough to find many more by.
             count = 1 + self.run_length(start + self.length, self._offset(starts), most)
             starts = [start + index * self.length for index in range(count)]
+        return self._settle(starts, 2 * self.frame.M + 2)
+
+    def _settle(self, starts: list[int], reach: int) -> tuple[int, float]:
+        """The first arrival of frames that begin within `reach` of `starts`, and their carrier offset."""
         shift = int(np.argmax(np.sum([self._score(at - reach, 2 * reach + 1) for at in starts], 0))) - reach
         profile = np.sum([self._power(at + shift - 3, 6, 2).max(1) for at in starts], 0)
         strongest = 2 + int(profile[2:].argmax())
@@ -101,7 +106,7 @@ class BurstSearch:
         if not self.detector.is_train:  # At other offsets such a pilot has images, a sample or two early.
             profile = np.sum([self._near(self._power(at + shift - 3, 6, 2), offset).max(1) for at in starts], 0)
         arrival = strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= _FIRST_ARRIVAL * profile[strongest]))
-        return start + shift + arrival - 3, offset
+        return starts[0] + shift + arrival - 3, offset
 
     def _offset(self, starts: list[int]) -> float:
         """The circular mean of the pilot's Doppler, with the peaks stressed over the data."""
@@ -122,15 +127,16 @@ class BurstSearch:
         power = abs(np.fft.fft(self._finite(start, 0)[: self.length])) ** 2
         return bool(running_sum(np.tile(power, 2), self.length // 4).max() < _NARROW * power.sum())
 
-    def _at_onset(self, start: int, position: int) -> int:
-        """The likeliest start at which the power steps up, within a frame of `start`; or `start`, if it never does."""
+    def _at_onset(self, start: int, position: int) -> tuple[int, float] | None:
+        """The start and offset of the frame where the power steps up, if it does so within a frame of `start`."""
         first = max(start - self.length - self.frame.M, position - self.length // 4)
         power = abs(self.stream.read(first, start + 2 * self.length)) ** 2
         total, sizes = np.cumsum(np.nan_to_num(power, nan=0, posinf=0)), np.arange(1, len(power))
         before, after = total[:-1] / sizes + 1e-4 * total[-1] / len(power), (total[-1] - total[:-1]) / sizes[::-1]
         cost = (sizes * np.log(before) + sizes[::-1] * np.log(after + 1e-300))[: -self.length // 2]
         if after[best := int(cost.argmin())] < 2 * before[best]:
-            return start
-        period = self.frame.M + self.frame.block_prefix
+            return None
+        reach = max((self.frame.M + self.frame.block_prefix) // 2 - 1, 1)
         silent = int(np.argmax(self.frame.data_mask.any(1))) * (not self.frame.block_prefix)
-        return start + period * round((first + best + 1 - silent - start) / period)
+        onset = first + best + 1 - silent
+        return self._settle([onset, onset + self.length], reach)

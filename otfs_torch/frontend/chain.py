@@ -49,13 +49,14 @@ class FrontEnd:
         frame, hint = detector.frame, self.carrier_offset_hz
         rate, segments = step * frame.sample_rate, survey.loudest(signal, first)
         hint = None if hint is None else number("carrier_offset_hz", hint, -rate / 2, rate / 2) / rate
-        dc = survey.dc_offset(segments, abs(detector.pilot.mean()) ** 2 / frame.mean_power) if self.dc else 0j
-        segments = segments - dc
-        image = survey.iq_image(segments) if self.iq else 0j
-        searched = self.carrier and step >= _ROOM_TO_SEARCH
-        cycles = hint or 0.0
+        searched, cycles = self.carrier and step >= _ROOM_TO_SEARCH, hint or 0.0
+        centred = segments - segments.mean()
+        image = survey.iq_image(centred) if self.iq else 0j
         if searched:
-            cycles = survey.carrier_offset(segments - image * segments.conj(), frame.delay_axis, step, hint)
+            cycles = survey.carrier_offset(centred - image * centred.conj(), frame.delay_axis, step, hint)
+        # A pilot may have a mean of its own, which stays near 0 Hz only if the carrier does.
+        own = abs(detector.pilot.mean()) ** 2 / frame.mean_power * (abs(cycles) * rate < frame.subcarrier_spacing / 2)
+        dc = survey.dc_offset(segments, own) if self.dc else 0j
         self.found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,

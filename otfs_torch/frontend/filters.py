@@ -79,6 +79,7 @@ class MatchedFilter:
         self.step, self.oversampled = step, step >= LEAST_OVERSAMPLING
         self.signal = filtered(signal, pulse_taps(axis, step)) if self.oversampled else signal
         edge = (0.5 + pulse_excess(axis.pulse, axis.rolloff) + axis.middle * axis.shaped) / step
+        self.aliased = axis.shaped and not self.oversampled  # Then there is nothing between its samples.
         self.reach = 8 if edge < 0.36 else SHARP_REACH
 
     def at(self, times: np.ndarray) -> np.ndarray:

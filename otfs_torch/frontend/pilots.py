@@ -28,6 +28,7 @@ class PilotDetector:
 
     Attributes:
         clear, weak: the share of a frame's energy that opens a burst, and that confirms a frame at a known place.
+        stack, clear_stacked: for a weak pilot, so many frames in a row open a burst at that mean share.
     """
 
     def __init__(self, frame: Frame) -> None:
@@ -43,6 +44,11 @@ class PilotDetector:
         self.span = frame.N if self.is_train else self._unambiguous_span()
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
         self.clear = stats.beta.isf(_FALSE_BURST / frame.N, 4, frame.cells - 4)
+        self.expected = frame.pilot_energy / (frame.mean_power * frame.cells)
+        for self.stack in (1, 2, 4, 8):
+            self.clear_stacked = stats.beta.isf(_FALSE_BURST / frame.N, 4 * self.stack, (frame.cells - 4) * self.stack)
+            if self.clear_stacked < 0.6 * self.expected:
+                break
         self.weak = stats.beta.isf(_FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS)), 1, frame.cells - 1)
 
     def _unambiguous_span(self) -> int:

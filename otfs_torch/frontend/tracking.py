@@ -67,7 +67,7 @@ class Burst:
     def _starts(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where frames are taken from, and how many bins before they begin that is."""
         exact = self.start + frames * self.air.length * self.step
-        if self.source.oversampled:
+        if not self.source.aliased:
             return exact, np.zeros(len(frames))
         first_path = self.place[0] + self.reference[0]
         slack = (first_path * (abs(first_path) < 0.75) + _EARLIEST) if self.step != 1 else 0.5
@@ -80,7 +80,7 @@ class Burst:
     def _read(self, first: int, stop: int) -> np.ndarray:
         """Frames [stop - first, length] by the present lines of timing and carrier."""
         frames, ticks = np.arange(first, stop)[:, None], np.arange(self.air.length)
-        times = self._starts(frames[:, 0])[0][:, None] + ticks * (self.step if self.source.oversampled else 1)
+        times = self._starts(frames[:, 0])[0][:, None] + ticks * (1 if self.source.aliased else self.step)
         rows = self.source.at(times.ravel()).reshape(times.shape)
         if self.carrier or self.carrier_slope or self.turns:
             rows = rows * np.exp(-2j * np.pi * self._turns(frames + ticks / self.air.length))

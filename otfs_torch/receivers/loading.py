@@ -27,6 +27,10 @@ def receiver_names() -> list[str]:
     return sorted(path.stem for path in (_conf() / "receiver").glob("[!_]*.yaml"))
 
 
+def _estimators() -> list[str]:
+    return ["quick", *receiver_names()]
+
+
 def stored_config(path: str | Path) -> dict[str, Any]:
     """The config of the receiver in a weights file. A file may name this library's stages, and no other code."""
     header = read_header(path)
@@ -39,7 +43,7 @@ def stored_config(path: str | Path) -> dict[str, Any]:
             special
             or hidden
             or "${" in str(value)
-            or (key == "noise_estimator" and value not in (None, *receiver_names()))
+            or (key == "noise_estimator" and value not in (None, *_estimators()))
         ):
             raise InputError(
                 f"{path} has a part of its own ({key}={value}): build that receiver, and give it the weights"
@@ -51,14 +55,18 @@ def _shipped_config(name: str) -> Any:
     """Hydra's composer is global and refuses to run inside a user's own Hydra app, so `defaults` is followed here."""
     from omegaconf import OmegaConf
 
-    config: Any = OmegaConf.load(_conf() / "receiver" / f"{choice('receiver', name, receiver_names())}.yaml")
+    config: Any = OmegaConf.load(_conf() / "receiver" / f"{name}.yaml")
     parents = [_shipped_config(parent) for parent in config.pop("defaults", []) if parent != "_self_"]
     return OmegaConf.to_container(OmegaConf.merge(*parents, config))
 
 
 def receiver_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """The config of a shipped receiver or of a weights file, with `overrides` by dotted key."""
-    merged = stored_config(name) if str(name).lower().endswith(".safetensors") else _shipped_config(str(name))
+    merged = (
+        stored_config(name)
+        if str(name).lower().endswith(".safetensors")
+        else _shipped_config(choice("receiver", name, receiver_names()))
+    )
     for key, value in (overrides or {}).items():
         *groups, last = key.split(".")
         node = merged
@@ -116,7 +124,8 @@ class _NoEstimator(nn.Module):
 
 def _estimator(name: str, frame: Frame) -> nn.Module:
     try:
-        return load_receiver(name, frame, learn=[])
+        config = _shipped_config("_quick" if name == "quick" else name)
+        return build_receiver(config if config.get("weights") else config | {"learn": []}, frame)
     except InputError as error:
         return _NoEstimator(str(error))
 
@@ -132,7 +141,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
             raise InputError(f"receiver.{part} must map names to stages, not {given!r}")
         options[part] = {name: _built(stage) for name, stage in given.items()}
     if estimator is not None:
-        options["noise_estimator"] = _estimator(choice("noise_estimator", estimator, receiver_names()), frame)
+        options["noise_estimator"] = _estimator(choice("noise_estimator", estimator, _estimators()), frame)
     try:
         receiver = Receiver(frame, **options)
     except TypeError as error:

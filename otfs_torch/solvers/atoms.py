@@ -5,12 +5,16 @@
 Atoms are held as `Paths` with centred gains. A complex [Kb, Kd] array is held as real [2 Kb, Kd].
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
+from otfs_torch.kernels import array, tensor_like
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.tensors import Bundle, abs2
 
@@ -25,6 +29,28 @@ class Problem(Bundle):
     target: Tensor
     threshold: Tensor
     tolerance: Tensor
+
+
+def packed(paths: Paths, slots: int) -> np.ndarray:
+    """A new array [B, slots, 4] of Re g, Im g, delay and Doppler, as the kernels take paths."""
+    values = np.zeros((len(paths.gain), slots, 4))
+    gain, used = array(paths.gain) * paths.active.numpy(), paths.gain.shape[1]
+    for column, part in enumerate((gain.real, gain.imag, array(paths.delay), array(paths.doppler))):
+        values[:, :used, column] = part
+    return values
+
+
+def solved_by(
+    kernel: Callable[..., np.ndarray], problem: Problem, atoms: np.ndarray, *options: Any
+) -> tuple[Paths, Tensor]:
+    """The atoms [B, L] and steps [B] of a compiled solver, which starts from the `packed` atoms."""
+    sides = (factor.for_kernels() for factor in (problem.basis.delay, problem.basis.doppler))
+    steps = kernel(*sides, *map(array, (problem.target, problem.threshold, problem.tolerance)), atoms, *options)
+    active = atoms[..., :2].any(-1)
+    used = int(active.any(0).sum())
+    atoms, active = atoms[:, :used] * active[:, :used, None], active[:, :used].copy()
+    parts = (atoms[..., 0] + 1j * atoms[..., 1], atoms[..., 2].copy(), atoms[..., 3].copy(), active)
+    return Paths(*(tensor_like(part, problem.target) for part in parts)), torch.from_numpy(steps)
 
 
 def factors(basis: Basis, delay: Tensor, doppler: Tensor, orders: int) -> tuple[Tensor, Tensor]:

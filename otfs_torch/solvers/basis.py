@@ -8,6 +8,7 @@ where cas = cos + sin. So atoms are real unit vectors beta(l) beta(k)^T of about
 import functools
 import math
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -21,6 +22,9 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
 from otfs_torch.waveform.zak import to_time
+
+if TYPE_CHECKING:
+    from otfs_torch.kernels.atoms import Side
 
 
 @functools.lru_cache(maxsize=16)
@@ -89,6 +93,13 @@ class Factor:
     table = constant(_table)
     grid = constant(_grid)
     grid_atoms = constant(_grid_atoms)
+
+    @functools.lru_cache(maxsize=16)  # noqa: B019 (it holds nothing but settings)
+    def for_kernels(self) -> "Side":
+        from otfs_torch.kernels.atoms import Side
+
+        nodes, weights, _ = self._rule
+        return Side(weights.copy(), 2 * np.pi * nodes, *map(float, self.window), self._grid(), self._grid_atoms())
 
     def atoms(self, position: Tensor, orders: int = 1) -> Tensor:
         """beta and its derivatives [B, orders, L, K] at `position` [B, L]."""

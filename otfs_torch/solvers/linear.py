@@ -98,25 +98,27 @@ class DenseModel:
             self._rows = channel.cell_responses(data_only=False)
             self._gram = gram(self._rows)
 
-    def _factor(self, variance: Tensor, noise: Tensor) -> Tensor:
-        """L with L L^H = H^H H + noise / variance."""
+    def _factor(self, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """L with L L^H = H^H H + diag(ridge), and that ridge: noise / variance, unless rounding outweighs it."""
         matrix = self._gram.clone()
         diagonal = matrix.diagonal(dim1=1, dim2=2)
-        rounding = 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach()
-        diagonal += torch.maximum(noise[:, None] / variance, rounding)
-        return torch.linalg.cholesky_ex(matrix).L
+        ridge = torch.maximum(noise[:, None] / variance, 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach())
+        diagonal += ridge
+        return torch.linalg.cholesky_ex(matrix).L, ridge
 
     def pool(self, variance: Tensor) -> Tensor:
         return variance
 
     def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        covariance = torch.cholesky_inverse(self._factor(variance, noise))
-        pull = (covariance @ (self._rows @ error.conj()[..., None]).conj())[..., 0] / variance
-        # diag(A^-1 H^H H) has none of the cancellation that 1 - posterior / prior variance would have.
-        return pull, inner(covariance.mT, self._gram.mT) / variance + _LEAST_INFORMATION
+        factor, ridge = self._factor(variance, noise)
+        unit = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        root = torch.linalg.solve_triangular(factor, unit, upper=False)
+        matched = (self._rows @ error.conj()[..., None]).conj()
+        pull = ((root @ matched).mH @ root)[:, 0].conj() / variance
+        return pull, (1 - ridge * energy(root.mT)).clamp(min=0) / variance + _LEAST_INFORMATION
 
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        leak = torch.linalg.solve_triangular(self._factor(variance, noise).mH, self._rows.mT, upper=True, left=False)
+        leak = torch.linalg.solve_triangular(self._factor(variance, noise)[0].mH, self._rows.mT, upper=True, left=False)
         return DenseWhitening(noise, leak)
 
 

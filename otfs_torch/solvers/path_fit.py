@@ -18,9 +18,9 @@ from otfs_torch.tensors import Bundle, abs2, energy, gram, indices
 from otfs_torch.waveform import Frame
 
 # Weak priors, on a frame of unit power. They keep two nearly equal paths from cancelling at huge gains.
-_GAIN_PRECISION = 0.25
-_POSITION_PRECISION = 0.25
-_CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
+GAIN_PRECISION = 0.25
+POSITION_PRECISION = 0.25
+CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
 _SEARCH_ELEMENTS = 1 << 18
 EXHAUSTIVE_POINTS = 64
 _SHORTLIST = 8
@@ -70,16 +70,16 @@ class PathFit(Bundle):
         products = (gram(kept) - gram(removed)) * (used[:, :, None] & used[:, None])
         matrix, pull = products[:, :-1, :-1], products[:, :-1, -1]
 
-        ridge = _regularised(matrix[:, :slots, :slots], _GAIN_PRECISION)
-        wanted = pull[:, :slots] - _GAIN_PRECISION * paths.gain
+        ridge = _regularised(matrix[:, :slots, :slots], GAIN_PRECISION)
+        wanted = pull[:, :slots] - GAIN_PRECISION * paths.gain
         change = torch.linalg.solve_ex(ridge, wanted[..., None]).result
-        cost = products[:, -1, -1].real + _GAIN_PRECISION * energy(paths.gain)
+        cost = products[:, -1, -1].real + GAIN_PRECISION * energy(paths.gain)
         cost = cost - (wanted.conj() * change[..., 0]).real.sum(1)
         gain, pull = paths.gain + change[..., 0], pull - (matrix[:, :, :slots] @ change)[..., 0]
 
         source, weight = coordinates(paths.replace(gain=gain))
         information = (weight.conj()[:, :, None] * matrix[:, source][:, :, source] * weight[:, None]).real
-        prior = cost.new_tensor([_GAIN_PRECISION, _POSITION_PRECISION]).repeat_interleave(2 * slots)
+        prior = cost.new_tensor([GAIN_PRECISION, POSITION_PRECISION]).repeat_interleave(2 * slots)
         descent = (weight.conj() * pull[:, source]).real
         descent = torch.cat([torch.zeros_like(descent[:, : 2 * slots]), descent[:, 2 * slots :]], 1)
         return Local(paths.replace(gain=gain), cost, descent, _regularised(information, prior))
@@ -116,7 +116,7 @@ class PathFit(Bundle):
         for _ in range(steps):
             now = local[live]
             step = fit.newton_step(now, damping)
-            rows = indices((step * now.descent).sum(1) > _CONVERGED)
+            rows = indices((step * now.descent).sum(1) > CONVERGED)
             if not len(rows):
                 break
             if len(rows) < len(live):
@@ -162,10 +162,10 @@ class PathFit(Bundle):
             solved = torch.complex(inverse @ overlap.real, inverse @ overlap.imag)
             # What is left of the candidate is an ellipse in its complex gain, as positions are real.
             pull = cross[:, -1] - (solved * local.descent[..., None]).sum(1)
-            mean = energy(new) - energy(gone) - (overlap.conj() * solved).real.sum(1) / 2 + _GAIN_PRECISION
+            mean = energy(new) - energy(gone) - (overlap.conj() * solved).real.sum(1) / 2 + GAIN_PRECISION
             skew = (overlap * solved).sum(1) / 2
             fall = mean * abs2(pull) + (skew.conj() * pull.square()).real
-            scores.append(fall / (mean.square() - abs2(skew)).clamp(min=_GAIN_PRECISION * mean.abs() / 2))
+            scores.append(fall / (mean.square() - abs2(skew)).clamp(min=GAIN_PRECISION * mean.abs() / 2))
         score, cell = torch.cat(scores, 1).max(1, keepdim=True)
         delay, doppler = grid.take_along_dim(cell[..., None], 1).unbind(-1)
         return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())

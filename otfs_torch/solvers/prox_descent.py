@@ -1,10 +1,12 @@
 """The paper's Algorithm 1, step for step: coordinate descent on the atoms, from an empty set."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.solvers.atoms import Problem, climb, factors, grid_peak, grid_power, shrink, subtract
+from otfs_torch.kernels import compiled_for
+from otfs_torch.solvers.atoms import Problem, climb, factors, grid_peak, grid_power, shrink, solved_by, subtract
 from otfs_torch.tensors import indices
 
 _CLIMB_STEPS = 6
@@ -13,6 +15,11 @@ _CLIMB_STEPS = 6
 def coordinate_descent(problem: Problem, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:
     """The atoms [B, L] and the steps taken [B]. Each frame keeps its own place i in its list of atoms."""
     basis, target = problem.basis, problem.target
+    if compiled_for(target):
+        from otfs_torch.kernels import descent
+
+        empty = np.zeros((len(target), max_atoms, 4))
+        return solved_by(descent.coordinate_descent, problem, empty, max_steps, _CLIMB_STEPS)
     size = target.square().sum((1, 2))
     lowered = problem.threshold * (1 - problem.tolerance / (size / problem.threshold + problem.tolerance))
     delay, doppler = target.new_zeros(2, len(target), max_atoms + 1)  # The spare slot stays empty.

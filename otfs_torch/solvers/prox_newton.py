@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
+from otfs_torch.kernels import compiled_for
 from otfs_torch.solvers.atoms import (
     MAX_MOVE,
     Problem,
@@ -18,8 +19,10 @@ from otfs_torch.solvers.atoms import (
     grid_peak,
     grid_power,
     lowest_eigenvalue,
+    packed,
     pinned,
     shrink,
+    solved_by,
     subtract,
 )
 from otfs_torch.solvers.basis import Basis
@@ -235,6 +238,13 @@ def _groups(work: _Work) -> list[_Work]:
 
 def joint_newton(problem: Problem, atoms: Paths, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:
     """The atoms [B, L] and the steps taken [B], starting from `atoms`."""
+    if compiled_for(problem.target):
+        from otfs_torch.kernels import newton
+
+        rounding = 64 * torch.finfo(problem.target.dtype).eps
+        tuning = newton.Tuning(_COVER, _RETRY_DAMPING, _GRID_LOSS, 1 / problem.basis.oversampling, rounding)
+        start = packed(atoms, max(max_atoms, atoms.gain.shape[1]))
+        return solved_by(newton.joint_newton, problem, start, max_steps, max_atoms, tuning)
     number = torch.arange(len(problem.target), device=problem.target.device)
     work = _Work(number, problem, atoms, torch.full_like(problem.threshold, 1e-6))
     steps = torch.full_like(number, max_steps)

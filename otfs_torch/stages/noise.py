@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import Paths
+from otfs_torch.errors import flag
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
@@ -48,10 +49,16 @@ class NoiseEstimate(nn.Module):
     """The energy that neither paths nor symbols explain, over its degrees of freedom.
 
     sigma^2 <- |sigma^2 C^-1 e|^2 / (sigma^2 tr C^-1), less two degrees for each path. A noise level that was
-    given stays, and the detector works with the estimate only where that is clearly higher.
+    given stays, and the detector works with the estimate only where that is clearly higher; with `always=False`, never.
     """
 
+    def __init__(self, always: bool = True) -> None:
+        super().__init__()
+        self.always = flag("always", always)
+
     def forward(self, state: State) -> State:
+        if state.noise_known and not self.always:
+            return state
         sites = state.recall(Sites)
         if sites.whitening is None:
             left, freedom = Whitening(state.noise_var).noise_part(state.residual)

@@ -7,17 +7,23 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import number, positive
 from otfs_torch.stages.state import State
+from otfs_torch.tensors import constant
 
 Rule = float | Sequence[float] | Callable[[int], float]
 
 MAX_STEPS = 1000  # In one layer.
-# A conditioned coefficient is linear between these received SNRs, and constant outside them.
-SNR_KNOTS_DB = (0.0, 10.0, 20.0, 30.0, 40.0)
+SNR_KNOTS = 5  # A conditioned coefficient is linear between received SNRs of 0, 10 ... dB, and constant outside them.
+
+
+@constant
+def _knots(count: int) -> np.ndarray:
+    return np.arange(float(count))[:, None]
 
 
 @dataclass(frozen=True)
@@ -87,7 +93,7 @@ class Schedule(nn.Module):
         If `conditioned` they depend on the SNR; with `disturbance`, on the power over all that is not yet explained.
         """
         self.level = "disturbance" if conditioned == "disturbance" else "noise_var"
-        self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + bool(conditioned) * len(SNR_KNOTS_DB)))
+        self.offset = nn.Parameter(torch.zeros(layers, self.steps, 1 + bool(conditioned) * SNR_KNOTS))
 
     def forward(self, state: State) -> Tensor:
         """The value [B] for each frame in the state's layer, at its first step."""
@@ -103,10 +109,8 @@ class Schedule(nn.Module):
         offset = self.offset[min(state.layer, len(self.offset) - 1)].to(base)
         shift = offset[:, :1]
         if offset.shape[1] > 1:
-            spacing = SNR_KNOTS_DB[1] - SNR_KNOTS_DB[0]
-            snr_db = (-10 * getattr(state, self.level).log10()).clamp(SNR_KNOTS_DB[0], SNR_KNOTS_DB[-1])
-            nearness = (1 - (snr_db - base.new_tensor(SNR_KNOTS_DB)[:, None]).abs() / spacing).clamp(min=0)
-            shift = shift + offset[:, 1:] @ nearness
+            decades = getattr(state, self.level).log10().clamp(1 - SNR_KNOTS, 0)
+            shift = torch.addmm(shift, offset[:, 1:], (1 - (decades + _knots(SNR_KNOTS, base)).abs()).relu())
         if self.domain == "real":
             return base + shift
         value = base * shift.exp()

@@ -81,6 +81,11 @@ class Axis:
     def _ticks(self) -> np.ndarray:
         return self.ticks
 
+    def _ramp_rates(self) -> np.ndarray:
+        ticks = np.concatenate([self.first + self.stride * np.arange(self.rows), np.arange(self.columns)])
+        return 2 * np.pi * self.sign / self.period * ticks
+
+    ramp_rates = constant(_ramp_rates)
     aliases = constant(_aliases)
     tapers = constant(_tapers)
     noise_root = constant(_noise_root)
@@ -88,10 +93,8 @@ class Axis:
 
     def ramp(self, shift: Tensor) -> Tensor:
         """exp(j 2 pi sign u x): [...] to [..., Q], from rows + columns exponentials in place of their product."""
-        angle = (2 * math.pi * self.sign / self.period) * shift[..., None]
-        coarse = phasor(angle * (self.first + self.stride * torch.arange(self.rows, device=shift.device)))
-        fine = phasor(angle * torch.arange(self.columns, device=shift.device))
-        ramp = (coarse[..., None] * fine[..., None, :]).flatten(-2)
+        both = phasor(shift[..., None] * self.ramp_rates(shift))
+        ramp = (both[..., : self.rows, None] * both[..., None, self.rows :]).flatten(-2)
         return ramp.roll(self.roll, -1) if self.roll else ramp
 
     def _taper(self, shift: Tensor, order: int) -> Tensor:
@@ -123,10 +126,17 @@ class Axis:
 
     def coarse(self, shift: Tensor, width: float, whitened: bool) -> Tensor:
         """The centred v(u) [..., G] at a few even positions: enough for shifts that differ by `width` bins."""
-        points = min(math.ceil(4 * width), _MOST_COARSE_POINTS)
-        nodes = (np.arange(points) + 0.5) / points - 0.5 + self._aliases()[:, None]
+        key = self, min(math.ceil(4 * width), _MOST_COARSE_POINTS), whitened
+        rates, taper = _coarse_table(key, shift)
         if not self.shaped:
-            return phasor(2 * math.pi * self.sign * shift[..., None] * shift.new_tensor(nodes[0]))
-        weights = pulse_power(self.pulse, self.rolloff, nodes)
-        taper = shift.new_tensor(weights / np.sqrt(weights.sum(0)) if whitened else weights)
-        return (phasor(2 * math.pi * self.sign * shift[..., None, None] * shift.new_tensor(nodes)) * taper).sum(-2)
+            return phasor(shift[..., None] * rates[0])
+        return (phasor(shift[..., None, None] * rates) * taper).sum(-2)
+
+
+@constant
+def _coarse_table(key: tuple[Axis, int, bool]) -> np.ndarray:
+    """Rates and weights [2, J, G] of `Axis.coarse`."""
+    axis, points, whitened = key
+    nodes = (np.arange(points) + 0.5) / points - 0.5 + axis._aliases()[:, None]
+    weights = pulse_power(axis.pulse, axis.rolloff, nodes)
+    return np.stack([2 * np.pi * axis.sign * nodes, weights / np.sqrt(weights.sum(0)) if whitened else weights])

@@ -140,9 +140,10 @@ def test_a_shaped_waveform_does_not_clip_and_keeps_to_its_band(name, datatype, s
     assert abs(samples).max() == pytest.approx(0.9, abs=1e-3)
     hertz, density = scipy.signal.welch(samples, 960e3, return_onesided=False, detrend=False)
     assert density[abs(hertz) > 175e3].sum() < 1e-4 * density.sum()
-    out = shell("receive", name, *RRC, "frame.modulation=16qam")
-    assert "\n0 bit errors in 2600" in out
-    assert "1.00 paths" in out
+    assert "\n0 bit errors in 2600" in shell("receive", name, *RRC, "frame.modulation=16qam", "out=r.json")
+    for frame in json.loads(Path("r.json").read_text())["frames"]:
+        assert frame["snr_db"] > 40
+        assert abs(frame["paths"][0]["delay"]) < 0.01
 
 
 def test_slips_name_themselves(shell, data):

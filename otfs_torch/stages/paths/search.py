@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import centred, uncentred
 from otfs_torch.errors import InputError, number, whole
 from otfs_torch.solvers.path_fit import PathFit, Solution
+from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
@@ -56,7 +57,7 @@ class PathRefinement(nn.Module):
 
     def forward(self, state: State) -> State:
         fit = path_fit(state)
-        paths = fit.refine(centred(state.frame, state.paths), self.steps).paths
+        paths = fastest(fit, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
         return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
 
 
@@ -104,8 +105,9 @@ class PathBirthDeath(nn.Module):
             level = quiet * math.expm1(level / quiet)
         threshold = self.threshold(state) * level
         with torch.no_grad():
-            solution = fit.refine(centred(frame, state.paths), 0)
-            solution = self._grow(fit, self._prune(fit, solution, threshold), threshold, state.max_paths)
+            search = fastest(fit, state.paths)
+            solution = search.refine(centred(frame, state.paths), 0)
+            solution = self._grow(search, self._prune(search, solution, threshold), threshold, state.max_paths)
         paths = fit.attach_gradients(solution.paths)
         margin = solution.significance - threshold[:, None]
         if margin.requires_grad:
@@ -115,7 +117,7 @@ class PathBirthDeath(nn.Module):
         reported = paths.only((paths.count > 1)[:, None] | (margin > 0))
         return state.with_paths(paths).replace(paths=reported)
 
-    def _prune(self, fit: PathFit, solution: Solution, threshold: Tensor) -> Solution:
+    def _prune(self, fit: PathFit | CompiledFit, solution: Solution, threshold: Tensor) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)
         for _ in range(self.deaths):
             paths, level = solution.paths, _level(fit, solution.cost, threshold)
@@ -129,7 +131,7 @@ class PathBirthDeath(nn.Module):
             solution, trying = _accept(solution, trial, rows, accepted)
         return solution
 
-    def _grow(self, fit: PathFit, solution: Solution, threshold: Tensor, max_paths: int) -> Solution:
+    def _grow(self, fit: PathFit | CompiledFit, solution: Solution, threshold: Tensor, max_paths: int) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)
         for _ in range(self.births):
             rows = indices(trying & (solution.paths.count < max_paths))
@@ -148,7 +150,7 @@ class PathBirthDeath(nn.Module):
         return solution
 
 
-def _level(fit: PathFit, cost: Tensor, threshold: Tensor) -> Tensor:
+def _level(fit: PathFit | CompiledFit, cost: Tensor, threshold: Tensor) -> Tensor:
     """The threshold, raised where the cost shows more unexplained energy than the whitening expects."""
     return threshold * (cost / fit.frame.cells).clamp(min=1)
 

@@ -1,0 +1,253 @@
+"""The whitened path fit as compiled loops. `solvers.path_fit` is its torch form, and explains it.
+
+A path's response is a sum over the reduced basis on each axis, so no FFT is needed. Paths are arrays [L, 4] as in
+`atoms`; coordinate c of path i is number c L + i.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from otfs_torch.kernels.algebra import clamp, dot, inner_products, inverse, pinned, solve
+from otfs_torch.kernels.atoms import MAX_MOVE, Side, abs2, factor
+from otfs_torch.kernels.compiling import kernel
+
+_ROUNDING = 16 * float(np.finfo(float).eps)
+
+
+class Model(NamedTuple):
+    """B frames to fit.
+
+    Attributes:
+        delayed, waves: the signal through each delay column of the basis [B, Kb, Q], and the Doppler columns [Kd, Q].
+        scale: C^-1/2 of each sample [B, Q], or of each cell if there is a `zak` matrix [N, N].
+        leak: T^T [B, D, Q] of a dense whitening, with D = 0 for the others.
+    """
+
+    delay: Side
+    doppler: Side
+    samples: ndarray
+    delayed: ndarray
+    waves: ndarray
+    scale: ndarray
+    zak: ndarray
+    leak: ndarray
+    gain_prior: float
+    position_prior: float
+
+
+@kernel
+def _combine(side: Side, position: float, rows: ndarray) -> ndarray:
+    """sum_j beta_j rows[j], and its derivative [2, Q]."""
+    beta, out = np.empty((3, len(rows))), np.zeros((2, rows.shape[1]), np.complex128)
+    factor(side, position, beta)
+    parts, value, slope = rows.view(np.float64), out[0].view(np.float64), out[1].view(np.float64)
+    for j in range(len(rows)):
+        one, other, part = beta[0, j], beta[1, j], parts[j]
+        for n in range(len(part)):
+            value[n] += one * part[n]
+            slope[n] += other * part[n]
+    return out
+
+
+@kernel
+def _split(model: Model, frame: int, vectors: ndarray) -> tuple[ndarray, ndarray]:
+    (count, cells), blocks, scale = vectors.shape, len(model.zak), model.scale[frame]
+    if blocks:
+        rows, trains = cells // blocks, np.empty((count * cells // blocks, blocks), np.complex128)
+        for v in range(count):
+            for n in range(blocks):
+                for m in range(rows):
+                    trains[v * rows + m, n] = vectors[v, n * rows + m]
+        vectors = inner_products(trains, model.zak).reshape(count, cells)
+    for v in range(count):
+        for n in range(cells):
+            value = vectors[v, n]
+            vectors[v, n] = complex(value.real * scale[n], value.imag * (-scale[n] if blocks else scale[n]))
+    return vectors, inner_products(vectors, model.leak[frame])
+
+
+@kernel
+def _products(kept: ndarray, removed: ndarray, other_kept: ndarray, other_removed: ndarray) -> ndarray:
+    out, less = inner_products(kept, other_kept), inner_products(removed, other_removed)
+    for a in range(out.shape[0]):
+        for b in range(out.shape[1]):
+            out[a, b] -= less[a, b].conjugate()
+    return out
+
+
+@kernel
+def _whitened(model: Model, frame: int, paths: ndarray) -> tuple[ndarray, ndarray]:
+    count, cells = len(paths), model.samples.shape[1]
+    vectors = np.empty((3 * count + 1, cells), np.complex128)
+    for n in range(cells):
+        vectors[3 * count, n] = model.samples[frame, n]
+    for i in range(count):
+        delayed = _combine(model.delay, paths[i, 2], model.delayed[frame])
+        wave, gain = _combine(model.doppler, paths[i, 3], model.waves), complex(paths[i, 0], paths[i, 1])
+        for n in range(cells):
+            vectors[i, n] = delayed[0, n] * wave[0, n]
+            vectors[count + i, n], vectors[2 * count + i, n] = delayed[1, n] * wave[0, n], delayed[0, n] * wave[1, n]
+            vectors[3 * count, n] -= gain * vectors[i, n]
+    return _split(model, frame, vectors)
+
+
+@kernel
+def _coordinate(paths: ndarray, number: int) -> tuple[int, complex]:
+    """The vector that a coordinate moves along, and its factor."""
+    kind, i = divmod(number, len(paths))
+    return max(kind - 1, 0) * len(paths) + i, 1 + 0j if kind == 0 else 1j if kind == 1 else complex(
+        paths[i, 0], paths[i, 1]
+    )
+
+
+@kernel
+def _information(model: Model, paths: ndarray, products: ndarray, size: int) -> ndarray:
+    information = np.empty((size, size))
+    for a in range(size):
+        row, weight = _coordinate(paths, a)
+        for b in range(a + 1):
+            column, other = _coordinate(paths, b)
+            information[a, b] = information[b, a] = (weight.conjugate() * products[row, column] * other).real
+        prior = model.gain_prior if a < 2 * len(paths) else model.position_prior
+        information[a, a] += prior + _ROUNDING * information[a, a]
+    return information
+
+
+@kernel
+def _linearise(model: Model, paths: ndarray, kept: ndarray, removed: ndarray) -> tuple[float, ndarray, ndarray]:
+    """Put the best gains into `paths`, and return the cost, the descent and the information."""
+    count, products = len(paths), _products(kept, removed, kept, removed)
+    cost, wanted, descent = products[-1, -1].real, np.empty(2 * count), np.zeros(4 * count)
+    for i in range(count):
+        wanted[i] = products[i, -1].real - model.gain_prior * paths[i, 0]
+        wanted[count + i] = products[i, -1].imag - model.gain_prior * paths[i, 1]
+        cost += model.gain_prior * (paths[i, 0] ** 2 + paths[i, 1] ** 2)
+    change = wanted.copy()
+    solve(_information(model, paths, products, 2 * count), change, 2 * count)
+    for i in range(count):
+        paths[i, 0], paths[i, 1] = paths[i, 0] + change[i], paths[i, 1] + change[count + i]
+    for a in range(2 * count, 4 * count):
+        row, weight = _coordinate(paths, a)
+        pull = products[row, -1]
+        for i in range(count):
+            pull -= products[row, i] * complex(change[i], change[count + i])
+        descent[a] = (weight.conjugate() * pull).real
+    return cost - dot(wanted, change, 2 * count), descent, _information(model, paths, products, 4 * count)
+
+
+@kernel
+def _newton_step(model: Model, paths: ndarray, descent: ndarray, information: ndarray, damping: float) -> ndarray:
+    count, matrix, step = len(paths), information.copy(), descent.copy()
+    for a in range(2 * count, 4 * count):
+        side = model.delay if a < 3 * count else model.doppler
+        matrix[a, a] *= 1 + damping
+        if pinned(paths[a % count, a // count], descent[a], side.low, side.high):
+            for b in range(4 * count):
+                matrix[a, b] = matrix[b, a] = a == b
+            step[a] = 0.0
+    solve(matrix, step, 4 * count)
+    return step
+
+
+@kernel
+def _moved(model: Model, paths: ndarray, step: ndarray) -> ndarray:
+    count, reach, moved = len(paths), 1.0, paths.copy()
+    for a in range(2 * count, 4 * count):
+        reach = max(reach, abs(step[a]) / MAX_MOVE)
+    for a in range(4 * count):
+        moved[a % count, a // count] += step[a] / reach
+    for i in range(count):
+        moved[i, 2] = clamp(moved[i, 2], model.delay.low, model.delay.high)
+        moved[i, 3] = clamp(moved[i, 3], model.doppler.low, model.doppler.high)
+    return moved
+
+
+@kernel
+def _assess(paths: ndarray, information: ndarray, out: ndarray) -> None:
+    """Write each path, its two deviations and its significance to `out` [L, 7]."""
+    count, own = len(paths), np.empty((4, 4))
+    covariance = inverse(information, 4 * count)
+    for i in range(count):
+        for a in range(4):
+            out[i, a] = paths[i, a]
+            for b in range(4):
+                own[a, b] = covariance[a * count + i, b * count + i]
+        precision, real, imag = inverse(own, 4), paths[i, 0], paths[i, 1]
+        out[i, 4], out[i, 5] = (max(own[2, 2], 0.0) / 2) ** 0.5, (max(own[3, 3], 0.0) / 2) ** 0.5
+        out[i, 6] = precision[0, 0] * real**2 + 2 * precision[0, 1] * real * imag + precision[1, 1] * imag**2
+
+
+@kernel
+def refine(
+    model: Model, frames: ndarray, start: ndarray, counts: ndarray, steps: int, converged: float
+) -> tuple[ndarray, ndarray]:
+    """The cost [B] and the assessed paths [B, L, 7] of the model's `frames` [B], from the first `counts` of `start`."""
+    costs, out = np.empty(len(frames)), np.zeros((len(frames), start.shape[1], 7))
+    for row, frame in enumerate(frames):
+        paths, damping = start[row, : counts[row]].copy(), 0.0
+        kept, removed = _whitened(model, frame, paths)
+        cost, descent, information = _linearise(model, paths, kept, removed)
+        for _ in range(steps):
+            step = _newton_step(model, paths, descent, information, damping)
+            if not dot(step, descent, len(step)) > converged:
+                break
+            trial = _moved(model, paths, step)
+            kept, removed = _whitened(model, frame, trial)
+            local = _linearise(model, trial, kept, removed)
+            if local[0] < cost:
+                paths, (cost, descent, information), damping = trial, local, damping / 5
+            else:
+                damping = max(damping * 10, 1e-2)
+        costs[row] = cost
+        _assess(paths, information, out[row])
+    return costs, out
+
+
+@kernel
+def _candidates(model: Model, frame: int, delays: ndarray, waves: ndarray) -> tuple[ndarray, ndarray]:
+    vectors = np.empty((len(delays) * len(waves), waves.shape[1]), np.complex128)
+    for g, position in enumerate(delays):
+        delayed = _combine(model.delay, position, model.delayed[frame])
+        for h in range(len(waves)):
+            for n in range(waves.shape[1]):
+                vectors[g * len(waves) + h, n] = delayed[0, n] * waves[h, n]
+    return _split(model, frame, vectors)
+
+
+@kernel
+def candidate_scores(
+    model: Model, frames: ndarray, start: ndarray, counts: ndarray, delays: ndarray, waves: ndarray
+) -> ndarray:
+    """The fall in cost [B, G] for a new path at each of the `delays` with each of the Doppler vectors `waves`."""
+    scores = np.empty((len(frames), len(delays) * len(waves)))
+    for row, frame in enumerate(frames):
+        paths, size = start[row, : counts[row]].copy(), 4 * counts[row]
+        kept, removed = _whitened(model, frame, paths)
+        _, descent, information = _linearise(model, paths, kept, removed)
+        new, gone = _candidates(model, frame, delays, waves)
+        cross, covariance, overlap = (
+            _products(kept, removed, new, gone),
+            inverse(information, size),
+            np.empty((2, size)),
+        )
+        whole, part = new.view(np.float64), gone.view(np.float64)
+        for g in range(len(new)):
+            for a in range(size):
+                source, weight = _coordinate(paths, a)
+                value = weight.conjugate() * cross[source, g]
+                overlap[0, a], overlap[1, a] = value.real, value.imag
+            pull, skew = cross[-1, g], 0j
+            mean = dot(whole[g], whole[g], whole.shape[1]) - dot(part[g], part[g], part.shape[1]) + model.gain_prior
+            for a in range(size):
+                solved = complex(dot(covariance[a], overlap[0], size), dot(covariance[a], overlap[1], size))
+                value = complex(overlap[0, a], overlap[1, a])
+                pull, mean, skew = (
+                    pull - solved * descent[a],
+                    mean - (value.conjugate() * solved).real / 2,
+                    skew + value * solved / 2,
+                )
+            fall = mean * abs2(pull) + (skew.conjugate() * pull * pull).real
+            scores[row, g] = fall / max(mean**2 - abs2(skew), model.gain_prior * abs(mean) / 2)
+    return scores

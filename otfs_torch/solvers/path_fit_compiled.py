@@ -1,0 +1,108 @@
+"""`PathFit`'s two searches, run by their kernels."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.kernels import array, compiled_for, tensor_like
+from otfs_torch.solvers.atoms import packed
+from otfs_torch.solvers.basis import Basis, search_grid
+from otfs_torch.solvers.path_fit import (
+    CONVERGED,
+    EXHAUSTIVE_POINTS,
+    GAIN_PRECISION,
+    POSITION_PRECISION,
+    PathFit,
+    Solution,
+)
+from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import to_time
+
+if TYPE_CHECKING:
+    from otfs_torch.kernels.fit import Model
+
+_TOLERANCE = 1e-10
+# Past these, FFTs beat sums over the basis and over the blocks.
+_MOST_CELLS, _WIDEST, _MOST_BLOCKS = 4096, 8, 32
+
+
+@dataclass(frozen=True)
+class CompiledFit:
+    """The frames numbered `rows` of a `PathFit`. Choosing frames copies nothing."""
+
+    fit: PathFit
+    model: "Model"
+    rows: Tensor
+
+    @property
+    def frame(self) -> Frame:
+        return self.fit.frame
+
+    def __getitem__(self, rows: Tensor) -> Self:
+        return replace(self, rows=self.rows[rows])
+
+    def _start(self, paths: Paths) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return array(self.rows), packed(paths, paths.gain.shape[1]), array(paths.count)
+
+    def refine(self, paths: Paths, steps: int) -> Solution:
+        from otfs_torch.kernels.fit import refine
+
+        paths = paths.strongest_first(max(int(paths.count.max()), 1))
+        cost, found = (tensor_like(v, paths.delay) for v in refine(self.model, *self._start(paths), steps, CONVERGED))
+        real, imag, delay, doppler, *deviations, significance = found.unbind(-1)
+        return Solution(cost, Paths(torch.complex(real, imag), delay, doppler, paths.active, *deviations), significance)
+
+    def best_candidate(self, paths: Paths, oversampling: int) -> tuple[Tensor, Paths]:
+        from otfs_torch.kernels.fit import candidate_scores
+
+        delays, dopplers = (search_grid(window, oversampling) for window in self.frame.window)
+        if len(delays) * len(dopplers) > EXHAUSTIVE_POINTS:
+            return self.fit[self.rows].best_candidate(paths, oversampling)
+        waves = array(self.frame.doppler_axis.vector(torch.from_numpy(dopplers)))  # A candidate's phase is free.
+        scores = candidate_scores(self.model, *self._start(paths), delays, waves)
+        row, column = np.divmod(scores.argmax(1)[:, None], len(dopplers))
+        parts = (scores.max(1), 0j * row, delays[row], dopplers[column], row >= 0)
+        score, *candidate = (tensor_like(part, paths.delay) for part in parts)
+        return score, Paths(*candidate)
+
+
+@torch.no_grad()
+def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
+    """What to call `refine` and `best_candidate` on, starting from `paths`."""
+    frame, whitening, diagonal = fit.frame, fit.whitening, isinstance(fit.whitening, DiagonalWhitening)
+    suits = compiled_for(fit.samples) and frame.cells <= _MOST_CELLS and not frame.whitens
+    suits &= type(whitening) in (Whitening, DenseWhitening) or (
+        diagonal and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
+    )
+    for position, (low, high) in zip((paths.delay, paths.doppler), frame.window, strict=True):
+        suits = (
+            suits
+            and high - low <= _WIDEST
+            and not (((position - (low + high) / 2).abs() > (high - low) / 2 + 1e-3) & paths.active).any()
+        )
+    if not suits:
+        return fit
+    from otfs_torch.kernels.fit import Model
+
+    basis, spectrum, root = Basis(frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(frame.cells)
+    blocks = np.arange(frame.N * diagonal)
+    variance = whitening.variance.flatten(1) if isinstance(whitening, DiagonalWhitening) else whitening.noise[:, None]
+    model = Model(
+        basis.delay.for_kernels(),
+        basis.doppler.for_kernels(),
+        array(fit.samples),
+        array(to_time(frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None])),
+        array(root * basis.doppler.columns(spectrum)),
+        array(variance.rsqrt().expand(-1, frame.cells)),
+        np.exp(2j * np.pi * np.outer(blocks, blocks) / frame.N) / math.sqrt(frame.N),
+        array(whitening.leak.mT if isinstance(whitening, DenseWhitening) else spectrum[:, None][:, :0]),
+        GAIN_PRECISION,
+        POSITION_PRECISION,
+    )
+    return CompiledFit(fit, model, torch.arange(len(spectrum), device=spectrum.device))
