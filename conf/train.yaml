@@ -17,6 +17,7 @@ data:
 loss: {bits: 1.0, channel: 1.0, residual: 0.0}
 known_noise: true  # Whether the receiver is told the noise variance.
 freeze: []  # Patterns of parameters to leave as they are.
+frame_clip: null  # The most that one frame's gradient may be, in units of a typical frame's.
 learning_rate: 0.012
 weight_decay: 0.3
 steps_per_epoch: 50  # Each epoch ends with validation, a checkpoint and the weights.

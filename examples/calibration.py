@@ -21,7 +21,7 @@ def reliability(name: str, frames: int, snr_db: float = 8.0) -> list[tuple[int, 
 
 
 if __name__ == "__main__":
-    for receiver in ("unrolled", "turbo"):
+    for receiver in ("unrolled", "neural", "turbo"):
         rows = reliability(receiver, int(sys.argv[1]) if sys.argv[1:] else 4000)
         for (low, high), (bits, predicted, observed) in zip(pairwise(EDGES), rows, strict=True):
             print(f"{receiver:>9} |LLR| {low}-{high}: {bits} bits, predicted {predicted:.2e}, observed {observed:.2e}")

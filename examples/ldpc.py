@@ -15,7 +15,9 @@ from otfs_torch.channel import add_noise
 
 
 def block_errors(
-    frames: int, snrs_db: Sequence[float] = (0, 5, 10, 15), names: Sequence[str] = ("lmmse", "unrolled", "turbo")
+    frames: int,
+    snrs_db: Sequence[float] = (0, 5, 10, 15),
+    names: Sequence[str] = ("lmmse", "unrolled", "neural", "turbo"),
 ) -> Iterator[tuple[str, float, int]]:
     """Receiver, SNR and the number of wrong blocks, with every receiver on the same frames."""
     frame, generator = ot.Frame(), torch.Generator().manual_seed(0)

@@ -1,8 +1,9 @@
 """Training of unrolled receivers with Lightning."""
 
+from otfs_torch.train.adaptation import Adaptation, adapt
 from otfs_torch.train.data import RecordedFrames, SimulatedFrames
 from otfs_torch.train.losses import Loss
 from otfs_torch.train.module import ReceiverModule
 from otfs_torch.train.run import fit
 
-__all__ = ["Loss", "ReceiverModule", "RecordedFrames", "SimulatedFrames", "fit"]
+__all__ = ["Adaptation", "Loss", "ReceiverModule", "RecordedFrames", "SimulatedFrames", "adapt", "fit"]

@@ -17,6 +17,7 @@ from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.nested import flattened
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.train.checkpoints import FORMAT, check_settings, described
+from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import Batch, Frames
 from otfs_torch.train.losses import Loss
 
@@ -32,6 +33,7 @@ class ReceiverModule(lightning.LightningModule):
             without it coefficients drift where that matters.
         known_noise: whether the receiver is told the noise level.
         freeze: patterns that name parameters to leave as they are.
+        frame_clip: the most that one frame's gradient may be, in units of a typical frame's.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class ReceiverModule(lightning.LightningModule):
         weight_decay: float = 0.0,
         known_noise: bool = True,
         freeze: Sequence[str] = (),
+        frame_clip: float | None = None,
     ) -> None:
         super().__init__()
         if not list(receiver.parameters()):
@@ -62,9 +65,11 @@ class ReceiverModule(lightning.LightningModule):
                 parameter.requires_grad_(False)
         if not any(parameter.requires_grad for parameter in receiver.parameters()):
             raise InputError("freeze leaves nothing to train")
-        receiver.modulations = sorted(set(getattr(frames, "modulations", None) or ()))
-        for modulation in receiver.modulations:
+        mixed = set(getattr(frames, "modulations", None) or ())
+        receiver.modulations = sorted(mixed.union(receiver.modulations))
+        for modulation in mixed:
             receiver.check(replace(receiver.frame, modulation=modulation))
+        self.frame_clip = None if frame_clip is None else positive("frame_clip", frame_clip)
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = number("weight_decay", weight_decay, 0)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
@@ -92,9 +97,13 @@ class ReceiverModule(lightning.LightningModule):
         finally:
             self.receiver.frame = own
 
-    def training_step(self, index: int) -> Tensor:
+    def _training_batch(self, index: int) -> Batch:
         group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
-        estimate, batch = self._decode(self.frames.training(self.global_step * group + index % group, self.global_rank))
+        return self.frames.training(self.global_step * group + index % group, self.global_rank)
+
+    def training_step(self, index: int) -> Tensor:
+        with frames_clipped(self.receiver, self.frame_clip):
+            estimate, batch = self._decode(self._training_batch(index))
         loss = self.loss(batch.frame or self.receiver.frame, estimate, batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
@@ -128,7 +137,7 @@ class ReceiverModule(lightning.LightningModule):
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {"data": data, "loss": described(self.loss), "receiver": self.receiver.config}
         settings["frame"] = self.receiver.frame.settings()
-        settings |= {"known_noise": self.known_noise, "freeze": self.frozen}
+        settings |= {"known_noise": self.known_noise, "freeze": self.frozen, "frame_clip": self.frame_clip}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}

@@ -1,13 +1,9 @@
 # @package _global_
-# `convergence` with Algorithm 1 step for step, whose steps are what the paper counts. Slow, hence the few frames.
+# `convergence` with Algorithm 1 step for step, whose steps are what the paper counts.
 defaults: [convergence, _self_]
 receiver:
   layer:
     prox: {solver: descent, max_steps: 1000, first_steps: null}
   max_paths: 32
-frames: 20
+frames: 50
 out: outputs/inner_iterations
-hydra:
-  sweeper:
-    params:
-      receiver.layer.penalty.growth: "1.1"

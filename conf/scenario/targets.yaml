@@ -4,3 +4,4 @@ targets: 2
 separation: 4
 max_delay: 1.5
 max_doppler: 1.5
+whole_bins: false  # Targets in different cells of the grid, in place of the separation.

@@ -94,7 +94,7 @@ def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
 
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
     """The factor that refers a gain to the middle of the frame and band, where it decouples from position."""
-    return phasor(frame.delay_axis.centring(delay) + frame.doppler_axis.centring(doppler))
+    return phasor(torch.add(frame.delay_axis.turn * delay, doppler, alpha=frame.doppler_axis.turn))
 
 
 def centred(frame: Frame, paths: Paths) -> Paths:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.errors import InputError, number, warn, whole
+from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.tensors import complex_normal, uniform
 from otfs_torch.waveform import Frame
 
 MAX_PATHS = 256
+_MOST_WHOLE_BINS = 1 << 16
 
 
 class Scenario(Protocol):
@@ -30,24 +31,41 @@ class RandomTargets:
         targets: how many; 0 leaves noise alone.
         separation: kappa. Any two targets differ by kappa / N bins in delay and kappa / M in Doppler.
         max_delay, max_doppler: in bins.
+        whole_bins: put the targets in different cells of the grid within those limits, in place of `separation`.
     """
 
     targets: int = 2
     separation: float = 4.0
     max_delay: float = 1.5
     max_doppler: float = 1.5
+    whole_bins: bool = False
 
     def __post_init__(self) -> None:
+        flag("scenario.whole_bins", self.whole_bins)
         whole("scenario.targets", self.targets, 0, MAX_PATHS)
         for name in ("separation", "max_delay", "max_doppler"):
             number(f"scenario.{name}", getattr(self, name), 0)
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         shape = (len(numbers), self.targets)
+        if self.whole_bins:
+            return self._on_the_grid(shape, generator)
         first_at_zero = torch.arange(self.targets, device=generator.device) > 0
         delay = self._spread(uniform(shape, generator) * first_at_zero, self.max_delay, frame.N, "delay")
         doppler = self._spread(uniform(shape, generator), 2 * self.max_doppler, frame.M, "Doppler")
         return Paths.of(complex_normal(shape, generator), delay, doppler - self.max_doppler)
+
+    def _on_the_grid(self, shape: tuple[int, int], generator: torch.Generator) -> Paths:
+        reach = int(self.max_doppler)
+        rows, columns = int(self.max_delay) + 1, 2 * reach + 1
+        if not self.targets <= rows * columns <= _MOST_WHOLE_BINS:
+            raise InputError(
+                f"the scenario spans {rows * columns} whole bins, and needs from {self.targets} to {_MOST_WHOLE_BINS}"
+            )
+        order = uniform((shape[0], rows * columns), generator)
+        first = (uniform((shape[0], 1), generator) * columns).long()  # At delay 0.
+        cell = order.scatter(1, first, -1.0).argsort(1)[:, : self.targets]
+        return Paths.of(complex_normal(shape, generator), cell // columns, cell % columns - reach)
 
     def _spread(self, draws: Tensor, span: float, bins: int, axis: str) -> Tensor:
         """Uniform given the gaps, without rejection: draw in the room the gaps leave, then insert them."""

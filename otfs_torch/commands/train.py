@@ -1,9 +1,11 @@
 """`otfs-torch train`."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch.callbacks import LambdaCallback
 
@@ -11,7 +13,7 @@ from otfs_torch.commands.source import frame_of
 from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.receivers import build_receiver, load_receiver
-from otfs_torch.recordings import Recording, Stream, frames_of, open_recording
+from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.threads import using_threads
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
 from otfs_torch.train.data import Frames
@@ -20,18 +22,28 @@ from otfs_torch.waveform import Frame
 MAX_TRAINING_SAMPLES = 1 << 25
 
 
-def _recorded(recording: Recording, frame: Frame, batch_size: int, seed: int) -> RecordedFrames:
-    stream = Stream.of(recording, frame)
-    if stream.length > MAX_TRAINING_SAMPLES:
+def recorded_frames(
+    blocks: Iterable[Block], batch_size: int, seed: int, bits: np.ndarray | None = None
+) -> RecordedFrames:
+    """The usable frames of a recording, in memory. A noise level that it does not state is NaN."""
+    kept: list[Block] = []
+    for block in blocks:
+        kept.append(block)
+        if sum(part.samples.numel() for part in kept) > MAX_TRAINING_SAMPLES:
+            raise InputError(f"training holds a recording in memory, up to {MAX_TRAINING_SAMPLES} samples")
+    if not kept:
+        raise InputError("no frames were found to train on")
+    samples = torch.cat([block.samples for block in kept])
+    levels = torch.cat(
+        [torch.full_like(b.samples[:, 0].real, torch.nan) if b.noise_var is None else b.noise_var for b in kept]
+    )
+    if bits is not None and len(bits) < len(samples):
         raise InputError(
-            f"{recording.path}: training holds a recording in memory, up to {MAX_TRAINING_SAMPLES} samples"
+            f"the bits are for {len(bits)} frames, and the recording has {len(samples)}: give frames={len(bits)}"
         )
-    turbo, samples, levels = load_receiver("turbo", frame), [], []
-    for block in frames_of(stream, frame):
-        usable = block.samples.isfinite().all(1) & (block.samples != 0).any(1)
-        samples.append(block.samples[usable])
-        levels.append(turbo(samples[-1]).noise_var if block.noise_var is None else block.noise_var[usable])
-    return RecordedFrames(torch.cat(samples), torch.cat(levels), batch_size, seed)
+    usable = samples.isfinite().all(1) & (samples != 0).any(1)
+    known = None if bits is None else torch.from_numpy(bits[: len(samples)])[usable]
+    return RecordedFrames(samples[usable], levels[usable], batch_size, seed, known)
 
 
 def placement(device: torch.device, options: Config) -> dict[str, Any]:
@@ -60,7 +72,10 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = open_recording(text("data.file", file))
     frame = frame_of(config, recording, typed)
-    return frame, _recorded(recording, frame, data["batch_size"], config["seed"])
+    frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
+    if recording.noise_var is None:  # The loss needs it.
+        frames = replace(frames, noise_var=load_receiver("turbo", frame)(frames.samples).noise_var)
+    return frame, frames
 
 
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
@@ -71,7 +86,15 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
         raise InputError(f"{receiver.name} is a bound, which cannot be trained")
     options = {
         key: config[key]
-        for key in ("learning_rate", "weight_decay", "steps_per_epoch", "validation_batches", "known_noise", "freeze")
+        for key in (
+            "learning_rate",
+            "weight_decay",
+            "steps_per_epoch",
+            "validation_batches",
+            "known_noise",
+            "freeze",
+            "frame_clip",
+        )
     }
     module = ReceiverModule(receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options)
     trainer = placement(torch.device(config["device"]), config["trainer"])

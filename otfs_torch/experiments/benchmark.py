@@ -16,7 +16,7 @@ import torch
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
 from otfs_torch.config import Config, build_frame, build_scenario, tensor_type, thread_count
-from otfs_torch.errors import choice, warn, whole
+from otfs_torch.errors import check_keys, choice, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.results import Row
 from otfs_torch.experiments.tally import summarise, tally
@@ -28,7 +28,7 @@ from otfs_torch.waveform import Frame, demodulate
 
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
 _SOLVE_FRAMES = 200
-_LATENCY_FRAMES = 3
+_LATENCY_FRAMES = 9
 
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
@@ -39,9 +39,12 @@ def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
 def _receiver_row(name: str, config: Config) -> Row:
     like, (frame, truth) = tensor_type(config), _frames(config, config["frames"])
     receiver = load_receiver(name, frame).to(like.device)
-    # The first call also builds the constants.
-    singles = [run_receiver(receiver, truth[i : i + 1], like)[1] for i in range(min(_LATENCY_FRAMES, config["frames"]))]
-    estimate, seconds = run_receiver(receiver, truth, like)
+    # The first call also builds the constants, and loads the kernels.
+    singles = [
+        run_receiver(receiver, truth[i : i + 1], like, config["known_noise"])[1]
+        for i in range(min(_LATENCY_FRAMES, config["frames"]))
+    ]
+    estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
     row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": _peak_mb()}
     return row | summarise(tally(frame, truth, estimate, seconds))
 
@@ -113,14 +116,25 @@ def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, l
         return job(config), [str(warning.message) for warning in caught]
 
 
+def _other_frames(config: Config) -> Iterator[tuple[str, Callable[[Config], Row], Config]]:
+    """The rows of `others`, for the receivers that were asked for."""
+    for label, other in (config.get("others") or {}).items():
+        if other is not None:
+            check_keys(other, ("frame", "receivers", "frames"), f"others.{label}.")
+            own = {"frame": other["frame"], "frames": min(other["frames"], config["frames"])}
+            for name in other["receivers"]:
+                if name in config["receivers"]:
+                    yield f"{name}, {label}", partial(_receiver_row, name), {**config, **own}
+
+
 def benchmark(config: Config) -> Iterator[Row]:
     """A row for each contender. Each runs alone in a new process, so that its peak memory is its own."""
     seconds = {REFERENCE: math.nan, DENSE_SOLVE: math.nan}
-    for name, job in _jobs(config).items():
+    for name, job, own in [*((name, job, config) for name, job in _jobs(config).items()), *_other_frames(config)]:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            row, messages = pool.submit(_with_warnings, job, config).result()
+            row, messages = pool.submit(_with_warnings, job, own).result()
         for message in messages:
             warn(message)
         seconds[name] = row["seconds_per_frame"]
         ratios = {"speedup": seconds[REFERENCE] / seconds[name], "dense_solves": seconds[name] / seconds[DENSE_SOLVE]}
-        yield {"receiver": name, "ms_per_frame": 1e3 * seconds[name]} | ratios | row
+        yield {"receiver": name, "ms_per_frame": 1e3 * seconds[name]} | (ratios if own is config else {}) | row

@@ -12,6 +12,7 @@ IDENTITY = ("frame", "scenario", "hardware", "receiver", "seed", "batch_size", "
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
+    "scenario.whole_bins": False,
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},
     **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},
 }
@@ -32,7 +33,7 @@ def with_noise_from_turbo(receiver: Mapping[str, Any]) -> dict[str, Any]:
 
 def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """The deciding settings, without those that only spell out what older runs did."""
-    identity = {key: deepcopy(config.get(key)) for key in IDENTITY}
+    identity: dict[str, Any] = {key: deepcopy(config.get(key)) for key in IDENTITY}
     if identity["known_noise"]:
         identity["receiver"] = with_noise_from_turbo(identity["receiver"])
     for key, neutral in _ADDED.items():

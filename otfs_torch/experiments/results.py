@@ -80,8 +80,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
     flats = [(name, flattened(identity_of(job.config))) for (name, _), job in merged.items()]
 
     def differs(key: str, name: str) -> bool:
-        # Receivers differ in most of their own settings; those count only among receivers of one name.
-        peers = (flat for other, flat in flats if other == name or not key.startswith(("receiver.", "batch_size")))
+        # Receivers differ in most of their own settings, and links in their frames; those count only under one name.
+        own = ("receiver.", "batch_size", *["frame."] * all(job.config.get("link") for job in merged.values()))
+        peers = (flat for other, flat in flats if other == name or not key.startswith(own))
         return len({json.dumps(flat.get(key)) for flat in peers}) > 1
 
     curves = []

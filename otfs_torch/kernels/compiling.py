@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
@@ -18,7 +18,7 @@ def kernel(function: Function) -> Function:
     compiled = numba.njit(function, nogil=True, fastmath=_FAST, error_model="numpy")
     with suppress(RuntimeError):  # Neither the package nor the user's cache folder can be written.
         compiled.enable_caching()
-    return compiled  # type: ignore[no-any-return]
+    return cast(Function, compiled)
 
 
 class _Notice(event.Listener):

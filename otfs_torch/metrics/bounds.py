@@ -23,7 +23,7 @@ class Bounds(Bundle):
 
 
 def _centred_vectors(axis: Axis, shift: Tensor) -> tuple[Tensor, Tensor]:
-    vector, turn = axis.vector(shift), phasor(-axis.centring(shift))[..., None]
+    vector, turn = axis.vector(shift), phasor(-axis.turn * shift)[..., None]
     return vector * turn, axis.slope(shift, vector) * turn
 
 

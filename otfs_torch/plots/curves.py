@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ from otfs_torch.plots.canvas import COLOURS, literal, panels, save
 _LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
 _MARKERS = "os^DPX*<>"
 _LABELS = {
+    "snr_db": "SNR (dB)",
+    "ebn0_db": "Eb/N0 (dB)",
     "ber": "Bit error rate",
     "detection_rate": "Detection rate",
     "false_alarm_rate": "False alarms per estimate",
@@ -73,22 +76,56 @@ _UPPER_LIMIT = {
 }
 
 
-def _against_snr(curves: Sequence[Curve], names: Sequence[str]) -> Figure:
+def _against_snr(curves: Sequence[Curve], names: Sequence[str], across: str = "snr_db") -> Figure:
     figure, axes = panels(len(names))
     (styles, legend), limits, bounded = _styles(curves), False, {}
     for panel, name in zip(axes, names, strict=True):
         scale = "linear" if name in ("detection_rate", "nmse_db") else "log"
-        panel.set(xlabel="SNR (dB)", ylabel=_LABELS[name], yscale=scale)
+        panel.set(xlabel=_LABELS[across], ylabel=_LABELS[name], yscale=scale)
         for curve, style in zip(curves, styles, strict=True):
-            limits |= _draw(panel, curve, name, _column(curve, "snr_db"), style)
+            limits |= _draw(panel, curve, name, _column(curve, across), style)
         if "mse" in name:
             # The bound is over the targets that a receiver detected: one receiver's for each setting.
-            bounded = {c.setting: (c, s) for c, s in zip(curves, styles, strict=True)}
+            bounded = {c.setting: (c, s) for c, s in zip(curves, styles, strict=True) if _sensing([c])}
             for curve, style in bounded.values():
                 bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
-                panel.plot(_column(curve, "snr_db"), bound, color=style["color"], linewidth=4, alpha=0.25)
+                panel.plot(_column(curve, across), bound, color=style["color"], linewidth=4, alpha=0.25)
     legend += [Line2D([], [], color="0.3", linewidth=4, alpha=0.25, label="Cram\xe9r-Rao bound")] * bool(bounded)
     return _legend(figure, legend + [Line2D([], [], **_UPPER_LIMIT)] * limits)  # type: ignore[arg-type]
+
+
+def _against_speed(curves: Sequence[Curve]) -> Figure:
+    """BER against Eb/N0 at the highest speed, and against speed at one Eb/N0 that all curves reach."""
+    groups: dict[tuple[str, str], dict[float, Curve]] = {}
+    for curve in curves:
+        if (speed := curve.progress.config["scenario"].get("speed")) is None:
+            raise InputError("the speed figure needs a sweep over scenario.speed")
+        setting = ", ".join(word for word in curve.setting.split(", ") if word.split("=")[0] != "speed")
+        groups.setdefault((curve.receiver, setting), {})[float(speed)] = curve
+    fastest = [replace(group[max(group)], setting=setting) for (_, setting), group in groups.items()]
+    spans = np.array([(min(values), max(values)) for values in (_column(curve, "ebn0_db") for curve in curves)])
+    ebn0 = round((spans[:, 0].max() + 2 * spans[:, 1].min()) / 3)
+    (figure, (left, right)), (styles, legend) = panels(2), _styles(fastest)
+    left.set(
+        xlabel=_LABELS["ebn0_db"],
+        ylabel=_LABELS["ber"],
+        yscale="log",
+        title=f"At {max(map(max, groups.values())):g} m/s",
+    )
+    right.set(xlabel="Speed (m/s)", ylabel=_LABELS["ber"], yscale="log", title=f"At Eb/N0 = {ebn0} dB, interpolated")
+    for curve, group, style in zip(fastest, groups.values(), styles, strict=True):
+        _draw(left, curve, "ber", _column(curve, "ebn0_db"), style)
+        low, value, high = (
+            np.exp(
+                [
+                    np.interp(ebn0, _column(c, "ebn0_db"), np.log(_column(c, name) + 1e-12))
+                    for _, c in sorted(group.items())
+                ]
+            )
+            for name in ("ber_low", "ber", "ber_high")
+        )
+        right.errorbar(sorted(group), value, [value - low, high - value], elinewidth=0.6, linewidth=1.3, **style)
+    return _legend(figure, legend)
 
 
 def _convergence(curves: Sequence[Curve]) -> Figure:
@@ -150,6 +187,10 @@ FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
     "ber": lambda curves: _against_snr(curves, ["ber"]),
     "detection": lambda curves: _against_snr(_sensing(curves), ["detection_rate", "false_alarm_rate"]),
     "sensing": lambda curves: _against_snr(_sensing(curves), ["delay_rmse", "doppler_rmse", "nmse_db"]),
+    "ebn0": lambda curves: _against_snr(
+        curves, ["ber", *["delay_rmse", "nmse_db"] * bool(_sensing(curves))], "ebn0_db"
+    ),
+    "speed": _against_speed,
     "convergence": _convergence,
     "example": _example,
     "tradeoff": _tradeoff,

@@ -61,7 +61,7 @@ def read_header(name: str | Path) -> dict[str, Any]:
 
 def _frame_changes(header: Mapping[str, Any], frame: Frame) -> dict[str, str]:
     then, now = (flattened(json.loads(json.dumps(DEFAULTS | side))) for side in (header["frame"], frame.settings()))
-    served = ["modulation"] * (frame.modulation in header["modulations"])
+    served = ["modulation"] * (len(header["modulations"]) > 1)  # A mix leaves nothing that is particular to one.
     return {k: f"{k}={then[k]} (here {now[k]})" for k in _LEARNED_ON if then[k] != now[k] and k not in served}
 
 
@@ -107,6 +107,7 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
         if not torch.isfinite(tensors[name]).all():
             raise InputError(f"{path.name}: {name} holds NaN or infinity")
     receiver.load_state_dict(tensors)
+    receiver.modulations = list(header["modulations"])
     if changes and untrained is None:
         warn(f"{path.name} was trained with other settings of the receiver: {changes}")
     if details := _frame_changes(header, receiver.frame):

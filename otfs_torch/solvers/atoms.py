@@ -46,7 +46,7 @@ def solved_by(
     """The atoms [B, L] and steps [B] of a compiled solver, which starts from the `packed` atoms."""
     sides = (factor.for_kernels() for factor in (problem.basis.delay, problem.basis.doppler))
     steps = kernel(*sides, *map(array, (problem.target, problem.threshold, problem.tolerance)), atoms, *options)
-    active = atoms[..., :2].any(-1)
+    active = (atoms[..., 0] != 0) | (atoms[..., 1] != 0)
     used = int(active.any(0).sum())
     atoms, active = atoms[:, :used] * active[:, :used, None], active[:, :used].copy()
     parts = (atoms[..., 0] + 1j * atoms[..., 1], atoms[..., 2].copy(), atoms[..., 3].copy(), active)

@@ -99,7 +99,7 @@ class Factor:
         from otfs_torch.kernels.atoms import Side
 
         nodes, weights, _ = self._rule
-        return Side(weights.copy(), 2 * np.pi * nodes, *map(float, self.window), self._grid(), self._grid_atoms())
+        return Side(weights.copy(), 2 * np.pi * nodes, *self.window, self._grid(), self._grid_atoms())
 
     def atoms(self, position: Tensor, orders: int = 1) -> Tensor:
         """beta and its derivatives [B, orders, L, K] at `position` [B, L]."""

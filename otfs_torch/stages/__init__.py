@@ -4,6 +4,7 @@ from otfs_torch.stages import released  # noqa: F401 (it fills the forwarding ta
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
+from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
@@ -14,6 +15,8 @@ from otfs_torch.stages.stopping import NoiseStop, PaperStop
 from otfs_torch.stages.symbols.demap import Demap
 from otfs_torch.stages.symbols.gradient import SymbolStep
 from otfs_torch.stages.symbols.lmmse import Lmmse
+from otfs_torch.stages.symbols.messages import MessagePassing
+from otfs_torch.stages.symbols.one_tap import OneTap, PilotInterpolation
 from otfs_torch.stages.symbols.penalty import PenaltyHomotopy, StartPenalty
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation, Interference
 
@@ -30,18 +33,23 @@ __all__ = [
     "Interference",
     "LearnedDistortion",
     "Lmmse",
+    "MatchingPursuit",
     "Memory",
     "MergeAtoms",
+    "MessagePassing",
     "Modulation",
     "NoiseEstimate",
     "NoiseStop",
+    "OneTap",
     "PaperStop",
     "PathBirthDeath",
     "PathRefinement",
     "PenaltyHomotopy",
+    "PilotInterpolation",
     "PilotReadOff",
     "ResidualNoise",
     "Schedule",
+    "SparseBayes",
     "StartPenalty",
     "State",
     "SymbolStep",

@@ -7,13 +7,11 @@ from dataclasses import dataclass
 from itertools import accumulate
 from typing import Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import number, positive
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import constant
 
 Rule = float | Sequence[float] | Callable[[int], float]
 
@@ -21,9 +19,14 @@ MAX_STEPS = 1000  # In one layer.
 SNR_KNOTS = 5  # A conditioned coefficient is linear between received SNRs of 0, 10 ... dB, and constant outside them.
 
 
-@constant
-def _knots(count: int) -> np.ndarray:
-    return np.arange(float(count))[:, None]
+def _nearness(state: State, name: str) -> Tensor:
+    """The weight [knots, B] of each knot at the state's level of this name, worked out once for each level."""
+
+    def weights(level: Tensor) -> Tensor:
+        knots = torch.arange(SNR_KNOTS, dtype=level.dtype, device=level.device)[:, None]
+        return (1 - (level.log10().clamp(1 - SNR_KNOTS, 0) + knots).abs()).relu()
+
+    return state.derived(name, weights)
 
 
 @dataclass(frozen=True)
@@ -103,14 +106,13 @@ class Schedule(nn.Module):
         """The values [steps, B] for each step of the state's layer."""
         steps = range(state.layer * self.steps, (state.layer + 1) * self.steps)
         values = [self.rule(i) if callable(self.rule) else self.rule[min(i, len(self.rule) - 1)] for i in steps]
-        base = state.noise_var.new_tensor(values)[:, None].expand(-1, len(state.noise_var))
+        base = state.noise_var.new_tensor(values)[:, None].expand(-1, state.noise_var.shape[0])
         if self.offset is None:
             return base.contiguous()
         offset = self.offset[min(state.layer, len(self.offset) - 1)].to(base)
         shift = offset[:, :1]
         if offset.shape[1] > 1:
-            decades = getattr(state, self.level).log10().clamp(1 - SNR_KNOTS, 0)
-            shift = torch.addmm(shift, offset[:, 1:], (1 - (decades + _knots(SNR_KNOTS, base)).abs()).relu())
+            shift = torch.addmm(shift, offset[:, 1:], _nearness(state, self.level))
         if self.domain == "real":
             return base + shift
         value = base * shift.exp()

@@ -108,7 +108,16 @@ class State(Bundle):
         state = super().replace(**changes)
         if changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
             vars(state).update({name: vars(self)[name] for name in ("signal", "distortion") if name in vars(self)})
+        if changes.keys().isdisjoint(("noise_var", "disturbance")) and "_derived" in vars(self):
+            vars(state)["_derived"] = vars(self)["_derived"]
         return state
+
+    def derived(self, level: str, function: Callable[[Tensor], Tensor]) -> Tensor:
+        """The schedules' one `function` of `noise_var` or of `disturbance`, kept while those stay the same."""
+        held: dict[str, Tensor] = vars(self).setdefault("_derived", {})
+        if level not in held:
+            held[level] = function(getattr(self, level))
+        return held[level]
 
     def recall(self, kind: type[Kind]) -> Kind:
         """The memory of this kind, or its initial one."""

@@ -108,14 +108,15 @@ class Axis:
         """The derivative [..., Q] of v(u), given as `vector`, with the phase at the middle held."""
         return self.ramp(shift) * self._taper(shift, 1) if self.shaped else vector * self.tapers(shift)[1, 0]
 
-    def centring(self, shift: Tensor) -> Tensor:
-        """The phase of v(u) at the middle, in radians."""
-        return (2 * math.pi * self.sign * self.middle) * shift
+    @property
+    def turn(self) -> float:
+        """The phase of v(u) at the middle, in radians a bin."""
+        return 2 * math.pi * self.sign * self.middle
 
     def overlap(self, shift: Tensor) -> Tensor:
         """<v(u_i), v(u_j)> / Q [..., L, L] of centred vectors. Without a pulse it is real, and a closed form."""
         if self.shaped:
-            vectors = self.vector(shift) * phasor(-self.centring(shift))[..., None]
+            vectors = self.vector(shift) * phasor(-self.turn * shift)[..., None]
             return gram(vectors) / vectors.shape[-1]
         offset = (shift[..., None] - shift[..., None, :]) / self.period
         runs = [(self.rows, self.stride), (self.columns, 1)]

@@ -122,6 +122,7 @@ def test_a_bound_that_is_told_the_paths_has_no_sensing_figures(shell):
 @pytest.mark.parametrize("name", receiver_names())
 def test_every_receiver_config_runs(name, shell):
     short = ["receiver.layers=2", "receiver.layer.prox.max_steps=9"] if "paper" in name or name == "ordinary" else []
+    short += ["frame=ofdm"] * (name == "one_tap")
     shell("simulate", f"receiver={name}", "snr_db=20", "frames=2", "figures=[]", "out=run", *short)
     assert float(rows("run/results.csv")[0]["ber"]) < 0.2
 
@@ -151,6 +152,10 @@ def test_every_experiment_config_runs(name, shell):
     extra = {
         "tune": ["hydra.sweeper.n_trials=2"],
         "receivers": ["receiver=lmmse,turbo"],
+        "baselines": ["receiver=mp,turbo"],
+        "frames": ["receiver=neural,ep_csi"],
+        "waveforms": ["scenario.speed=2,30"],
+        "inner_iterations": ["receiver.layers=2", "receiver.layer.penalty.growth=1.1"],
         "learning": ["receiver=unrolled,untrained", "scenario=three_close"],
     }.get(name, ["++receiver.layers=2"])
     shell("simulate", f"experiment={name}", "frames=2", "snr_db=[15]", "out=run", *extra)

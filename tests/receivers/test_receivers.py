@@ -13,7 +13,7 @@ from otfs_torch import Frame, InputError, RandomTargets, Status, draw_frames, lo
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.metrics import associate
 
-NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo"]
+NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo", "neural", "mp", "omp", "sbl"]
 
 
 def quick(name, frame=None, **options):
@@ -74,7 +74,7 @@ def test_degenerate_input_stays_finite(name, dtype, frame, generator):
         estimate = quick(name)(torch.cat([clean.samples, odd]).to(dtype), noise_var)
         assert (estimate.status < Status.NOT_FINITE).all()
         assert estimate.symbols.dtype == dtype
-        if noise_var != 1e9 and name not in ("lmmse", "paper"):  # An error floor, and too few layers here.
+        if noise_var != 1e9 and name not in ("lmmse", "mp", "paper"):  # An error floor, and too few layers here.
             assert torch.equal(estimate.bits[0], clean.bits[0])
 
 

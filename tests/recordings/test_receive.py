@@ -273,5 +273,5 @@ def test_sionnas_ldpc_code_decodes_from_our_llrs():
     from ldpc import block_errors
 
     errors = {name: count for name, _, count in block_errors(60, [8])}
-    assert max(errors["unrolled"], errors["turbo"]) <= 6
+    assert max(errors["unrolled"], errors["neural"], errors["turbo"]) <= 6
     assert errors["turbo"] <= errors["lmmse"]

@@ -143,7 +143,20 @@ def test_all_forms_of_the_channel_agree(kind, generator):
 def test_every_receiver_runs_and_turbo_is_near_the_bound(kind):
     frame = FRAMES[kind]
     sent = draw_frames(frame, RandomTargets(2, 4), 25, 16, seed=1)
-    for name in ("lmmse", "two_step", "paper", "tuned", "unrolled", "lmmse_csi", "ep_csi", "turbo"):
+    for name in (
+        "lmmse",
+        "two_step",
+        "mp",
+        "omp",
+        "sbl",
+        "paper",
+        "tuned",
+        "unrolled",
+        "neural",
+        "lmmse_csi",
+        "ep_csi",
+        "turbo",
+    ):
         receiver = load_receiver(name, frame, **{"layers": 10} if name == "paper" else {})
         estimate = receiver(sent.samples, sent.noise_var, truth=sent.paths if receiver.told else None)
         ber = (estimate.bits != sent.bits).double().mean()

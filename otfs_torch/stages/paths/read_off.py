@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.effective import channel_of_taps
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import gram
+from otfs_torch.tensors import abs2, gram
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import pilot_spectrum
 
@@ -55,7 +55,14 @@ class PilotReadOff(nn.Module):
 
     For an embedded pilot that is y[l + l_p, k + k_p] / x_p, up to a phase. It is exact for whole-bin paths only,
     which is the error floor that the other receivers remove.
+
+    Args:
+        threshold: drop the taps that are fewer standard deviations of the noise than this, but for the strongest.
     """
+
+    def __init__(self, threshold: float = 0.0) -> None:
+        super().__init__()
+        self.threshold = number("threshold", threshold, 0)
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame with nothing to read."""
@@ -63,6 +70,10 @@ class PilotReadOff(nn.Module):
             raise InputError("this frame has no pilot to read the channel off: add one, or use receiver=ep_csi")
 
     def forward(self, state: State) -> State:
-        channel = channel_of_taps(state.frame, *read_off(state.frame, state.samples))
+        gains, delays, dopplers = read_off(state.frame, state.samples)
+        if self.threshold:
+            power, level = abs2(gains), self.threshold**2 * state.noise_var / state.frame.pilot_energy
+            gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])
+        channel = channel_of_taps(state.frame, gains, delays, dopplers)
         state = state.with_channel(channel)
         return state.remember(state.recall(ChannelMemory).replace(previous_channel=channel, previous_image=None))

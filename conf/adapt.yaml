@@ -1,0 +1,27 @@
+defaults:
+  - _self_
+  - frame: paper  # The metadata of a SigMF file from `transmit` replace it.
+  - receiver: neural
+
+out: null  # The folder for the weights. Name it again to resume.
+epochs: 4
+steps_per_epoch: 50
+batch_size: 64
+learning_rate: 0.02
+seed: 0
+# The rest is as in `receive`.
+noise_var: null  # null takes the file's, or else estimates it.
+bits: null  # The sent bits, to use in place of the decisions.
+sync: false  # Find the bursts, their starts and carrier offsets.
+carrier_offset_hz: null  # With sync: roughly where the carrier is.
+frontend: {dc: true, iq: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
+conjugate: false  # For a recording with I and Q swapped.
+start: 0  # Without sync: the sample at which the first frame begins,
+frames: null  # and how many frames to use.
+axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).
+variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
+datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
+sample_rate: null  # In Hz, for a file that does not state it.
+device: cpu
+precision: single  # or double
+threads: null

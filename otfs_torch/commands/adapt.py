@@ -1,0 +1,52 @@
+"""`otfs-torch adapt`: learn a radio's distortion from its recording."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import torch
+
+from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
+from otfs_torch.commands.train import placement, recorded_frames
+from otfs_torch.config import Config, tensor_type
+from otfs_torch.errors import InputError, text, whole
+from otfs_torch.plots.canvas import save
+from otfs_torch.plots.distortion import distortion_figure
+from otfs_torch.receivers import build_receiver
+from otfs_torch.recordings import frames_of
+from otfs_torch.threads import using_threads
+from otfs_torch.train import adapt
+from otfs_torch.train.adaptation import transmitter_of
+
+
+def run(config: Config, path: Path, typed: Collection[str]) -> None:
+    """Adapt to the frames of `path`, and write the weights and a picture of what was learned to `out`."""
+    if config["out"] is None:
+        raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
+    like, recording, folder = tensor_type(config), recording_of(config, path), Path(text("out", config["out"]))
+    frame = frame_of(config, recording, typed)
+    receiver = build_receiver(config["receiver"], frame)
+    transmitter = transmitter_of(receiver)
+    blocks = frames_of(
+        stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]
+    )
+    bits = None if config["bits"] is None else sent_bits(config, path, frame)
+    frames = recorded_frames(blocks, config["batch_size"], config["seed"], bits)
+
+    options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}
+    options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate")}
+    with using_threads(config["threads"] or 1):
+        result = adapt(
+            receiver,
+            frames,
+            folder,
+            single=like.dtype == torch.complex64,
+            **placement(torch.device(config["device"]), options),
+        )
+    print(
+        f"residual on {result.held_back} frames held back: "
+        f"{result.before_db:.1f} dB before, {result.after_db:.1f} dB after"
+    )
+    if not result.kept:
+        print("nothing was gained, so the starting weights are kept")
+    print("wrote", result.weights, save(distortion_figure(transmitter, frame), folder / "distortion"))
+    print(f"use the result with: receiver={receiver.name} receiver.weights={result.weights}")

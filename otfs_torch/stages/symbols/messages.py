@@ -1,0 +1,58 @@
+"""Message passing on the strongest taps of each symbol."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.errors import InputError, whole
+from otfs_torch.solvers.message_passing import pass_messages
+from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.tensors import abs2, energy
+from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.zak import spectrum_of
+
+MAX_CELLS = 4096
+_ELEMENTS = 1 << 19
+
+
+class MessagePassing(nn.Module):
+    """The detector of Raviteja, Phan, Hong and Viterbo (2018). What a symbol adds beyond its `taps` counts as noise.
+
+    Args:
+        taps: the most cells that a symbol is taken to reach.
+        damping: the share of the old message that is kept; the paper's Delta is one minus this.
+        rounds: the most iterations.
+    """
+
+    def __init__(self, taps: int = 16, damping: Rule = 0.4, rounds: int = 30) -> None:
+        super().__init__()
+        self.taps, self.rounds = whole("taps", taps, 1, 256), whole("rounds", rounds, 1, MAX_STEPS)
+        self.damping = Schedule("damping", damping, "unit")
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a frame whose graph would take too long to build."""
+        if frame.cells > MAX_CELLS:
+            raise InputError(f"message passing is limited to {MAX_CELLS} cells: use receiver=turbo")
+
+    def _graph(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
+        """The cells and gains [B, D, taps] of each symbol, and the energy [B] of all that is left out."""
+        frame, samples, parts = state.frame, state.samples, []
+        numbers = torch.arange(frame.num_symbols, device=samples.device)
+        for some in numbers.split(max(1, _ELEMENTS // samples.numel())):
+            unit = spectrum_of(frame, (some[:, None] == numbers).to(samples), pilot=False)
+            columns = demodulate(frame, state.channel.propagate(unit.expand(len(samples), -1, -1))).flatten(2)
+            cells = abs2(columns).topk(min(self.taps, frame.cells)).indices
+            gains = columns.gather(2, cells)
+            parts.append((cells, gains, energy(columns) - energy(gains)))
+        cells, gains, dropped = (torch.cat(part, 1) for part in zip(*parts, strict=True))
+        return cells, gains, dropped.sum(1).clamp(min=0)
+
+    def forward(self, state: State) -> State:
+        frame, alphabet = state.frame, state.frame.constellation
+        cells, gains, dropped = self._graph(state)
+        received = demodulate(frame, state.linear_samples - state.channel.send(torch.zeros_like(state.symbols)))
+        noise, points = state.disturbance + dropped / frame.num_symbols, alphabet.points(gains)
+        seen, spread = pass_messages(received.flatten(1), cells, gains, points, noise, self.rounds, self.damping(state))
+        return state.replace(
+            symbols=alphabet.posterior(seen, spread)[0], equalised=seen, llr=alphabet.llr(seen, spread)
+        )

@@ -1,0 +1,90 @@
+"""OFDM's usual receiver: one complex tap for each cell, with what crosses between subcarriers as noise."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.effective import channel_of_taps
+from otfs_torch.channel.paths import channel_energy, delay_vector, doppler_vector
+from otfs_torch.errors import InputError, number
+from otfs_torch.solvers.basis import search_grid
+from otfs_torch.stages.state import State
+from otfs_torch.tensors import abs2, constant
+from otfs_torch.waveform import Frame, demodulate
+
+MAX_PILOTS = 2048
+_PER_BIN = 4
+
+
+def _check_ofdm(frame: Frame) -> None:
+    if frame.waveform != "ofdm":
+        raise InputError("one tap a cell is for OFDM: give frame=ofdm, or use receiver=turbo")
+
+
+def cell_taps(channel: EffectiveChannel) -> Tensor:
+    """The diagonal [B, M, N] of the channel on an OFDM grid."""
+    frame, paths = channel.frame, channel.paths
+    by_symbol = doppler_vector(frame, paths.doppler).unflatten(-1, (frame.N, frame.M)).mean(-1)
+    return (paths.gain[..., None] * delay_vector(frame, paths.delay)[..., : frame.M]).mT @ by_symbol
+
+
+@constant
+def _pilots(frame: Frame) -> np.ndarray:
+    return np.flatnonzero((frame.pilot_grid != 0) & ~frame.data_mask)
+
+
+class PilotInterpolation(nn.Module):
+    """The Wiener interpolation of scattered pilots, for a channel that is spread evenly over the window.
+
+    It is held as a fine grid of paths, from which every cell's tap follows. None of them is reported as a target.
+
+    Args:
+        leak: the share of the signal's power that is taken to cross between subcarriers.
+        margin: bins at each end of the window that are taken to be empty.
+    """
+
+    def __init__(self, leak: float = 0.01, margin: float = 0.5) -> None:
+        super().__init__()
+        self.leak, self.margin = number("leak", leak, 0), number("margin", margin, 0)
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a frame without pilot cells to interpolate."""
+        _check_ofdm(frame)
+        if not 0 < len(_pilots(frame, torch.zeros(0, device="cpu"))) <= MAX_PILOTS:
+            raise InputError(f"interpolation needs from 1 to {MAX_PILOTS} pilot cells without data: use receiver=turbo")
+
+    def forward(self, state: State) -> State:
+        frame, cells, shifts = state.frame, _pilots(state.frame, state.samples), []
+        for low, high in frame.window:
+            margin = min(self.margin, (high - low) / 2)
+            shifts.append(state.noise_var.new_tensor(search_grid((low + margin, high - margin), _PER_BIN)))
+        by_frequency = delay_vector(frame, shifts[0])[:, cells // frame.N] * frame.flat_pilot(state.samples)[cells]
+        by_time = doppler_vector(frame, shifts[1]).unflatten(-1, (frame.N, frame.M)).mean(-1)[:, cells % frame.N]
+        prior = 1 / (len(by_frequency) * len(by_time))
+        values, vectors = torch.linalg.eigh(
+            (by_frequency.T @ by_frequency.conj()) * (by_time.T @ by_time.conj()) * prior
+        )
+        observed = demodulate(frame, state.samples).flatten(1)[:, cells]
+        weights = (observed @ vectors.conj() / (values + (state.noise_var + self.leak)[:, None])) @ vectors.T
+        gains = prior * (by_frequency.conj() * weights[:, None]) @ by_time.mH
+        return state.with_channel(channel_of_taps(frame, gains, *shifts))
+
+
+class OneTap(nn.Module):
+    """z = y / h in each data cell, in noise of (sigma^2 + what the channel moves between subcarriers) / |h|^2."""
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a frame that is not OFDM."""
+        _check_ofdm(frame)
+
+    def forward(self, state: State) -> State:
+        frame, alphabet, taps = state.frame, state.frame.constellation, cell_taps(state.channel)
+        crossing = (channel_energy(frame, state.channel.paths) - abs2(taps).mean((1, 2))).clamp(min=0)
+        received = demodulate(frame, state.linear_samples - state.channel.send(torch.zeros_like(state.symbols)))
+        taps = frame.extract(taps)
+        power = abs2(taps) + 1e-12
+        seen, spread = frame.extract(received) * taps.conj() / power, (state.noise_var + crossing)[:, None] / power
+        return state.replace(
+            symbols=alphabet.posterior(seen, spread)[0], equalised=seen, llr=alphabet.llr(seen, spread)
+        )

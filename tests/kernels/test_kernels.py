@@ -1,0 +1,61 @@
+"""Each kernel against its torch form."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import otfs_torch
+from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
+from otfs_torch.kernels.algebra import inner_products, inverse
+
+FRAMES = [Frame(), Frame(9, 15, band="centred", delay_pulse="rrc"), Frame(12, 10, block_prefix=3, guard=(3, "all"))]
+RECEIVERS = {
+    "tuned": {},
+    "paper": {"layers": 3},
+    "paper_literal": {"layers": 2, "layer.prox.max_steps": 40},
+    "two_step": {},
+    "turbo": {},
+}
+
+
+@pytest.mark.parametrize("frame", FRAMES, ids=["paper", "shaped", "blocks"])
+@pytest.mark.parametrize("name", RECEIVERS)
+def test_a_receiver_gives_the_same_without_kernels(name, frame, monkeypatch):
+    sent, receiver = draw_frames(frame, RandomTargets(3, 2), 15, 6), load_receiver(name, frame, **RECEIVERS[name])
+    compiled = receiver(sent.samples, sent.noise_var, trace=True)
+    monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")
+    plain = receiver(sent.samples, sent.noise_var, trace=True)
+    assert not torch.equal(compiled.llr, plain.llr)
+    assert torch.equal(compiled.trace.inner_iterations, plain.trace.inner_iterations)
+    torch.testing.assert_close(compiled.symbols, plain.symbols, atol=1e-5, rtol=0)
+    torch.testing.assert_close(vars(compiled.paths), vars(plain.paths), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(("rows", "columns", "size"), [(1, 1, 1), (3, 5, 7), (4, 8, 128), (2, 0, 9), (3, 3, 0)])
+def test_algebra(rows, columns, size):
+    rng = np.random.default_rng(size)
+    first, second = (rng.normal(size=(count, 2 * size)).view(complex) for count in (rows, columns))
+    np.testing.assert_allclose(inner_products(first, second), first.conj() @ second.T, atol=1e-10)
+    matrix = first.real @ first.real.T + np.eye(rows)
+    np.testing.assert_allclose(inverse(matrix, rows), np.linalg.inv(matrix), atol=1e-12)
+
+
+def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_path):
+    package = Path(
+        shutil.copytree(Path(otfs_torch.__file__).parent, tmp_path / "otfs_torch", ignore=lambda *_: ["__pycache__"])
+    )
+    for blocked in (package / "kernels" / "__pycache__", tmp_path / "home"):
+        blocked.touch()  # A file in the folder's place stops even a user who may write anywhere.
+    home = {name: str(tmp_path / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
+    code = "from otfs_torch.kernels import algebra; print(algebra.clamp(5., 0., 1.), algebra.pinned(0., 1., 0., 1.))"
+    run = subprocess.run(
+        [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | home, capture_output=True, text=True
+    )
+    assert run.stdout.split() == ["1.0", "False"], run.stderr
+    assert run.stderr.count("compiling") == 1
