@@ -1,7 +1,7 @@
 defaults:
   - _self_
-  - frame: paper  # sdr, vehicular. The metadata of a SigMF file from `transmit` replace it.
-  - receiver: turbo  # lmmse, two_step, paper, ordinary, tuned, unrolled
+  - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
+  - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the paths, or a list of both.
 noise_var: null  # null takes the file's, or else estimates it.

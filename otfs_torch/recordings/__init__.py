@@ -1,4 +1,4 @@
-"""Files in and out, and frame synchronisation."""
+"""Files in and out."""
 
 from otfs_torch.recordings.framing import Block, frames_of
 from otfs_torch.recordings.readers import open_recording

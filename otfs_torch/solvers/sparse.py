@@ -17,7 +17,7 @@ def least_squares(atoms: Tensor, used: Tensor, observed: Tensor) -> tuple[Tensor
 
 
 def matching_pursuit(atoms: Tensor, observed: Tensor, level: Tensor, most: int) -> tuple[Tensor, Tensor]:
-    """Orthogonal matching pursuit (Tropp and Gilbert, 2007): the atoms chosen [B, most], and their gains.
+    """Orthogonal matching pursuit: the atoms chosen [B, most], and their gains.
 
     After its first atom, a frame stops when the best one would explain less energy than `level` [B].
     """
