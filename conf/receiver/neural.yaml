@@ -20,6 +20,7 @@ finish:
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
   last_noise: {_target_: otfs_torch.stages.ResidualNoise}
   last_detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, solver: matrix_free, tolerance: 0.02, steps: 6}
+  check: {_target_: otfs_torch.stages.PilotCheck}
 layers: 10
 learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.scale", "*.doubt", "*.damping"]
 shared: false

@@ -21,7 +21,7 @@ from otfs_torch.recordings import Block, frames_of
 from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
 from otfs_torch.waveform import Frame
 
-_CHANCE_MISFITS = 0.03
+_FEW_MISFITS = 0.25  # Fading, and the edges of a real channel's pulse, spoil some frames whatever the settings.
 
 
 def _outputs(setting: object) -> list[Path]:
@@ -63,7 +63,7 @@ class _Summary:
     def show(self, receiver: str, front_end: FrontEnd | None) -> None:
         frames, decoded = self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded)
         counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
-        print(f"{frames} frames with {receiver}: {counts}")
+        print(f"{frames} frames with {receiver}: {counts}" + f"; {self.misfits} do not fit" * bool(self.misfits))
         if front_end:
             clock = f", clock {self.clock_ppm / frames:+.1f} ppm" * front_end.tracking
             print(f"front end: {front_end.describe()}, carrier {self.carrier_hz / frames:+.0f} Hz{clock}")
@@ -76,7 +76,7 @@ class _Summary:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
         if self.sent is not None and len(self.sent) != frames:
             warn(f"the bits are for {len(self.sent)} frames and {frames} were found: scored in order from the first")
-        if self.misfits > _CHANCE_MISFITS * decoded:
+        if self.misfits > _FEW_MISFITS * decoded:
             warn(
                 f"the residual shows that the model does not fit {self.misfits} of {frames} frames: check band, "
                 "modulation, timing, noise_var, and that the search window and guard cover the channel"

@@ -8,7 +8,7 @@ from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
-from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
+from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement, PilotCheck
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop
@@ -45,6 +45,7 @@ __all__ = [
     "PathBirthDeath",
     "PathRefinement",
     "PenaltyHomotopy",
+    "PilotCheck",
     "PilotInterpolation",
     "PilotReadOff",
     "ResidualNoise",

@@ -169,6 +169,10 @@ class Frame:
         return float((abs(self.pilot_grid) ** 2).sum())
 
     @cached_property
+    def pilot_on_data(self) -> bool:
+        return bool(self.pilot_grid[self.data_mask].any())
+
+    @cached_property
     def has_guard(self) -> bool:
         """Whether enough cells are empty to show the noise, and the pilot's response, apart from the data."""
         empty = ~self.data_mask & (self.pilot_grid == 0)

@@ -2,20 +2,21 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from scipy.optimize import brentq
 from torch import Tensor, nn
 
 from otfs_torch.channel.paths import centred, uncentred
-from otfs_torch.errors import InputError, number, whole
+from otfs_torch.errors import InputError, number, positive, whole
 from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import indices
+from otfs_torch.tensors import energy, indices, inner
 from otfs_torch.waveform import Frame
 
 # A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
@@ -72,6 +73,8 @@ class PathBirthDeath(nn.Module):
         births, deaths: the most of each in one call.
         steps: of Levenberg-Marquardt after each change.
         oversampling: candidates a bin.
+        spread_start: under a spread pilot, factors on the threshold in the first layers. There the data still hide
+            every path, and only paths on trial let them be detected.
     """
 
     def __init__(
@@ -82,10 +85,12 @@ class PathBirthDeath(nn.Module):
         deaths: int = 2,
         steps: int = 6,
         oversampling: int = 2,
+        spread_start: Sequence[float] = (),
     ) -> None:
         super().__init__()
         self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
         self.threshold = Schedule("threshold", threshold)
+        self.spread_start = [positive("spread_start", factor) for factor in spread_start]
         self.births, self.deaths = whole("births", births), whole("deaths", deaths)
         self.steps, self.oversampling = whole("steps", steps), whole("oversampling", oversampling, 1, 8)
 
@@ -103,6 +108,8 @@ class PathBirthDeath(nn.Module):
         if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
             quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
             level = quiet * math.expm1(level / quiet)
+        if frame.pilot_on_data and state.layer < len(self.spread_start):
+            level *= self.spread_start[state.layer]
         threshold = self.threshold(state) * level
         with torch.no_grad():
             search = fastest(fit, state.paths)
@@ -158,3 +165,25 @@ def _level(fit: PathFit | CompiledFit, cost: Tensor, threshold: Tensor) -> Tenso
 def _accept(solution: Solution, trial: Solution, rows: Tensor, accepted: Tensor) -> tuple[Solution, Tensor]:
     changed = torch.zeros_like(solution.cost, dtype=torch.bool).index_fill_(0, rows[accepted], True)
     return solution.put(rows[accepted], trial[accepted]), changed
+
+
+class PilotCheck(nn.Module):
+    """Report no path in a frame whose pilot does not stand out of the samples' whole power.
+
+    Symbols fitted to noise make any path look significant. The pilot cannot be fitted.
+
+    Args:
+        false_alarm: the probability that noise alone passes with one path.
+    """
+
+    def __init__(self, false_alarm: float = 1e-2) -> None:
+        super().__init__()
+        self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
+
+    def forward(self, state: State) -> State:
+        with torch.no_grad():
+            pilot = state.channel.send(torch.zeros_like(state.symbols))
+            expected = energy(pilot) * energy(state.samples) / state.frame.cells
+            level = detection_threshold(state.frame, self.false_alarm) + 2 * (state.paths.count - 1)
+            seen = inner(pilot, state.samples).square() > level * expected
+        return state.replace(paths=state.paths.only(seen[:, None]))

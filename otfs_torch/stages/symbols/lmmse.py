@@ -26,7 +26,7 @@ class Lmmse(nn.Module):
         frame = state.frame
         model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
         samples = state.linear_samples
-        if frame.pilot_grid[frame.data_mask].any():  # A pilot that lies on the data would pass for data.
+        if frame.pilot_on_data:  # It would pass for data.
             samples = samples - state.channel.send(torch.zeros_like(state.symbols))
         solved = model.solve(samples, torch.ones_like(state.samples.real), state.noise_var)
         symbols, gain = (values[:, frame.data_cells(values)] for values in solved)

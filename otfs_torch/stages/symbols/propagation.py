@@ -9,8 +9,17 @@ from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
+from otfs_torch.waveform import Frame
 
 _SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
+
+
+def _on_fitted_paths(frame: Frame, solver: str) -> str:
+    """What `auto` means when the paths were fitted to these same symbols.
+
+    Under a spread pilot, a variance for each symbol lets wrong decisions and wrong paths confirm each other.
+    """
+    return "matrix_free" if solver == "auto" and frame.pilot_on_data and frame.waveform == "otfs" else solver
 
 
 class ExpectationPropagation(nn.Module):
@@ -44,9 +53,10 @@ class ExpectationPropagation(nn.Module):
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
+        solver = self.solver if self.inflation is None else _on_fitted_paths(state.frame, self.solver)
         alphabet, model = (
             state.frame.constellation,
-            linear_model(state.channel, self.solver, True, self.tolerance, self.steps),
+            linear_model(state.channel, solver, True, self.tolerance, self.steps),
         )
         sites, samples = state.recall(Sites), state.linear_samples
         mean, variance, noise = sites.site_mean, sites.site_var, state.disturbance
@@ -81,5 +91,5 @@ class Interference(nn.Module):
         # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
         sites, trusted = state.recall(Sites), (state.paths.count > 0)[:, None]
         mean, variance = sites.site_mean * trusted, torch.where(trusted, sites.site_var, 1)
-        whitening = linear_model(state.channel, self.solver).whitening(variance, state.disturbance)
-        return state.remember(Sites(mean, variance, whitening))
+        model = linear_model(state.channel, _on_fitted_paths(state.frame, self.solver))
+        return state.remember(Sites(mean, variance, model.whitening(variance, state.disturbance)))
