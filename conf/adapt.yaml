@@ -4,10 +4,10 @@ defaults:
   - receiver: neural
 
 out: null  # The folder for the weights. Name it again to resume.
-epochs: 4
+epochs: 3
 steps_per_epoch: 50
-batch_size: 64
-learning_rate: 0.02
+batch_size: 32
+learning_rate: 0.03
 seed: 0
 # The rest is as in `receive`.
 noise_var: null  # null takes the file's, or else estimates it.

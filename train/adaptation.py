@@ -41,7 +41,7 @@ class AdaptationModule(ReceiverModule):
         self,
         receiver: Receiver,
         frames: RecordedFrames,
-        learning_rate: float = 0.02,
+        learning_rate: float = 0.03,
         steps_per_epoch: int = 50,
         single: bool = True,
     ) -> None:
@@ -75,6 +75,11 @@ class AdaptationModule(ReceiverModule):
         self.log("residual_db", residual, prog_bar=True, batch_size=1)
         return residual * math.log(10) / 10
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        # The loss is blind to a common gain, and the detector is not.
+        if callable(calibrate := getattr(transmitter_of(self.receiver), "calibrate", None)):
+            calibrate(self.receiver.frame)
+
     def validation_step(self, index: int) -> None:
         self.log("held_back_db", self.residual_db(self.frames.validation(index)).mean(), prog_bar=True, batch_size=1)
 
@@ -94,9 +99,9 @@ def adapt(
     receiver: Receiver,
     frames: RecordedFrames,
     folder: str | Path,
-    epochs: int = 4,
+    epochs: int = 3,
     steps_per_epoch: int = 50,
-    learning_rate: float = 0.02,
+    learning_rate: float = 0.03,
     command: str = "",
     single: bool = True,
     **options: Any,

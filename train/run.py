@@ -18,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.files import check_output, claimed
 from otfs_torch.receivers import save_weights
-from otfs_torch.threads import own_threads
+from otfs_torch.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 
@@ -77,13 +77,19 @@ def _run(trainer: lightning.Trainer, module: ReceiverModule, folder: Path) -> No
 
 
 def fit(
-    module: ReceiverModule, folder: str | Path, tensorboard: bool = False, command: str = "", **options: Any
+    module: ReceiverModule,
+    folder: str | Path,
+    tensorboard: bool = False,
+    command: str = "",
+    threads: int = 1,
+    **options: Any,
 ) -> Path:
     """Train, resuming from the folder's checkpoint if it has one, and return the path of the weights.
 
     Args:
         tensorboard: log there as well as to CSV.
         command: recorded in the weights.
+        threads: of torch in each process. More gain nothing on small frames, and spin on a busy machine.
         options: for `lightning.Trainer`, such as `max_epochs`.
     """
     folder = Path(folder).expanduser()
@@ -101,7 +107,7 @@ def fit(
         if options.get(key) is not None:  # Lightning finds out only in the middle of the run.
             whole(f"trainer.{key}", options[key], -1 if key.startswith("max") else 1)
     callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
-    with _process_left_alone():
+    with using_threads(whole("threads", threads, 1)), _process_left_alone():
         try:
             trainer = lightning.Trainer(
                 logger=loggers,

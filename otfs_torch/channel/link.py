@@ -12,6 +12,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import Scenario
 from otfs_torch.errors import number, whole
 from otfs_torch.tensors import Bundle, complex_normal, uniform
+from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import coloured
 from otfs_torch.waveform.zak import samples_of, to_frequency
@@ -57,6 +58,7 @@ def send_random_bits(
     return Transmission(samples, noise_var, bits, symbols, paths)
 
 
+@using_threads(1)
 def draw_frames(
     frame: Frame,
     scenario: Scenario,

@@ -13,7 +13,6 @@ from otfs_torch.plots.canvas import save
 from otfs_torch.plots.distortion import distortion_figure
 from otfs_torch.receivers import build_receiver
 from otfs_torch.recordings import frames_of
-from otfs_torch.threads import using_threads
 from otfs_torch.train import adapt
 from otfs_torch.train.adaptation import transmitter_of
 
@@ -34,14 +33,8 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
 
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}
     options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate")}
-    with using_threads(config["threads"] or 1):
-        result = adapt(
-            receiver,
-            frames,
-            folder,
-            single=like.dtype == torch.complex64,
-            **placement(torch.device(config["device"]), options),
-        )
+    options |= {"threads": config["threads"] or 1, "single": like.dtype == torch.complex64}
+    result = adapt(receiver, frames, folder, **placement(torch.device(config["device"]), options))
     print(
         f"residual on {result.held_back} frames held back: "
         f"{result.before_db:.1f} dB before, {result.after_db:.1f} dB after"

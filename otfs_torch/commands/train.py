@@ -14,7 +14,6 @@ from otfs_torch.config import Config, build_frame, build_hardware, build_scenari
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.receivers import build_receiver, load_receiver
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
-from otfs_torch.threads import using_threads
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
 from otfs_torch.train.data import Frames
 from otfs_torch.waveform import Frame
@@ -101,8 +100,9 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
     trainer["callbacks"] = [
         LambdaCallback(on_fit_start=lambda trainer, _: started() if trainer.is_global_zero else None)
     ]
-    with using_threads(config["threads"] or 1):  # More gain nothing on arrays this small.
-        weights = fit(module, folder, flag("tensorboard", config["tensorboard"]), command, **trainer)
+    weights = fit(
+        module, folder, flag("tensorboard", config["tensorboard"]), command, config["threads"] or 1, **trainer
+    )
     if module.trainer.is_global_zero:
         print(f"use the result with: receiver={receiver.name} receiver.weights={weights}")
     return float(module.trainer.callback_metrics.get("val_loss", torch.nan))

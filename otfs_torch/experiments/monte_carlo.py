@@ -115,8 +115,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     )
 
     def run(snr: float, numbers: range) -> Tally:
-        with using_threads(1):
-            truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware)
+        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware)
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
         with using_threads(1):
             sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)

@@ -11,6 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+MAX_MOVE = 0.25  # Bins in one Newton step: the quadratic model of a lobe holds about this far.
+
 
 def compiled_for(tensor: Tensor) -> bool:
     """Whether to run a kernel on this input. OTFS_TORCH_KERNELS=0 keeps to torch."""

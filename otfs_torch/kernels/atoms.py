@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from otfs_torch.kernels import MAX_MOVE
 from otfs_torch.kernels.algebra import clamp, lowest_eigenvalue, pinned
 from otfs_torch.kernels.compiling import kernel
 
-MAX_MOVE = 0.25
 _TINY = float(np.finfo(float).tiny ** 0.25)
 
 

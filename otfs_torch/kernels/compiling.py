@@ -1,4 +1,7 @@
-"""Numba's settings: no GIL, a cache on disk wherever one can be written, and a notice while it compiles."""
+"""Numba's settings: no GIL, a cache on disk wherever one can be written, and a notice while it compiles.
+
+The cache knows only a kernel's own file. After changing one that others call, delete this package's __pycache__.
+"""
 
 import sys
 from collections.abc import Callable

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from otfs_torch.kernels import MAX_MOVE
 from otfs_torch.kernels.algebra import clamp, dot, inner_products, inverse, pinned, solve
-from otfs_torch.kernels.atoms import MAX_MOVE, Side, abs2, factor
+from otfs_torch.kernels.atoms import Side, abs2, factor
 from otfs_torch.kernels.compiling import kernel
 
 _ROUNDING = 16 * float(np.finfo(float).eps)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from otfs_torch.kernels import MAX_MOVE
 from otfs_torch.kernels.algebra import clamp, dot, lowest_eigenvalue, pinned, solve
 from otfs_torch.kernels.atoms import (
-    MAX_MOVE,
     Side,
     abs2,
     climb,

@@ -14,11 +14,9 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.kernels import array, tensor_like
+from otfs_torch.kernels import MAX_MOVE, array, tensor_like
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.tensors import Bundle, abs2
-
-MAX_MOVE = 0.25  # Bins in one Newton step: the quadratic model of a lobe holds about this far.
 
 
 @dataclass(frozen=True, eq=False)

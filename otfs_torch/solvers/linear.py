@@ -88,6 +88,25 @@ class MatrixFreeModel:
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
 
 
+def _factor(gram: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """L with L L^H = H^H H + diag(ridge), and that ridge: noise / variance, unless rounding outweighs it."""
+    matrix = gram.clone()
+    diagonal = matrix.diagonal(dim1=1, dim2=2)
+    ridge = torch.maximum(noise[:, None] / variance, 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach())
+    diagonal += ridge
+    return torch.linalg.cholesky_ex(matrix).L, ridge
+
+
+def _solve(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """H^H C^-1 e and diag(H^H C^-1 H), from H^H H and H^H e [B, D, 1], real or complex."""
+    factor, ridge = _factor(gram, variance, noise)
+    unit = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+    root = torch.linalg.solve_triangular(factor, unit, upper=False)
+    pull = ((root @ matched).mH @ root)[:, 0].conj() / variance
+    left = energy(root.mT) if root.is_complex() else root.square().sum(1)
+    return pull, (1 - ridge * left).clamp(min=0) / variance + _LEAST_INFORMATION
+
+
 class DenseModel:
     """The same operations, exact, on the columns of H."""
 
@@ -98,28 +117,37 @@ class DenseModel:
             self._rows = channel.cell_responses(data_only=False)
             self._gram = gram(self._rows)
 
-    def _factor(self, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """L with L L^H = H^H H + diag(ridge), and that ridge: noise / variance, unless rounding outweighs it."""
-        matrix = self._gram.clone()
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        ridge = torch.maximum(noise[:, None] / variance, 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach())
-        diagonal += ridge
-        return torch.linalg.cholesky_ex(matrix).L, ridge
+    def pool(self, variance: Tensor) -> Tensor:
+        return variance
+
+    def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return _solve(self._gram, (self._rows @ error.conj()[..., None]).conj(), variance, noise)
+
+    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
+        leak = torch.linalg.solve_triangular(
+            _factor(self._gram, variance, noise)[0].mH, self._rows.mT, upper=True, left=False
+        )
+        return DenseWhitening(noise, leak)
+
+
+class WidelyLinearModel:
+    """As `DenseModel`, where a symbol's two parts have unrelated responses: `rows` [B, 2D, Q], real part first."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self._rows = torch.view_as_real(rows).flatten(2)
+        self._gram = self._rows @ self._rows.mT
+
+    def send(self, symbols: Tensor) -> Tensor:
+        parts = torch.cat([symbols.real, symbols.imag], 1)[:, None] @ self._rows
+        return torch.view_as_complex(parts[:, 0].unflatten(1, (-1, 2)))
 
     def pool(self, variance: Tensor) -> Tensor:
         return variance
 
     def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        factor, ridge = self._factor(variance, noise)
-        unit = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-        root = torch.linalg.solve_triangular(factor, unit, upper=False)
-        matched = (self._rows @ error.conj()[..., None]).conj()
-        pull = ((root @ matched).mH @ root)[:, 0].conj() / variance
-        return pull, (1 - ridge * energy(root.mT)).clamp(min=0) / variance + _LEAST_INFORMATION
-
-    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        leak = torch.linalg.solve_triangular(self._factor(variance, noise)[0].mH, self._rows.mT, upper=True, left=False)
-        return DenseWhitening(noise, leak)
+        matched = self._rows @ torch.view_as_real(error).flatten(1)[..., None]
+        pull, information = _solve(self._gram, matched, variance.repeat(1, 2), noise)
+        return torch.complex(*pull.chunk(2, 1)), information.unflatten(1, (2, -1)).mean(1)
 
 
 def linear_model(

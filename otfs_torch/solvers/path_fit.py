@@ -10,8 +10,9 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import coordinates, responses
+from otfs_torch.kernels import MAX_MOVE
 from otfs_torch.solvers.ambiguity import shortlist
-from otfs_torch.solvers.atoms import MAX_MOVE, pinned
+from otfs_torch.solvers.atoms import pinned
 from otfs_torch.solvers.basis import search_grid
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.tensors import Bundle, abs2, energy, gram, indices

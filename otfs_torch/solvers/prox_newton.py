@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.kernels import compiled_for
+from otfs_torch.kernels import MAX_MOVE, compiled_for
 from otfs_torch.solvers.atoms import (
-    MAX_MOVE,
     Problem,
     climb,
     correlations,

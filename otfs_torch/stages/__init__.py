@@ -13,6 +13,7 @@ from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop
 from otfs_torch.stages.symbols.demap import Demap
+from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.gradient import SymbolStep
 from otfs_torch.stages.symbols.lmmse import Lmmse
 from otfs_torch.stages.symbols.messages import MessagePassing
@@ -26,6 +27,7 @@ __all__ = [
     "ChannelStep",
     "Decay",
     "Demap",
+    "DistortedDetection",
     "ExpectationPropagation",
     "Fista",
     "GainRefit",

@@ -55,7 +55,11 @@ def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_pa
     home = {name: str(tmp_path / "home") for name in ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")}
     code = "from otfs_torch.kernels import algebra; print(algebra.clamp(5., 0., 1.), algebra.pinned(0., 1., 0., 1.))"
     run = subprocess.run(
-        [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | home, capture_output=True, text=True
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=os.environ | home | {"PYTHONPATH": str(tmp_path)},
+        capture_output=True,
+        text=True,
     )
     assert run.stdout.split() == ["1.0", "False"], run.stderr
     assert run.stderr.count("compiling") == 1

@@ -22,7 +22,7 @@ def test_the_right_model_fits(name, snr_db):
     assert share_that_fits(name, Frame(), 3, snr_db) >= 0.97
 
 
-@pytest.mark.parametrize("name", ["turbo", "unrolled", "tuned", "two_step", "lmmse"])
+@pytest.mark.parametrize("name", ["turbo", "neural", "unrolled", "tuned", "two_step", "lmmse"])
 def test_noise_does_not_fit(name):
     assert share_that_fits(name, Frame(), 0, 0, 100) <= 0.05
 
@@ -60,3 +60,9 @@ def test_threads_started_during_or_after_a_call_keep_the_default():
     finally:
         torch.set_num_threads(1)
     assert set(seen) == {(1, 2)}
+
+
+def test_what_does_not_work_fails_loudly():
+    receiver, samples = load_receiver("tuned"), draw_frames(Frame(), RandomTargets(), 15, 2).samples
+    with pytest.raises(RuntimeError, match=r"vmap|dynamic|Batching"):
+        torch.vmap(lambda frame: receiver(frame, 0.03).llr)(samples)

@@ -42,7 +42,7 @@ def test_every_stage_uses_the_signal(name):
 
 
 def test_every_iterative_receiver_modulates_and_the_default_changes_nothing(sent):
-    receivers = [load_receiver(name) for name in receiver_names()]
+    receivers = [load_receiver(name) for name in receiver_names() if name != "one_tap"]
     assert all(isinstance(receiver.layer.modulation, Modulation) for receiver in receivers if receiver.layers)
     without = load_receiver("unrolled", **{"layer.modulation": None})
     assert torch.equal(without(sent.samples, 0.1).llr, load_receiver("unrolled")(sent.samples, 0.1).llr)

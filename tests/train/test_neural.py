@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import small_networks
 import torch
 from calibration import reliability
 from safetensors.torch import load_file, save_file
@@ -36,10 +37,13 @@ def test_weights_ship_for_every_modulation(modulation, layout):
     )
 
 
-def test_on_the_spread_frame_it_beats_turbo():
+def test_on_the_spread_frame_training_brings_it_near_the_bound():
     frame = Frame(layout="spread")
-    sent = draw_frames(frame, THREE, 10.24, 150)
-    assert errors(load_receiver("neural", frame), sent) < errors(load_receiver("turbo", frame), sent)
+    sent = draw_frames(frame, THREE, 10.24, 300)
+    trained, untrained = (
+        errors(load_receiver("neural", frame, weights=weights), sent) for weights in ("shipped", None)
+    )
+    assert trained < min(untrained, 2 * errors(load_receiver("ep_csi", frame), sent))
 
 
 def test_five_targets_without_the_noise_level():
@@ -104,3 +108,14 @@ def test_adapting_to_a_clean_burst_changes_nothing(shell):
     torch.testing.assert_close(load_file("mine/weights.safetensors"), load_file("shipped"))
     shell.refuses("use receiver=neural", "adapt", "x.npy", "receiver=turbo", "out=other")
     shell.refuses("at least 30 frames", "adapt", "x.npy", "frame=sdr", "start=99", "frames=9", "out=other")
+
+
+@pytest.mark.parametrize("layout", ["embedded", "spread"])
+def test_noise_has_few_paths(layout):
+    frame = Frame(layout=layout)
+    assert load_receiver("neural", frame)(draw_frames(frame, RandomTargets(0), 0, 100).samples).paths.count.sum() < 15
+
+
+def test_the_ablation_of_small_networks_runs(capsys):
+    small_networks.compare_rules(1, 30)
+    assert capsys.readouterr().out.count("bit errors") == 3

@@ -13,6 +13,7 @@ from safetensors.torch import load_file, save_file
 from otfs_torch import Frame, InputError, load_receiver
 from otfs_torch.receivers import save_weights
 from otfs_torch.train import Loss, ReceiverModule, SimulatedFrames, fit
+from otfs_torch.train.clipping import frames_clipped
 
 SMALL = ["receiver.layers=2", "data.batch_size=12", "steps_per_epoch=2", "validation_batches=1", "trainer.max_epochs=1"]
 
@@ -120,3 +121,15 @@ def test_weights_round_trip_and_carry_a_format(tmp_path):
     save_file(load_file(tmp_path / "w"), tmp_path / "new", {"otfs_torch": json.dumps({"format": 2, "frame": {}})})
     with pytest.raises(InputError, match="format 2"):
         load_receiver("unrolled", weights=tmp_path / "new")
+
+
+def test_frame_clipping_tames_one_wild_frame():
+    frame = Frame(modulation="64qam")
+    receiver = load_receiver("neural", frame, weights=None).requires_grad_()
+    batch, norms = SimulatedFrames(frame, snr_db=(14, 30), batch_size=24).training(0, 0), []
+    for factor in (None, 4):
+        receiver.zero_grad()
+        with frames_clipped(receiver, factor):
+            Loss()(frame, receiver(batch.samples), batch).backward()
+        norms.append(torch.cat([p.grad.flatten() for p in receiver.parameters() if p.grad is not None]).norm())
+    assert norms[1] < norms[0] / 100

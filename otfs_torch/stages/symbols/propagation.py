@@ -1,10 +1,12 @@
 """Expectation propagation on the symbols, and the covariance that it leaves."""
 
-import torch
-from torch import nn
+from collections.abc import Callable
 
-from otfs_torch.errors import choice, number, whole
-from otfs_torch.solvers.linear import SOLVERS, linear_model
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.errors import choice, flag, number, whole
+from otfs_torch.solvers.linear import SOLVERS, DenseModel, MatrixFreeModel, WidelyLinearModel, linear_model
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
@@ -22,6 +24,34 @@ def _on_fitted_paths(frame: Frame, solver: str) -> str:
     return "matrix_free" if solver == "auto" and frame.pilot_on_data and frame.waveform == "otfs" else solver
 
 
+def propagate(
+    state: State,
+    model: DenseModel | MatrixFreeModel | WidelyLinearModel,
+    error_of: Callable[[Tensor], Tensor],
+    sites: Sites,
+    noise: Tensor,
+    dampings: Tensor,
+) -> State:
+    """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response."""
+    alphabet, mean, variance = state.frame.constellation, sites.site_mean, sites.site_var
+    for damping in dampings:
+        pull, information = model.solve(error_of(mean), variance, noise)
+        observed = mean + pull / information
+        spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
+        symbols, doubt = alphabet.posterior(observed, spread)
+
+        doubt = torch.maximum(model.pool(doubt), _SURE * spread.clamp(max=1))
+        # A posterior wider than its observation would give a negative variance: keep the old site there.
+        usable = doubt < 0.98 * spread
+        ratio = doubt / torch.where(usable, spread - doubt, 1)
+        weight = usable * (1 - damping)[:, None]
+        mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
+        variance = variance + weight * (ratio * spread - variance)
+    llr = alphabet.llr(observed, spread)
+    state = state.replace(symbols=symbols, equalised=observed, llr=llr)
+    return state.remember(Sites(mean, variance, sites.whitening, doubt.mean(1)))
+
+
 class ExpectationPropagation(nn.Module):
     """Alternate between the linear model and the alphabet, each passing on only what the other lacks.
 
@@ -35,6 +65,7 @@ class ExpectationPropagation(nn.Module):
             D symbols are both a little wrong and partial to them. None is for a known channel.
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
         tolerance, steps: the relative residual and the most steps of conjugate gradients.
+        afresh: forget the sites, which hold on to decisions that were made with a worse channel.
     """
 
     def __init__(
@@ -45,39 +76,24 @@ class ExpectationPropagation(nn.Module):
         solver: str = "auto",
         tolerance: float = 1e-3,
         steps: int = 40,
+        afresh: bool = False,
     ) -> None:
         super().__init__()
         self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1, MAX_STEPS)
-        self.solver = choice("solver", solver, SOLVERS)
+        self.solver, self.afresh = choice("solver", solver, SOLVERS), flag("afresh", afresh)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
         solver = self.solver if self.inflation is None else _on_fitted_paths(state.frame, self.solver)
-        alphabet, model = (
-            state.frame.constellation,
-            linear_model(state.channel, solver, True, self.tolerance, self.steps),
-        )
-        sites, samples = state.recall(Sites), state.linear_samples
-        mean, variance, noise = sites.site_mean, sites.site_var, state.disturbance
+        model = linear_model(state.channel, solver, True, self.tolerance, self.steps)
+        sites, samples = Sites.initial(state) if self.afresh else state.recall(Sites), state.linear_samples
+        noise = state.disturbance
         if self.inflation is not None:
             noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
-        for damping in self.damping.each(state):
-            pull, information = model.solve(samples - state.channel.send(mean), variance, noise)
-            observed = mean + pull / information
-            spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
-            symbols, doubt = alphabet.posterior(observed, spread)
-
-            doubt = torch.maximum(model.pool(doubt), _SURE * spread.clamp(max=1))
-            # A posterior wider than its observation would give a negative variance: keep the old site there.
-            usable = doubt < 0.98 * spread
-            ratio = doubt / torch.where(usable, spread - doubt, 1)
-            weight = usable * (1 - damping)[:, None]
-            mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
-            variance = variance + weight * (ratio * spread - variance)
-        llr = alphabet.llr(observed, spread)
-        state = state.replace(symbols=symbols, equalised=observed, llr=llr)
-        return state.remember(Sites(mean, variance, sites.whitening, doubt.mean(1)))
+        return propagate(
+            state, model, lambda m: samples - state.channel.send(m), sites, noise, self.damping.each(state)
+        )
 
 
 class Interference(nn.Module):

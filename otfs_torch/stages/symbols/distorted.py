@@ -1,0 +1,77 @@
+"""Detection through a transmitter that distorts."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.errors import number, whole
+from otfs_torch.solvers.linear import DENSE_UP_TO, WidelyLinearModel
+from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.paths.search import PathRefinement
+from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.propagation import propagate
+from otfs_torch.stages.symbols.sites import Sites
+from otfs_torch.tensors import energy, indices
+from otfs_torch.waveform.zak import samples_of, to_frequency
+
+_SECANT = 0.15
+_ELEMENTS = 1 << 19
+
+
+def _linearised(state: State, transmitter: Callable[[Tensor], Tensor]) -> WidelyLinearModel:
+    """The response to a change of each symbol, by the transmitter's slopes at each of the present samples."""
+    frame = state.frame
+    samples = samples_of(frame, frame.place(state.symbols))
+    by_real, by_imag = (
+        (transmitter(samples + step) - transmitter(samples - step))[:, None] / (2 * _SECANT)
+        for step in (_SECANT, 1j * _SECANT)
+    )
+    unit = torch.eye(frame.num_symbols, dtype=samples.dtype, device=samples.device)
+    waves = samples_of(frame, frame.place(torch.cat([unit, 1j * unit]), pilot=False))
+    return WidelyLinearModel(state.channel.propagate(to_frequency(frame, by_real * waves.real + by_imag * waves.imag)))
+
+
+class DistortedDetection(nn.Module):
+    """Expectation propagation on the transmitter linearised at the present symbols, in turns with path refinement.
+
+    Other detectors only subtract the distortion. That fails for symbols that ride on a pilot's peaks, where an
+    amplifier hardly responds to them: the samples then confirm whatever was believed. Without a transmitter, or on a
+    frame too large for dense algebra, this stage does nothing.
+
+    Args:
+        passes: linearisations. A frame whose decisions stay the same takes no more.
+        rounds, damping: of expectation propagation in each, which starts afresh.
+    """
+
+    def __init__(self, passes: int = 4, rounds: int = 4, damping: float = 0.3) -> None:
+        super().__init__()
+        self.passes, self.rounds = whole("passes", passes, 1, MAX_STEPS), whole("rounds", rounds, 1, MAX_STEPS)
+        self.damping, self.refine = number("damping", damping, 0, 1), PathRefinement(2)
+
+    def _pass(self, state: State, transmitter: Callable[[Tensor], Tensor]) -> State:
+        model, residual = _linearised(state, transmitter), state.residual
+        level = (energy(residual) / (state.frame.cells - 2 * state.paths.count)).clamp(min=noise_floor(residual))
+        if state.noise_known:
+            level = torch.maximum(level, state.noise_var)
+        else:
+            state = state.replace(noise_var=level)
+        dampings, before = level.new_full((self.rounds, len(level)), self.damping), state.symbols
+        state = propagate(
+            state, model, lambda m: residual - model.send(m - before), Sites.initial(state), level, dampings
+        )
+        return self.refine(state.replace(disturbance=level))
+
+    def forward(self, state: State) -> State:
+        if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO:
+            return state
+        live = torch.arange(len(state.samples), device=state.samples.device)
+        for _ in range(self.passes):
+            parts = live.split(max(1, _ELEMENTS // state.frame.cells**2))
+            after = State.concat([self._pass(state[rows], transmitter) for rows in parts])
+            moved = ((after.llr > 0) != (state.llr[live] > 0)).any(1)
+            state, live = state.put(live, after), live[indices(moved)]
+            if not len(live):
+                break
+        return state
