@@ -5,5 +5,5 @@ receiver:
   layer:
     prox: {solver: descent, max_steps: 1000, first_steps: null}
   max_paths: 32
-frames: 50
+frames: 40
 out: outputs/inner_iterations

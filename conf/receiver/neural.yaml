@@ -19,7 +19,8 @@ finish:
   search_again: {_target_: otfs_torch.stages.PathBirthDeath, births: 2, deaths: 2, steps: 3}
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
   last_noise: {_target_: otfs_torch.stages.ResidualNoise}
-  last_detect:
+  last_detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, solver: matrix_free, tolerance: 0.02, steps: 6}
+  final:  # Left out in training: it has nothing to learn, and its gradients are wild.
     _target_: otfs_torch.stages.ExpectationPropagation
     afresh: true
     rounds: 6
@@ -29,7 +30,7 @@ finish:
   distorted: {_target_: otfs_torch.stages.DistortedDetection}
   check: {_target_: otfs_torch.stages.PilotCheck}
 layers: 10
-learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.scale", "*.doubt", "*.damping"]
+learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.scale", "*.doubt", "*detect.damping"]
 shared: false
 conditioned: disturbance
 weights: shipped  # Or a path, or null for the untrained start.

@@ -70,6 +70,8 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
         return ""
     then, now = (flattened(side, targets=True) for side in (header["config"], receiver.config))
     keys = [key for key in then | now if then.get(key) != now.get(key) and key not in _NOT_ARCHITECTURE]
+    left_out = tuple(f"{key}." for key, value in then.items() if value is None)  # A stage may sit out the training.
+    keys = [key for key in keys if not key.startswith(left_out)]
     listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
     return ", ".join(listed + ["..."] * (len(keys) > _MOST_LISTED))
 

@@ -64,6 +64,6 @@ class LearnedDistortion(nn.Module):
         shape, generator = (1 + _CALIBRATION_CELLS // frame.cells, frame.num_bits), seeded_generator(0)
         symbols = frame.constellation.map(torch.randint(2, shape, generator=generator)).to(self.output.device)
         sent, data = (samples_of(frame, frame.place(symbols, pilot)) for pilot in (True, False))
-        gain = complex((self(sent) * data.conj()).sum() / abs2(data).sum())
+        gain = ((self(sent) * data.conj()).sum() / abs2(data).sum()).to(self.output.dtype.to_complex())
         torch.view_as_complex(self.output).div_(gain)
         torch.view_as_complex(self.constant).add_(1).div_(gain).sub_(1)
