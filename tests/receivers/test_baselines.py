@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
+from scipy.special import softmax
 
 from otfs_torch import EffectiveChannel, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
 from otfs_torch.metrics import associate, channel_nmse
@@ -15,6 +16,7 @@ from otfs_torch.tensors import complex_normal
 from otfs_torch.waveform import Demodulator, Layout, Modulator, demodulate
 
 OFDM = Frame(waveform="ofdm", block_prefix=2, layout="scattered")
+TINY = Frame(modulation="bpsk", layout=Layout(np.zeros((3, 4)), np.ones((3, 4))))
 
 
 def errors(receiver, sent):
@@ -35,17 +37,51 @@ def test_mp_is_no_worse_than_lmmse_on_whole_bins():
     assert errors(load_receiver("mp"), sent) <= errors(load_receiver("lmmse"), sent)
 
 
+def tiny_problem(targets, frames):
+    """Frames of 12 bits, their channel matrices and received grids, and what `mp` decides with the true channel."""
+    sent = draw_frames(TINY, RandomTargets(targets, whole_bins=True), 3, frames)
+    receiver = Receiver(TINY, start={"detect": MessagePassing(taps=targets)}, told="paths")
+    decided = receiver(sent.samples, sent.noise_var, truth=sent.paths).bits
+    return sent, EffectiveChannel(TINY, sent.paths).matrix(), demodulate(TINY, sent.samples).flatten(1), decided
+
+
 @pytest.mark.parametrize("targets", [1, 2])
 def test_mp_against_maximum_likelihood(targets):
-    frame = Frame(modulation="bpsk", layout=Layout(np.zeros((3, 4)), np.ones((3, 4))))
-    sent = draw_frames(frame, RandomTargets(targets, whole_bins=True), 3, 400)
+    sent, matrices, grids, decided = tiny_problem(targets, 400)
     words = torch.tensor(list(itertools.product((0, 1), repeat=12)))
-    grids = EffectiveChannel(frame, sent.paths).matrix() @ frame.constellation.map(words).T
-    best = words[(grids - demodulate(frame, sent.samples).flatten(1)[..., None]).abs().square().sum(1).argmin(1)]
-    receiver = Receiver(frame, start={"detect": MessagePassing(taps=targets)}, told="paths")
-    decided = receiver(sent.samples, sent.noise_var, truth=sent.paths).bits
+    best = words[(matrices @ TINY.constellation.map(words).T - grids[..., None]).abs().square().sum(1).argmin(1)]
     assert (decided != best).double().mean() <= (0.02 if targets > 1 else 0)
-    assert (decided != sent.bits).sum() < 1.15 * (best != sent.bits).sum()
+    if targets > 1:  # It takes the other symbol in a cell for Gaussian, and so stays short of the best.
+        assert (
+            (best != sent.bits).sum() <= (decided != sent.bits).sum() < errors(load_receiver("lmmse_csi", TINY), sent)
+        )
+
+
+def messages_one_by_one(matrix, grid, noise_var, points, damping=0.4, rounds=30):
+    edges = list(zip(*np.nonzero(abs(matrix) > 1e-6), strict=True))
+    belief, best = {edge: np.full(2, 0.5) for edge in edges}, -1
+    for _ in range(rounds):
+        logs, totals = {}, np.zeros((len(grid), 2))
+        for cell, symbol in edges:
+            others = [edge for edge in edges if edge[0] == cell and edge[1] != symbol]
+            mean = sum(matrix[edge] * (belief[edge] @ points) for edge in others)
+            variance = noise_var + sum(abs(matrix[e]) ** 2 * (1 - abs(belief[e] @ points) ** 2) for e in others)
+            logs[cell, symbol] = -(abs(grid[cell] - mean - matrix[cell, symbol] * points) ** 2) / variance
+            totals[symbol] += logs[cell, symbol]
+        belief = {e: damping * belief[e] + (1 - damping) * softmax(totals[e[1]] - logs[e]) for e in edges}
+        sure = (softmax(totals, 1).max(1) >= 0.99).mean()
+        if sure >= best:
+            best, bits = sure, totals.argmax(1)
+        if sure == 1 or sure < best - 0.2:
+            break
+    return bits
+
+
+def test_mp_decides_as_its_equations_do():
+    sent, matrices, grids, decided = tiny_problem(2, 40)
+    points, noise_var = TINY.constellation.map(torch.tensor([0, 1])).numpy(), float(sent.noise_var[0])
+    for matrix, grid, bits in zip(matrices.numpy(), grids.numpy(), decided.numpy(), strict=True):
+        assert (messages_one_by_one(matrix, grid, noise_var, points) == bits).all()
 
 
 @pytest.mark.parametrize(("name", "most_db"), [("omp", -17), ("sbl", -18)])

@@ -10,7 +10,7 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from otfs_torch import Frame, InputError, load_receiver
+from otfs_torch import Frame, InputError, RandomTargets, draw_frames, load_receiver
 from otfs_torch.receivers import save_weights
 from otfs_torch.train import Loss, ReceiverModule, SimulatedFrames, fit
 from otfs_torch.train.clipping import frames_clipped
@@ -124,12 +124,17 @@ def test_weights_round_trip_and_carry_a_format(tmp_path):
 
 
 def test_frame_clipping_tames_one_wild_frame():
-    frame = Frame(modulation="64qam")
-    receiver = load_receiver("neural", frame, weights=None).requires_grad_()
-    batch, norms = SimulatedFrames(frame, snr_db=(14, 30), batch_size=24).training(0, 0), []
-    for factor in (None, 4):
+    frame = Frame()
+    receiver = load_receiver("neural", frame, weights=None, **{"finish.final": None}).requires_grad_()
+    batch = draw_frames(frame, RandomTargets(), 4, 12)
+
+    def gradient(factor, wildness):
         receiver.zero_grad()
         with frames_clipped(receiver, factor):
-            Loss()(frame, receiver(batch.samples), batch).backward()
-        norms.append(torch.cat([p.grad.flatten() for p in receiver.parameters() if p.grad is not None]).norm())
-    assert norms[1] < norms[0] / 100
+            losses = torch.nn.functional.softplus(receiver(batch.samples).llr * (1 - 2.0 * batch.bits)).mean(1)
+        (wildness * losses[0] + losses[1:].sum()).backward()
+        return torch.cat([p.grad.flatten() for p in receiver.parameters() if p.grad is not None])
+
+    tame, clipped = gradient(None, 1), gradient(4, 1e8)
+    assert clipped.norm() < gradient(None, 1e8).norm() / 100
+    assert 0.1 < clipped.norm() / tame.norm() < 10
