@@ -49,14 +49,14 @@ class Denoiser(nn.Module):
 
 
 class Threshold(nn.Module):
-    """A factor on the birth threshold, from the noise level and the paths so far."""
+    """A correction of `neural`'s last birth threshold, 1.4, from the noise level and the paths so far."""
 
     def __init__(self) -> None:
         super().__init__()
         self.network = Network(2)
 
     def forward(self, state: State) -> Tensor:
-        return self.network(level(state), state.paths.count[:, None] / 3 + 0 * level(state))[:, 0, 0].exp()
+        return 1.4 * self.network(level(state), state.paths.count[:, None] / 3)[:, 0, 0].exp()
 
 
 class Calibration(nn.Module):

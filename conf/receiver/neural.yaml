@@ -16,7 +16,7 @@ finish:
   noise: {_target_: otfs_torch.stages.ResidualNoise}
   detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, solver: matrix_free, tolerance: 0.02, steps: 6}
   noise_again: {_target_: otfs_torch.stages.ResidualNoise}
-  search_again: {_target_: otfs_torch.stages.PathBirthDeath, births: 2, deaths: 2, steps: 3}
+  search_again: {_target_: otfs_torch.stages.PathBirthDeath, births: 2, deaths: 2, steps: 3, threshold: 1.4}
   refine: {_target_: otfs_torch.stages.PathRefinement, steps: 2}
   last_noise: {_target_: otfs_torch.stages.ResidualNoise}
   last_detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, solver: matrix_free, tolerance: 0.02, steps: 6}

@@ -1,4 +1,4 @@
-# Algorithm 2 with Algorithm 1 step for step from an empty set, and an exact lambda_max. Slow.
+# Algorithm 2 with Algorithm 1 step for step from an empty set, and an exact lambda_max.
 defaults: [paper, _self_]
 name: paper_literal
 start:
