@@ -12,7 +12,7 @@ layer:
     false_alarm: 3.0e-3
     threshold: 1.0
     births: 3
-    spread_start: [0.5, 0.6, 0.8]
+    spread_start: [0.4, 0.4, 0.4, 0.6]
   noise: {_target_: otfs_torch.stages.NoiseEstimate}
   detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 7.0, solver: auto}
   interference: {_target_: otfs_torch.stages.Interference, solver: auto}

@@ -12,7 +12,7 @@ IDENTITY = ("frame", "scenario", "hardware", "receiver", "seed", "batch_size", "
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
-    "receiver.layer.search.spread_start": [0.5, 0.6, 0.8],  # Those runs had no spread pilot.
+    "receiver.layer.search.spread_start": [0.4, 0.4, 0.4, 0.6],  # Those runs had no spread pilot.
     "scenario.whole_bins": False,
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},
     **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},

@@ -7,6 +7,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number
 from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.tensors import energy
 
@@ -32,7 +33,7 @@ class PaperStop:
 
 @dataclass(frozen=True)
 class NoiseStop:
-    """The paths are the same in number, and neither they nor the symbols moved much beside the noise.
+    """The paths are the same in number, none is on trial, and neither they nor the symbols moved much beside the noise.
 
     Attributes:
         channel: on the change of the frame's response, in units of the noise variance of one sample.
@@ -51,4 +52,5 @@ class NoiseStop:
         change = channel_error(frame, before.channel.paths, after.channel.paths)
         channel_rests = change * frame.cells <= self.channel * after.noise_var
         symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
-        return channel_rests & symbols_rest & (before.paths.count == after.paths.count)
+        paths_stay = (before.paths.count == after.paths.count) & ~after.recall(Probation).on_trial
+        return channel_rests & symbols_rest & paths_stay

@@ -3,6 +3,8 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from scipy.optimize import brentq
@@ -14,7 +16,7 @@ from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
-from otfs_torch.stages.state import State
+from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.tensors import energy, indices, inner
 from otfs_torch.waveform import Frame
@@ -60,6 +62,17 @@ class PathRefinement(nn.Module):
         fit = path_fit(state)
         paths = fastest(fit, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
         return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
+
+
+@dataclass(frozen=True, eq=False)
+class Probation(Memory):
+    """Whether the last search lowered its threshold [B], so that some paths are only `on_trial`."""
+
+    on_trial: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        return cls(torch.zeros_like(state.noise_var, dtype=torch.bool))
 
 
 class PathBirthDeath(nn.Module):
@@ -108,8 +121,10 @@ class PathBirthDeath(nn.Module):
         if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
             quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
             level = quiet * math.expm1(level / quiet)
-        if frame.pilot_on_data and state.layer < len(self.spread_start):
-            level *= self.spread_start[state.layer]
+        if frame.pilot_on_data and self.spread_start:
+            on_trial = state.layer < len(self.spread_start)
+            level *= self.spread_start[state.layer] if on_trial else 1
+            state = state.remember(Probation(torch.full_like(state.noise_var, on_trial, dtype=torch.bool)))
         threshold = self.threshold(state) * level
         with torch.no_grad():
             search = fastest(fit, state.paths)
