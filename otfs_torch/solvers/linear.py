@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import InputError, choice
+from otfs_torch.kernels import array, compiled_for, tensor_like
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
 from otfs_torch.tensors import abs2, energy, gram, inner, scaled
 from otfs_torch.waveform import Frame
@@ -20,6 +21,7 @@ SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
 MAX_DENSE_CELLS = 2048
 _LEAST_INFORMATION = 1e-8
+_COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 
 
 def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int) -> Tensor:
@@ -88,23 +90,45 @@ class MatrixFreeModel:
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
 
 
-def _factor(gram: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """L with L L^H = H^H H + diag(ridge), and that ridge: noise / variance, unless rounding outweighs it."""
+def _ridge(gram: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """noise / variance [B, D], unless the rounding of H^H H outweighs it."""
+    rounding = 100 * torch.finfo(noise.dtype).eps * gram.diagonal(dim1=1, dim2=2).real.detach()
+    return torch.maximum(noise[:, None] / variance, rounding)
+
+
+def _factor(gram: Tensor, ridge: Tensor) -> Tensor:
+    """L with L L^H = H^H H + diag(ridge)."""
     matrix = gram.clone()
-    diagonal = matrix.diagonal(dim1=1, dim2=2)
-    ridge = torch.maximum(noise[:, None] / variance, 100 * torch.finfo(noise.dtype).eps * diagonal.real.detach())
-    diagonal += ridge
-    return torch.linalg.cholesky_ex(matrix).L, ridge
+    matrix.diagonal(dim1=1, dim2=2).add_(ridge)
+    return torch.linalg.cholesky_ex(matrix).L
+
+
+def _compiled(gram: Tensor, *others: Tensor) -> bool:
+    return gram.is_complex() and gram.shape[-1] <= _COMPILED_UP_TO and all(map(compiled_for, (gram, *others)))
 
 
 def _solve(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """H^H C^-1 e and diag(H^H C^-1 H), from H^H H and H^H e [B, D, 1], real or complex."""
-    factor, ridge = _factor(gram, variance, noise)
-    unit = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
-    root = torch.linalg.solve_triangular(factor, unit, upper=False)
-    pull = ((root @ matched).mH @ root)[:, 0].conj() / variance
-    left = energy(root.mT) if root.is_complex() else root.square().sum(1)
-    return pull, (1 - ridge * left).clamp(min=0) / variance + _LEAST_INFORMATION
+    ridge = _ridge(gram, variance, noise)
+    if _compiled(gram, matched, ridge):
+        from otfs_torch.kernels.dense import solve
+
+        solution, left = (tensor_like(v, ridge) for v in solve(array(gram.mT), array(ridge), array(matched[..., 0])))
+    else:
+        unit = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
+        root = torch.linalg.solve_triangular(_factor(gram, ridge), unit, upper=False)
+        solution = ((root @ matched).mH @ root)[:, 0].conj()
+        left = energy(root.mT) if root.is_complex() else root.square().sum(1)
+    return solution / variance, (1 - ridge * left).clamp(min=0) / variance + _LEAST_INFORMATION
+
+
+def _leak(gram: Tensor, rows: Tensor, ridge: Tensor) -> Tensor:
+    """H L^-H [B, Q, D], from `rows` = H^T."""
+    if _compiled(gram, rows, ridge):
+        from otfs_torch.kernels.dense import leak
+
+        return tensor_like(leak(array(gram.mT), array(ridge), array(rows)), ridge).mT
+    return torch.linalg.solve_triangular(_factor(gram, ridge).mH, rows.mT, upper=True, left=False)
 
 
 class DenseModel:
@@ -124,10 +148,7 @@ class DenseModel:
         return _solve(self._gram, (self._rows @ error.conj()[..., None]).conj(), variance, noise)
 
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        leak = torch.linalg.solve_triangular(
-            _factor(self._gram, variance, noise)[0].mH, self._rows.mT, upper=True, left=False
-        )
-        return DenseWhitening(noise, leak)
+        return DenseWhitening(noise, _leak(self._gram, self._rows, _ridge(self._gram, variance, noise)))
 
 
 class WidelyLinearModel:

@@ -12,6 +12,7 @@ import torch
 
 import otfs_torch
 from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
+from otfs_torch.kernels import dense
 from otfs_torch.kernels.algebra import inner_products, inverse
 
 FRAMES = [Frame(), Frame(9, 15, band="centred", delay_pulse="rrc"), Frame(12, 10, block_prefix=3, guard=(3, "all"))]
@@ -44,6 +45,19 @@ def test_algebra(rows, columns, size):
     np.testing.assert_allclose(inner_products(first, second), first.conj() @ second.T, atol=1e-10)
     matrix = first.real @ first.real.T + np.eye(rows)
     np.testing.assert_allclose(inverse(matrix, rows), np.linalg.inv(matrix), atol=1e-12)
+
+
+@pytest.mark.parametrize(("size", "cells"), [(1, 1), (3, 2), (4, 8), (9, 31), (65, 128)])
+def test_dense_solves(size, cells):
+    rng = np.random.default_rng(size)
+    rows, matched = (rng.normal(size=(2, size, 2 * width)).view(complex) for width in (cells, 1))
+    gram, ridge = rows.conj() @ rows.transpose(0, 2, 1), rng.uniform(0.1, 1, (2, size))
+    matrix, transposed = gram + ridge[..., None] * np.eye(size), gram.transpose(0, 2, 1).copy()
+    solution, diagonal = dense.solve(transposed, ridge, matched[..., 0].copy())
+    np.testing.assert_allclose(solution, np.linalg.solve(matrix, matched)[..., 0], atol=1e-10)
+    np.testing.assert_allclose(diagonal, np.linalg.inv(matrix).diagonal(axis1=1, axis2=2), atol=1e-10)
+    expected = np.linalg.solve(np.linalg.cholesky(matrix).conj(), rows)
+    np.testing.assert_allclose(dense.leak(transposed, ridge, rows), expected, atol=1e-10)
 
 
 def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_path):
