@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import cycle
+from itertools import chain, count, cycle
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,7 @@ from otfs_torch.experiments.results import Curve
 from otfs_torch.experiments.tally import total
 from otfs_torch.plots.canvas import COLOURS, literal, panels, save
 
-_LINES: tuple[Any, ...] = ("-", "--", ":", "-.")
-_MARKERS = "os^DPX*<>"
+_MARKERS = "os^DPX*<>p"  # One more than the colours, so that 90 pairs differ.
 _LABELS = {
     "snr_db": "SNR (dB)",
     "ebn0_db": "Eb/N0 (dB)",
@@ -37,7 +36,8 @@ def _styles(curves: Sequence[Curve]) -> tuple[list[dict[str, Any]], list[Line2D]
     names = [[literal(curve.receiver) for curve in curves], [literal(curve.setting) for curve in curves]]
     by_colour, by_line = sorted(names, key=lambda side: -len(set(side)))
     colours = dict(zip(dict.fromkeys(by_colour), zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
-    lines = dict(zip(dict.fromkeys(by_line), cycle(_LINES), strict=False))
+    dashes = chain(("-", "--", ":", "-."), ((0, (5, 1, *(1, 1) * dots)) for dots in count(2)))
+    lines: dict[str, Any] = dict(zip(dict.fromkeys(by_line), dashes, strict=False))
     styles = [
         {"color": colours[one][0], "marker": colours[one][1], "linestyle": lines[other], "markersize": 4}
         for one, other in zip(by_colour, by_line, strict=True)
