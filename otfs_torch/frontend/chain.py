@@ -51,12 +51,16 @@ class FrontEnd:
         hint = None if hint is None else number("carrier_offset_hz", hint, -rate / 2, rate / 2) / rate
         searched, cycles = self.carrier and step >= _ROOM_TO_SEARCH, hint or 0.0
         centred = segments - segments.mean()
-        image = survey.iq_image(centred) if self.iq else 0j
+        period = step * detector.air.length
+        image = survey.iq_image(centred, period, 0.0) if self.iq else 0j
         if searched:
             cycles = survey.carrier_offset(centred - image * centred.conj(), frame.delay_axis, step, hint)
-        # A pilot may have a mean of its own, which stays near 0 Hz only if the carrier does.
-        own = abs(detector.pilot.mean()) ** 2 / frame.mean_power * (abs(cycles) * rate < frame.subcarrier_spacing / 2)
-        dc = survey.dc_offset(segments, own) if self.dc else 0j
+        # A frame may have a mean and an image of its own, which pass for the radio's only if the carrier is near 0 Hz.
+        near = abs(cycles) * rate < frame.subcarrier_spacing / 2
+        dc = survey.dc_offset(segments, near * abs(detector.pilot.mean()) ** 2 / frame.mean_power) if self.dc else 0j
+        if image and near:
+            pilot = None if survey.resolves_lines(centred, period) else detector.pilot
+            image = survey.iq_image(centred, period, survey.own_image(frame, pilot))
         self.found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,

@@ -3,15 +3,19 @@
 import heapq
 
 import numpy as np
+import torch
 from scipy import fft
 
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_power
 
 _SEGMENT, _SEGMENTS = 1 << 14, 16
 _NEIGHBOURS = 64  # Bins of a spectrum that set the level to compare one with.
+_LINE_REACH = 2.0  # Bins that a line covers to each side, under a Hann window.
 _MOST_PAIRS = 1 << 16
+_STOP_BAND = 1e-4  # Of the mean power. Below it lie a pulse's side lobes, which need not be proper.
 _LARGEST_IMAGE = 0.2  # Beyond this it is the signal that is not proper.
 _FLOOR = 1e-3  # Of a spectrum's peak. What is lower still says no more about where the band lies.
 
@@ -31,18 +35,38 @@ def dc_offset(segments: np.ndarray, own: float) -> complex:
     return complex(mean) if abs(mean) ** 2 > 20 * around + 4 * own * segments.var() else 0j
 
 
-def iq_image(segments: np.ndarray) -> complex:
-    """c for which y - c conj(y) is proper, if it is significant.
+def resolves_lines(segments: np.ndarray, period: float) -> bool:
+    """Whether the spectra have room between the multiples of 1 / (2 period), for a `period` in samples."""
+    return bool(segments.shape[1] / (2 * period) > 3 * _LINE_REACH)
+
+
+def own_image(frame: Frame, pilot: np.ndarray | None) -> float:
+    """The largest image that a frame at 0 Hz shows by itself, |E x^2| / (2 E |x|^2), by its data and `pilot` samples.
+
+    A DFT of real symbols is real at two of its points, and proper at the others.
+    """
+    points = frame.constellation.points(torch.zeros(0, dtype=torch.complex128, device="cpu")).numpy()
+    data = abs(np.mean(points**2)) / (frame.M if frame.waveform == "ofdm" else frame.N)
+    return float(data if pilot is None else data + abs(np.mean(pilot**2)) / (2 * frame.mean_power))
+
+
+def iq_image(segments: np.ndarray, period: float, own: float) -> complex:
+    """c for which y - c conj(y) is proper, if it stands out of chance and of the frame's `own` image.
 
     Mirrored frequencies are compared one by one, leaving out spectral lines: a pilot need not be proper.
+    It repeats after `period` samples, so its lines meet their mirrors only at multiples of 1 / (2 period).
     """
-    spectrum = fft.fft(segments)
-    count = (spectrum.shape[1] - 1) // 2 // _NEIGHBOURS * _NEIGHBOURS
+    size = segments.shape[1]
+    spectrum = fft.fft(segments * np.hanning(size))  # What a bare edge leaks looks like an image.
+    count = (size - 1) // 2 // _NEIGHBOURS * _NEIGHBOURS
     if not count:
         return 0j
     upper, lower = (side[:, :count].reshape(-1, _NEIGHBOURS) for side in (spectrum[:, 1:], spectrum[:, ::-1]))
     power = abs(upper) ** 2 + abs(lower) ** 2
-    kept = (power < 3 * np.median(power, 1, keepdims=True)) & (power > 1e-9 * power.mean())
+    kept = (power < 3 * np.median(power, 1, keepdims=True)) & (power > _STOP_BAND * power.mean())
+    if resolves_lines(segments, period):
+        between = (np.arange(1, count + 1) + _LINE_REACH) % (size / (2 * period)) > 2 * _LINE_REACH
+        kept &= np.tile(between, len(segments)).reshape(kept.shape)
     upper, lower, image = upper[kept][:_MOST_PAIRS], lower[kept][:_MOST_PAIRS], 0j
     if len(upper) < _NEIGHBOURS:
         return 0j
@@ -50,7 +74,9 @@ def iq_image(segments: np.ndarray) -> complex:
         one, other = upper - image * lower.conj(), lower - image * upper.conj()
         terms = one * other / (abs(one) ** 2 + abs(other) ** 2)
         image += 1.3 * terms.mean()  # The mean is between 2/3 and all of what is left.
-    return complex(image) if 7 * terms.std() / np.sqrt(len(terms)) < abs(image) < _LARGEST_IMAGE else 0j
+    # Three standard errors. The window ties pairs together, and so does a frame's rhythm where the signal is.
+    chance = 6 * (1 + np.mean(power[kept] > 0.1 * power.mean())) * terms.std() / np.sqrt(len(terms))
+    return complex(image) if own + chance < abs(image) < _LARGEST_IMAGE else 0j
 
 
 def corrected(signal: Signal, dc: complex, image: complex) -> Signal:

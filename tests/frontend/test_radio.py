@@ -103,6 +103,35 @@ def test_other_layouts(settings, shell):
     assert "\n0 bit errors" in out
 
 
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"delay_pulse": "rrc"},
+        {"delay_pulse": "rrc", "modulation": "bpsk"},
+        {"delay_pulse": "rrc", "layout": "spread"},
+        {"delay_pulse": "rrc", "M": 64, "N": 32, "pilot_amplitude": 30.0},
+        {},
+    ],
+)
+def test_a_loop_back_has_an_image_only_if_it_is_given_one(settings, shell):
+    frame, step = Frame(band="centred", prefix=8, **settings), 4 if settings else 1
+    words = [f"frame.{key}={value}" for key, value in settings.items()]
+    shell("transmit", "t.npy", "frame=sdr", *words, f"frames={300_000 // (step * frame.length)}")
+    sent, rng = np.load("t.npy").ravel().astype(complex), np.random.default_rng(0)
+
+    def image(samples):
+        front_end = FrontEnd()
+        next(front_end.frames(Signal.of(samples), frame, step))
+        return complex(*front_end.found["iq_image"])
+
+    for noise in (0, 0.003, 0.05):
+        samples = sent[rng.integers(5000) :] / sent.std()
+        samples += noise * rng.normal(size=2 * len(samples)).view(complex)
+        assert image(samples) == 0
+    samples *= np.exp(2j * np.pi * 0.09 / step * np.arange(len(samples)))
+    assert image(samples + 0.05j * samples.conj()) == pytest.approx(0.05j, abs=0.012)
+
+
 def test_each_block_can_be_switched_off(shell):
     shell("transmit", "t.npy", *RRC, "frames=30")
     samples = impaired(np.load("t.npy"), 960e3, 5e3, 100)
