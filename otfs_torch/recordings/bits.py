@@ -22,12 +22,13 @@ def as_text(bits: np.ndarray) -> str:
 
 
 def read_bits(name: str | Path, per_frame: int) -> np.ndarray:
-    """[frames, per_frame] from text, or from JSON that lists frames with their `bits`, as a result does."""
+    """[frames, per_frame] from text, or from JSON that lists `bits`, or frames with theirs as a result does."""
     path, text = Path(name), read_text(name)
     if path.suffix.lower() == ".json":
         with reading(path, "a JSON list of frames with their bits"):
-            frames = json.loads(text)
-            text = "".join(frame["bits"] for frame in (frames["frames"] if isinstance(frames, dict) else frames))
+            stored = json.loads(text)
+            frames = stored.get("frames", [stored]) if isinstance(stored, dict) else stored
+            text = "".join("".join(frame["bits"]) for frame in frames)
     if stray := re.search(r"[^01\s,;]", text):
         raise InputError(f"{path}, line {text.count(chr(10), 0, stray.start()) + 1}: {stray[0]!r} is not a bit")
     bits = np.frombuffer(re.sub("[^01]+", "", text).encode(), np.uint8) - ord("0")
