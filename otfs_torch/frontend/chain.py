@@ -52,7 +52,7 @@ class FrontEnd:
         searched, cycles = self.carrier and step >= _ROOM_TO_SEARCH, hint or 0.0
         centred = segments - segments.mean()
         period = step * detector.air.length
-        image = survey.iq_image(centred, period, 0.0) if self.iq else 0j
+        image, chance = survey.iq_image(centred, period) if self.iq else (0j, 0.0)
         if searched:
             cycles = survey.carrier_offset(centred - image * centred.conj(), frame.delay_axis, step, hint)
         # A frame may have a mean and an image of its own, which pass for the radio's only if the carrier is near 0 Hz.
@@ -60,7 +60,8 @@ class FrontEnd:
         dc = survey.dc_offset(segments, near * abs(detector.pilot.mean()) ** 2 / frame.mean_power) if self.dc else 0j
         if image and near:
             pilot = None if survey.resolves_lines(centred, period) else detector.pilot
-            image = survey.iq_image(centred, period, survey.own_image(frame, pilot))
+            if abs(image) <= survey.own_image(frame, pilot) + chance:
+                image = 0j
         self.found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,

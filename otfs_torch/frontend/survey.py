@@ -50,8 +50,8 @@ def own_image(frame: Frame, pilot: np.ndarray | None) -> float:
     return float(data if pilot is None else data + abs(np.mean(pilot**2)) / (2 * frame.mean_power))
 
 
-def iq_image(segments: np.ndarray, period: float, own: float) -> complex:
-    """c for which y - c conj(y) is proper, if it stands out of chance and of the frame's `own` image.
+def iq_image(segments: np.ndarray, period: float) -> tuple[complex, float]:
+    """c for which y - c conj(y) is proper, or 0 unless it stands out of chance; and the |c| that chance reaches.
 
     Mirrored frequencies are compared one by one, leaving out spectral lines: a pilot need not be proper.
     It repeats after `period` samples, so its lines meet their mirrors only at multiples of 1 / (2 period).
@@ -60,7 +60,7 @@ def iq_image(segments: np.ndarray, period: float, own: float) -> complex:
     spectrum = fft.fft(segments * np.hanning(size))  # What a bare edge leaks looks like an image.
     count = (size - 1) // 2 // _NEIGHBOURS * _NEIGHBOURS
     if not count:
-        return 0j
+        return 0j, np.inf
     upper, lower = (side[:, :count].reshape(-1, _NEIGHBOURS) for side in (spectrum[:, 1:], spectrum[:, ::-1]))
     power = abs(upper) ** 2 + abs(lower) ** 2
     kept = (power < 3 * np.median(power, 1, keepdims=True)) & (power > _STOP_BAND * power.mean())
@@ -69,14 +69,14 @@ def iq_image(segments: np.ndarray, period: float, own: float) -> complex:
         kept &= np.tile(between, len(segments)).reshape(kept.shape)
     upper, lower, image = upper[kept][:_MOST_PAIRS], lower[kept][:_MOST_PAIRS], 0j
     if len(upper) < _NEIGHBOURS:
-        return 0j
+        return 0j, np.inf
     for _ in range(5):
         one, other = upper - image * lower.conj(), lower - image * upper.conj()
         terms = one * other / (abs(one) ** 2 + abs(other) ** 2)
         image += 1.3 * terms.mean()  # The mean is between 2/3 and all of what is left.
     # Three standard errors. The window ties pairs together, and so does a frame's rhythm where the signal is.
     chance = 6 * (1 + np.mean(power[kept] > 0.1 * power.mean())) * terms.std() / np.sqrt(len(terms))
-    return complex(image) if own + chance < abs(image) < _LARGEST_IMAGE else 0j
+    return (complex(image) if chance < abs(image) < _LARGEST_IMAGE else 0j), float(chance)
 
 
 def corrected(signal: Signal, dc: complex, image: complex) -> Signal:
