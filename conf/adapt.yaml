@@ -1,9 +1,10 @@
 defaults:
   - _self_
   - frame: paper  # The metadata of a SigMF file from `transmit` replace it.
-  - receiver: neural
+  - receiver: neural  # or turbo
 
 out: null  # The folder for the weights. Name it again to resume.
+paths: null  # How many the channel has (1 for a cable), to learn the radios' frequency response as well.
 epochs: 3
 steps_per_epoch: 50
 batch_size: 32

@@ -21,7 +21,7 @@ _COMMANDS = {
     "receive": ("decode a .npz, .npy, .mat, SigMF or cf32 file", "FILE"),
     "transmit": ("write a waveform and its bits", "FILE"),
     "train": ("train an unrolled receiver", None),
-    "adapt": ("learn a radio's distortion from its recording", "FILE"),
+    "adapt": ("learn a radio's amplifier and filters from its recording", "FILE"),
     "plot": ("draw a folder of `simulate`, or a result of `receive`", "PATH"),
     "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),

@@ -61,7 +61,7 @@ class Bundle:
             values = [part._field(name) for part in parts]
             if any(value is None for value in values):
                 values = [
-                    first.new_zeros(part._size(), 0) if v is None else v for part, v in zip(parts, values, strict=True)
+                    _zeros(first, part._size()) if v is None else v for part, v in zip(parts, values, strict=True)
                 ]
             if isinstance(first, Bundle):
                 joined[name] = first.concat(values)
@@ -78,6 +78,13 @@ class Bundle:
         source = torch.arange(size, device=frames.device)
         source[frames] = size + torch.arange(len(frames), device=frames.device)
         return self.concat([self, part])[source]
+
+
+def _zeros(like: Any, frames: int) -> Any:
+    """What stands in for an optional tensor, or bundle, that some frames lack."""
+    if isinstance(like, Bundle):
+        return like.map(lambda values: _zeros(values, frames))
+    return like.new_zeros(frames, *like.shape[1:])
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from otfs_torch import Frame
 from otfs_torch.cli import main
 
 ROOT = Path(__file__).parents[1]
-sys.path.append(str(ROOT / "examples"))
+sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 torch.set_num_threads(1)  # The tests run in two processes.
 
 

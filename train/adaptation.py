@@ -1,33 +1,29 @@
-"""Learning a radio's distortion from its recording, with neither bits nor paths."""
+"""Learning a radio's amplifier and frequency response from its recording, with neither bits nor paths."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, whole
+from otfs_torch.files import check_output
 from otfs_torch.receivers import Receiver, save_weights
-from otfs_torch.stages import GainRefit, Modulation, State
+from otfs_torch.stages import GainRefit, State
 from otfs_torch.tensors import energy, scaled
 from otfs_torch.train.data import Batch, RecordedFrames
 from otfs_torch.train.module import ReceiverModule
-from otfs_torch.train.run import fit
+from otfs_torch.train.radio import equip, learn_response, response_of, transmitter_of, with_few_paths
+from otfs_torch.train.run import WEIGHTS, fit
 from otfs_torch.waveform.noise_colour import as_seen
 
 FEWEST_FRAMES = 30
 _MOST_HELD_BACK = 400
+_RESPONSE_CELLS = 1 << 16  # Of the frames that a response is fitted to.
 _LEAST_GAIN_DB, _STANDARD_ERRORS = 0.05, 3.0
-
-
-def transmitter_of(receiver: Receiver) -> nn.Module:
-    """The module that stands for the radio in the receiver's modulation stage."""
-    for stage in receiver.layer:
-        if isinstance(stage, Modulation) and isinstance(stage.transmitter, nn.Module) and list(stage.parameters()):
-            return stage.transmitter
-    raise InputError(f"{receiver.name} has no distortion to learn in its modulation stage: use receiver=neural")
 
 
 class AdaptationModule(ReceiverModule):
@@ -44,6 +40,7 @@ class AdaptationModule(ReceiverModule):
         learning_rate: float = 0.03,
         steps_per_epoch: int = 50,
         single: bool = True,
+        paths: int | None = None,
     ) -> None:
         transmitter = transmitter_of(receiver)
         known = bool(frames.noise_var.isfinite().all())
@@ -58,17 +55,27 @@ class AdaptationModule(ReceiverModule):
         )
         receiver.requires_grad_(False)
         transmitter.requires_grad_()
+        self.paths = paths
 
-    def residual_db(self, batch: Batch) -> Tensor:
-        """What is left of each frame [B], under its power."""
-        with torch.no_grad():
-            estimate, batch = self._decode(batch)
+    @torch.no_grad()
+    def decoded(self, batch: Batch) -> State:
+        """The frames at unit power, with their symbols and paths: the receiver's own, or as many as were stated."""
+        estimate, batch = self._decode(batch)
         frame, samples = self.receiver.frame.whitened, batch.samples.to(self.sample_type)
         samples = as_seen(frame, scaled(samples, (frame.cells / energy(samples)).sqrt()))
         symbols = estimate.symbols if batch.bits is None else frame.constellation.map(batch.bits).to(samples)
         state = State.initial(frame, samples, torch.full_like(estimate.noise_var, 1e-3))
-        state = state.replace(paths=estimate.channel, symbols=symbols, transmitter=transmitter_of(self.receiver))
-        return 10 * (energy(GainRefit()(state).residual) / frame.cells + 1e-9).log10()
+        state = state.replace(symbols=symbols, transmitter=transmitter_of(self.receiver))
+        state = state if (response := response_of(self.receiver)) is None else response(state)
+        return state.replace(paths=estimate.channel) if self.paths is None else with_few_paths(state, self.paths)
+
+    def residual_db(self, batch: Batch) -> Tensor:
+        """What is left of each frame [B], under its power."""
+        state = self.decoded(batch).replace(transmitter=transmitter_of(self.receiver))  # Anew, for its gradients.
+        return 10 * (energy(GainRefit()(state).residual) / state.frame.cells + 1e-9).log10()
+
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | ({} if self.paths is None else {"paths": self.paths})
 
     def training_step(self, index: int) -> Tensor:
         residual = self.residual_db(self._training_batch(index)).mean()
@@ -104,28 +111,58 @@ def adapt(
     learning_rate: float = 0.03,
     command: str = "",
     single: bool = True,
+    paths: int | None = None,
     **options: Any,
 ) -> Adaptation:
     """Adapt `receiver` in place, and write its weights. It stays as it was unless the held-back frames clearly gain.
 
     Args:
         frames: with NaN for a `noise_var` that is not known.
+        paths: how many each frame's channel has. With it the radios' frequency response is learned too, from as few
+            as two frames. Without it, a response cannot be told from echoes.
         options: for `fit`.
     """
-    if len(frames.samples) < FEWEST_FRAMES:
-        raise InputError(f"adapting needs at least {FEWEST_FRAMES} frames, and there are {len(frames.samples)}")
-    module, held = (
-        AdaptationModule(receiver, frames, learning_rate, steps_per_epoch, single),
-        frames.held_back(_MOST_HELD_BACK),
-    )
-    start = {name: value.clone() for name, value in receiver.state_dict().items()}
+    if len(frames.samples) < FEWEST_FRAMES and paths is None:
+        raise InputError(
+            f"learning an amplifier needs at least {FEWEST_FRAMES} frames, and there are {len(frames.samples)}; "
+            "a frequency response needs fewer, with paths="
+        )
+    paths = None if paths is None else whole("paths", paths, 1, receiver.max_paths)
+    equip(receiver, paths is not None)
+    module = AdaptationModule(receiver, frames, learning_rate, steps_per_epoch, single, paths)
+    weights, held = check_output(Path(folder).expanduser() / WEIGHTS), frames.held_back(_MOST_HELD_BACK)
     with torch.no_grad():
-        before = module.residual_db(held)
-    weights = fit(module, folder, command=command, max_epochs=epochs, **options)
-    with torch.no_grad():
-        gain = before - module.residual_db(held)
-    kept = bool(gain.mean() > max(_LEAST_GAIN_DB, _STANDARD_ERRORS * float(gain.std()) / math.sqrt(len(gain))))
-    if not kept:
-        receiver.load_state_dict(start)
+        residuals = [module.residual_db(held)]
+
+    def attempt(learn: Callable[[], object]) -> bool:
+        """Keep what `learn` does to the receiver if the held-back frames clearly gain by it."""
+        start = {name: value.clone() for name, value in receiver.state_dict().items()}
+        learn()
+        with torch.no_grad():
+            gain = residuals[-1] - module.residual_db(held)
+        chance = _STANDARD_ERRORS * float(gain.std()) / math.sqrt(len(gain)) if len(gain) > 1 else 0.0
+        if kept := bool(gain.mean() > max(_LEAST_GAIN_DB, chance)):
+            residuals.append(residuals[-1] - gain)
+        else:
+            receiver.load_state_dict(start)
+        return kept
+
+    def filters() -> None:
+        if paths is not None and (stage := response_of(receiver)) is not None:
+            batch = frames.trained_on(max(1, _RESPONSE_CELLS // receiver.frame.cells))
+            state = module.decoded(batch).map(lambda values: values.to(_doubled(values.dtype)))
+            learn_response(stage, state, paths)
+
+    if paths is not None:
+        attempt(filters)
+    if len(frames.samples) >= FEWEST_FRAMES:
+        amplified = attempt(lambda: fit(module, folder, command=command, max_epochs=epochs, **options))
+        if amplified and paths is not None:
+            attempt(filters)
     save_weights(receiver.eval().requires_grad_(False), weights, command)
-    return Adaptation(weights, len(gain), float(before.mean()), float((before - gain).mean()), kept)
+    before, after = float(residuals[0].mean()), float(residuals[-1].mean())
+    return Adaptation(weights, len(residuals[0]), before, after, len(residuals) > 1)
+
+
+def _doubled(dtype: torch.dtype) -> torch.dtype:
+    return {torch.float32: torch.float64, torch.complex64: torch.complex128}.get(dtype, dtype)

@@ -15,6 +15,7 @@ from torch import Tensor
 from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic
+from otfs_torch.receivers.history import added_since
 from otfs_torch.waveform import Frame
 
 FORMAT = 1
@@ -69,8 +70,9 @@ def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -
     else:
         group = checkpoint["optimizer_states"][0]["param_groups"][0]
         earlier = {**settings, "learning_rate": group["initial_lr"], "weight_decay": group["weight_decay"]}
+    stored_keys = [key.removeprefix("receiver.") for key in earlier]
     for key in (*earlier, *settings):
-        if earlier.get(key) != settings.get(key):
+        if earlier.get(key) != settings.get(key) and not added_since(key.removeprefix("receiver."), stored_keys):
             raise InputError(
                 f"the folder's checkpoint does not fit: it was made with {key}={earlier.get(key)}, not "
                 f"{settings.get(key)}. Only a run's length and resources may change: choose another folder with out="

@@ -118,5 +118,9 @@ class RecordedFrames:
         """The last frames, `most` at most, of those that are never trained on."""
         return self._batch(torch.arange(self._split, len(self.samples))[-most:])
 
+    def trained_on(self, most: int) -> Batch:
+        """The first frames, `most` at most, of those that are not held back."""
+        return self._batch(torch.arange(min(self._split, most)))
+
     def _batch(self, rows: Tensor) -> Batch:
         return Batch(self.samples[rows], self.noise_var[rows], bits=None if self.bits is None else self.bits[rows])

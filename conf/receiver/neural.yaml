@@ -27,6 +27,8 @@ finish:
     solver: matrix_free
     tolerance: 0.01
     steps: 10
+  tails: {_target_: otfs_torch.stages.PulseTails, range_db: 54.0}
+  phase: {_target_: otfs_torch.stages.OscillatorPhase, evidence: 5.0}
   distorted: {_target_: otfs_torch.stages.DistortedDetection}
   check: {_target_: otfs_torch.stages.PilotCheck}
 layers: 10

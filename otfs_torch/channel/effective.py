@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool1d
 
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
 from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks
@@ -30,11 +31,18 @@ class EffectiveChannel(Bundle):
 
     Attributes:
         run: consecutive slots that share a delay, and so an FFT. Read-off taps come in such runs.
+        response: the radio's own factor [..., Q] on each bin of the spectrum s, if it has one.
     """
 
     frame: Frame
     paths: Paths
     run: int = 1
+    response: Tensor | None = None
+
+    def in_frequency(self, delay: Tensor) -> Tensor:
+        """b(l) times the radio's response [..., L, Q], for delays [..., L]."""
+        vectors = delay_vector(self.frame, delay)
+        return vectors if self.response is None else vectors * self.response.reshape(*delay.shape[:-1], 1, -1)
 
     @cached_property
     def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -51,7 +59,10 @@ class EffectiveChannel(Bundle):
             in_time = gain * doppler_vector(self.frame, doppler[:, 0])
         else:
             in_time = gain @ doppler_vector(self.frame, paths.doppler[0, 0])
-        return owner, in_time, delay_vector(self.frame, paths.delay[owner, slot, 0])
+        in_frequency = delay_vector(self.frame, paths.delay[owner, slot, 0])
+        if self.response is not None:
+            in_frequency = in_frequency * self.response.reshape(self._count, -1)[owner]
+        return owner, in_time, in_frequency
 
     @cached_property
     def _conjugate_terms(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,7 +119,7 @@ class EffectiveChannel(Bundle):
             return self.propagate(to_spectrum(frame, unit).expand(*shape[:-1], -1, -1))
         paths = self.paths.map(lambda values: values.reshape(self._count, shape[-1]))
         in_time = (paths.gain[..., None] * doppler_vector(frame, paths.doppler)).unflatten(1, (-1, self.run))
-        in_frequency = delay_vector(frame, paths.delay[:, :: self.run])
+        in_frequency = self.in_frequency(paths.delay[:, :: self.run])
 
         def block(in_time: Tensor, in_frequency: Tensor) -> Tensor:
             # A cell's spectrum has M lines, so the last step sums over M where a product would over MN.
@@ -139,7 +150,11 @@ class EffectiveChannel(Bundle):
         frame, paths = self.frame, self.paths
         sides = zip(frame.axes, (paths.delay, paths.doppler), frame.window, strict=True)
         by_delay, by_doppler = (axis.coarse(shift, high - low, frame.whitens) for axis, shift, (low, high) in sides)
-        return abs2((centred(frame, paths).gain[..., None] * by_delay).mT @ by_doppler).flatten(-2)
+        power = abs2((centred(frame, paths).gain[..., None] * by_delay).mT @ by_doppler)
+        if self.response is not None:
+            rising = abs2(self.response[..., : frame.block]).roll(-frame.delay_axis.roll, -1)
+            power = power * adaptive_avg_pool1d(rising[..., None, :], power.shape[-2]).mT
+        return power.flatten(-2)
 
 
 def channel_of_taps(frame: Frame, gains: Tensor, delays: Tensor, dopplers: Tensor) -> EffectiveChannel:

@@ -1,4 +1,4 @@
-"""`otfs-torch adapt`: learn a radio's distortion from its recording."""
+"""`otfs-torch adapt`: learn a radio's amplifier and frequency response from its recording."""
 
 from collections.abc import Collection
 from pathlib import Path
@@ -10,11 +10,12 @@ from otfs_torch.commands.train import placement, recorded_frames
 from otfs_torch.config import Config, tensor_type
 from otfs_torch.errors import InputError, text, whole
 from otfs_torch.plots.canvas import save
-from otfs_torch.plots.distortion import distortion_figure
+from otfs_torch.plots.distortion import distortion_figure, response_figure
 from otfs_torch.receivers import build_receiver
 from otfs_torch.recordings import frames_of
 from otfs_torch.train import adapt
-from otfs_torch.train.adaptation import transmitter_of
+from otfs_torch.train.adaptation import FEWEST_FRAMES
+from otfs_torch.train.radio import equip, response_of, transmitter_of
 
 
 def run(config: Config, path: Path, typed: Collection[str]) -> None:
@@ -24,7 +25,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     like, recording, folder = tensor_type(config), recording_of(config, path), Path(text("out", config["out"]))
     frame = frame_of(config, recording, typed)
     receiver = build_receiver(config["receiver"], frame)
-    transmitter = transmitter_of(receiver)
+    equip(receiver, config["paths"] is not None)
     blocks = frames_of(
         stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]
     )
@@ -32,7 +33,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     frames = recorded_frames(blocks, config["batch_size"], config["seed"], bits)
 
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}
-    options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate")}
+    options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate", "paths")}
     options |= {"threads": config["threads"] or 1, "single": like.dtype == torch.complex64}
     result = adapt(receiver, frames, folder, **placement(torch.device(config["device"]), options))
     print(
@@ -41,5 +42,10 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     )
     if not result.kept:
         print("nothing was gained, so the starting weights are kept")
-    print("wrote", result.weights, save(distortion_figure(transmitter, frame), folder / "distortion"))
-    print(f"use the result with: receiver={receiver.name} receiver.weights={result.weights}")
+    figures = {"distortion": distortion_figure(transmitter_of(receiver), frame)}
+    if len(frames.samples) < FEWEST_FRAMES:
+        print(f"the amplifier is left as it was: learning it takes {FEWEST_FRAMES} frames")
+    if response := response_of(receiver):
+        figures["response"] = response_figure(response, frame)
+    print("wrote", result.weights, *(save(figure, folder / name) for name, figure in figures.items()))
+    print(f"use the result with: receiver={result.weights}")

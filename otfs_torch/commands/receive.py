@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from otfs_torch.commands.causes import Misfits
 from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
 from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
 from otfs_torch.config import Config, tensor_type
@@ -17,7 +18,7 @@ from otfs_torch.errors import InputError, text, warn
 from otfs_torch.files import check_output
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Status, build_receiver
-from otfs_torch.recordings import Block, frames_of
+from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
 from otfs_torch.waveform import Frame
 
@@ -38,9 +39,12 @@ class _Summary:
     """Counts over the blocks of one file."""
 
     sent: np.ndarray | None
+    misfits: Misfits
     statuses: Counter[Status] = dataclasses.field(default_factory=Counter)
     paths: int = 0
-    misfits: int = 0
+    expected_ber: float = 0.0
+    walks: int = 0
+    linewidth_hz: float = 0.0
     errors: int = 0
     scored: int = 0
     snr_db: float = 0.0
@@ -50,7 +54,10 @@ class _Summary:
     def add(self, block: Block, estimate: Estimate) -> None:
         first, decoded = self.statuses.total(), estimate.status < Status.NOT_FINITE
         self.statuses.update(map(Status, estimate.status.tolist()))
-        self.misfits += int((decoded & ~estimate.fits).sum())
+        self.misfits.add(block.samples, estimate)
+        self.expected_ber += float(estimate.expected_ber[decoded].sum())
+        self.walks += int((estimate.linewidth_hz > 0).sum())
+        self.linewidth_hz += float(estimate.linewidth_hz.sum())
         self.paths += int(estimate.paths.count.sum())
         self.snr_db += float(snr_db(block, estimate)[decoded].sum())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
@@ -60,15 +67,21 @@ class _Summary:
             wrong = wrong[decoded.numpy()[: len(wrong)]]
             self.errors, self.scored = self.errors + int(wrong.sum()), self.scored + wrong.size
 
-    def show(self, receiver: str, front_end: FrontEnd | None) -> None:
+    def show(self, receiver: str, front_end: FrontEnd | None, stream: Stream) -> None:
         frames, decoded = self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded)
         counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
-        print(f"{frames} frames with {receiver}: {counts}" + f"; {self.misfits} do not fit" * bool(self.misfits))
+        misfits = self.misfits.count
+        print(f"{frames} frames with {receiver}: {counts}" + f"; {misfits} do not fit" * bool(misfits))
         if front_end:
             clock = f", clock {self.clock_ppm / frames:+.1f} ppm" * front_end.tracking
             print(f"front end: {front_end.describe()}, carrier {self.carrier_hz / frames:+.0f} Hz{clock}")
         if decoded:
             print(f"{self.paths / decoded:.2f} paths a frame, mean received SNR {self.snr_db / decoded:.1f} dB")
+            print(f"expected BER {self.expected_ber / decoded:.2e}")
+        if self.walks:
+            print(
+                f"phase noise in {self.walks} frames, with a mean linewidth of {self.linewidth_hz / self.walks:.3g} Hz"
+            )
         if self.scored:
             print(f"{self.errors} bit errors in {self.scored} bits: BER {self.errors / self.scored:.2e}")
         for status, count in self.statuses.items():
@@ -76,11 +89,9 @@ class _Summary:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
         if self.sent is not None and len(self.sent) != frames:
             warn(f"the bits are for {len(self.sent)} frames and {frames} were found: scored in order from the first")
-        if self.misfits > _FEW_MISFITS * decoded:
-            warn(
-                f"the residual shows that the model does not fit {self.misfits} of {frames} frames: check band, "
-                "modulation, timing, noise_var, and that the search window and guard cover the channel"
-            )
+        if misfits > _FEW_MISFITS * decoded:
+            advice = self.misfits.advice(stream, receiver)
+            warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")
 
 
 def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, first: int) -> None:
@@ -101,7 +112,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     stream, sync = stream_of(config, recording, frame), front_end_of(config)
     closing: Record = {"sample_rate": stream.step * frame.sample_rate}
-    summary, outputs = _Summary(sent_bits(config, path, frame)), _outputs(config["out"])
+    summary, outputs = _Summary(sent_bits(config, path, frame), Misfits(frame)), _outputs(config["out"])
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name, closing)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
@@ -117,7 +128,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
 
         closing |= {"front_end": sync.found} if sync else {}
     if summary.statuses:
-        summary.show(receiver.name, sync or None)
+        summary.show(receiver.name, sync or None, stream)
     else:
         print(f"no frames found in {path}: nothing in its {stream.length} samples looks like this frame's pilot")
     suspect = summary.errors >= SUSPECT_BER * summary.scored

@@ -20,6 +20,7 @@ from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver, build_receiver
+from otfs_torch.receivers.history import as_stored
 from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -62,11 +63,13 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
 
 
 def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A run that began with `turbo` as its noise estimator, when that was the default, ends with it."""
-    older = config | {"receiver": with_noise_from_turbo(config["receiver"])}
-    if config["known_noise"] or older == config or not path.exists():
+    """A run that began under an earlier release ends with that release's form of its receiver."""
+    if not path.exists():
         return config
-    return older if identity_of(Progress.load(path).config) == identity_of(older) else config
+    begun = Progress.load(path).config
+    receiver = as_stored(config["receiver"], begun["receiver"])
+    forms = (config | {"receiver": form} for form in (receiver, with_noise_from_turbo(receiver)))
+    return next((form for form in forms if identity_of(form) == identity_of(begun)), config)
 
 
 def _digest(receiver: Receiver, scenario: Scenario) -> str:

@@ -41,5 +41,7 @@ class Watch:
         if self.receiver.layers and self.misfits > max(_MOST_MISFITS * self.strong, 1):
             warn(
                 f"the model that {self.receiver.name} found does not fit {self.misfits} of {self.strong} frames that "
-                "are well above the noise: check the pilot's strength and the search window, or try receiver=turbo"
+                "are well above the noise: check the pilot's strength and the search window"
+                + ", or try receiver=turbo"
+                * (self.receiver.name != "turbo")
             )

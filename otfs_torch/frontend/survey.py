@@ -28,6 +28,14 @@ def loudest(signal: Signal, first: int = 0) -> np.ndarray:
     return np.stack(heapq.nlargest(_SEGMENTS, segments, key=lambda part: np.vdot(part, part).real))
 
 
+def clipped_share(segments: np.ndarray) -> float:
+    """The share of I and Q values that sit at the largest one, if far more do than lie just under it; or else 0."""
+    sizes = abs(segments.view(float))
+    top = sizes.max()
+    share, under = np.mean(sizes >= 0.99 * top), np.mean((sizes >= 0.9 * top) & (sizes < 0.99 * top))
+    return float(share) if top and share > max(under, 8 / sizes.size) else 0.0
+
+
 def dc_offset(segments: np.ndarray, own: float) -> complex:
     """The mean, if it stands out of the spectrum around it and of the share `own` of the power that is the frame's."""
     mean, spectrum = segments.mean(), fft.fft(segments, norm="forward")

@@ -15,6 +15,7 @@ from otfs_torch.kernels.atoms import Side, abs2, factor
 from otfs_torch.kernels.compiling import kernel
 
 _ROUNDING = 16 * float(np.finfo(float).eps)
+Split = tuple[ndarray, ndarray, ndarray]  # Kept [V, Q], removed [V, D] and turned [K, V], as in `solvers.whitening`.
 
 
 class Model(NamedTuple):
@@ -24,6 +25,7 @@ class Model(NamedTuple):
         delayed, waves: the signal through each delay column of the basis [B, Kb, Q], and the Doppler columns [Kd, Q].
         scale: C^-1/2 of each sample [B, Q], or of each cell if there is a `zak` matrix [N, N].
         leak: T^T [B, D, Q] of a dense whitening, with D = 0 for the others.
+        turns: the directions [B, K, Q] of real unknowns, with K = 0 if there are none.
     """
 
     delay: Side
@@ -34,6 +36,7 @@ class Model(NamedTuple):
     scale: ndarray
     zak: ndarray
     leak: ndarray
+    turns: ndarray
     gain_prior: float
     position_prior: float
 
@@ -53,7 +56,7 @@ def _combine(side: Side, position: float, rows: ndarray) -> ndarray:
 
 
 @kernel
-def _split(model: Model, frame: int, vectors: ndarray) -> tuple[ndarray, ndarray]:
+def _split(model: Model, frame: int, vectors: ndarray) -> Split:
     (count, cells), blocks, scale = vectors.shape, len(model.zak), model.scale[frame]
     if blocks:
         rows, trains = cells // blocks, np.empty((count * cells // blocks, blocks), np.complex128)
@@ -66,12 +69,12 @@ def _split(model: Model, frame: int, vectors: ndarray) -> tuple[ndarray, ndarray
         for n in range(cells):
             value = vectors[v, n]
             vectors[v, n] = complex(value.real * scale[n], value.imag * (-scale[n] if blocks else scale[n]))
-    return vectors, inner_products(vectors, model.leak[frame])
+    return vectors, inner_products(vectors, model.leak[frame]), inner_products(model.turns[frame], vectors)
 
 
 @kernel
-def _products(kept: ndarray, removed: ndarray, other_kept: ndarray, other_removed: ndarray) -> ndarray:
-    out, less = inner_products(kept, other_kept), inner_products(removed, other_removed)
+def _products(first: Split, second: Split) -> ndarray:
+    out, less = inner_products(first[0], second[0]), inner_products(first[1], second[1])
     for a in range(out.shape[0]):
         for b in range(out.shape[1]):
             out[a, b] -= less[a, b].conjugate()
@@ -79,7 +82,7 @@ def _products(kept: ndarray, removed: ndarray, other_kept: ndarray, other_remove
 
 
 @kernel
-def _whitened(model: Model, frame: int, paths: ndarray) -> tuple[ndarray, ndarray]:
+def _whitened(model: Model, frame: int, paths: ndarray) -> Split:
     count, cells = len(paths), model.samples.shape[1]
     vectors = np.empty((3 * count + 1, cells), np.complex128)
     for n in range(cells):
@@ -104,38 +107,52 @@ def _coordinate(paths: ndarray, number: int) -> tuple[int, complex]:
 
 
 @kernel
-def _information(model: Model, paths: ndarray, products: ndarray, size: int) -> ndarray:
+def _along(paths: ndarray, turned: ndarray) -> ndarray:
+    """How far each coordinate, and last the residual, moves the real unknowns [4L + 1, K]."""
+    out = np.empty((4 * len(paths) + 1, len(turned)))
+    for a in range(len(out)):
+        row, weight = _coordinate(paths, a) if a < 4 * len(paths) else (3 * len(paths), 1 + 0j)
+        for k in range(len(turned)):
+            out[a, k] = (weight * turned[k, row]).real
+    return out
+
+
+@kernel
+def _information(model: Model, paths: ndarray, products: ndarray, along: ndarray, size: int) -> ndarray:
     information = np.empty((size, size))
     for a in range(size):
         row, weight = _coordinate(paths, a)
         for b in range(a + 1):
             column, other = _coordinate(paths, b)
-            information[a, b] = information[b, a] = (weight.conjugate() * products[row, column] * other).real
+            value = (weight.conjugate() * products[row, column] * other).real
+            information[a, b] = information[b, a] = value - dot(along[a], along[b], along.shape[1])
         prior = model.gain_prior if a < 2 * len(paths) else model.position_prior
         information[a, a] += prior + _ROUNDING * information[a, a]
     return information
 
 
 @kernel
-def _linearise(model: Model, paths: ndarray, kept: ndarray, removed: ndarray) -> tuple[float, ndarray, ndarray]:
+def _linearise(model: Model, paths: ndarray, split: Split) -> tuple[float, ndarray, ndarray]:
     """Put the best gains into `paths`, and return the cost, the descent and the information."""
-    count, products = len(paths), _products(kept, removed, kept, removed)
-    cost, wanted, descent = products[-1, -1].real, np.empty(2 * count), np.zeros(4 * count)
-    for i in range(count):
-        wanted[i] = products[i, -1].real - model.gain_prior * paths[i, 0]
-        wanted[count + i] = products[i, -1].imag - model.gain_prior * paths[i, 1]
-        cost += model.gain_prior * (paths[i, 0] ** 2 + paths[i, 1] ** 2)
+    count, products, along, turns = len(paths), _products(split, split), _along(paths, split[2]), len(split[2])
+    cost = products[-1, -1].real - dot(along[-1], along[-1], turns)
+    wanted, descent = np.empty(2 * count), np.zeros(4 * count)
+    for a in range(2 * count):
+        row, weight = _coordinate(paths, a)
+        part = paths[row, a // count]
+        wanted[a] = (weight.conjugate() * products[row, -1]).real - dot(along[a], along[-1], turns)
+        wanted[a], cost = wanted[a] - model.gain_prior * part, cost + model.gain_prior * part**2
     change = wanted.copy()
-    solve(_information(model, paths, products, 2 * count), change, 2 * count)
+    solve(_information(model, paths, products, along, 2 * count), change, 2 * count)
     for i in range(count):
         paths[i, 0], paths[i, 1] = paths[i, 0] + change[i], paths[i, 1] + change[count + i]
+    along = _along(paths, split[2])
+    information = _information(model, paths, products, along, 4 * count)
     for a in range(2 * count, 4 * count):
         row, weight = _coordinate(paths, a)
-        pull = products[row, -1]
-        for i in range(count):
-            pull -= products[row, i] * complex(change[i], change[count + i])
-        descent[a] = (weight.conjugate() * pull).real
-    return cost - dot(wanted, change, 2 * count), descent, _information(model, paths, products, 4 * count)
+        pull = (weight.conjugate() * products[row, -1]).real - dot(along[a], along[-1], turns)
+        descent[a] = pull - dot(information[a], change, 2 * count)
+    return cost - dot(wanted, change, 2 * count), descent, information
 
 
 @kernel
@@ -188,15 +205,13 @@ def refine(
     costs, out = np.empty(len(frames)), np.zeros((len(frames), start.shape[1], 7))
     for row, frame in enumerate(frames):
         paths, damping = start[row, : counts[row]].copy(), 0.0
-        kept, removed = _whitened(model, frame, paths)
-        cost, descent, information = _linearise(model, paths, kept, removed)
+        cost, descent, information = _linearise(model, paths, _whitened(model, frame, paths))
         for _ in range(steps):
             step = _newton_step(model, paths, descent, information, damping)
             if not dot(step, descent, len(step)) > converged:
                 break
             trial = _moved(model, paths, step)
-            kept, removed = _whitened(model, frame, trial)
-            local = _linearise(model, trial, kept, removed)
+            local = _linearise(model, trial, _whitened(model, frame, trial))
             if local[0] < cost:
                 paths, (cost, descent, information), damping = trial, local, damping / 5
             else:
@@ -207,7 +222,7 @@ def refine(
 
 
 @kernel
-def _candidates(model: Model, frame: int, delays: ndarray, waves: ndarray) -> tuple[ndarray, ndarray]:
+def _candidates(model: Model, frame: int, delays: ndarray, waves: ndarray) -> Split:
     vectors = np.empty((len(delays) * len(waves), waves.shape[1]), np.complex128)
     for g, position in enumerate(delays):
         delayed = _combine(model.delay, position, model.delayed[frame])
@@ -225,22 +240,24 @@ def candidate_scores(
     scores = np.empty((len(frames), len(delays) * len(waves)))
     for row, frame in enumerate(frames):
         paths, size = start[row, : counts[row]].copy(), 4 * counts[row]
-        kept, removed = _whitened(model, frame, paths)
-        _, descent, information = _linearise(model, paths, kept, removed)
-        new, gone = _candidates(model, frame, delays, waves)
-        cross, covariance, overlap = (
-            _products(kept, removed, new, gone),
-            inverse(information, size),
-            np.empty((2, size)),
-        )
-        whole, part = new.view(np.float64), gone.view(np.float64)
-        for g in range(len(new)):
+        split = _whitened(model, frame, paths)
+        _, descent, information = _linearise(model, paths, split)
+        new = _candidates(model, frame, delays, waves)
+        cross, along = _products(split, new), _along(paths, split[2])
+        covariance, overlap = inverse(information, size), np.empty((2, size))
+        whole, part, turned = new[0].view(np.float64), new[1].view(np.float64), new[2]
+        for g in range(len(whole)):
             for a in range(size):
                 source, weight = _coordinate(paths, a)
                 value = weight.conjugate() * cross[source, g]
+                for k in range(len(turned)):
+                    value -= along[a, k] * turned[k, g]
                 overlap[0, a], overlap[1, a] = value.real, value.imag
             pull, skew = cross[-1, g], 0j
             mean = dot(whole[g], whole[g], whole.shape[1]) - dot(part[g], part[g], part.shape[1]) + model.gain_prior
+            for k in range(len(turned)):
+                value = turned[k, g]
+                pull, mean, skew = pull - along[-1, k] * value, mean - abs2(value) / 2, skew + value * value / 2
             for a in range(size):
                 solved = complex(dot(covariance[a], overlap[0], size), dot(covariance[a], overlap[1], size))
                 value = complex(overlap[0, a], overlap[1, a])

@@ -70,6 +70,7 @@ class Estimate(Bundle):
         iterations: layers run [...].
         trace: if it was asked for.
         fits: whether the decoded frame explains the samples [...]. Where it is false, do not trust the rest.
+        linewidth_hz: of the phase noise that was taken out [...]; zero where none was.
     """
 
     bits: Tensor
@@ -83,4 +84,10 @@ class Estimate(Bundle):
     status: Tensor
     iterations: Tensor
     trace: Trace | None = None
-    fits: Tensor = None  # type: ignore[assignment]  # Every receiver sets it.
+    fits: Tensor = None  # type: ignore[assignment]  # Every receiver sets it,
+    linewidth_hz: Tensor = None  # type: ignore[assignment]  # and this.
+
+    @property
+    def expected_ber(self) -> Tensor:
+        """The share of wrong bits [...] that the LLRs expect: the mean of sigmoid(-|llr|)."""
+        return (-self.llr.abs()).sigmoid().mean(-1)

@@ -2,22 +2,40 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.errors import warn
 from otfs_torch.stages import State
-from otfs_torch.tensors import abs2, energy, inner
-from otfs_torch.waveform import demodulate
+from otfs_torch.tensors import abs2, constant, energy, inner
+from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import from_spectrum, pilot_spectrum
 
 _NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
-_DEVIATIONS = 3.3
+_DEVIATIONS = 3.3  # Of the lean, which white noise passes in 999 of 1,000 frames.
 _LEAST_LEAN = 0.25
-_LOUD = 3.0
-_QUIET = 0.1
-_PEAK = 14.0
+_LOUD, _QUIET = 3.0, 0.1  # The residual over the noise level.
+_PEAK = 14.0  # Over log(cells): noise makes such a peak in one frame of a million.
 _PILOT, _PILOT_PER_PATH = 14.0, 2.5
+_FEWEST_EMPTY_CELLS = 8
+# A radio's spurs and distortion are not white. They are let pass while they are this far under the frame's power, and
+# the squared distance to a decision boundary is this many times their variance.
+_SMALL, _SURE = 10**-2.2, 12.0
+
+
+@constant
+def _empty_cells(frame: Frame) -> np.ndarray:
+    return np.flatnonzero(~frame.data_mask & (frame.pilot_grid == 0))
+
+
+def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
+    """Whether the residual's power `grid` [B, Q] has no peak, and is not much lower in the cells that are empty."""
+    empty = grid[:, _empty_cells(state.frame, grid)]
+    freedom = empty.shape[1] - 2 * state.channel.paths.count
+    least = (-4 * freedom.clamp(min=1) ** -0.5).exp().clamp(max=0.6)
+    quiet = (freedom >= _FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - _NEGLIGIBLE))
+    return ~quiet & (grid.amax(1) < (math.log(state.frame.cells) + _PEAK) * left)
 
 
 @torch.no_grad()
@@ -26,8 +44,10 @@ def model_fits(state: State, told: bool = False) -> Tensor:
 
     - a path was found, and the pilot's response through the channel stands out of e (unless the truth was `told`);
     - e does not lean into the data's responses: |H^H e|^2 / tr(H^H H) is its mean power, as for white noise;
-    - e has no peak on the grid that noise would not make;
+    - e has no peak on the grid that noise would not make, and is not far quieter in the empty cells;
     - e is not far above the noise level.
+
+    The second and third are waived where e is far too small to turn a decision.
     """
     frame, channel = state.frame, state.channel
     decided = frame.constellation.map(state.llr > 0, state.samples.dtype)
@@ -41,7 +61,8 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     lean = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (frame.num_symbols * power * left)
     scatter = (profile / power[:, None]).square().mean(-1) / frame.num_symbols - 1 / frame.cells
     fits = lean < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_LEAN)
-    fits &= abs2(demodulate(frame, error)).amax((1, 2)) < (math.log(frame.cells) + _PEAK) * left
+    fits &= _evenly_spread(state, abs2(demodulate(frame, error)).flatten(1), left)
+    fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
     if told:
         return fits

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import Paths
 from otfs_torch.errors import InputError, choice, flag, whole
+from otfs_torch.nested import placed
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.receivers.fit import model_fits
@@ -22,6 +23,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
 
 MAX_LAYERS = 10_000
+PARTS = ("start", "layer", "finish")
 Stages = Mapping[str, nn.Module | None]
 
 
@@ -77,6 +79,19 @@ class Receiver(nn.Module):
                 check(frame)
         if not (self.told or frame.pilot_energy):
             raise InputError(f"{self.name} needs a pilot, and this frame has none: add one, or use receiver=ep_csi")
+
+    def insert(self, name: str, stage: nn.Module, *, before: str | None = None, after: str | None = None) -> Self:
+        """Add `stage` under a `name` such as `layer.denoise`: `before` or `after` a stage of that part, or last."""
+        part, _, key = name.partition(".")
+        held = dict(getattr(self, choice("part", part, PARTS))._modules)
+        if key in held:
+            raise InputError(f"{self.name} already has {name}: choose another name")
+        setattr(self, part, _sequence(placed(held | {key: stage}, key, before, after)))
+        self.check(self.frame)
+        if self.config:
+            described = (self.config.get(part) or {}) | {key: {"_object_": type(stage).__name__}}
+            self.config[part] = placed(described, key, before, after)
+        return self
 
     def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool | str) -> None:
         conditioned = conditioned if conditioned == "disturbance" else flag("conditioned", conditioned)
@@ -221,6 +236,7 @@ class Receiver(nn.Module):
             iterations=iterations,
             trace=trace,
             fits=torch.zeros_like(status, dtype=torch.bool),
+            linewidth_hz=torch.zeros_like(state.noise_var) if state.linewidth_hz is None else state.linewidth_hz,
         )
 
     def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:

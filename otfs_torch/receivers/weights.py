@@ -13,10 +13,12 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError, warn
 from otfs_torch.files import atomic, existing_file
 from otfs_torch.nested import flattened
+from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.stages import RadioResponse
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
-from otfs_torch.waveform.frame import DEFAULTS
+from otfs_torch.waveform.frame import stored_frame
 
 FORMAT = 1
 _HEADER = "otfs_torch"
@@ -25,6 +27,8 @@ _LEARNED_ON = (
     *("M", "N", "modulation", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window"),
     *("layout", "pilot_power", "chirp", "zero_rows", "block_prefix", "delay_pulse", "doppler_pulse", "waveform"),
 )
+_BAND = ("sample_rate", "carrier_frequency", "band")
+_RADIO = ".transmitter."
 _NOT_ARCHITECTURE = ("name", "weights", "noise_estimator", "chunk_cells", "double")
 _MOST_LISTED = 4
 
@@ -59,10 +63,22 @@ def read_header(name: str | Path) -> dict[str, Any]:
     return dict(header)
 
 
-def _frame_changes(header: Mapping[str, Any], frame: Frame) -> dict[str, str]:
-    then, now = (flattened(json.loads(json.dumps(DEFAULTS | side))) for side in (header["frame"], frame.settings()))
+def _frame_changes(header: Mapping[str, Any], frame: Frame, keys: Sequence[str]) -> str:
+    trained = stored_frame(header["frame"])
     served = ["modulation"] * (len(header["modulations"]) > 1)  # A mix leaves nothing that is particular to one.
-    return {k: f"{k}={then[k]} (here {now[k]})" for k in _LEARNED_ON if then[k] != now[k] and k not in served}
+    values = ((key, getattr(trained, key), getattr(frame, key)) for key in keys if key not in served)
+    shown = ((key, *(list(v) if isinstance(v, tuple) else v for v in pair)) for key, *pair in values)
+    return ", ".join(f"{key}={then} (here {now})" for key, then, now in shown if then != now)
+
+
+def _warn_of_other_frames(path: Path, header: Mapping[str, Any], receiver: Receiver) -> None:
+    """A radio's response belongs to a band, its amplifier to no frame, and whatever else was learned to one."""
+    responses = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, RadioResponse)]
+    if responses and (details := _frame_changes(header, receiver.frame, _BAND)):
+        warn(f"{path.name} holds a radio's response in another band: {details}")
+    others = (v for k, v in receiver.state_dict().items() if not k.startswith(tuple(responses)) and _RADIO not in k)
+    if any(values.any() for values in others) and (details := _frame_changes(header, receiver.frame, _LEARNED_ON)):
+        warn(f"{path.name} was trained on another frame: {details}")
 
 
 def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
@@ -71,7 +87,7 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     then, now = (flattened(side, targets=True) for side in (header["config"], receiver.config))
     keys = [key for key in then | now if then.get(key) != now.get(key) and key not in _NOT_ARCHITECTURE]
     left_out = tuple(f"{key}." for key, value in then.items() if value is None)  # A stage may sit out the training.
-    keys = [key for key in keys if not key.startswith(left_out)]
+    keys = [key for key in keys if not (key.startswith(left_out) or added_since(key, then))]
     listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
     return ", ".join(listed + ["..."] * (len(keys) > _MOST_LISTED))
 
@@ -80,7 +96,7 @@ def nearest_weights(paths: Iterable[Path], frame: Frame) -> Path | None:
     """The file that was trained on the most similar frame: by its guard first, then by its alphabet."""
 
     def distance(path: Path) -> tuple[bool, int]:
-        trained = Frame(**read_header(path)["frame"])
+        trained = stored_frame(read_header(path)["frame"])
         bits = BITS_PER_SYMBOL[trained.modulation] - frame.constellation.bits_per_symbol
         return trained.has_guard != frame.has_guard, abs(bits)
 
@@ -112,5 +128,4 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
     receiver.modulations = list(header["modulations"])
     if changes and untrained is None:
         warn(f"{path.name} was trained with other settings of the receiver: {changes}")
-    if details := _frame_changes(header, receiver.frame):
-        warn(f"{path.name} was trained on another frame: {', '.join(details.values())}")
+    _warn_of_other_frames(path, header, receiver)

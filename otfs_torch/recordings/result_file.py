@@ -63,7 +63,7 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
     }
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
-    snrs = snr_db(block, estimate).tolist()
+    snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
     for row, count in enumerate(paths.count.tolist()):
         status = Status(int(estimate.status[row]))
         record = {
@@ -73,6 +73,8 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "status": status.name.lower(),
             "snr_db": round(snrs[row], 2) if status.decoded and math.isfinite(snrs[row]) else None,
             "fits": bool(estimate.fits[row]),
+            "expected_ber": expected[row] if status.decoded else None,
+            "linewidth_hz": float(estimate.linewidth_hz[row]),
             "iterations": int(estimate.iterations[row]),
             "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
             "symbols": symbols[row].tolist() if status.decoded else [],

@@ -4,12 +4,15 @@ LMMSE, expectation propagation and the whitening of path estimates all solve wit
 C = noise I + H diag(variance) H^H.
 """
 
+import math
 from collections.abc import Callable
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.cells import cell_views, cells_differ
 from otfs_torch.errors import InputError, choice
 from otfs_torch.kernels import array, compiled_for, tensor_like
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
@@ -88,6 +91,60 @@ class MatrixFreeModel:
         layout = frame.place(variance, pilot=False)
         leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
+
+
+class CellModel(MatrixFreeModel):
+    """Matrix-free with a variance for each symbol, for frames whose symbols see different channels.
+
+    A symbol's information is the frame's formula on the part of the channel that it sees, with its neighbours'
+    variance. The power that it sees preconditions the solve.
+    """
+
+    @cached_property
+    def _views(self) -> Tensor:
+        return cell_views(self.channel)
+
+    def _unknowns(self, grid: Tensor) -> Tensor:
+        """[B, M, N, ...] to [B, D, ...]."""
+        flat = grid.flatten(1, 2)
+        return flat.index_select(1, self.frame.data_cells(flat)) if self.data_only else flat
+
+    def _grid(self, values: Tensor) -> Tensor:
+        return self.frame.place(values, pilot=False) if self.data_only else values.unflatten(1, (self.frame.M, -1))
+
+    def pool(self, variance: Tensor) -> Tensor:
+        return variance
+
+    def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        power, ridge = self._unknowns(abs2(self._views)), noise[:, None] / variance
+        scale = (power.mean(-1) + ridge).rsqrt()
+
+        def normal(cells: Tensor) -> Tensor:
+            return scale * (self._match(self._send(scale * cells)) + (ridge * scale) * cells)
+
+        wanted = scale * self._match(error)
+        solution = conjugate_gradient(normal, wanted, self.tolerance, self.steps)
+        # Symbols that are sure hardly count in the stopping rule, and one Jacobi step makes them right too.
+        solution = solution + wanted - normal(solution)
+        others = self._unknowns(_of_neighbours(self._grid(variance)))[..., None]
+        share = 1 / (noise[:, None, None] + others * power)
+        precision = (power * share).sum(-1) / (noise[:, None] * share.sum(-1))
+        return scale * solution / variance, precision / (1 + precision * variance) + _LEAST_INFORMATION
+
+    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
+        if self.frame.waveform != "ofdm":
+            return super().whitening(variance, noise)
+        own, grid = abs2(self._views.mean(-1)), self._grid(variance)
+        crossing = (abs2(self._views).mean(-1) - own).clamp(min=0)
+        return DiagonalWhitening(noise, self.frame, noise[:, None, None] + own * grid + _of_neighbours(crossing * grid))
+
+
+def _of_neighbours(grid: Tensor) -> Tensor:
+    """The mean [B, M, N] over the other cells of each column, weighted by 1 / distance^2 as crosstalk is."""
+    rows = torch.arange(size := grid.shape[1], dtype=grid.dtype, device=grid.device)
+    weights = torch.where(rows > 0, (rows * (math.pi / size)).sin() ** -2, size == 1)
+    spectrum = torch.fft.rfft(grid, dim=1) * torch.fft.rfft(weights / weights.sum())[:, None]
+    return torch.fft.irfft(spectrum, size, dim=1).clamp(min=0)
 
 
 def _ridge(gram: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
@@ -177,7 +234,7 @@ def linear_model(
     """The model that `solver` names; `tolerance` and `steps` are those of conjugate gradients."""
     if is_dense(channel.frame, solver):
         return DenseModel(channel, data_only)
-    return MatrixFreeModel(channel, data_only, tolerance, steps)
+    return (CellModel if cells_differ(channel.frame) else MatrixFreeModel)(channel, data_only, tolerance, steps)
 
 
 def is_dense(frame: Frame, solver: str) -> bool:

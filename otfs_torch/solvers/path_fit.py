@@ -66,24 +66,29 @@ class PathFit(Bundle):
         return self._linearise(paths, *self._whitened(paths))
 
     def _linearise(self, paths: Paths, kept: Tensor, removed: Tensor) -> Local:
-        count, slots = paths.gain.shape
-        used = torch.cat([paths.active.repeat(1, 3), paths.active.new_ones(count, 1)], 1)
-        products = (gram(kept) - gram(removed)) * (used[:, :, None] & used[:, None])
-        matrix, pull = products[:, :-1, :-1], products[:, :-1, -1]
+        gains, products, turned = 2 * paths.gain.shape[1], gram(kept) - gram(removed), self.whitening.turned(kept)
 
-        ridge = _regularised(matrix[:, :slots, :slots], GAIN_PRECISION)
-        wanted = pull[:, :slots] - GAIN_PRECISION * paths.gain
-        change = torch.linalg.solve_ex(ridge, wanted[..., None]).result
-        cost = products[:, -1, -1].real + GAIN_PRECISION * energy(paths.gain)
-        cost = cost - (wanted.conj() * change[..., 0]).real.sum(1)
-        gain, pull = paths.gain + change[..., 0], pull - (matrix[:, :, :slots] @ change)[..., 0]
+        def real_products(source: Tensor, weight: Tensor) -> Tensor:
+            """Of the coordinates' directions, and the residual last."""
+            source = torch.cat([source, source.new_full((1,), kept.shape[1] - 1)])
+            weight = torch.cat([weight, weight.new_ones(len(weight), 1)], 1)
+            matrix = (weight.conj()[:, :, None] * products[:, source][:, :, source] * weight[:, None]).real
+            if not turned.numel():
+                return matrix
+            along = (weight[..., None] * turned[:, source]).real
+            return matrix - along @ along.mT
 
-        source, weight = coordinates(paths.replace(gain=gain))
-        information = (weight.conj()[:, :, None] * matrix[:, source][:, :, source] * weight[:, None]).real
-        prior = cost.new_tensor([GAIN_PRECISION, POSITION_PRECISION]).repeat_interleave(2 * slots)
-        descent = (weight.conj() * pull[:, source]).real
-        descent = torch.cat([torch.zeros_like(descent[:, : 2 * slots]), descent[:, 2 * slots :]], 1)
-        return Local(paths.replace(gain=gain), cost, descent, _regularised(information, prior))
+        source, weight = coordinates(paths)
+        matrix = real_products(source[:gains], weight[:, :gains])
+        wanted = matrix[:, :-1, -1] - GAIN_PRECISION * torch.cat([paths.gain.real, paths.gain.imag], 1)
+        change = torch.linalg.solve_ex(regularised(matrix[:, :-1, :-1], GAIN_PRECISION), wanted[..., None]).result
+        cost = matrix[:, -1, -1] + GAIN_PRECISION * energy(paths.gain) - (wanted * change[..., 0]).sum(1)
+        paths = paths.replace(gain=paths.gain + torch.complex(*change[..., 0].chunk(2, 1)))
+
+        matrix = real_products(*coordinates(paths))
+        pull = matrix[:, gains:-1, -1] - (matrix[:, gains:-1, :gains] @ change)[..., 0]
+        prior = cost.new_tensor([GAIN_PRECISION, POSITION_PRECISION]).repeat_interleave(gains)
+        return Local(paths, cost, torch.cat([torch.zeros_like(pull), pull], 1), regularised(matrix[:, :-1, :-1], prior))
 
     def newton_step(self, local: Local, damping: Tensor) -> Tensor:
         """The damped Gauss-Newton step [B, 4L], with coordinates on the window's edge held."""
@@ -155,16 +160,19 @@ class PathFit(Bundle):
         source, weight = coordinates(local.paths)
         inverse = torch.linalg.inv_ex(local.information).inverse
         grid = self._candidates(local.paths, oversampling)
-        scores = []
+        scores, turned = [], self.whitening.turned(kept)
+        along = (weight[..., None] * turned[:, source]).real.to(turned)
         for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel()), 1):
             new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(-1)))
             cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
-            overlap = weight.conj()[..., None] * cross[:, source]
+            own = self.whitening.turned(new)
+            overlap = weight.conj()[..., None] * cross[:, source] - along @ own.mT
             solved = torch.complex(inverse @ overlap.real, inverse @ overlap.imag)
             # What is left of the candidate is an ellipse in its complex gain, as positions are real.
-            pull = cross[:, -1] - (solved * local.descent[..., None]).sum(1)
-            mean = energy(new) - energy(gone) - (overlap.conj() * solved).real.sum(1) / 2 + GAIN_PRECISION
-            skew = (overlap * solved).sum(1) / 2
+            pull = cross[:, -1] - (turned[:, -1:].real * own).sum(2) - (solved * local.descent[..., None]).sum(1)
+            taken = (overlap.conj() * solved).real.sum(1) + energy(own)
+            mean = energy(new) - energy(gone) - taken / 2 + GAIN_PRECISION
+            skew = ((overlap * solved).sum(1) + own.square().sum(2)) / 2
             fall = mean * abs2(pull) + (skew.conj() * pull.square()).real
             scores.append(fall / (mean.square() - abs2(skew)).clamp(min=GAIN_PRECISION * mean.abs() / 2))
         score, cell = torch.cat(scores, 1).max(1, keepdim=True)
@@ -172,9 +180,9 @@ class PathFit(Bundle):
         return score[:, 0], Paths(torch.zeros_like(self.samples[:, :1]), delay, doppler, torch.ones_like(cell).bool())
 
 
-def _regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:
+def regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:
     """`matrix` with `prior` on its diagonal, and enough more to outweigh rounding."""
-    diagonal = matrix.detach().diagonal(dim1=1, dim2=2).real
+    diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).real
     return matrix + torch.diag_embed(prior + 16 * torch.finfo(diagonal.dtype).eps * diagonal)
 
 

@@ -20,7 +20,7 @@ from otfs_torch.solvers.path_fit import (
     PathFit,
     Solution,
 )
-from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
+from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, SampleWhitening, Whitening
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import to_time
 
@@ -77,7 +77,7 @@ def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
     """What to call `refine` and `best_candidate` on, starting from `paths`."""
     frame, whitening, diagonal = fit.frame, fit.whitening, isinstance(fit.whitening, DiagonalWhitening)
     suits = compiled_for(fit.samples) and frame.cells <= _MOST_CELLS and not frame.whitens
-    suits &= type(whitening) in (Whitening, DenseWhitening) or (
+    suits &= type(whitening) in (Whitening, DenseWhitening, SampleWhitening) or (
         diagonal and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
     )
     for position, (low, high) in zip((paths.delay, paths.doppler), frame.window, strict=True):
@@ -93,15 +93,19 @@ def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
     basis, spectrum, root = Basis(frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(frame.cells)
     blocks = np.arange(frame.N * diagonal)
     variance = whitening.variance.flatten(1) if isinstance(whitening, DiagonalWhitening) else whitening.noise[:, None]
+    scale, nothing, turns = variance.rsqrt().expand(-1, frame.cells), spectrum[:, None][:, :0], None
+    if isinstance(whitening, SampleWhitening):
+        scale, turns = scale * whitening.weight, whitening.turns
     model = Model(
         basis.delay.for_kernels(),
         basis.doppler.for_kernels(),
         array(fit.samples),
         array(to_time(frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None])),
         array(root * basis.doppler.columns(spectrum)),
-        array(variance.rsqrt().expand(-1, frame.cells)),
+        array(scale),
         np.exp(2j * np.pi * np.outer(blocks, blocks) / frame.N) / math.sqrt(frame.N),
-        array(whitening.leak.mT if isinstance(whitening, DenseWhitening) else spectrum[:, None][:, :0]),
+        array(whitening.leak.mT if isinstance(whitening, DenseWhitening) else nothing),
+        array(nothing if turns is None else turns),
         GAIN_PRECISION,
         POSITION_PRECISION,
     )

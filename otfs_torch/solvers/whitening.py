@@ -1,6 +1,7 @@
 """Inner products a^H C^-1 b under the covariance C of noise plus uncertain data.
 
-Each kind splits vectors [B, V, Q] into parts (kept, removed), with a^H C^-1 b = <kept> - <removed>.
+Each kind splits vectors [B, V, Q] into parts (kept, removed), with a^H C^-1 b = <kept> - <removed>. An unknown
+with real coordinates, such as a phase, takes a further Re(turned a) . Re(turned b) off the real part of that.
 """
 
 from dataclasses import dataclass
@@ -21,6 +22,10 @@ class Whitening(Bundle):
 
     def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         return scaled(vectors, self.noise.rsqrt()), vectors[..., :0]
+
+    def turned(self, kept: Tensor) -> Tensor:
+        """The inner products [B, V, K] of the `kept` parts with the directions of the real unknowns."""
+        return kept[..., :0]
 
     def solve(self, error: Tensor) -> Tensor:
         """C^-1 error [B, Q]."""
@@ -67,3 +72,26 @@ class DiagonalWhitening(Whitening):
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         share = self.noise[:, None, None] / self.variance
         return (abs2(demodulate(self.frame, error)) * share**2).sum((1, 2)), share.sum((1, 2))
+
+
+@dataclass(frozen=True, eq=False)
+class SampleWhitening(Whitening):
+    """Independent samples of variance noise / `weight`^2 [B, Q], and real unknowns along `turns` [B, K, Q].
+
+    The turns are orthogonal in the weighted samples. The squared length of each is the share that it takes.
+    """
+
+    weight: Tensor
+    turns: Tensor | None = None
+
+    def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        return super().split(vectors * self.weight[:, None])
+
+    def turned(self, kept: Tensor) -> Tensor:
+        return super().turned(kept) if self.turns is None else kept @ self.turns.mH
+
+    def solve(self, error: Tensor) -> Tensor:
+        weighted = (error * self.weight)[:, None]
+        if self.turns is not None:
+            weighted = weighted - self.turned(weighted).real.to(weighted) @ self.turns
+        return super().solve(weighted[:, 0] * self.weight)

@@ -3,12 +3,14 @@
 from otfs_torch.stages import released  # noqa: F401 (it fills the forwarding table)
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
+from otfs_torch.stages.oscillator import OscillatorPhase
 from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
 from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement, PilotCheck
+from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop
@@ -20,6 +22,7 @@ from otfs_torch.stages.symbols.messages import MessagePassing
 from otfs_torch.stages.symbols.one_tap import OneTap, PilotInterpolation
 from otfs_torch.stages.symbols.penalty import PenaltyHomotopy, StartPenalty
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation, Interference
+from otfs_torch.stages.tails import PulseTails
 
 __all__ = [
     "AnmProx",
@@ -43,6 +46,7 @@ __all__ = [
     "NoiseEstimate",
     "NoiseStop",
     "OneTap",
+    "OscillatorPhase",
     "PaperStop",
     "PathBirthDeath",
     "PathRefinement",
@@ -50,6 +54,8 @@ __all__ = [
     "PilotCheck",
     "PilotInterpolation",
     "PilotReadOff",
+    "PulseTails",
+    "RadioResponse",
     "ResidualNoise",
     "Schedule",
     "SparseBayes",

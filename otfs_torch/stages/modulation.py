@@ -26,7 +26,7 @@ class Modulation(nn.Module):
         super().__init__()
         if transmitter is not None and not callable(transmitter):
             raise InputError(f"transmitter must be an nn.Module (a config needs its _target_), not {transmitter!r}")
-        self.transmitter = transmitter
+        self.transmitter: nn.Module | None = transmitter
 
     def forward(self, state: State) -> State:
         transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter

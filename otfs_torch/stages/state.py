@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
-from otfs_torch.tensors import Bundle, Named
+from otfs_torch.tensors import Bundle, Named, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of, spectrum_of, to_frequency
 
@@ -50,6 +50,8 @@ class State(Bundle):
         symbols: soft data symbols x [B, D].
         equalised, llr: the detector's unbiased view of each symbol [B, D], and log p(1)/p(0) [B, bits].
         transmitter: what the radio is believed to make of the modulated samples [B, Q]; None leaves them alone.
+        response: the radio's own factor on each bin of the spectrum [B, Q], if one is known.
+        phase, linewidth_hz: the oscillator's phase that was taken out of the samples [B, Q], and its linewidth [B].
         memories: one `Memory` of each kind in use; see `recall` and `remember`.
     """
 
@@ -67,6 +69,9 @@ class State(Bundle):
     llr: Tensor
     transmitter: Callable[[Tensor], Tensor] | None = None
     memories: Named = Named()  # noqa: RUF009 (it is frozen)
+    response: Tensor | None = None
+    phase: Tensor | None = None
+    linewidth_hz: Tensor | None = None
 
     def __init__(self, **fields: Any) -> None:
         moved = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
@@ -152,6 +157,15 @@ class State(Bundle):
         plain = spectrum_of(self.frame, symbols)
         return plain if self.distortion is None else plain + self.distortion
 
+    def through_response(self, spectrum: Tensor) -> Tensor:
+        """A `spectrum` [B, Q] times the radio's `response`."""
+        return spectrum if self.response is None else spectrum * self.response
+
+    @property
+    def radiated(self) -> Tensor:
+        """The signal as it reaches the paths [B, Q]: what path stages correlate with."""
+        return self.through_response(self.signal)
+
     @property
     def linear_samples(self) -> Tensor:
         """r less the channel's response to the distortion [B, Q]: what a linear detector has to explain."""
@@ -169,4 +183,14 @@ class State(Bundle):
 
     def with_paths(self, paths: Paths) -> Self:
         """With new paths and their channel."""
-        return self.replace(paths=paths).with_channel(EffectiveChannel(self.frame, paths))
+        return self.replace(paths=paths).with_channel(self.channel_of(paths))
+
+    def channel_of(self, paths: Paths) -> EffectiveChannel:
+        """The operator of these paths behind the radio's `response`."""
+        return EffectiveChannel(self.frame, paths, response=self.response)
+
+    def with_phase(self, phase: Tensor, linewidth_hz: Tensor | None = None) -> Self:
+        """With the samples turned back by an oscillator's `phase` [B, Q], in place of any earlier one."""
+        turn = phase if self.phase is None else phase - self.phase
+        linewidth_hz = self.linewidth_hz if linewidth_hz is None else linewidth_hz
+        return self.replace(samples=self.samples * phasor(-turn), phase=phase, linewidth_hz=linewidth_hz)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -45,6 +46,12 @@ class Constellation:
     @property
     def is_psk(self) -> bool:
         return self.name.endswith("psk")
+
+    @cached_property
+    def least_distance(self) -> float:
+        """Between two points."""
+        points = self._points()
+        return float(np.partition(abs(points[:, None] - points), 1, 1)[:, 1].min())
 
     @property
     def _real_sign(self) -> int:

@@ -2,6 +2,8 @@
 
 import cmath
 import math
+import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -9,11 +11,11 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
-from otfs_torch.errors import InputError, number
+from otfs_torch.errors import InputError, MismatchWarning, check_keys, choice, number
 from otfs_torch.tensors import constant
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
-from otfs_torch.waveform.frame_settings import cleaned
+from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, cleaned
 from otfs_torch.waveform.layout import Layout, around
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -282,3 +284,13 @@ class _WhitenedFrame(Frame):
 
 DEFAULTS = {field.name: field.default for field in fields(Frame)}
 OPTIONAL = tuple(DEFAULTS)[tuple(DEFAULTS).index("layout") :]  # Stored files leave these out at their defaults.
+
+
+def stored_frame(settings: Mapping[str, Any]) -> Frame:
+    """The frame whose `settings()` a file holds. They cannot name another file, and were warned about when made."""
+    check_keys(settings, DEFAULTS, "frame.")
+    if isinstance(layout := settings.get("layout"), str):
+        choice("stored frame.layout", layout, LAYOUT_KEYS)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", MismatchWarning)
+        return Frame(**settings)

@@ -172,6 +172,7 @@ def test_a_shaped_waveform_does_not_clip_and_keeps_to_its_band(name, datatype, s
     assert "\n0 bit errors in 2600" in shell("receive", name, *RRC, "frame.modulation=16qam", "out=r.json")
     for frame in json.loads(Path("r.json").read_text())["frames"]:
         assert frame["snr_db"] > 40
+        assert len(frame["paths"]) == 1
         assert abs(frame["paths"][0]["delay"]) < 0.01
 
 

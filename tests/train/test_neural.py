@@ -106,7 +106,7 @@ def test_adapting_to_a_clean_burst_changes_nothing(shell):
     assert "starting weights are kept" in out
     save_weights(load_receiver("neural", frame), "shipped")
     torch.testing.assert_close(load_file("mine/weights.safetensors"), load_file("shipped"))
-    shell.refuses("use receiver=neural", "adapt", "x.npy", "receiver=turbo", "out=other")
+    shell.refuses("use receiver=neural", "adapt", "x.npy", "receiver=lmmse", "out=other")
     shell.refuses("at least 30 frames", "adapt", "x.npy", "frame=sdr", "start=99", "frames=9", "out=other")
 
 

@@ -40,7 +40,7 @@ class ChannelMemory(Memory):
     @classmethod
     def initial(cls, state: State) -> Self:
         zero, nothing = torch.zeros_like(state.noise_var), state.samples.new_zeros(len(state.samples), 0, 0)
-        channel = EffectiveChannel(state.frame, Paths.none(state.samples))
+        channel = state.channel_of(Paths.none(state.samples))
         return cls(channel, None, None, Basis(state.frame), nothing, zero, zero.long(), zero == 0)
 
     def after_new_channel(self) -> Self:
@@ -95,8 +95,8 @@ class ChannelStep(nn.Module):
         if momentum.requires_grad or momentum.any():
             ahead = image + scaled(image - image_of(memory.previous_channel, memory.previous_image), momentum)
             response = response + scaled(response - memory.previous_channel.propagate(spectrum), momentum)
-        size = self.step(state) * frame.cells ** (1 + self.long) / energy(spectrum)
-        prox_input = ahead + basis.correlate(spectrum, scaled(state.samples - response, size))
+        size = self.step(state) * frame.cells ** (1 + self.long) / energy(state.radiated)
+        prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))
         memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image)
         return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
 
@@ -105,6 +105,6 @@ class BuildChannel(nn.Module):
     """The effective channel of the present paths."""
 
     def forward(self, state: State) -> State:
-        channel = EffectiveChannel(state.frame, state.paths)
+        channel = state.channel_of(state.paths)
         memory = state.recall(ChannelMemory)
         return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel)))

@@ -50,7 +50,7 @@ class AnmProx(nn.Module):
 
     def eta(self, state: State) -> Tensor:
         """The weight [B] of the atomic norm."""
-        return self.threshold(state) * (state.disturbance * energy(state.signal)).sqrt()
+        return self.threshold(state) * (state.disturbance * energy(state.radiated)).sqrt()
 
     def forward(self, state: State) -> State:
         memory = state.recall(ChannelMemory)

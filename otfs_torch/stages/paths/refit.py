@@ -19,7 +19,7 @@ class GainRefit(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, paths = state.frame, state.paths
-        atoms = responses(frame, state.signal, paths.delay, paths.doppler)
+        atoms = responses(frame, state.radiated, paths.delay, paths.doppler)
         atoms = atoms * paths.active[..., None]
         # The floor keeps coinciding atoms solvable in this precision.
         ridge = self.ridge(state) * state.noise_var + 100 * frame.cells * torch.finfo(atoms.dtype).eps

@@ -47,8 +47,9 @@ def path_fit(state: State) -> PathFit:
     """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
     sites = state.recall(Sites)
     if sites.whitening is None:
-        return PathFit(state.frame, state.samples, state.signal, Whitening(state.noise_var))
-    return PathFit(state.frame, state.samples, state.signal_of(sites.site_mean), sites.whitening)
+        return PathFit(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
+    spectrum = state.through_response(state.signal_of(sites.site_mean))
+    return PathFit(state.frame, state.samples, spectrum, sites.whitening)
 
 
 class PathRefinement(nn.Module):
@@ -58,8 +59,8 @@ class PathRefinement(nn.Module):
         super().__init__()
         self.steps = whole("steps", steps)
 
-    def forward(self, state: State) -> State:
-        fit = path_fit(state)
+    def forward(self, state: State, fit: PathFit | None = None) -> State:
+        fit = path_fit(state) if fit is None else fit
         paths = fastest(fit, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
         return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
 
@@ -115,17 +116,24 @@ class PathBirthDeath(nn.Module):
                 f"{MAX_SEARCH_SIZE // frame.cells} for a grid of {frame.cells} cells"
             )
 
-    def forward(self, state: State) -> State:
-        frame, fit = state.frame, path_fit(state)
-        level = detection_threshold(frame, self.false_alarm)
-        if not state.noise_known:  # The tail of an F statistic, with the guard as the sample of the noise.
-            quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
-            level = quiet * math.expm1(level / quiet)
+    def level(self, state: State) -> float:
+        """The fall in whitened cost that a path has to bring."""
+        frame, level = state.frame, detection_threshold(state.frame, self.false_alarm)
+        if state.noise_known:
+            return level
+        # The tail of an F statistic, with the guard as the sample of the noise.
+        quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
+        return quiet * math.expm1(level / quiet)
+
+    def forward(self, state: State, fit: PathFit | None = None, least: Tensor | None = None) -> State:
+        """Another stage may bring a `fit` of its own, and the `least` [B] that the threshold can be."""
+        frame, fit, level = state.frame, path_fit(state) if fit is None else fit, self.level(state)
         if frame.pilot_on_data and self.spread_start:
             on_trial = state.layer < len(self.spread_start)
             level *= self.spread_start[state.layer] if on_trial else 1
             state = state.remember(Probation(torch.full_like(state.noise_var, on_trial, dtype=torch.bool)))
         threshold = self.threshold(state) * level
+        threshold = threshold if least is None else torch.maximum(threshold, least)
         with torch.no_grad():
             search = fastest(fit, state.paths)
             solution = search.refine(centred(frame, state.paths), 0)

@@ -26,7 +26,7 @@ def cell_taps(channel: EffectiveChannel) -> Tensor:
     """The diagonal [B, M, N] of the channel on an OFDM grid."""
     frame, paths = channel.frame, channel.paths
     by_symbol = doppler_vector(frame, paths.doppler).unflatten(-1, (frame.N, frame.M)).mean(-1)
-    return (paths.gain[..., None] * delay_vector(frame, paths.delay)[..., : frame.M]).mT @ by_symbol
+    return (paths.gain[..., None] * channel.in_frequency(paths.delay)[..., : frame.M]).mT @ by_symbol
 
 
 @constant
@@ -34,10 +34,35 @@ def _pilots(frame: Frame) -> np.ndarray:
     return np.flatnonzero((frame.pilot_grid != 0) & ~frame.data_mask)
 
 
+def _training_columns(frame: Frame) -> np.ndarray:
+    """Which symbols [N] are training symbols, if the other symbols' pilots are too few to follow the delay window."""
+    pilots = ((frame.pilot_grid != 0) & ~frame.data_mask).sum(0)
+    training = (pilots > 0) & ~frame.data_mask.any(0)
+    return np.asarray(training & (pilots[~training].max(initial=0) < frame.delay_window[1] - frame.delay_window[0]))
+
+
+@constant
+def _phase_weights(frame: Frame) -> np.ndarray:
+    """[N, N]: each symbol takes its phase from the nearest symbols that have pilots."""
+    numbers = np.arange(frame.N)
+    distance = np.where(((frame.pilot_grid != 0) & ~frame.data_mask).any(0), abs(numbers[:, None] - numbers), frame.N)
+    return np.asarray(distance == distance.min(1, keepdims=True), complex)
+
+
+def _common_phase(state: State, training: int) -> Tensor:
+    """The phase [B, Q] that each symbol's pilots have gained on the symbol numbered `training`."""
+    frame, flat = state.frame, state.frame.flat_pilot(state.samples)
+    pilot = flat.index_fill(0, frame.data_cells(flat), 0).view(frame.M, frame.N)
+    seen = demodulate(frame, state.samples) * pilot.conj()
+    turns = (seen * seen[..., training, None].conj()).sum(1) @ _phase_weights(frame, flat).T
+    return turns.angle().repeat_interleave(frame.M, 1)
+
+
 class PilotInterpolation(nn.Module):
     """The Wiener interpolation of scattered pilots, for a channel that is spread evenly over the window.
 
     It is held as a fine grid of paths, from which every cell's tap follows. None of them is reported as a target.
+    Behind a training symbol, as in Wi-Fi, the channel is taken to stand still but for a phase in each symbol.
 
     Args:
         leak: the share of the signal's power that is taken to cross between subcarriers.
@@ -59,6 +84,13 @@ class PilotInterpolation(nn.Module):
         for low, high in frame.window:
             margin = min(self.margin, (high - low) / 2)
             shifts.append(state.noise_var.new_tensor(search_grid((low + margin, high - margin), _PER_BIN)))
+        leak = self.leak
+        if (training := _training_columns(frame)).any():
+            state = state.with_phase(_common_phase(state, int(training.argmax())))
+            # Nothing crosses then, and the radios' filters spread the channel over the whole prefix and beyond.
+            leak, reach = 0.0, frame.block_prefix / 4
+            window = frame.delay_window[0] - reach, frame.delay_window[1] + reach
+            shifts = [state.noise_var.new_tensor(search_grid(window, _PER_BIN)), state.noise_var.new_zeros(1)]
         by_frequency = delay_vector(frame, shifts[0])[:, cells // frame.N] * frame.flat_pilot(state.samples)[cells]
         by_time = doppler_vector(frame, shifts[1]).unflatten(-1, (frame.N, frame.M)).mean(-1)[:, cells % frame.N]
         prior = 1 / (len(by_frequency) * len(by_time))
@@ -66,7 +98,7 @@ class PilotInterpolation(nn.Module):
             (by_frequency.T @ by_frequency.conj()) * (by_time.T @ by_time.conj()) * prior
         )
         observed = demodulate(frame, state.samples).flatten(1)[:, cells]
-        weights = (observed @ vectors.conj() / (values + (state.noise_var + self.leak)[:, None])) @ vectors.T
+        weights = (observed @ vectors.conj() / (values + (state.noise_var + leak)[:, None])) @ vectors.T
         gains = prior * (by_frequency.conj() * weights[:, None]) @ by_time.mH
         return state.with_channel(channel_of_taps(frame, gains, *shifts))
 

@@ -1,0 +1,68 @@
+"""Why a recording's frames do not fit, as far as its samples show it."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from otfs_torch.errors import InputError
+from otfs_torch.frontend.survey import clipped_share, loudest
+from otfs_torch.receivers import Estimate, Status, load_receiver
+from otfs_torch.recordings import Stream
+from otfs_torch.waveform import Frame
+
+_ON_THE_EDGE = 0.02  # Bins.
+_STRONG = 0.1  # Of the strongest path's power. Weaker ones reach the edge whatever the fault is.
+_COMMON = 0.3  # The share of the frames that do not fit in which a sign has to show.
+_TRIAL_CELLS = 1 << 12
+
+
+@dataclass
+class Misfits:
+    """The `count` of decoded frames that do not fit, how many of them touch each edge, and the first few."""
+
+    frame: Frame
+    count: int = 0
+    on_edge: dict[str, int] = field(default_factory=lambda: {"delay": 0, "doppler": 0})
+    samples: list[Tensor] = field(default_factory=list)
+
+    def add(self, samples: Tensor, estimate: Estimate) -> None:
+        wrong = (estimate.status < Status.NOT_FINITE) & ~estimate.fits
+        paths, self.count = estimate.paths[wrong], self.count + int(wrong.sum())
+        power = paths.gain.abs().square()
+        strong = paths.active & (power >= _STRONG * power[:, :1])
+        for axis, (low, high) in zip(self.on_edge, self.frame.window, strict=True):
+            inside = (getattr(paths, axis) - (low + high) / 2).abs() < (high - low) / 2 - _ON_THE_EDGE
+            self.on_edge[axis] += int((strong & ~inside).any(1).sum())
+        self.samples += samples[wrong][: max(1, _TRIAL_CELLS // self.frame.cells) - len(self.samples)].clone()
+
+    def _share_that_fits(self, frame: Frame) -> float:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return float(load_receiver("turbo", frame)(torch.stack(self.samples)).fits.double().mean())
+
+    def _trial(self, receiver: str) -> str | None:
+        """A setting under which most of these frames fit."""
+        band = "centred" if self.frame.band == "one_sided" else "one_sided"
+        try:
+            if self._share_that_fits(self.frame) > 1 - _COMMON:
+                return None if receiver == "turbo" else "they fit with receiver=turbo"
+            if self._share_that_fits(replace(self.frame, band=band)) > 1 - _COMMON:
+                return f"they fit with frame.band={band}"
+        except InputError:  # The frame is past the limits of the search.
+            pass
+        return None
+
+    def advice(self, stream: Stream, receiver: str) -> str:
+        """The likely causes, or else what to check."""
+        causes = list(filter(None, [self._trial(receiver)]))
+        for axis, count in self.on_edge.items():
+            if count > _COMMON * self.count:
+                window = list(getattr(self.frame, f"{axis}_window"))
+                causes.append(f"strong paths lie on the edge of frame.{axis}_window={window}, so widen that window")
+        if share := clipped_share(loudest(stream.recorded or stream.signal)):
+            causes.append(f"{share:.1%} of the samples are clipped, so lower the radio's gain")
+        return "; ".join(causes) or (
+            "check band, modulation, timing, noise_var, and that the search window and guard cover the channel"
+        )

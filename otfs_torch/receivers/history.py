@@ -1,0 +1,30 @@
+"""What the shipped receivers have gained since a release, so that what was stored with them still fits."""
+
+from collections.abc import Collection, Mapping
+from copy import deepcopy
+from typing import Any
+
+from otfs_torch.nested import flattened
+
+ADDED = ("finish.tails", "finish.phase")
+
+
+def _under(key: str, group: str) -> bool:
+    return f"{key}.".startswith(f"{group}.")
+
+
+def added_since(key: str, stored: Collection[str]) -> bool:
+    """Whether a receiver's dotted `key` belongs to a part that its `stored` keys are too old to have."""
+    return any(_under(key, part) and not any(_under(other, part) for other in stored) for part in ADDED)
+
+
+def as_stored(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A receiver's `config` without the parts that a `stored` one is too old to have."""
+    older, keys = deepcopy(dict(config)), flattened(stored, targets=True)
+    for part in ADDED:
+        group, name = part.split(".")
+        if added_since(part, keys) and name in (older.get(group) or ()):
+            del older[group][name]
+            if not older[group] and group not in stored:
+                del older[group]
+    return older

@@ -1,0 +1,117 @@
+"""The stage that takes an oscillator's phase noise out of the samples."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.paths import Paths, centred
+from otfs_torch.errors import number, whole
+from otfs_torch.solvers.path_fit import PathFit
+from otfs_torch.solvers.phase_walk import PhaseWalk
+from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
+from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.propagation import ExpectationPropagation
+from otfs_torch.stages.tails import SampleWeights
+from otfs_torch.tensors import energy, indices
+
+# The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
+_VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
+_SCREEN_STRIDE = 6
+# The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
+# in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
+_SLACK = (1e-2, 1e-3)
+
+
+class OscillatorPhase(nn.Module):
+    """r = exp(j phi) H s + noise, with phi a random walk whose linewidth is found from each frame.
+
+    Without it, paths beside the true ones explain the phase. So the phase is fitted with the paths, as a term of the
+    noise's covariance, and their deviations include the Doppler that a walk adds to all of them. The samples are then
+    turned back, and the symbols detected again. A frame that is as likely without a walk is left as it is.
+
+    Args:
+        modes: of the walk, which reach half as many Doppler bins. A wide Doppler window adds to them.
+        evidence: the logarithm of how much likelier a frame has to be with a walk.
+        rounds: of fitting paths and phase, and detecting.
+    """
+
+    def __init__(self, modes: int = 24, evidence: float = 5.0, rounds: int = 4) -> None:
+        super().__init__()
+        self.modes, self.evidence = whole("modes", modes, 1, 256), number("evidence", evidence, 0)
+        self.rounds = whole("rounds", rounds, len(_SLACK) + 1, MAX_STEPS)
+        self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=4, deaths=3)
+        self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
+
+    def _walk(self, state: State, noise: Tensor) -> tuple[PhaseWalk, Tensor]:
+        """The walk on the present response m, and r - m with the phase that was taken out put back to first order."""
+        frame, response = state.frame, state.channel.propagate(state.signal)
+        modes = max(self.modes, min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256))
+        walk = PhaseWalk.on(frame, modes, response.detach(), noise.detach(), state.recall(SampleWeights).weight)
+        error = state.samples - response
+        return walk, error if state.phase is None else error + 1j * response * state.phase
+
+    @torch.no_grad()
+    def _scores(self, state: State, variances: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
+        """-log p(r) and the noise's variance [B, G, L], for each of the `variances` and with 1 ... L paths kept."""
+        frame, paths = state.frame, centred(state.frame, state.channel.paths).strongest_first()
+        walk, error = self._walk(state, state.disturbance + slack)
+        evidence = walk.evidence(frame, state.radiated, error, paths, variances)
+        count = torch.arange(1, paths.gain.shape[1] + 1, device=error.device)
+        noise = (evidence.misfit / frame.cells).clamp(min=noise_floor(error)) + slack
+        scores = frame.cells * noise.log() + evidence.freedom + self.searcher.level(state) * count
+        noise = noise * frame.cells / (frame.cells - 2 * count).clamp(min=frame.cells / 2)
+        return torch.where(paths.active[:, None], scores, torch.inf).nan_to_num(torch.inf), noise
+
+    def _round(self, state: State, slack: float) -> State:
+        frame, variances = state.frame, state.noise_var.new_tensor(_VARIANCES)
+        scores, noises = (values[:, 1:].flatten(1) for values in self._scores(state, variances, slack))
+        best, paths = scores.argmin(1, keepdim=True), state.channel.paths.strongest_first()
+        slots = paths.gain.shape[1]
+        variance, noise = variances[1 + best[:, 0] // slots], noises.gather(1, best)[:, 0]
+        if state.noise_known:
+            noise = torch.maximum(noise, state.noise_var)
+
+        walk, error = self._walk(state, noise)
+        samples = walk.response + error
+        fit = PathFit(frame, samples, state.radiated, walk.whitening(variance))
+        state = state.with_paths(paths.only(torch.arange(slots, device=best.device) <= best % slots))
+        state = self.searcher(self.refiner(state, fit), fit)
+        # The paths have handed their share to the phase. A second step, at the new response, leaves less error.
+        state = state.with_phase(walk.phase(samples - state.channel.propagate(state.signal), variance))
+        walk, error = self._walk(state, noise)
+        linewidth = variance * frame.doppler_resolution / (2 * math.pi)
+        state = state.with_phase(walk.phase(error, variance), linewidth)
+
+        freedom = (frame.cells - 2 * state.paths.count - walk.modes.shape[1] / 2).clamp(min=frame.cells / 2)
+        left = (energy(state.residual) / freedom).clamp(min=noise_floor(error))
+        if state.noise_known:
+            return self.detector(state.replace(disturbance=torch.maximum(left, state.noise_var)))
+        return self.detector(state.replace(noise_var=left, disturbance=left))
+
+    def forward(self, state: State) -> State:
+        if not state.paths.count.any():
+            return state
+        variances = state.noise_var.new_tensor(_VARIANCES)
+        scores = self._scores(state, torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
+        needed = scores[:, 0] - self.evidence
+        rows = indices((scores[:, 1:].amin(1) < needed) & (state.paths.count > 0))
+        if not len(rows):
+            return state
+        part = state[rows]
+        for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
+            part = self._round(part, slack)
+        part = part.replace(paths=_with_common_doppler(part))
+        better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed[rows])
+        return state.put(rows[better], part[better])
+
+
+def _with_common_doppler(state: State) -> Paths:
+    """The paths, no surer of their Doppler than the walk allows: a line through it rises by sqrt(6/5 its variance)."""
+    paths = state.paths
+    if paths.doppler_std is None or state.linewidth_hz is None:
+        return paths
+    common = (1.2 * state.linewidth_hz / (2 * math.pi * state.frame.doppler_resolution)).sqrt()
+    return paths.replace(doppler_std=torch.maximum(paths.doppler_std, common[:, None] * paths.active))

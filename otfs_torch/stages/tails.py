@@ -1,0 +1,118 @@
+"""What the model leaves out of a real pulse, counted as noise."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import EffectiveChannel
+from otfs_torch.errors import number, whole
+from otfs_torch.solvers.path_fit import PathFit
+from otfs_torch.solvers.whitening import SampleWhitening
+from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
+from otfs_torch.stages.state import Memory, State
+from otfs_torch.tensors import abs2, constant, indices
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import kept_times
+
+_EVIDENCE = 6.0  # In log-likelihood. Frames of the circular model reach it about once in a thousand.
+_NOISE_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class SampleWeights(Memory):
+    """The `weight` [B, Q] of each sample: the deviation of the noise over that of all that disturbs the sample."""
+
+    weight: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        return cls(torch.ones_like(state.samples.real))
+
+
+@constant
+def _in_sending_order(frame: Frame) -> np.ndarray:
+    """The samples [blocks, block] in the order in which they go out."""
+    return np.argsort(kept_times(frame, torch.zeros(0, device="cpu")).numpy()).reshape(-1, frame.block)
+
+
+def crossing_power(channel: EffectiveChannel) -> Tensor:
+    """The variance [B, Q] of the model's error in each sample.
+
+    The model takes each block as circular. Taps that reach past its end, or past its prefix, meet other samples
+    than it believes.
+    """
+    frame, paths = channel.frame, channel.paths
+    order, half, prefix = _in_sending_order(frame, paths.gain), frame.block // 2, frame.prefix + frame.block_prefix
+    spectra = channel.in_frequency(paths.delay)[..., : frame.block]
+    gains = paths.gain[..., None] * frame.doppler_axis.vector(paths.doppler)
+    first, last = (abs2(torch.fft.ifft(gains[..., order[:, end]].mT @ spectra)) for end in (0, -1))
+    late = first[..., prefix + 1 : half + 1].flip(-1).cumsum(-1).flip(-1)
+    early = last[..., half + 1 :].cumsum(-1)
+    pad = torch.nn.functional.pad
+    power = pad(late, (0, frame.block - late.shape[-1])) + pad(early, (frame.block - early.shape[-1], 0))
+    if frame.whitens:  # The whitening filter spreads the error.
+        spread = abs2(torch.fft.ifft(1 / frame.delay_axis.noise_root(power)[: frame.block]))
+        power = torch.fft.ifft(torch.fft.fft(power) * torch.fft.fft(spread)).real.clamp(min=0)
+    return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()]
+
+
+def _likelihood(power: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
+    """The white noise [B] that best explains the residual's `power` [B, Q] beside `excess`, and its log-likelihood."""
+    noise = power.median(1, keepdim=True).values.clamp(min=noise_floor(power))
+    for _ in range(_NOISE_STEPS):
+        trust = (noise / (noise + excess)).square()
+        noise = (((power - excess) * trust).sum(1, keepdim=True) / trust.sum(1, keepdim=True)).maximum(noise / 4)
+    noise = noise.clamp(min=noise_floor(power))
+    return noise[:, 0], -(power / (noise + excess) + (noise + excess).log()).sum(1)
+
+
+class PulseTails(nn.Module):
+    """Search the paths again, with the samples at a frame's ends as uncertain as the pulse's tails make them.
+
+    The channel is modelled as circular, and a real pulse's tails cross the ends of a frame or block. Left in, that
+    error splits paths in two. A frame whose residual does not show it is left as it is, and so is every frame
+    with neither a prefix nor a pulse, as no radio sends that.
+
+    Args:
+        range_db: under a shaped pulse, a path has to explain this much of the frame's energy. Real filters are cut
+            short, and their ripple looks like weaker paths.
+        rounds: of weighing the samples and searching.
+    """
+
+    def __init__(self, range_db: float = 54.0, rounds: int = 2) -> None:
+        super().__init__()
+        self.least, self.rounds = 10 ** (-number("range_db", range_db, 0) / 10), whole("rounds", rounds, 1, 16)
+        self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=2, deaths=8)
+
+    def _weighed(self, state: State) -> tuple[SampleWhitening, Tensor]:
+        """The covariance with the tails, and how much likelier [B] it makes the residual than white noise does."""
+        power = abs2(state.residual)
+        excess = torch.zeros_like(power) if state.frame.doppler_axis.shaped else crossing_power(state.channel)
+        noise, likelihood = _likelihood(power, excess)
+        white = -state.frame.cells * (1 + power.mean(1).clamp(min=noise_floor(power)).log())
+        if state.noise_known:
+            noise = torch.maximum(noise, state.noise_var)
+        return SampleWhitening(noise, (1 + excess / noise[:, None]).rsqrt()), likelihood - white
+
+    def forward(self, state: State) -> State:
+        frame, shaped = state.frame, any(axis.shaped for axis in state.frame.axes)
+        if not (shaped or frame.length > frame.cells) or not state.paths.gain.numel():
+            return state
+        least = shaped * self.least * frame.cells
+        with torch.no_grad():
+            whitening, gain = self._weighed(state)
+            ripple = (whitening.noise * self.searcher.level(state) < least) & (state.paths.count > 1)
+            rows = indices(((gain > _EVIDENCE) | ripple) & (state.paths.count > 0))
+        if not len(rows):
+            return state
+        part = state[rows]
+        for _ in range(self.rounds):
+            with torch.no_grad():
+                whitening = self._weighed(part)[0]
+            fit = PathFit(frame, part.samples, part.radiated, whitening)
+            part = self.searcher(self.refiner(part, fit), fit, least / whitening.noise)
+        return state.put(rows, part.remember(SampleWeights(whitening.weight)))
