@@ -3,6 +3,7 @@
 import argparse
 import os
 import re
+import shlex
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -67,17 +68,14 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     name, path = arguments.command, None
     if _COMMANDS[name][1]:
         path, words = _split_path(name, words)
-    if arguments.config:
-        given = {word.partition("=")[0] for word in words}
-        from_file = settings.as_overrides(settings.read_settings(arguments.config))
-        words = [word for word in from_file if word.partition("=")[0] not in given] + words
-    words = list(spelling.for_hydra(words))
+    command = shlex.join(["otfs-torch", name, *(["--config", str(arguments.config)] * bool(arguments.config)), *words])
+    words = list(spelling.for_hydra((settings.words_of(arguments.config, words) if arguments.config else []) + words))
     with ExitStack() as stack:
         folder = arguments.config_dir and stack.enter_context(
             settings.readable_config_dir(arguments.config_dir.expanduser())
         )
         if name in _HYDRA_APPS:
-            launch.launch(name, words, folder)
+            launch.launch(name, words, command, folder)
             return
         config, typed = launch.compose(name, words, folder), set(map(spelling.key_of, words))
         extra: dict[str, list[object]] = {"plot": [path], "layout": [], "bench": []}

@@ -9,7 +9,7 @@ import torch
 
 from otfs_torch.channel import Hardware, Scenario
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
-from otfs_torch.receivers.loading import instantiate
+from otfs_torch.receivers.registry import instantiate
 from otfs_torch.waveform import Frame
 
 Config = Mapping[str, Any]

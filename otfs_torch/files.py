@@ -1,7 +1,9 @@
 """Reading text however it was saved, and writing files so that a crash loses nothing."""
 
 import codecs
+import hashlib
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -112,17 +114,18 @@ def locked(lock: Path, refusal: str | None = None) -> Iterator[None]:
         held = FileLock(lock, timeout=-1 if refusal is None else 0).acquire()
     except Timeout:
         raise InputError(refusal) from None
-    with held:
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                lock.unlink()
+    with held:  # The file stays: whoever waits for it would go on to hold a lock that no later process sees.
+        yield
 
 
 def claimed(output: Path, part: str = "") -> AbstractContextManager[None]:
     """Keep other live jobs from writing the file or folder `output`, or the same `part` of it."""
-    lock = output / f".job{part}.lock" if output.is_dir() else output.with_name(f".{output.name}.lock")
+    if output.is_dir():
+        lock = output / f".job{part}.lock"
+    else:  # Not beside the file, where it would be litter.
+        output.parent.mkdir(parents=True, exist_ok=True)
+        name = hashlib.sha256(os.fsencode(Path.home()) + os.fsencode(output.resolve())).hexdigest()[:24]
+        lock = Path(tempfile.gettempdir(), f"otfs-torch-{name}.lock")
     return locked(lock, f"another running job is writing to {output}: wait for it, or choose another out=")
 
 

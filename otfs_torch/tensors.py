@@ -124,6 +124,19 @@ def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], 
     return get
 
 
+def has_double(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`, cut to single precision first if it has no other."""
+    if not has_double(device):
+        values = values.to(
+            {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(values.dtype, values.dtype)
+        )
+    return values.to(device)
+
+
 def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:
     """`function(*batches)`, on as few frames at a time as stay in the cache at `each` elements a frame."""
     size, frames = max(1, _CACHE_ELEMENTS // each), len(batches[0])

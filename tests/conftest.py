@@ -19,9 +19,17 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def golden(data):
-    with np.load(data / "golden.npz") as file:
-        return {name: torch.from_numpy(file[name]) for name in file}
+def arrays(data):
+    def load(name):
+        with np.load(data / f"{name}.npz") as file:
+            return {key: torch.from_numpy(file[key]) for key in file}
+
+    return load
+
+
+@pytest.fixture(scope="session")
+def golden(arrays):
+    return arrays("golden")
 
 
 @pytest.fixture

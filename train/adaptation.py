@@ -63,7 +63,9 @@ class AdaptationModule(ReceiverModule):
         estimate, batch = self._decode(batch)
         frame, samples = self.receiver.frame.whitened, batch.samples.to(self.sample_type)
         samples = as_seen(frame, scaled(samples, (frame.cells / energy(samples)).sqrt()))
-        symbols = estimate.symbols if batch.bits is None else frame.constellation.map(batch.bits).to(samples)
+        symbols = (
+            estimate.symbols if batch.bits is None else frame.constellation.map(batch.bits, samples.dtype).to(samples)
+        )
         state = State.initial(frame, samples, torch.full_like(estimate.noise_var, 1e-3))
         state = state.replace(symbols=symbols, transmitter=transmitter_of(self.receiver))
         state = state if (response := response_of(self.receiver)) is None else response(state)

@@ -39,7 +39,8 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
 
     This is a variational bound on -log p(r). The bare residual would reward fitting the noise.
     """
-    llr, channel, alphabet = estimate.llr.double(), estimate.channel.to(batch.samples), frame.constellation
+    llr, channel = estimate.llr.to(batch.samples.dtype.to_real()), estimate.channel.to(batch.samples)
+    alphabet = frame.constellation
     points = alphabet.points(llr)
     logits = llr.unflatten(-1, (frame.num_symbols, -1)) @ alphabet.labels(llr).to(llr).T
     belief = logits.softmax(-1)

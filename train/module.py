@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from functools import partial
 from typing import Any
 
 import lightning
@@ -16,6 +17,7 @@ from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.nested import flattened
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.tensors import moved
 from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import Batch, Frames
@@ -84,10 +86,9 @@ class ReceiverModule(lightning.LightningModule):
         return DataLoader(range(self.validation_batches), batch_size=None)  # type: ignore[arg-type]
 
     def _decode(self, batch: Batch) -> tuple[Estimate, Batch]:
-        truth = batch.truth and batch.truth.map(lambda values: values.to(self.device))
-        batch = replace(
-            batch, samples=batch.samples.to(self.device), noise_var=batch.noise_var.to(self.device), truth=truth
-        )
+        to = partial(moved, device=self.device)
+        truth = None if batch.truth is None else batch.truth.map(to)
+        batch = replace(batch, samples=to(batch.samples), noise_var=to(batch.noise_var), truth=truth)
         own = self.receiver.frame
         self.receiver.frame = batch.frame or own
         try:

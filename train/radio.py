@@ -1,5 +1,6 @@
 """The parts of a receiver that stand for a radio, and the least-squares fit of its frequency response."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,10 +17,13 @@ from otfs_torch.stages import (
     State,
 )
 from otfs_torch.tensors import energy, gram, phasor
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.pulses import pulse_power
 
 _ROUNDS = 8
 _BEND = 0.02  # The deviation that the response's second differences are expected to have.
 _ELEMENTS = 1 << 21
+_UNFOLDED = 0.99  # The share of the power at a frequency that is its own, and no alias.
 
 
 def _modulation_of(receiver: Receiver) -> tuple[str, Modulation]:
@@ -87,14 +91,23 @@ def _best_knots(stage: RadioResponse, state: State) -> tuple[Tensor, Tensor]:
     return knots, products.diagonal()[:-1].real
 
 
+def _without_delay(frame: Frame, knots: Tensor, weight: Tensor) -> Tensor:
+    """`knots` over the response of their mean delay. Where a pulse's skirts fold over, that is no straight phase."""
+    axis, places = frame.delay_axis, np.linspace(-0.5, 0.5, len(knots)) + np.arange(-1, 2)[:, None]
+    power = pulse_power(axis.pulse, axis.rolloff, places) if axis.shaped else np.eye(3)[:, 1:2] + 0 * places
+    plain = weight.new_tensor(power[1] > _UNFOLDED * power.sum(0))
+    slope = (knots[1:] * knots[:-1].conj() * (weight * plain)[1:]).sum().angle()
+    turns = phasor(slope * (len(knots) - 1) * weight.new_tensor(places))
+    return knots / (turns * weight.new_tensor(power / power.sum(0))).sum(0)
+
+
 @torch.no_grad()
 def learn_response(stage: RadioResponse, state: State, count: int) -> None:
     """Fit the response and `count` paths a frame in turns. Its mean gain and delay are left to the paths."""
     for rounds_left in reversed(range(_ROUNDS)):
         knots, weight = _best_knots(stage, state)
         if rounds_left:  # The last fit has to stay as it is, with the paths that it was made for.
-            slope = (knots[1:] * knots[:-1].conj() * weight[1:]).sum().angle()
-            knots = knots * phasor(-slope * torch.arange(len(knots), device=knots.device))
+            knots = _without_delay(state.frame, knots, weight)
         size = ((knots.abs().square() * weight).sum() / weight.sum()).sqrt()
         stage.knots.copy_(torch.view_as_real(knots * (knots * weight).sum().sgn().conj() / size))
         if rounds_left:

@@ -9,13 +9,23 @@ from typing import Any
 import yaml
 from omegaconf import DictConfig, OmegaConf
 
+from otfs_torch.commands.choices import STORED
 from otfs_torch.commands.spelling import GROUPS, key_of
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
-from otfs_torch.receivers.loading import receiver_config, receiver_names, stored_config
+from otfs_torch.nested import flattened
+from otfs_torch.receivers.loading import receiver_config, receiver_names
 from otfs_torch.waveform import Frame
 
 _NESTED = ("data", "loss", "frontend")
+
+
+def _whole_receiver(given: dict[str, Any]) -> dict[str, Any]:
+    """With the config of its weights file, if it was chosen by one. Older configs say so by `weights` alone."""
+    path = given.pop(STORED, given.get("weights") if given.keys() == {"weights"} else None)
+    if path is None:
+        return {"name": "custom"} | given
+    return receiver_config(path, {k: v for k, v in flattened(given, targets=True).items() if k != "weights" or v})
 
 
 def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
@@ -36,8 +46,8 @@ def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dic
         check_keys(config[key], defaults[key], f"{key}.")
         config[key] = defaults[key] | config[key]
 
-    if "receiver" in groups and config["receiver"].keys() == {"weights"}:
-        config["receiver"] = stored_config(config["receiver"]["weights"])
+    if "receiver" in groups:
+        config["receiver"] = _whole_receiver(config["receiver"])
     dropped = [word for word in words if re.fullmatch(r"\++receiver\.(start|layer|finish)\.\w+=null", word)]
     if dropped and (name := config["receiver"].get("name")) in receiver_names():
         receiver_config(name, {key_of(word).removeprefix("receiver."): None for word in dropped})

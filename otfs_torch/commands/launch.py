@@ -1,7 +1,6 @@
 """Composing a command's config with Hydra, and running it as a job."""
 
 import os
-import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -74,9 +73,9 @@ def _command_line(arguments: Sequence[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
-def launch(name: str, arguments: Sequence[str], config_dir: Path | None = None) -> None:
-    """Run `simulate` or `train` as a Hydra app, with its launchers and sweepers."""
-    command, argv, pid = shlex.join(["otfs-torch", name, *arguments]), sys.argv, os.getpid()
+def launch(name: str, arguments: Sequence[str], command: str, config_dir: Path | None = None) -> None:
+    """Run `simulate` or `train` as a Hydra app, with its launchers and sweepers. `command` is what was typed."""
+    argv, pid = sys.argv, os.getpid()
 
     def task(config: DictConfig) -> float:
         sys.argv = argv  # Lightning starts DDP's other processes with the original command line.

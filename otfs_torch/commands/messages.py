@@ -54,7 +54,7 @@ def explain(error: BaseException) -> str | None:
         return "out of memory: use a smaller batch_size or frame"
     if options := getattr(error, "options", None):
         group, _, name = str(getattr(error, "missing_cfg_file", "")).rpartition("/")
-        return f"unknown {group} {name!r}: choose from {', '.join(options)}"
+        return f"unknown {group} {name!r}: choose from {', '.join(o for o in options if not o.startswith('_'))}"
     if isinstance(error, OSError) and library != "hydra":
         return f"{error.filename}: {error.strerror}" if error.filename else " ".join(text.split())
     if library == "omegaconf" and type(error).__name__ == "MissingMandatoryValue":

@@ -2,16 +2,20 @@
 
 import re
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
+from omegaconf import OmegaConf
 
-from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, override_value
+from otfs_torch.commands.choices import offered
+from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, key_of, override_value
 from otfs_torch.errors import InputError, warn
-from otfs_torch.files import read_text
+from otfs_torch.files import read_text, reading
+from otfs_torch.receivers.loading import is_file
+from otfs_torch.waveform.frame import DEFAULTS, OPTIONAL
 
 MAX_SETTINGS_BYTES = 1 << 20
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
@@ -79,13 +83,46 @@ def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]
         if not prefix and key in GROUPS:
             chosen = value.get("name") if isinstance(value, Mapping) else value
             if chosen is not None:
-                yield f"{key}={chosen if str(chosen).endswith('.safetensors') else str(chosen).lower()}"
+                yield f"{key}={chosen if is_file(str(chosen)) else str(chosen).lower()}"
             if isinstance(value, Mapping):
                 yield from as_overrides({k: v for k, v in value.items() if k != "name"}, f"{key}.")
         elif isinstance(value, Mapping) and prefix + key != "objective":
             yield from as_overrides(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}={override_value(value)}"
+
+
+def _is_saved(settings: Mapping[str, Any]) -> bool:
+    """Whether this is a whole config, as a run saves it."""
+    frame = settings.get("frame")
+    return "threads" in settings and isinstance(frame, Mapping) and frame.keys() >= DEFAULTS.keys() - set(OPTIONAL)
+
+
+def _replayed(saved: Mapping[str, Any], given: Collection[str]) -> Iterator[str]:
+    """A saved config's groups take the place of the presets, whose keys may be others."""
+    for key, value in saved.items():
+        if key in GROUPS and isinstance(value, Mapping):
+            if key not in given:
+                yield f"{key}={offered(key, 'saved', value)}"
+                # These two are spelled out, as the commands' own configs would otherwise win over them.
+                spelled = value if key == "frame" else {k: v for k, v in value.items() if k == "weights"}
+                yield from (f"++{word}" for word in as_overrides(spelled, f"{key}."))
+        elif key in ("link", "objective"):
+            yield from as_overrides({key: value}) if value else ()
+        elif key != "experiment":
+            yield from (f"++{word}" for word in as_overrides({key: value}))
+
+
+def words_of(path: Path, typed: Sequence[str]) -> list[str]:
+    """A file of settings as overrides, without those that the `typed` ones replace."""
+    settings, given = read_settings(path), set(map(key_of, typed))
+    if _is_saved(settings):
+        with reading(path, "a saved config"):  # As it was written: a user's own stage may have keys in any case.
+            saved: Any = OmegaConf.to_container(OmegaConf.create(read_text(path, MAX_SETTINGS_BYTES)))
+        words = _replayed(saved, given)
+    else:
+        words = as_overrides(settings)
+    return [word for word in words if key_of(word) not in given]
 
 
 @contextmanager

@@ -56,7 +56,7 @@ def _check_baseline(config: DictConfig) -> None:
     """Where the names of a sweep's receivers can be told in advance."""
     words = [f"{key}={value}" for key, value in (config.hydra.sweeper.get("params") or {}).items()]
     swept = {key_of(word): word.partition("=")[2] for word in (*words, *config.hydra.overrides.task)}
-    names = swept.get("receiver", config.receiver.name).split(",")
+    names = swept.get("receiver", config.receiver.get("name", "")).split(",")
     renamed = config.label is not None or swept.keys() & {"label", "receiver.name"}
     earlier = any(Path(config.hydra.sweep.dir).rglob(FILE_NAME))
     if not (renamed or earlier) and set(names) <= set(receiver_names()) and config.baseline not in (None, *names):

@@ -3,11 +3,14 @@
 import os
 import re
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
+from otfs_torch.commands.choices import receiver_choice
 from otfs_torch.errors import InputError
+from otfs_torch.receivers.loading import is_file
 
 GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware")
 PATH_KEYS = (
@@ -57,6 +60,12 @@ def _check_numbers(key: str, value: str, sweeping: bool) -> None:
         raise InputError(f"{key}={value} is several values: write {key}=[{value}] for a list, or add -m to sweep them")
 
 
+def _receivers(value: str, sweeping: bool) -> list[str]:
+    """The names in `receiver=`. A comma is part of a path that is quoted, or that exists."""
+    several = sweeping and not Path(value).is_file()
+    return [word.strip().strip("'\"") for word in (re.findall(r"""'.*?'|".*?"|[^,]+""", value) if several else [value])]
+
+
 def for_hydra(words: Sequence[str]) -> Iterator[str]:
     """Paths and names stay text, groups may be in any letter case, and an `objective` replaces the one before."""
     sweeping = any(w in ("-m", "--multirun") or re.match(r"\+?(experiment=(?!null)|hydra.mode=M)", w) for w in words)
@@ -68,8 +77,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield word
         elif key in TEXT_KEYS:
             yield f"{head}={_as_text(key, value, sweeping)}"
-        elif key == "receiver" and value.strip("'\"").lower().endswith(".safetensors"):
-            yield from ("receiver=_stored", f"receiver.weights={_as_text('receiver.weights', value, sweeping)}")
+        elif key == "receiver" and any(map(is_file, names := _receivers(value, sweeping))):
+            yield f"{head}={','.join(map(receiver_choice, names))}"
         elif key == "objective":
             yield from ("~objective", f"+objective={value}")
         elif key.startswith("objective."):

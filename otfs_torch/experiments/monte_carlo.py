@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from otfs_torch import __version__
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
 from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
-from otfs_torch.errors import InputError, flag, number, text, whole
+from otfs_torch.errors import InputError, flag, number, text, warn, whole
 from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
@@ -108,9 +109,12 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
     progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
     stores = [Store(folder / FILE_NAME, progress)]
-    if config["cache"] is not None:
+    if earlier := [version for version in progress.version.split("+") if version != __version__]:
+        unshared = ", and the cache is not used" * (config["cache"] is not None)
+        warn(f"{folder} holds batches from version {' and '.join(earlier)}: they are kept{unshared}")
+    elif config["cache"] is not None:
         cache = Path(text("cache", config["cache"])).expanduser()
-        stores.append(Store(cache / f"{progress.fingerprint}-{config['shard']}.json", progress))
+        stores.append(Store(cache / f"{progress.fingerprint}-{__version__}-{config['shard']}.json", progress))
     started()
     watch, starts = (
         Watch(frame, scenario, receiver, max(progress.snrs)),

@@ -12,6 +12,7 @@ from otfs_torch.errors import InputError
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.tally import Tally
 from otfs_torch.files import write_text
+from otfs_torch.waveform.frame import check_stored
 
 FORMAT = 1
 FILE_NAME = "progress.json"
@@ -19,7 +20,12 @@ FILE_NAME = "progress.json"
 
 @dataclass
 class Progress:
-    """`batches[snr][first frame]` is a tally. `inputs` is a digest of the weights and path table in use."""
+    """`batches[snr][first frame]` is a tally.
+
+    Attributes:
+        inputs: a digest of the weights and path table in use.
+        version: the releases that ran the batches, joined by `+`.
+    """
 
     config: dict[str, Any]
     inputs: str = ""
@@ -68,6 +74,8 @@ class Progress:
             mine = self.batches.setdefault(snr, {})
             mine |= {k: v for k, v in batches.items() if k not in mine or v["frames"] > mine[k]["frames"]}
         self.example = self.example or other.example
+        if other.batches:
+            self.version = "+".join(sorted({*self.version.split("+"), *other.version.split("+")}))
 
     def counted(self, snr: float) -> list[Tally]:
         """The tallies of a point in order, up to the one that reaches `target_errors`."""
@@ -93,8 +101,9 @@ class Progress:
             raise InputError(f"{path} is not the progress file of a run, or is damaged") from None
         if progress is None:
             raise InputError(f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
+        check_stored(progress.config["frame"])
         for snr, first, sums in entries:
-            progress.absorb(cls({}, batches={snr: {first: sums}}))
+            progress.absorb(cls({}, batches={snr: {first: sums}}, version=progress.version))
         return progress
 
 

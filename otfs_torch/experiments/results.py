@@ -30,6 +30,8 @@ _SHOWN = {
     "delay_over_crb": "delay/CRB",
     "doppler_over_crb": "Doppler/CRB",
     "nmse_db": "NMSE dB",
+    "median_nmse_db": "median",
+    "misfit_rate": "misfit",
     "iterations_per_frame": "iterations",
 }
 _SHORT = {

@@ -4,6 +4,7 @@ Every figure is a ratio of two sums over frames. Frames are the independent unit
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import torch
@@ -35,9 +36,12 @@ RATIOS = {
     "doppler_over_crb": ("doppler_excess", "detections", "root"),
     "delay_coverage": ("delay_covered", "with_std", "rate"),
     "doppler_coverage": ("doppler_covered", "with_std", "rate"),
+    "misfit_rate": ("misfits", "judged", "rate"),
 }
 MEANS = ("iterations", "unfinished", "seconds")
 _FEWEST_BATCHES = 3
+_NMSE_STEP, _NMSE_STEP_DB = "nmse#", 1.0  # The names and the width of the histogram's bins.
+_NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of runs.
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 
 
@@ -55,6 +59,8 @@ def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[st
         "false_alarms": matches.false_alarms,
         "channel_error": channel_error(frame, truth.paths, estimate.channel.to(truth.samples)).clamp(min=0),
         "channel_energy": channel_energy(frame, truth.paths),
+        "misfits": ~estimate.fits,
+        "judged": torch.ones_like(errors),  # Older batches have frames, and no verdict on them.
         "iterations": estimate.iterations,
         "unfinished": estimate.status >= Status.MAX_ITERATIONS,
         "delay_error": matches.delay_error.square().sum(1),
@@ -82,7 +88,20 @@ def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float)
         if top in values:
             for first, second in ((top, top), (top, bottom), (bottom, bottom)):
                 sums[f"{first}*{second}"] = float(values[first] @ values[second])
-    return sums | {"seconds": seconds}
+    nmse = (values["channel_error"] / values["channel_energy"])[values["channel_energy"] > 0]
+    steps = (10 * nmse.nan_to_num(1e9).clamp(1e-20, 1e9).log10() / _NMSE_STEP_DB).floor().long().tolist()
+    return sums | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()} | {"seconds": seconds}
+
+
+def _median_nmse_db(sums: Tally) -> float:
+    """From the histogram of the frames' own NMSE, if it counts them all."""
+    counts = sorted((int(name.removeprefix(_NMSE_STEP)), n) for name, n in sums.items() if name.startswith(_NMSE_STEP))
+    left = sum(count for _, count in counts) / 2
+    for step, count in counts if sums.get("judged") == sums["frames"] else ():
+        if count >= left:
+            return (step + left / count) * _NMSE_STEP_DB
+        left -= count
+    return math.nan
 
 
 def total(tallies: Iterable[Mapping[str, float]]) -> Tally:
@@ -113,8 +132,9 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
 
 
 def without_sensing(sums: Tally) -> Tally:
-    """The counts, and the sums behind no figure but the BER."""
+    """The counts, and the sums behind no figure but the BER and the misfits."""
     kept = {*COUNTS, *MEANS, "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
+    kept |= {"misfits", "judged", "misfits*misfits", "misfits*judged", "judged*judged"}
     return {name: value for name, value in sums.items() if name in kept}
 
 
@@ -123,6 +143,7 @@ def summarise(sums: Tally) -> dict[str, float]:
     row: dict[str, float] = {name: int(sums[name]) for name in COUNTS}
     for name, recipe in RATIOS.items():
         row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
+    row["median_nmse_db"] = _median_nmse_db(sums)
     return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
 
 
@@ -134,6 +155,8 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     top = RATIOS[name][0]
     one, other = ([part.get(top, math.nan) for part in side] for side in (first, second))
     value = sum(one) / sum(other) if sum(other) else math.nan
+    if value == 0:  # No scatter shows. The other's frames with errors are the events that this one did not have.
+        return 0.0, 0.0, _NONE_SEEN / max(sum(part["frame_errors"] for part in second), 1)
     # A few batches that hold all the errors would show no scatter.
     if math.isnan(value) or sum(x + y > 0 for x, y in zip(one, other, strict=True)) < _FEWEST_BATCHES:
         return value, math.nan, math.nan

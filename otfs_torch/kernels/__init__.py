@@ -6,18 +6,41 @@ imports Numba, so that waits until the kernel is needed.
 """
 
 import os
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from types import ModuleType
 
 import numpy as np
 import torch
 from torch import Tensor
 
 MAX_MOVE = 0.25  # Bins in one Newton step: the quadratic model of a lobe holds about this far.
+_COUNTERS: list[Counter[str]] = []
 
 
-def compiled_for(tensor: Tensor) -> bool:
-    """Whether to run a kernel on this input. OTFS_TORCH_KERNELS=0 keeps to torch."""
-    tracked = tensor.requires_grad and torch.is_grad_enabled()
-    return tensor.is_cpu and not tracked and os.environ.get("OTFS_TORCH_KERNELS") != "0"
+def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | None:
+    """The module of kernels of this `name`, or None where the torch form has to run. All solvers ask here.
+
+    Kernels run on a CPU, without gradients, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0.
+    """
+    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    if not suits or tracked or not all(t.is_cpu for t in inputs) or os.environ.get("OTFS_TORCH_KERNELS") == "0":
+        return None
+    for counter in _COUNTERS:
+        counter[name] += 1
+    return import_module(f"{__name__}.{name}")
+
+
+@contextmanager
+def kernels_run() -> Iterator[Counter[str]]:
+    """How often each module of kernels is chosen within this block, by any thread."""
+    _COUNTERS.append(Counter())
+    try:
+        yield _COUNTERS[-1]
+    finally:
+        _COUNTERS.pop()
 
 
 def array(tensor: Tensor) -> np.ndarray:

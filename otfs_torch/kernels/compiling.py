@@ -1,11 +1,10 @@
-"""Numba's settings: no GIL, a cache on disk wherever one can be written, and a notice while it compiles.
+"""Numba's settings: no GIL, a cache on disk wherever one can be written, and a notice while it compiles."""
 
-The cache knows only a kernel's own file. After changing one that others call, delete this package's __pycache__.
-"""
-
+import hashlib
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
@@ -14,10 +13,13 @@ from numba.core import event
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered, so that loops vectorise. NaN and infinity keep their meaning.
 _FAST = {"reassoc", "contract", "arcp", "nsz"}
+_SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:10]
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` when it is first called."""
+    # Numba files its cache by name and checks only the kernel's own source, not its callees' or their constants.
+    function.__qualname__ += f"_{_SOURCES}"
     compiled = numba.njit(function, nogil=True, fastmath=_FAST, error_model="numpy")
     with suppress(RuntimeError):  # Neither the package nor the user's cache folder can be written.
         compiled.enable_caching()

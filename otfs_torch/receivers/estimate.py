@@ -21,7 +21,7 @@ class Status(IntEnum):
 
     @property
     def decoded(self) -> bool:
-        """Whether the frame has results. Those of the other frames are zeros."""
+        """Whether the frame has results to use."""
         return self < Status.NOT_FINITE
 
     @property
@@ -32,7 +32,7 @@ class Status(IntEnum):
             "the last layer was reached before the stopping rule was met",
             "the samples or the noise level hold NaN or infinity",
             "all samples are zero",
-            "a stage produced NaN or infinity",
+            "the iteration ran away, or a stage produced NaN or infinity",
         )[self]
 
 

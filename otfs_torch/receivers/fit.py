@@ -19,6 +19,7 @@ _LOUD, _QUIET = 3.0, 0.1  # The residual over the noise level.
 _PEAK = 14.0  # Over log(cells): noise makes such a peak in one frame of a million.
 _PILOT, _PILOT_PER_PATH = 14.0, 2.5
 _FEWEST_EMPTY_CELLS = 8
+_DENSE_ALPHABET, _FEW_ERRORS = 16, 0.01
 # A radio's spurs and distortion are not white. They are let pass while they are this far under the frame's power, and
 # the squared distance to a decision boundary is this many times their variance.
 _SMALL, _SURE = 10**-2.2, 12.0
@@ -45,7 +46,8 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     - a path was found, and the pilot's response through the channel stands out of e (unless the truth was `told`);
     - e does not lean into the data's responses: |H^H e|^2 / tr(H^H H) is its mean power, as for white noise;
     - e has no peak on the grid that noise would not make, and is not far quieter in the empty cells;
-    - e is not far above the noise level.
+    - e is not far above the noise level;
+    - in QAM with neither empty cells nor a known noise level, few errors are expected. Some point is near to anything.
 
     The second and third are waived where e is far too small to turn a decision.
     """
@@ -64,6 +66,8 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     fits &= _evenly_spread(state, abs2(demodulate(frame, error)).flatten(1), left)
     fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
+    if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
+        fits &= (-state.llr.abs()).sigmoid().mean(1) < _FEW_ERRORS
     if told:
         return fits
 

@@ -7,6 +7,7 @@ from typing import Any
 from otfs_torch.nested import flattened
 
 ADDED = ("finish.tails", "finish.phase")
+RETUNED = {"omp": {"start.paths.threshold": 3.0, "start.paths.leak": 0.005}}  # With the values that they had.
 
 
 def _under(key: str, group: str) -> bool:
@@ -19,7 +20,7 @@ def added_since(key: str, stored: Collection[str]) -> bool:
 
 
 def as_stored(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A receiver's `config` without the parts that a `stored` one is too old to have."""
+    """A receiver's `config` without the parts, and with the values, that tell it from an older `stored` one."""
     older, keys = deepcopy(dict(config)), flattened(stored, targets=True)
     for part in ADDED:
         group, name = part.split(".")
@@ -27,4 +28,8 @@ def as_stored(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str,
             del older[group][name]
             if not older[group] and group not in stored:
                 del older[group]
+    for key, then in RETUNED.get(older.get("name", ""), {}).items():
+        group, name, last = key.split(".")
+        if keys.get(key) == then and last in (older[group].get(name) or ()):
+            older[group][name][last] = then
     return older

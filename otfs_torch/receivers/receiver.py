@@ -24,6 +24,8 @@ from otfs_torch.waveform.noise_colour import as_seen
 
 MAX_LAYERS = 10_000
 PARTS = ("start", "layer", "finish")
+# A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
+_RUN_AWAY, _WATCH_EVERY = 4.0, 20
 Stages = Mapping[str, nn.Module | None]
 
 
@@ -201,12 +203,14 @@ class Receiver(nn.Module):
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
         history = Recorder((*self.start, *self.layer), state, self.layers) if trace else None
-        states, numbers = [], []
+        states, numbers, least = [], [], torch.full_like(state.noise_var, torch.inf)
         for layer in range(self.layers):
             before, state = state, self.layer(state)
             if history:
                 history.record(live, layer, before, state)
             state = state.replace(layer=layer + 1)
+            if self.stop and (layer + 1) % _WATCH_EVERY == 0:
+                least[live] = torch.minimum(least[live], energy(state.residual).detach())
             if self.stop and (done := self.stop(before, state)).any():
                 iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
                 states.append(state[indices(done)])
@@ -214,11 +218,13 @@ class Receiver(nn.Module):
                 state, live = state[indices(~done)], live[~done]
                 if not len(live):
                     break
+        if len(live) and self.stop and self.layers > _WATCH_EVERY:
+            status[live[energy(state.residual) > _RUN_AWAY * least[live]]] = Status.DIVERGED
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
         estimate = self._estimate(state, status, iterations, history.result() if history else None)
-        return estimate.replace(fits=model_fits(state, self.told is not None))
+        return estimate.replace(fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED))
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)

@@ -15,7 +15,8 @@ _ALWAYS = ("objective", "inner_iterations", "penalty")
 class Recorder:
     """Asks each stage that has a method `trace(before, after)` for named values [B] after every layer.
 
-    Those named `objective.*` are terms of the objective, beside |r - S h|^2 / 2.
+    Those named `objective.*` are terms of the objective, beside |r - S h|^2 / 2 - rho |x|^2. The penalty rho and the
+    inner iterations are read from the state, whichever stage has set them.
     """
 
     def __init__(self, stages: Iterable[nn.Module], state: State, layers: int) -> None:
@@ -26,7 +27,9 @@ class Recorder:
     @torch.no_grad()
     def record(self, frames: Tensor, layer: int, before: State, after: State) -> None:
         """Note one layer of the `frames` that are still running."""
-        values = {name: value for report in self.reports for name, value in report(before, after).items()}
+        values = {"inner_iterations": after.inner_iterations, "penalty": after.penalty}
+        values["objective.penalty"] = -after.penalty * energy(after.symbols)
+        values |= {name: value for report in self.reports for name, value in report(before, after).items()}
         terms = [values.pop(name) for name in list(values) if name.startswith("objective.")]
         for name, value in (values | {"objective": sum(terms, energy(after.residual) / 2)}).items():
             if name not in self.curves:

@@ -56,7 +56,7 @@ def read_header(name: str | Path) -> dict[str, Any]:
         with safe_open(path, "pt") as file:
             header = {"config": {}, "modulations": []} | json.loads((file.metadata() or {})[_HEADER])
         version, header["frame"], header["config"] = header["format"], dict(header["frame"]), dict(header["config"])
-    except (SafetensorError, KeyError, TypeError, ValueError):
+    except (SafetensorError, KeyError, TypeError, ValueError, RecursionError):
         raise InputError(f"{path} is not a weights file: use the weights.safetensors that `train` writes") from None
     if version != FORMAT:
         raise InputError(f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch")

@@ -11,7 +11,7 @@ from otfs_torch.errors import InputError, positive, warn, whole
 from otfs_torch.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
 from otfs_torch.recordings.recording import Recording
-from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
+from otfs_torch.waveform.frame import check_stored
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
 META, DATA = ".sigmf-meta", ".sigmf-data"
@@ -90,8 +90,7 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
         info, captures = metadata["global"], metadata.get("captures") or [{}]
         kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
         _check(path, info, source, size)
-        if isinstance(layout := settings.get("layout"), str) and layout not in LAYOUT_KEYS:
-            raise ValueError(f"its layout {layout!r} is neither a known name nor written out")
+        check_stored(settings)
         header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
         late = captures[0].get("core:sample_start", 0) > info.get("core:offset", 0)
         if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):

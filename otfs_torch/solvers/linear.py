@@ -7,6 +7,7 @@ C = noise I + H diag(variance) H^H.
 import math
 from collections.abc import Callable
 from functools import cached_property
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -14,7 +15,7 @@ from torch import Tensor
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.cells import cell_views, cells_differ
 from otfs_torch.errors import InputError, choice
-from otfs_torch.kernels import array, compiled_for, tensor_like
+from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
 from otfs_torch.tensors import abs2, energy, gram, inner, scaled
 from otfs_torch.waveform import Frame
@@ -160,17 +161,16 @@ def _factor(gram: Tensor, ridge: Tensor) -> Tensor:
     return torch.linalg.cholesky_ex(matrix).L
 
 
-def _compiled(gram: Tensor, *others: Tensor) -> bool:
-    return gram.is_complex() and gram.shape[-1] <= _COMPILED_UP_TO and all(map(compiled_for, (gram, *others)))
+def _kernels(gram: Tensor, *others: Tensor) -> ModuleType | None:
+    return kernels_for("dense", gram, *others, suits=gram.is_complex() and gram.shape[-1] <= _COMPILED_UP_TO)
 
 
 def _solve(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
     """H^H C^-1 e and diag(H^H C^-1 H), from H^H H and H^H e [B, D, 1], real or complex."""
     ridge = _ridge(gram, variance, noise)
-    if _compiled(gram, matched, ridge):
-        from otfs_torch.kernels.dense import solve
-
-        solution, left = (tensor_like(v, ridge) for v in solve(array(gram.mT), array(ridge), array(matched[..., 0])))
+    if dense := _kernels(gram, matched, ridge):
+        solved = dense.solve(array(gram.mT), array(ridge), array(matched[..., 0]))
+        solution, left = (tensor_like(values, ridge) for values in solved)
     else:
         unit = torch.eye(gram.shape[-1], dtype=gram.dtype, device=gram.device)
         root = torch.linalg.solve_triangular(_factor(gram, ridge), unit, upper=False)
@@ -181,10 +181,8 @@ def _solve(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tu
 
 def _leak(gram: Tensor, rows: Tensor, ridge: Tensor) -> Tensor:
     """H L^-H [B, Q, D], from `rows` = H^T."""
-    if _compiled(gram, rows, ridge):
-        from otfs_torch.kernels.dense import leak
-
-        return tensor_like(leak(array(gram.mT), array(ridge), array(rows)), ridge).mT
+    if dense := _kernels(gram, rows, ridge):
+        return tensor_like(dense.leak(array(gram.mT), array(ridge), array(rows)), ridge).mT
     return torch.linalg.solve_triangular(_factor(gram, ridge).mH, rows.mT, upper=True, left=False)
 
 

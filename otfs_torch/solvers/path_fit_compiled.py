@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.kernels import array, compiled_for, tensor_like
+from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.atoms import packed
 from otfs_torch.solvers.basis import Basis, search_grid
 from otfs_torch.solvers.path_fit import (
@@ -76,7 +76,7 @@ class CompiledFit:
 def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
     """What to call `refine` and `best_candidate` on, starting from `paths`."""
     frame, whitening, diagonal = fit.frame, fit.whitening, isinstance(fit.whitening, DiagonalWhitening)
-    suits = compiled_for(fit.samples) and frame.cells <= _MOST_CELLS and not frame.whitens
+    suits = frame.cells <= _MOST_CELLS and not frame.whitens
     suits &= type(whitening) in (Whitening, DenseWhitening, SampleWhitening) or (
         diagonal and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
     )
@@ -86,17 +86,15 @@ def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
             and high - low <= _WIDEST
             and not (((position - (low + high) / 2).abs() > (high - low) / 2 + 1e-3) & paths.active).any()
         )
-    if not suits:
+    if not (kernels := kernels_for("fit", fit.samples, suits=suits)):
         return fit
-    from otfs_torch.kernels.fit import Model
-
     basis, spectrum, root = Basis(frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(frame.cells)
     blocks = np.arange(frame.N * diagonal)
     variance = whitening.variance.flatten(1) if isinstance(whitening, DiagonalWhitening) else whitening.noise[:, None]
     scale, nothing, turns = variance.rsqrt().expand(-1, frame.cells), spectrum[:, None][:, :0], None
     if isinstance(whitening, SampleWhitening):
         scale, turns = scale * whitening.weight, whitening.turns
-    model = Model(
+    model = kernels.Model(
         basis.delay.for_kernels(),
         basis.doppler.for_kernels(),
         array(fit.samples),

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.kernels import compiled_for
+from otfs_torch.kernels import kernels_for
 from otfs_torch.solvers.atoms import Problem, climb, factors, grid_peak, grid_power, shrink, solved_by, subtract
 from otfs_torch.tensors import indices
 
@@ -15,9 +15,7 @@ _CLIMB_STEPS = 6
 def coordinate_descent(problem: Problem, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:
     """The atoms [B, L] and the steps taken [B]. Each frame keeps its own place i in its list of atoms."""
     basis, target = problem.basis, problem.target
-    if compiled_for(target):
-        from otfs_torch.kernels import descent
-
+    if descent := kernels_for("descent", target):
         empty = np.zeros((len(target), max_atoms, 4))
         return solved_by(descent.coordinate_descent, problem, empty, max_steps, _CLIMB_STEPS)
     size = target.square().sum((1, 2))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.kernels import MAX_MOVE, compiled_for
+from otfs_torch.kernels import MAX_MOVE, kernels_for
 from otfs_torch.solvers.atoms import (
     Problem,
     climb,
@@ -237,9 +237,7 @@ def _groups(work: _Work) -> list[_Work]:
 
 def joint_newton(problem: Problem, atoms: Paths, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:
     """The atoms [B, L] and the steps taken [B], starting from `atoms`."""
-    if compiled_for(problem.target):
-        from otfs_torch.kernels import newton
-
+    if newton := kernels_for("newton", problem.target):
         rounding = 64 * torch.finfo(problem.target.dtype).eps
         tuning = newton.Tuning(_COVER, _RETRY_DAMPING, _GRID_LOSS, 1 / problem.basis.oversampling, rounding)
         start = packed(atoms, max(max_atoms, atoms.gain.shape[1]))

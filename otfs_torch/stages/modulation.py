@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.link import seeded_generator
 from otfs_torch.errors import InputError, whole
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2
+from otfs_torch.tensors import abs2, moved
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of
 
@@ -62,7 +62,7 @@ class LearnedDistortion(nn.Module):
         A linear detector takes that gain as 1, and only what is left as distortion.
         """
         shape, generator = (1 + _CALIBRATION_CELLS // frame.cells, frame.num_bits), seeded_generator(0)
-        symbols = frame.constellation.map(torch.randint(2, shape, generator=generator)).to(self.output.device)
+        symbols = moved(frame.constellation.map(torch.randint(2, shape, generator=generator)), self.output.device)
         sent, data = (samples_of(frame, frame.place(symbols, pilot)) for pilot in (True, False))
         gain = ((self(sent) * data.conj()).sum() / abs2(data).sum()).to(self.output.dtype.to_complex())
         torch.view_as_complex(self.output).div_(gain)

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from torch import Tensor
 
-from otfs_torch.errors import InputError, MismatchWarning, check_keys, choice, number
+from otfs_torch.errors import InputError, MismatchWarning, check_keys, number
 from otfs_torch.tensors import constant
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
@@ -286,11 +286,16 @@ DEFAULTS = {field.name: field.default for field in fields(Frame)}
 OPTIONAL = tuple(DEFAULTS)[tuple(DEFAULTS).index("layout") :]  # Stored files leave these out at their defaults.
 
 
+def check_stored(settings: Mapping[str, Any]) -> None:
+    """Refuse a frame's settings, as a file holds them, if they would have another file opened."""
+    if not isinstance(layout := settings.get("layout", "embedded"), Mapping) and str(layout).lower() not in LAYOUT_KEYS:
+        raise InputError(f"the stored layout {layout!r} is neither a known name nor written out")
+
+
 def stored_frame(settings: Mapping[str, Any]) -> Frame:
-    """The frame whose `settings()` a file holds. They cannot name another file, and were warned about when made."""
+    """The frame whose `settings()` a file holds. They were warned about when they were made."""
     check_keys(settings, DEFAULTS, "frame.")
-    if isinstance(layout := settings.get("layout"), str):
-        choice("stored frame.layout", layout, LAYOUT_KEYS)
+    check_stored(settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MismatchWarning)
         return Frame(**settings)

@@ -12,7 +12,7 @@ import torch
 
 import otfs_torch
 from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
-from otfs_torch.kernels import dense
+from otfs_torch.kernels import dense, kernels_run
 from otfs_torch.kernels.algebra import inner_products, inverse
 
 FRAMES = [Frame(), Frame(9, 15, band="centred", delay_pulse="rrc"), Frame(12, 10, block_prefix=3, guard=(3, "all"))]
@@ -23,16 +23,21 @@ RECEIVERS = {
     "two_step": {},
     "turbo": {},
 }
+EXPECTED = {"tuned": {"newton"}, "paper": {"newton"}, "paper_literal": {"descent", "dense"}}
+EXPECTED |= dict.fromkeys(("two_step", "turbo"), frozenset({"fit", "dense"}))
 
 
 @pytest.mark.parametrize("frame", FRAMES, ids=["paper", "shaped", "blocks"])
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_a_receiver_gives_the_same_without_kernels(name, frame, monkeypatch):
     sent, receiver = draw_frames(frame, RandomTargets(3, 2), 15, 6), load_receiver(name, frame, **RECEIVERS[name])
-    compiled = receiver(sent.samples, sent.noise_var, trace=True)
+    with kernels_run() as run:
+        compiled = receiver(sent.samples, sent.noise_var, trace=True)
+    assert set(run) == EXPECTED[name]
     monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")
-    plain = receiver(sent.samples, sent.noise_var, trace=True)
-    assert not torch.equal(compiled.llr, plain.llr)
+    with kernels_run() as run:
+        plain = receiver(sent.samples, sent.noise_var, trace=True)
+    assert not run
     assert torch.equal(compiled.trace.inner_iterations, plain.trace.inner_iterations)
     torch.testing.assert_close(compiled.symbols, plain.symbols, atol=1e-5, rtol=0)
     torch.testing.assert_close(vars(compiled.paths), vars(plain.paths), atol=1e-4, rtol=1e-4)
@@ -77,3 +82,15 @@ def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_pa
     )
     assert run.stdout.split() == ["1.0", "False"], run.stderr
     assert run.stderr.count("compiling") == 1
+
+
+def test_a_kernel_is_compiled_again_when_only_its_constant_changed(tmp_path):
+    folder = Path(otfs_torch.__file__).parent / "kernels"
+    package = Path(shutil.copytree(folder, tmp_path / "otfs_torch" / "kernels", ignore=lambda *_: ["__pycache__"]))
+    (package.parent / "__init__.py").touch()
+    caller = "from . import MAX_MOVE\nfrom .compiling import kernel\n\n@kernel\ndef move():\n    return MAX_MOVE\n"
+    (package / "caller.py").write_text(caller)
+    for value in ("0.25", "0.125"):
+        (package / "__init__.py").write_text(f"MAX_MOVE = {value}\n")
+        code = "from otfs_torch.kernels.caller import move; print(move())"
+        assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).strip() == value

@@ -84,10 +84,10 @@ def test_matrix_free_stages_match_the_dense_ones():
     assert free["nmse_db"] == pytest.approx(dense["nmse_db"], abs=1)
 
 
-def test_under_a_spread_pilot_turbo_neither_takes_paths_for_noise_nor_noise_for_paths():
+def test_under_a_spread_pilot_turbo_neither_takes_paths_for_noise_nor_noise_for_paths(arrays):
     frame = Frame(layout="spread")
     turbo = load_receiver("turbo", frame)
     # In these frames the data hide a path from the usual threshold.
-    hidden = draw_frames(frame, RandomTargets(3, 2), 18.24, 200, seed=1000)[torch.tensor([32, 68, 150, 173])]
-    assert torch.equal(turbo(hidden.samples).bits, hidden.bits)
+    hidden = arrays("hidden_paths")
+    assert torch.equal(turbo(hidden["samples"]).bits, hidden["bits"])
     assert turbo(draw_frames(frame, RandomTargets(0), 0, 60).samples).paths.count.sum() <= 2

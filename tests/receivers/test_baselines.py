@@ -50,6 +50,7 @@ def test_mp_against_maximum_likelihood(targets):
     sent, matrices, grids, decided = tiny_problem(targets, 400)
     words = torch.tensor(list(itertools.product((0, 1), repeat=12)))
     best = words[(matrices @ TINY.constellation.map(words).T - grids[..., None]).abs().square().sum(1).argmin(1)]
+    # A test below holds the messages themselves exact. On a graph with loops they leave 1.7% of bits off the best.
     assert (decided != best).double().mean() <= (0.02 if targets > 1 else 0)
     if targets > 1:  # It takes the other symbol in a cell for Gaussian, and so stays short of the best.
         assert (
@@ -98,8 +99,11 @@ def test_sbl_finds_a_lone_path_between_its_grid_points():
     frame = Frame()
     paths = Paths.of(*(torch.tensor([[value]], dtype=torch.float64) for value in (1.0, 0.73, -1.21)))
     samples = EffectiveChannel(frame, paths).send(torch.zeros(1, 65, dtype=torch.complex128))
-    found = load_receiver("sbl")(samples, 1e-4).paths
-    assert [found.count.item(), found.delay[0, 0], found.doppler[0, 0]] == pytest.approx([1, 0.73, -1.21], abs=0.02)
+    # It expects data to leak into its cells, and so stops early. Without that it is ten times as exact.
+    for options, error in (({}, 0.02), ({"start.paths.leak": 0, "start.paths.rounds": 30}, 2e-3)):
+        paths = load_receiver("sbl", **options)(samples, 1e-4).paths
+        found = [paths.count.item(), paths.delay[0, 0], paths.doppler[0, 0]]
+        assert found == pytest.approx([1, 0.73, -1.21], abs=error)
 
 
 @pytest.mark.parametrize("snr_db", [5, 15])
@@ -133,3 +137,18 @@ def test_on_ofdm_turbo_beats_one_tap_which_is_refused_elsewhere():
     )
     with pytest.raises(InputError, match="frame=ofdm"):
         load_receiver("one_tap")
+
+
+def test_omp_is_tuned_for_sensing_too():
+    sent = draw_frames(Frame(), RandomTargets(3, 2), 10, 300)
+    paths = load_receiver("omp")(sent.samples, sent.noise_var).paths
+    matches = associate(sent.paths, paths)
+    assert matches.false_alarms.sum() <= 0.25 * paths.count.sum()
+    assert matches.detected.sum() >= 0.93 * sent.paths.count.sum()
+
+
+def test_most_of_a_baselines_errors_are_its_partners():
+    sent = draw_frames(Frame(), RandomTargets(3, 2), 14, 100)
+    count = {name: errors(load_receiver(name), sent) for name in ("sbl", "sbl_ep", "sbl_mp", "mp")}
+    assert count["sbl_ep"] < 0.6 * count["sbl"]
+    assert count["sbl_mp"] < 0.3 * count["mp"]

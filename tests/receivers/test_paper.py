@@ -88,10 +88,9 @@ def test_solution_meets_the_optimality_conditions(frame):
     assert (on_atoms - 1).abs().max() < 0.005
 
 
-def test_atoms_on_the_edge_of_the_window_do_not_stall_the_prox(frame):
+def test_atoms_on_the_edge_of_the_window_do_not_stall_the_prox(frame, arrays):
     # In these frames a Newton step leaves the window, and goes uphill if it is merely cut short.
-    sent = draw_frames(frame, RandomTargets(targets=1), 10, 214)[torch.tensor([83, 186, 213])]
-    assert (load_receiver("paper", frame)(sent.samples, sent.noise_var).status == Status.CONVERGED).all()
+    assert (load_receiver("paper", frame)(**arrays("window_edge")).status == Status.CONVERGED).all()
 
 
 def test_ordinary_objective_does_not_rise_at_a_fixed_penalty(frame):
@@ -128,3 +127,20 @@ def test_unrolled_with_the_papers_coefficients_is_the_paper(frame):
 def test_momentum_is_fistas():
     assert [Fista()(t) for t in range(4)] == pytest.approx([0, 0, 0.28175, 0.43404], abs=1e-5)
     assert Fista(cap=0.3)(50) == 0.3
+
+
+def test_a_frame_whose_gains_run_away_says_so(frame, arrays):
+    given = arrays("runs_away")
+    estimate = load_receiver("paper_literal", frame)(**given)
+    assert estimate.residual_var > 50 * given["noise_var"]
+    assert (estimate.status.tolist(), estimate.fits.tolist()) == ([Status.DIVERGED], [False])
+
+
+def test_the_trace_follows_the_state_whichever_stage_sets_it(frame):
+    class Own(torch.nn.Module):
+        def forward(self, state):
+            return state.replace(penalty=state.penalty + 1, inner_iterations=state.inner_iterations * 0 + 7)
+
+    receiver = load_receiver("tuned", frame, layers=3, **{"layer.symbols": Own()})
+    trace = receiver(*unit_frames(frame, RandomTargets(), 15, 1), trace=True).trace
+    assert (trace.penalty.tolist(), trace.inner_iterations.tolist()) == ([[1, 2, 3]], [[7, 7, 7]])

@@ -13,23 +13,29 @@ from otfs_torch import Frame, InputError, RandomTargets, Status, draw_frames, lo
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.metrics import associate
 
-NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo", "neural", "mp", "omp", "sbl"]
+NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo", "neural", "mp", "omp", "sbl", "one_tap"]
+OFDM = {"waveform": "ofdm", "block_prefix": 2, "layout": "scattered"}
+
+
+def frame_for(name, **settings):
+    return Frame(**settings | (OFDM if name == "one_tap" else {}))
 
 
 def quick(name, frame=None, **options):
-    return load_receiver(name, frame, **({"layers": 12} if name == "paper" else {}) | options)
+    return load_receiver(name, frame or frame_for(name), **({"layers": 12} if name == "paper" else {}) | options)
 
 
-@pytest.fixture(scope="module")
-def sent():
-    return draw_frames(Frame(), RandomTargets(), 15, 6)
+@pytest.fixture
+def sent(request):
+    name = request.node.callspec.params.get("name") if hasattr(request.node, "callspec") else None
+    return draw_frames(frame_for(name), RandomTargets(), 15, 6)
 
 
 @pytest.mark.parametrize("name", NAMES)
 def test_batch_company_shape_and_chunks_do_not_matter(name, sent):
     together = quick(name)(sent.samples.view(2, 3, -1), sent.noise_var.view(2, 3))
     alone = quick(name)(sent.samples[4], float(sent.noise_var[4]))
-    assert together.bits.shape == (2, 3, 130)
+    assert together.bits.shape == (2, 3, frame_for(name).num_bits)
     assert alone.iterations == together.iterations[1, 1]
     torch.testing.assert_close(alone.symbols, together.symbols[1, 1], atol=1e-6, rtol=0)
     torch.testing.assert_close(alone.paths.gain, together.paths.gain[1, 1], atol=1e-6, rtol=0)
@@ -61,14 +67,14 @@ def test_bad_frames_get_a_status_and_spare_the_others(name, sent):
     assert not estimate.paths.active[[0, 2, 3]].any()
     torch.testing.assert_close(estimate.llr[[1, 4, 5]], clean.llr[[1, 4, 5]], atol=1e-4, rtol=1e-5)
     assert quick(name)(samples[2]).status == Status.NO_SIGNAL
-    assert quick(name)(samples[:0]).bits.shape == (0, 130)
+    assert quick(name)(samples[:0]).bits.shape == (0, frame_for(name).num_bits)
 
 
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.filterwarnings("ignore:noise_var is over")
-def test_degenerate_input_stays_finite(name, dtype, frame, generator):
-    clean = draw_frames(frame, RandomTargets(1), 200, 1)
+def test_degenerate_input_stays_finite(name, dtype, generator):
+    clean = draw_frames(frame_for(name), RandomTargets(1), 200, 1)
     odd = torch.stack([torch.ones(128), torch.eye(128)[3], torch.randn(128, generator=generator)])
     for noise_var in (None, 0.0, 1e9):
         estimate = quick(name)(torch.cat([clean.samples, odd]).to(dtype), noise_var)
@@ -99,10 +105,11 @@ def test_single_precision_gives_the_same_decisions(name, frame):
 
 
 @pytest.mark.parametrize("name", [*NAMES, "paper_literal"])
-def test_no_tensor_is_made_on_the_default_device(name, sent):
+def test_no_tensor_is_made_on_the_default_device(name, sent, monkeypatch):
     """With `meta` as the default, a tensor that does not follow the input's device meets a CPU one and fails."""
     options = {"layers": 1, "layer.prox.max_steps": 9} if name == "paper_literal" else {}
-    receiver = quick(name, Frame(carrier_frequency=1e9), **options)  # A frame with no cached constants.
+    receiver = quick(name, frame_for(name, carrier_frequency=1e9), **options)  # One with no cached constants.
+    monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")  # As on any other device.
 
     class OnlyCpu(TorchDispatchMode):
         def __torch_dispatch__(self, function, types, args=(), kwargs=None):

@@ -11,7 +11,7 @@ import torch
 import yaml
 from safetensors.torch import load_file
 
-from otfs_torch import Frame, load_receiver
+from otfs_torch import Frame, __version__, load_receiver
 from otfs_torch.receivers import build_receiver
 
 COUNTS = ("snr_db", "frames", "bit_errors", "frame_errors", "detections", "false_alarms")
@@ -57,16 +57,21 @@ def test_a_half_finished_run_resumes(name, settings, shell):
     after = json.loads(Path(name, "progress.json").read_text())["batches"]["6.0"]
     assert (len(before), len(after)) == (2, 4)
     assert all(after[first] == batch for first, batch in before.items())  # Times included, so none was run again.
-    shown = 2 if name == "paper" else None  # Its iterates depend on rounding.
-    assert [r[:shown] for r in counts(f"{name}/results.csv")] == [r[:shown] for r in counts(f"{name}/finished.csv")]
+    assert counts(f"{name}/results.csv") == counts(f"{name}/finished.csv")
+    assert "batches from version 0.1.0" in shell.err
 
 
-def test_a_cache_still_serves(shell):
+def test_a_cache_is_left_as_it_is_and_does_not_serve_another_version(shell):
     (cached,) = Path("cache").iterdir()
-    shell("simulate", "receiver=turbo", *RUN, "frame=sdr", "scenario=three_close", "cache=cache", "out=run")
-    then, now = (json.loads(path.read_text())["batches"] for path in (Path("turbo/progress.json"), cached))
-    assert len(now["6.0"]) == 4
-    assert now["6.0"]["0"] == then["6.0"]["0"]
+    before = cached.read_text()
+    shell("simulate", "receiver=unrolled", *RUN, "known_noise=false", "out=run")
+    fingerprint = next(csv.DictReader(Path("run/results.csv").read_text().splitlines()))["config"]
+    shutil.copy("unrolled/progress.json", f"cache/{fingerprint}-0.json")
+    shell("simulate", "receiver=unrolled", *RUN, "known_noise=false", "cache=cache", "out=again")
+    then, now = (json.loads(Path(name, "progress.json").read_text()) for name in ("unrolled", "again"))
+    assert now["version"] == __version__ != then["version"]
+    assert now["batches"]["6.0"]["0"]["seconds"] != then["batches"]["6.0"]["0"]["seconds"]
+    assert cached.read_text() == before
 
 
 def test_a_half_finished_training_resumes(shell):

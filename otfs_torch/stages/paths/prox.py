@@ -69,8 +69,7 @@ class AnmProx(nn.Module):
         return state.replace(paths=uncentred(state.frame, atoms)).remember(memory)
 
     def trace(self, before: State, after: State) -> dict[str, Tensor]:
-        norm = self.eta(before) * after.paths.gain.abs().sum(1)
-        return {"objective.atomic_norm": norm, "inner_iterations": after.recall(ChannelMemory).inner_iterations}
+        return {"objective.atomic_norm": self.eta(before) * after.paths.gain.abs().sum(1)}
 
 
 class MergeAtoms(nn.Module):

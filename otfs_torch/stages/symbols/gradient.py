@@ -41,12 +41,6 @@ class SymbolMemory(Memory):
         return cls(torch.zeros_like(state.symbols), zero, zero, zero, state.symbols[:, :0])
 
 
-def penalty_trace(state: State) -> dict[str, Tensor]:
-    """rho, and its term of the objective."""
-    penalty = state.recall(SymbolMemory).penalty
-    return {"penalty": penalty, "objective.penalty": -penalty * energy(state.symbols)}
-
-
 class SymbolStep(nn.Module):
     """x <- project(x~ + step (H^H (r - H x~) + 2 rho x) / beta), with x~ = x + momentum (x - x_previous).
 
@@ -101,9 +95,6 @@ class SymbolStep(nn.Module):
             moved = ahead + scaled(descent, size)
             previous, symbols = symbols, state.frame.constellation.project(moved, softness)
         return state.replace(symbols=symbols).remember(memory.replace(previous_symbols=previous))
-
-    def trace(self, before: State, after: State) -> dict[str, Tensor]:
-        return penalty_trace(after)
 
     def _with_curvature(self, state: State) -> SymbolMemory:
         memory = state.recall(SymbolMemory)

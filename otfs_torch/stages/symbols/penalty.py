@@ -3,12 +3,12 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from otfs_torch.errors import number, positive, whole
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.gradient import SymbolMemory, penalty_trace
+from otfs_torch.stages.symbols.gradient import SymbolMemory
 from otfs_torch.tensors import energy
 
 
@@ -48,6 +48,3 @@ class StartPenalty(nn.Module):
 
     def forward(self, state: State) -> State:
         return state.remember(state.recall(SymbolMemory).replace(penalty=self.penalty(state)))
-
-    def trace(self, before: State, after: State) -> dict[str, Tensor]:
-        return penalty_trace(after)

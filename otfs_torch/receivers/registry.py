@@ -1,0 +1,81 @@
+"""Building a receiver's parts: our own from a registry, and a user's through Hydra.
+
+A weights file is held to the registry, so it can name nothing else.
+"""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from otfs_torch import stages
+from otfs_torch.errors import InputError
+from otfs_torch.receivers.receiver import PARTS
+
+REGISTRY = {
+    f"otfs_torch.stages.{name}": getattr(stages, name) for name in stages.__all__ if name not in ("State", "Memory")
+}
+_DEEPEST = 8
+
+
+def _is_plain(value: Any) -> bool:
+    items = value if isinstance(value, Sequence) and not isinstance(value, str) else [value]
+    return all(item is None or isinstance(item, str | int | float) for item in items)
+
+
+def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
+    """The first setting under `key` that is neither a plain value nor a registered class with its own arguments."""
+    if not isinstance(part, Mapping):
+        return None if _is_plain(part) else f"{key}={part}"
+    target = part.get("_target_")
+    if not isinstance(target, str) or target not in REGISTRY or depth > _DEEPEST:
+        return f"{key}={part}" if target is None else f"{key}._target_={target}"
+    named = [name for name, p in inspect.signature(REGISTRY[target]).parameters.items() if p.kind < p.VAR_POSITIONAL]
+    for name, value in part.items():
+        if name != "_target_" and name not in named:
+            return f"{key}.{name}={value}"
+        if found := _foreign(value, f"{key}.{name}", depth + 1):
+            return found
+    return None
+
+
+def foreign_setting(config: Mapping[str, Any]) -> str | None:
+    """The first setting of a receiver's config that the registry cannot build, if there is one."""
+    for key, value in config.items():
+        parts = value if key in PARTS and isinstance(value, Mapping) else {"": value}
+        for name, part in parts.items():
+            if found := _foreign(part, f"{key}.{name}".rstrip(".")):
+                return found[:200]
+    return None
+
+
+def _registered(part: Any) -> Any:
+    if not isinstance(part, Mapping):
+        return list(part) if isinstance(part, Sequence) and not isinstance(part, str) else part
+    arguments = {name: _registered(value) for name, value in part.items() if name != "_target_"}
+    try:
+        return REGISTRY[part["_target_"]](**arguments)
+    except TypeError as error:
+        raise InputError(f"cannot build the receiver: {error}") from error
+
+
+def instantiate(config: Any, what: str, **arguments: Any) -> Any:
+    """Hydra's `instantiate`, with a one-line error. It runs whatever the config names, so it is for users' own."""
+    from hydra import errors, utils
+
+    try:
+        return utils.instantiate(config, _convert_="all", **arguments)
+    except errors.InstantiationException as error:
+        cause = error.__cause__
+        if isinstance(cause, InputError):
+            raise cause from None
+        reasons = [str(cause or error).partition("\nAre you sure")[0].partition("\nfull_key")[0]]
+        while cause and (cause := cause.__cause__):
+            reasons += [str(cause)] * (str(cause) not in reasons[0])
+        raise InputError(f"cannot build the {what}: {' '.join(' '.join(reasons).split())}") from error
+
+
+def built(part: Any) -> Any:
+    """The object that a part of a config describes. Anything but a mapping is that object already."""
+    if not isinstance(part, Mapping):
+        return part
+    return instantiate(part, "receiver") if _foreign(part, "") else _registered(part)
