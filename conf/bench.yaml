@@ -3,13 +3,14 @@ defaults:
   - frame: paper
   - scenario: targets
 
-receivers: [lmmse, paper, tuned, unrolled, neural, turbo]
+receivers: [lmmse, paper, tuned, unrolled, neural, turbo]  # Names, YAML files or weights files.
 others:  # More rows, each on a frame of its own; null leaves them out.
   spread: {frame: {layout: spread}, receivers: [neural, turbo], frames: 400}
   large: {frame: {M: 128, N: 128}, receivers: [lmmse, turbo], frames: 8}
 snr_db: 15
 frames: 2000
 reference_frames: 3  # The dense reference takes about 20 s for each; 0 leaves it out.
+counted_frames: 8  # On which operations are counted; 0 leaves that out.
 known_noise: true
 seed: 0
 out: null  # A CSV for the table.

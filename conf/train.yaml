@@ -13,7 +13,7 @@ data:
   targets: [1, 2, 3]  # null keeps the scenario's.
   modulations: null  # To take in turns; null keeps the frame's.
   batch_size: 192
-  file: null  # A recording to train on in place of simulated frames, with loss.residual alone.
+  file: null  # A file from `dataset` to train on; or a recording, with loss.residual alone.
 loss: {bits: 1.0, channel: 1.0, residual: 0.0}
 known_noise: true  # Whether the receiver is told the noise variance.
 freeze: []  # Patterns of parameters to leave as they are.
@@ -34,3 +34,5 @@ hydra:
   sweep: {dir: "${out}"}
   output_subdir: null  # The job writes .hydra itself, once it is accepted.
   job: {name: train}
+  callbacks:
+    report: {_target_: otfs_torch.commands.train_report.ReportTrainings}

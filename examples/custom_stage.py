@@ -23,8 +23,7 @@ class NeuralSymbolStep(nn.Module):
         moved = state.symbols + state.channel.match(state.residual) / peak
         noise = state.noise_var.log10()[:, None].expand(moved.shape)
         features = torch.stack([moved.real, moved.imag, noise], -1)
-        # Parameters stay in single precision; the state follows the samples.
-        correction = torch.view_as_complex(self.network(features.float())).to(moved.dtype)
+        correction = torch.view_as_complex(self.network(features))
         symbols = state.frame.constellation.project(moved + 0.1 * correction)
         return state.replace(symbols=symbols, previous_symbols=state.symbols)
 

@@ -18,6 +18,7 @@ from otfs_torch.files import MAX_LOADED_BYTES, check_loadable, reading
 
 _DEEPEST = 8  # Structs and cells within each other.
 _COMPRESSED = 15
+HDF5 = (".h5", ".hdf5")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class StoredArray:
 
 
 def open_arrays(path: Path, wanted: Sequence[str] = ()) -> dict[str, StoredArray]:
-    """The arrays of an .npy, .npz or .mat by name, such as `rx`, `capture.samples` or `runs{2}`.
+    """The arrays of an .npy, .npz, .mat or HDF5 file by name, such as `rx`, `capture.samples` or `runs{2}`.
 
     Args:
         wanted: the variables to keep to, if a file that is read whole is too large.
@@ -48,9 +49,9 @@ def open_arrays(path: Path, wanted: Sequence[str] = ()) -> dict[str, StoredArray
         return _open_npz(path)
     import h5py
 
-    if not h5py.is_hdf5(path):
+    if not h5py.is_hdf5(path) and path.suffix.lower() not in HDF5:
         return _open_mat(path, wanted)
-    with reading(path, "a MATLAB v7.3 file"), h5py.File(path, "r") as file:
+    with reading(path, "a MATLAB v7.3 or HDF5 file"), h5py.File(path, "r") as file:
         return dict(_hdf5_members(path, file, "", 0))
 
 
@@ -144,12 +145,14 @@ def _hdf5_members(path: Path, node: Any, name: str, depth: int) -> Iterator[tupl
         else:
             check_loadable(path, math.prod(node.chunks or [0]) * node.dtype.itemsize)
             kind = "c" if node.dtype.names == ("real", "imag") else node.dtype.kind
-            yield name, StoredArray(node.shape[::-1], kind, partial(_read_hdf5, path, node.name))
+            order = 1 if path.suffix.lower() in HDF5 else -1
+            yield name, StoredArray(node.shape[::order], kind, partial(_read_hdf5, path, node.name, order))
 
 
-def _read_hdf5(path: Path, name: str, index: tuple[slice, ...]) -> np.ndarray:
+def _read_hdf5(path: Path, name: str, order: int, index: tuple[slice, ...]) -> np.ndarray:
     import h5py
 
-    with reading(path, "a MATLAB v7.3 file"), h5py.File(path, "r") as file:
-        part = np.asarray(file[name][index[::-1]]).T
+    with reading(path, "a MATLAB v7.3 or HDF5 file"), h5py.File(path, "r") as file:
+        part = np.asarray(file[name][index[::order]])
+    part = part.T if order < 0 else part
     return part["real"] + 1j * part["imag"] if part.dtype.names else part

@@ -21,6 +21,7 @@ _COMMANDS = {
     "simulate": ("run receivers on simulated frames; -m sweeps", None),
     "receive": ("decode a .npz, .npy, .mat, SigMF or cf32 file", "FILE"),
     "transmit": ("write a waveform and its bits", "FILE"),
+    "dataset": ("write simulated frames with their labels, as .npz, .mat or .h5", "FILE"),
     "train": ("train an unrolled receiver", None),
     "adapt": ("learn a radio's amplifier and filters from its recording", "FILE"),
     "plot": ("draw a folder of `simulate`, or a result of `receive`", "PATH"),
@@ -68,6 +69,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     name, path = arguments.command, None
     if _COMMANDS[name][1]:
         path, words = _split_path(name, words)
+    if name == "bench":  # It takes a list where the others take one.
+        words = [re.sub(r"^receiver=(.*)", r"receivers=[\1]", word) for word in words]
     command = shlex.join(["otfs-torch", name, *(["--config", str(arguments.config)] * bool(arguments.config)), *words])
     words = list(spelling.for_hydra((settings.words_of(arguments.config, words) if arguments.config else []) + words))
     with ExitStack() as stack:

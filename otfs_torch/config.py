@@ -8,12 +8,16 @@ from typing import Any
 import torch
 
 from otfs_torch.channel import Hardware, Scenario
+from otfs_torch.channel.link import seeded
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
+from otfs_torch.presets import overridden, preset
+from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.waveform import Frame
 
 Config = Mapping[str, Any]
 _DERIVED = ("pilot_region", "guard", "delay_window", "doppler_window")
+_INITIAL_WEIGHTS = 1 << 31  # A key for random numbers that no block of frames has.
 
 
 def build_frame(config: Config) -> Frame:
@@ -58,6 +62,27 @@ def build_hardware(config: Config) -> Hardware | None:
     """The impairments of a command's config; None if they are ideal."""
     parts = (config.get("hardware") or {}).items()
     return Hardware(**{k: instantiate(v, "hardware") if isinstance(v, Mapping) else v for k, v in parts}) or None
+
+
+def load_frame(name: str = "paper", **overrides: Any) -> Frame:
+    """The frame that `frame=NAME` gives on the command line, with other values for some of its keys."""
+    return build_frame(with_own_guard(preset("frame", name) | overrides, [f"frame.{key}" for key in overrides]))
+
+
+def load_scenario(name: str = "targets", **overrides: Any) -> Scenario:
+    """The scenario of `scenario=NAME`."""
+    return build_scenario(preset("scenario", name) | overrides)
+
+
+def load_hardware(name: str, **overrides: Any) -> Hardware | None:
+    """The impairments of `hardware=NAME`, with overrides by dotted key; None if they are ideal."""
+    return build_hardware({"hardware": overridden(preset("hardware", name), overrides, name)})
+
+
+def receiver_of(config: Config, frame: Frame) -> Receiver:
+    """The receiver of a command's config. The `seed` also draws the initial weights of a user's own network."""
+    with seeded(config.get("seed", 0), _INITIAL_WEIGHTS):
+        return build_receiver(config["receiver"], frame)
 
 
 def thread_count(config: Config) -> int | None:

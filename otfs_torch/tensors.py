@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -37,6 +37,24 @@ class Bundle:
     def _size(self) -> int:
         first = next(iter(self._batched().values()))
         return len(first) if isinstance(first, Tensor) else first._size()
+
+    def __len__(self) -> int:
+        """The size of the first dimension."""
+        return self._size()
+
+    def __bool__(self) -> bool:
+        return True
+
+    def tensors(self) -> Iterator[Tensor]:
+        """Every tensor, those of nested bundles included."""
+        for value in self._batched().values():
+            yield from [value] if isinstance(value, Tensor) else value.tensors()
+
+    def to(self, like: Tensor | torch.device | torch.dtype | str) -> Self:
+        """On a device, in a precision, or on those of the tensor `like`. Real tensors stay real, and integers whole."""
+        if isinstance(like, Tensor):
+            return self.map(lambda values: in_precision(values, like.dtype).to(like.device))
+        return self.map(lambda values: in_precision(values, like) if isinstance(like, torch.dtype) else values.to(like))
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Apply `function` to every tensor."""
@@ -128,13 +146,21 @@ def has_double(device: torch.device) -> bool:
     return device.type != "mps"
 
 
+def in_precision(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Real or complex `values` in the precision of `dtype`. Others stay as they are."""
+    real = dtype.to_real()
+    return (
+        values.to(real.to_complex())
+        if values.is_complex()
+        else values.to(real)
+        if values.is_floating_point()
+        else values
+    )
+
+
 def moved(values: Tensor, device: torch.device) -> Tensor:
     """`values` on `device`, cut to single precision first if it has no other."""
-    if not has_double(device):
-        values = values.to(
-            {torch.float64: torch.float32, torch.complex128: torch.complex64}.get(values.dtype, values.dtype)
-        )
-    return values.to(device)
+    return (values if has_double(device) else in_precision(values, torch.float32)).to(device)
 
 
 def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:

@@ -1,31 +1,33 @@
 """The manual's samples and the notebooks run, and its links lead somewhere."""
 
 import re
-import shlex
 from pathlib import Path
 
 import nbformat
 import pytest
 from nbclient import NotebookClient
+from samples import blocks, commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if "tutorial" not in p.name], ids=lambda path: path.name)
 def test_samples_run(page, shell):
-    """`python` and `sh` blocks run, in order. `bash` blocks take long, so their settings are only composed."""
-    text, names = page.read_text(encoding="utf-8"), {}
-    for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+    """`python` and `sh` blocks run, in order. `bash` blocks take long, so their settings are only composed.
+
+    CI runs the tutorials from the wheel.
+    """
+    names = {}
+    for language, block in blocks(page):
         if language == "python":
             exec(block, names)
         elif language == "yaml":
             Path(block.split()[1]).write_text(block)  # Its first line is a comment with its name.
-        for line in block.replace("\\\n", "").splitlines() if language in ("sh", "bash") else ():
-            program, *words = shlex.split(line, comments=True) or [""]
-            if program == "otfs-torch" and language == "sh":
+        for words in commands(block) if language in ("sh", "bash") else ():
+            if language == "sh":
                 shell(*words)
-            elif program == "otfs-torch" and words[0] in ("simulate", "train"):
+            elif words[0] in ("simulate", "train"):
                 single = (word for word in words if word != "-m" and "range(" not in word)
                 first_choices = (word if "[" in word else word.split(",")[0] for word in single)
                 assert "receiver:" in shell(*first_choices, "--cfg", "job")

@@ -2,8 +2,18 @@
 
 from otfs_torch.train.adaptation import Adaptation, adapt
 from otfs_torch.train.data import RecordedFrames, SimulatedFrames
+from otfs_torch.train.dataset import SimulatedDataset
 from otfs_torch.train.losses import Loss
 from otfs_torch.train.module import ReceiverModule
 from otfs_torch.train.run import fit
 
-__all__ = ["Adaptation", "Loss", "ReceiverModule", "RecordedFrames", "SimulatedFrames", "adapt", "fit"]
+__all__ = [
+    "Adaptation",
+    "Loss",
+    "ReceiverModule",
+    "RecordedFrames",
+    "SimulatedDataset",
+    "SimulatedFrames",
+    "adapt",
+    "fit",
+]

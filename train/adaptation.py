@@ -152,7 +152,7 @@ def adapt(
     def filters() -> None:
         if paths is not None and (stage := response_of(receiver)) is not None:
             batch = frames.trained_on(max(1, _RESPONSE_CELLS // receiver.frame.cells))
-            state = module.decoded(batch).map(lambda values: values.to(_doubled(values.dtype)))
+            state = module.decoded(batch).to(torch.float64)
             learn_response(stage, state, paths)
 
     if paths is not None:
@@ -164,7 +164,3 @@ def adapt(
     save_weights(receiver.eval().requires_grad_(False), weights, command)
     before, after = float(residuals[0].mean()), float(residuals[-1].mean())
     return Adaptation(weights, len(residuals[0]), before, after, len(residuals) > 1)
-
-
-def _doubled(dtype: torch.dtype) -> torch.dtype:
-    return {torch.float32: torch.float64, torch.complex64: torch.complex128}.get(dtype, dtype)

@@ -14,7 +14,7 @@ from otfs_torch.tensors import uniform
 from otfs_torch.waveform import Frame
 
 # `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.
-_TRAINING, _VALIDATION = 0, 1
+_TRAINING, _VALIDATION, DATASET, DROPOUT = range(4)
 MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
 
 
@@ -65,12 +65,13 @@ class SimulatedFrames:
         whole("data.batch_size", self.batch_size, len(self.targets or [0]), MAX_BATCH_CELLS // self.frame.cells)
 
     def training(self, step: int, rank: int) -> Batch:
-        return self._draw(step, seeded_generator(self.seed, _TRAINING, step, rank))
+        return self.draw(step, seeded_generator(self.seed, _TRAINING, step, rank))
 
     def validation(self, index: int) -> Batch:
-        return self._draw(index, seeded_generator(self.seed, _VALIDATION, index, 0))
+        return self.draw(index, seeded_generator(self.seed, _VALIDATION, index, 0))
 
-    def _draw(self, index: int, generator: torch.Generator) -> Batch:
+    def draw(self, index: int, generator: torch.Generator) -> Batch:
+        """Batch number `index`, with all its randomness from `generator`."""
         first, frame = index * self.batch_size, self.frame
         if self.modulations:
             frame = replace(frame, modulation=self.modulations[index % len(self.modulations)])
@@ -88,13 +89,19 @@ class SimulatedFrames:
 
 @dataclass(frozen=True)
 class RecordedFrames:
-    """Frames without truth: `samples` [F, Q] and `noise_var` [F]. The last tenth is kept for validation."""
+    """Given frames: `samples` [F, Q] and `noise_var` [F]. The last tenth is kept for validation.
+
+    Attributes:
+        bits: those that were sent [F, bits], if they are known.
+        labels: the whole truth, for the losses that need it.
+    """
 
     samples: Tensor
     noise_var: Tensor
     batch_size: int = 192
     seed: int = 0
     bits: Tensor | None = None
+    labels: Transmission | None = None
 
     def __post_init__(self) -> None:
         whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[-1])
@@ -123,4 +130,5 @@ class RecordedFrames:
         return self._batch(torch.arange(min(self._split, most)))
 
     def _batch(self, rows: Tensor) -> Batch:
-        return Batch(self.samples[rows], self.noise_var[rows], bits=None if self.bits is None else self.bits[rows])
+        truth, bits = self.labels and self.labels[rows], None if self.bits is None else self.bits[rows]
+        return Batch(self.samples[rows], self.noise_var[rows], truth, bits=bits)

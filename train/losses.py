@@ -72,7 +72,10 @@ class Loss:
             total = total + self.residual * residual_loss(frame, estimate, batch)
         if self.bits or self.channel:
             if batch.truth is None:
-                raise InputError("a recording has no truth: set loss.bits=0 loss.channel=0 loss.residual=1")
+                raise InputError(
+                    "these frames have no labels: use a file from `otfs-torch dataset`, "
+                    "or set loss.bits=0 loss.channel=0 loss.residual=1"
+                )
             total = total + self.bits * bit_loss(frame, estimate, batch.truth)
             total = total + self.channel * channel_loss(frame, estimate, batch.truth)
         return total.mean()

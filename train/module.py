@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from otfs_torch.channel.link import seeded
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.nested import flattened
@@ -20,7 +21,7 @@ from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.tensors import moved
 from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
-from otfs_torch.train.data import Batch, Frames
+from otfs_torch.train.data import DROPOUT, Batch, Frames
 from otfs_torch.train.losses import Loss
 
 
@@ -34,7 +35,7 @@ class ReceiverModule(lightning.LightningModule):
         weight_decay: draws coefficients back to their rules. Gradients do not see paths appear and vanish, and
             without it coefficients drift where that matters.
         known_noise: whether the receiver is told the noise level.
-        freeze: patterns that name parameters to leave as they are.
+        freeze: patterns that name parameters to leave as they are, beside those that are frozen already.
         frame_clip: the most that one frame's gradient may be, in units of a typical frame's.
     """
 
@@ -55,7 +56,7 @@ class ReceiverModule(lightning.LightningModule):
         super().__init__()
         if not list(receiver.parameters()):
             raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
-        self.receiver, self.frames, self.loss = receiver.train().requires_grad_(), frames, loss
+        self.receiver, self.frames, self.loss = receiver.train().thaw(), frames, loss
         self.known_noise, self.frozen = (
             flag("known_noise", known_noise),
             [freeze] if isinstance(freeze, str) else list(freeze),
@@ -66,7 +67,7 @@ class ReceiverModule(lightning.LightningModule):
             for parameter in matches:
                 parameter.requires_grad_(False)
         if not any(parameter.requires_grad for parameter in receiver.parameters()):
-            raise InputError("freeze leaves nothing to train")
+            raise InputError("freeze leaves nothing to train, or all parameters were frozen already")
         mixed = set(getattr(frames, "modulations", None) or ())
         receiver.modulations = sorted(mixed.union(receiver.modulations))
         for modulation in mixed:
@@ -89,32 +90,39 @@ class ReceiverModule(lightning.LightningModule):
         to = partial(moved, device=self.device)
         truth = None if batch.truth is None else batch.truth.map(to)
         batch = replace(batch, samples=to(batch.samples), noise_var=to(batch.noise_var), truth=truth)
-        own = self.receiver.frame
-        self.receiver.frame = batch.frame or own
+        if self.receiver.told and truth is None:
+            raise InputError(f"{self.receiver.name} is told the {self.receiver.told}, and these frames have no labels")
+        own, self.receiver.frame = self.receiver.frame, batch.frame or self.receiver.frame
+        told = getattr(truth, self.receiver.told) if self.receiver.told else None
         try:
-            return self.receiver(
-                batch.samples.to(self.sample_type), batch.noise_var if self.known_noise else None
-            ), batch
+            noise_var = batch.noise_var if self.known_noise else None
+            return self.receiver(batch.samples.to(self.sample_type), noise_var, truth=told), batch
         finally:
             self.receiver.frame = own
 
-    def _training_batch(self, index: int) -> Batch:
+    def _step(self, index: int) -> int:
         group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
-        return self.frames.training(self.global_step * group + index % group, self.global_rank)
+        return self.global_step * group + index % group
+
+    def _training_batch(self, index: int) -> Batch:
+        return self.frames.training(self._step(index), self.global_rank)
 
     def training_step(self, index: int) -> Tensor:
-        with frames_clipped(self.receiver, self.frame_clip):
+        # Dropout follows the step's number too, so that a resumed run does what a straight one would have.
+        keys = getattr(self.frames, "seed", 0), DROPOUT, self._step(index), self.global_rank
+        with seeded(*keys), frames_clipped(self.receiver, self.frame_clip):
             estimate, batch = self._decode(self._training_batch(index))
         loss = self.loss(batch.frame or self.receiver.frame, estimate, batch)
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
-        return loss + 0 * sum(parameter.sum() for parameter in self.parameters())
+        return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
 
     def validation_step(self, index: int) -> None:
         estimate, batch = self._decode(self.frames.validation(index))
         values = {"val_loss": self.loss(batch.frame or self.receiver.frame, estimate, batch)}
         if truth := batch.truth:
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
+        if truth and self.receiver.told != "paths":
             values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
 
@@ -128,7 +136,7 @@ class ReceiverModule(lightning.LightningModule):
         # One singular frame must not undo the run.
         for parameter in self.parameters():
             if parameter.grad is not None:
-                parameter.grad.nan_to_num_(0, 0, 0)
+                parameter.grad = parameter.grad.resolve_conj().nan_to_num_(0, 0, 0)
 
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""

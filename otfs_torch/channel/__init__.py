@@ -10,6 +10,7 @@ from otfs_torch.channel.hardware import (
     IqImbalance,
     PhaseNoise,
     Quantiser,
+    Transmitter,
 )
 from otfs_torch.channel.link import Transmission, add_noise, draw_frames
 from otfs_torch.channel.paths import Paths
@@ -34,6 +35,7 @@ __all__ = [
     "RandomTargets",
     "Scenario",
     "Transmission",
+    "Transmitter",
     "add_noise",
     "draw_frames",
     "effective_response",

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 import torch
@@ -136,6 +137,19 @@ class EffectiveChannel(Bundle):
         """H^T [..., D, Q] from data cells to samples, and H^H H [..., D, D]. Dense."""
         rows = self.cell_responses(data_only=True)
         return rows, gram(rows)
+
+    def data_matrix(self) -> Tensor:
+        """H [..., Q, D]: `send` without the pilot, as a dense matrix."""
+        return self.data_system[0].mT
+
+    @property
+    def taps(self) -> Tensor:
+        """The gains of a channel that was read off the pilot, as a grid [..., delays, Dopplers]."""
+        return self.paths.gain.unflatten(-1, (-1, self.run))
+
+    def with_taps(self, taps: Tensor) -> Self:
+        """This channel with other `taps`, in the same places."""
+        return self.replace(paths=Paths.of(taps.flatten(-2), self.paths.delay, self.paths.doppler))
 
     def matrix(self) -> Tensor:
         """H_eff [..., MN, MN] on grids flattened as l * N + k. For inspection: it is dense."""

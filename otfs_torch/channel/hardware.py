@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, choice, number, positive, whole
+from otfs_torch.precision import mixed_precision
 from otfs_torch.tensors import abs2, complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
 
@@ -16,6 +17,20 @@ class Impairment(nn.Module):
     """`forward(samples, frame, generator)`. A `transmitting` one acts before the channel, others after the noise."""
 
     transmitting = False
+
+
+class Transmitter(Impairment):
+    """Any `module` from samples [B, Q] to samples as the radio. The same one can be the belief of a `Modulation`."""
+
+    transmitting = True
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, samples: Tensor, frame: Frame | None = None, generator: torch.Generator | None = None) -> Tensor:
+        with mixed_precision(self, samples):
+            return self.module(samples).to(samples)
 
 
 class Amplifier(Impairment):

@@ -1,5 +1,7 @@
 """Simulated frames: random bits through a scenario's paths, in noise."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +38,14 @@ def seeded_generator(*keys: int) -> torch.Generator:
     """A CPU generator whose stream is independent for each tuple of non-negative keys."""
     seed = np.random.SeedSequence(whole("seed", keys[0]), spawn_key=keys[1:]).generate_state(1, np.uint64)
     return torch.Generator("cpu").manual_seed(int(seed[0]))
+
+
+@contextmanager
+def seeded(*keys: int) -> Iterator[None]:
+    """Seed torch's global generator, which a network's initial weights and dropout use, within this block alone."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seeded_generator(*keys).initial_seed())
+        yield
 
 
 def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:

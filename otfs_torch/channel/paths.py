@@ -71,16 +71,6 @@ class Paths(Bundle):
             slots = int(self.count.max()) if power.numel() else 0
         return self.only(self.active).map(lambda values: pad_to(values.gather(-1, order), slots))
 
-    def to(self, like: Tensor) -> Self:
-        """On the device and in the precision of `like`."""
-        real = like.dtype.to_real()
-
-        def convert(values: Tensor) -> Tensor:
-            kind = real.to_complex() if values.is_complex() else real
-            return values.to(like.device, values.dtype if values.dtype == torch.bool else kind)
-
-        return self.map(convert)
-
 
 def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:
     """d(k) [..., Q]; on the paper's frame exp(j 2 pi m k / Q)."""

@@ -7,11 +7,10 @@ import torch
 
 from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
 from otfs_torch.commands.train import placement, recorded_frames
-from otfs_torch.config import Config, tensor_type
+from otfs_torch.config import Config, receiver_of, tensor_type
 from otfs_torch.errors import InputError, text, whole
 from otfs_torch.plots.canvas import save
 from otfs_torch.plots.distortion import distortion_figure, response_figure
-from otfs_torch.receivers import build_receiver
 from otfs_torch.recordings import frames_of
 from otfs_torch.train import adapt
 from otfs_torch.train.adaptation import FEWEST_FRAMES
@@ -24,12 +23,12 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
     like, recording, folder = tensor_type(config), recording_of(config, path), Path(text("out", config["out"]))
     frame = frame_of(config, recording, typed)
-    receiver = build_receiver(config["receiver"], frame)
+    receiver = receiver_of(config, frame)
     equip(receiver, config["paths"] is not None)
     blocks = frames_of(
         stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]
     )
-    bits = None if config["bits"] is None else sent_bits(config, path, frame)
+    bits = None if config["bits"] is None else sent_bits(config, recording, frame)
     frames = recorded_frames(blocks, config["batch_size"], config["seed"], bits)
 
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}

@@ -19,6 +19,8 @@ _TITLES = {
     "dense_solves": "dense solves",
     "latency_ms": "latency ms",
     "peak_mb": "peak MB",
+    "parameters": "parameters",
+    "mflop_per_frame": "MFLOP/frame",
     "ber": "BER",
     "detection_rate": "detected",
     "false_alarm_rate": "false",

@@ -55,6 +55,9 @@ def _job(name: str, command: str, config: DictConfig) -> float:
                 return train.run(settings, folder, command, set(map(key_of, words)), started)
             from otfs_torch.commands import simulate
 
+            settings["chosen"] = {
+                group: runtime.runtime.choices.get(group) for group in ("frame", "scenario", "hardware")
+            }
             return simulate.run(settings, folder, runtime.mode == RunMode.MULTIRUN, started)
 
 

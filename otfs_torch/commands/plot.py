@@ -1,40 +1,57 @@
 """`otfs-torch plot`: tables and figures of a run or a sweep, or the targets in a result of `receive`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from otfs_torch.config import Config
-from otfs_torch.errors import InputError, text
+from otfs_torch.errors import InputError, check_keys, text
 from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
 from otfs_torch.files import reading
-from otfs_torch.plots.canvas import save
+from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import draw
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import read_result
 
 
-def report(folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None) -> None:
+def report(
+    folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None, x: str | None = None
+) -> None:
     """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
     curves, out = gather(folder), out or folder
+    if x is not None:
+        check_keys([x], {key for curve in curves for key in curve.values} - {"snr_db"})
+        curves = [replace(curve, swept=[*curve.swept, x]) for curve in curves]
     rows = [row for curve in curves for row in curve.rows()]
     write_csv(out / "summary.csv", rows)
     print(table(rows))
     if baseline is not None and (pairs := paired_rows(curves, baseline)):
         write_csv(out / "paired.csv", pairs)
         print(table(pairs, {name: name for name in pairs[0]}))
-    names = curves[0].progress.config["figures"] or None if figures is None else figures
-    print("wrote", out / "summary.csv", *(path.name for path in draw(curves, out, names)))
+    names = curves[0].progress.config["figures"] or None if figures is None and x is None else figures
+    print("wrote", out / "summary.csv", *(path.name for path in draw(curves, out, names, x)))
 
 
 def run(config: Config, path: Path) -> None:
     """Plot a folder of `simulate` or a JSON file of `receive`."""
+    with printed_in(config["columns"]):
+        _plot(config, path)
+
+
+def _plot(config: Config, path: Path) -> None:
     out = None if config["out"] is None else Path(text("out", config["out"]))
     if path.is_dir():
-        report(path, config["figures"], config["baseline"], out)
+        report(
+            path,
+            config["figures"],
+            config["baseline"],
+            out,
+            None if config["x"] in (None, "snr_db") else text("x", config["x"]),
+        )
     elif path.exists():
-        if config["figures"] is not None or config["baseline"] is not None:
-            raise InputError(f"figures and baseline are for a folder of `simulate`, and {path} is a file")
+        if any(config[key] is not None for key in ("figures", "baseline", "x")):
+            raise InputError(f"x, figures and baseline are for a folder of `simulate`, and {path} is a file")
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
         result = read_result(path)

@@ -13,11 +13,12 @@ from tqdm import tqdm
 from otfs_torch.commands.causes import Misfits
 from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
 from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
-from otfs_torch.config import Config, tensor_type
+from otfs_torch.config import Config, receiver_of, tensor_type
 from otfs_torch.errors import InputError, text, warn
 from otfs_torch.files import check_output
 from otfs_torch.frontend import FrontEnd
-from otfs_torch.receivers import Estimate, Status, build_receiver
+from otfs_torch.receivers import Estimate, Status
+from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
 from otfs_torch.waveform import Frame
@@ -107,12 +108,13 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Decode `path`, print a summary and write the files in `out`."""
     like, recording = tensor_type(config), recording_of(config, path)
     frame = frame_of(config, recording, typed)
-    receiver = build_receiver(config["receiver"], frame).to(like.device)
+    receiver = receiver_of(config, frame).to(like.device)
+    warn_if_untrained(receiver)
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     stream, sync = stream_of(config, recording, frame), front_end_of(config)
     closing: Record = {"sample_rate": stream.step * frame.sample_rate}
-    summary, outputs = _Summary(sent_bits(config, path, frame), Misfits(frame)), _outputs(config["out"])
+    summary, outputs = _Summary(sent_bits(config, recording, frame), Misfits(frame)), _outputs(config["out"])
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name, closing)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))

@@ -38,11 +38,15 @@ def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Fr
     return frame
 
 
-def sent_bits(config: Config, path: Path, frame: Frame) -> np.ndarray | None:
-    """[frames, bits] from `bits`, or from the file that `transmit` left beside the recording."""
+def sent_bits(config: Config, recording: Recording, frame: Frame) -> np.ndarray | None:
+    """[frames, bits] from `bits`, from a dataset's labels, or from the file that `transmit` left beside it."""
     if config["bits"] is not None:
         return read_bits(text("bits", config["bits"]), frame.num_bits)
-    return read_bits(bits_path(path), frame.num_bits) if bits_path(path).exists() and not config["start"] else None
+    if (stored := recording.labels.get("bits")) and stored.shape[1:] == (frame.num_bits,):
+        first = config["start"] // frame.cells
+        return stored.read((slice(first, config["frames"] and first + config["frames"]), slice(None)))
+    beside = bits_path(recording.path)
+    return read_bits(beside, frame.num_bits) if beside.exists() and not config["start"] else None
 
 
 def front_end_of(config: Config) -> FrontEnd | Literal[False]:

@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import Callback, LambdaCallback
+from omegaconf import OmegaConf
 
 from otfs_torch.commands.source import frame_of
-from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
-from otfs_torch.receivers import build_receiver, load_receiver
+from otfs_torch.files import write_text
+from otfs_torch.receivers import load_receiver
+from otfs_torch.receivers.registry import foreign_setting, instantiate
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
+from otfs_torch.recordings.dataset_file import labels_of
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
 from otfs_torch.train.data import Frames
 from otfs_torch.waveform import Frame
@@ -74,15 +78,22 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
     if recording.noise_var is None:  # The loss needs it.
         frames = replace(frames, noise_var=load_receiver("turbo", frame)(frames.samples).noise_var)
-    return frame, frames
+    return frame, replace(frames, labels=labels_of(recording, frame, frames.samples, frames.noise_var))
+
+
+def _named_in_one_word(config: Config, weights: Path) -> Path:
+    """The weights, if they can rebuild their receiver. One with a user's own code gets a YAML file beside them."""
+    if not foreign_setting(config):
+        return weights
+    own = {**config, "weights": weights.name, "code": config.get("code") or str(Path.cwd())}
+    write_text(path := weights.with_name("receiver.yaml"), OmegaConf.to_yaml(own))
+    return path
 
 
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
     like, (frame, frames) = tensor_type(config), _frames(config, typed)
-    receiver = build_receiver(config["receiver"], frame)
-    if receiver.told:
-        raise InputError(f"{receiver.name} is a bound, which cannot be trained")
+    receiver = receiver_of(config, frame)
     options = {
         key: config[key]
         for key in (
@@ -96,13 +107,15 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
         )
     }
     module = ReceiverModule(receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options)
-    trainer = placement(torch.device(config["device"]), config["trainer"])
-    trainer["callbacks"] = [
-        LambdaCallback(on_fit_start=lambda trainer, _: started() if trainer.is_global_zero else None)
-    ]
+    trainer = placement(torch.device(config["device"]), instantiate(config["trainer"], "trainer"))
+    own = trainer.get("callbacks") or []
+    own = list(own.values()) if isinstance(own, dict) else own if isinstance(own, list) else [own]
+    if not all(isinstance(callback, Callback) for callback in own):
+        raise InputError("trainer.callbacks must be Lightning callbacks: give each its _target_")
+    trainer["callbacks"] = [LambdaCallback(on_fit_start=lambda t, _: started() if t.is_global_zero else None), *own]
     weights = fit(
         module, folder, flag("tensorboard", config["tensorboard"]), command, config["threads"] or 1, **trainer
     )
     if module.trainer.is_global_zero:
-        print(f"use the result with: receiver={receiver.name} receiver.weights={weights}")
+        print(f"use the result with: receiver={_named_in_one_word(config['receiver'], weights)}")
     return float(module.trainer.callback_metrics.get("val_loss", torch.nan))

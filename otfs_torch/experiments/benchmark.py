@@ -15,13 +15,14 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_scenario, tensor_type, thread_count
-from otfs_torch.errors import check_keys, choice, warn, whole
+from otfs_torch.config import Config, build_frame, build_scenario, receiver_of, tensor_type, thread_count
+from otfs_torch.errors import check_keys, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
+from otfs_torch.experiments.operations import count_operations
 from otfs_torch.experiments.results import Row
 from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
-from otfs_torch.receivers import load_receiver, receiver_names
+from otfs_torch.receivers.loading import receiver_config, warn_if_untrained
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate
@@ -38,7 +39,8 @@ def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
 
 def _receiver_row(name: str, config: Config) -> Row:
     like, (frame, truth) = tensor_type(config), _frames(config, config["frames"])
-    receiver = load_receiver(name, frame).to(like.device)
+    receiver = receiver_of({**config, "receiver": receiver_config(name)}, frame).to(like.device)
+    warn_if_untrained(receiver)
     # The first call also builds the constants, and loads the kernels.
     singles = [
         run_receiver(receiver, truth[i : i + 1], like, config["known_noise"])[1]
@@ -46,6 +48,11 @@ def _receiver_row(name: str, config: Config) -> Row:
     ]
     estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
     row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": _peak_mb()}
+    row["parameters"] = sum(p.numel() * (1 + p.is_complex()) for p in receiver.parameters())
+    if few := truth[: config["counted_frames"]] if whole("counted_frames", config["counted_frames"]) else None:
+        given = few.samples.to(like), few.noise_var if config["known_noise"] else None
+        told = getattr(few, receiver.told) if receiver.told else None
+        row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
     return row | summarise(tally(frame, truth, estimate, seconds))
 
 
@@ -92,6 +99,11 @@ def _inside(frame: Frame) -> bool:
     return all(region <= reach < size / 2 for region, reach, size in sides)
 
 
+def _checked_name(name: object) -> str:
+    receiver_config(str(name))  # A mistake should not wait for the rows before it.
+    return str(name)
+
+
 def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     frame = build_frame(config["frame"])
     jobs: dict[str, Callable[[Config], Row]] = {}
@@ -106,7 +118,7 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     if small:
         jobs[DENSE_SOLVE] = _solve_row
     names = config["receivers"] if isinstance(config["receivers"], list) else [config["receivers"]]
-    return jobs | {name: partial(_receiver_row, choice("receiver", name, receiver_names())) for name in names}
+    return jobs | {str(name): partial(_receiver_row, _checked_name(name)) for name in names}
 
 
 def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, list[str]]:

@@ -35,6 +35,7 @@ def with_noise_from_turbo(receiver: Mapping[str, Any]) -> dict[str, Any]:
 def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """The deciding settings, without those that only spell out what older runs did."""
     identity: dict[str, Any] = {key: deepcopy(config.get(key)) for key in IDENTITY}
+    identity["receiver"].pop("code", None)
     if identity["known_noise"]:
         identity["receiver"] = with_noise_from_turbo(identity["receiver"])
     for key, neutral in _ADDED.items():

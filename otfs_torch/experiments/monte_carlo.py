@@ -13,15 +13,16 @@ from tqdm import tqdm
 
 from otfs_torch import __version__
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
 from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
-from otfs_torch.receivers import Estimate, Receiver, build_receiver
+from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.history import as_stored
+from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -106,7 +107,8 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
     like, frame = tensor_type(config), build_frame(config["frame"])
     config = _as_begun(_checked(config, frame), folder / FILE_NAME)
-    scenario, receiver = build_scenario(config["scenario"]), build_receiver(config["receiver"], frame).to(like.device)
+    scenario, receiver = build_scenario(config["scenario"]), receiver_of(config, frame).to(like.device)
+    warn_if_untrained(receiver)
     progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:

@@ -4,8 +4,10 @@ import csv
 import io
 import json
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -43,11 +45,27 @@ _SHORT = {
 
 @dataclass(frozen=True)
 class Curve:
-    """One receiver in one setting, with all its shards. `setting` names what sets it apart from the others."""
+    """One receiver in one setting, with all its shards.
+
+    Attributes:
+        labels: for each key that sets it apart from the other curves, its value in a few words.
+        swept: the keys that differ between any of the curves.
+    """
 
     receiver: str
-    setting: str
+    labels: Mapping[str, str]
     progress: Progress
+    swept: Sequence[str] = ()
+
+    @property
+    def setting(self) -> str:
+        return ", ".join(self.labels.values())
+
+    @cached_property
+    def values(self) -> dict[str, Any]:
+        """Its settings by dotted key, with the name of the preset under each group's own key."""
+        config = self.progress.config
+        return flattened({key: value for key, value in config.items() if key != "chosen"}) | config.get("chosen", {})
 
     def reported(self, sums: Tally) -> Tally:
         """The sums to draw figures from. Those on the paths would say nothing of a bound that is told them."""
@@ -61,6 +79,7 @@ class Curve:
             "modulation": frame.constellation.name,
             "seed": config["seed"],
         }
+        described |= {key: self.values.get(key) for key in self.swept}
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
                 ebn0 = snr + 10 * math.log10(frame.length * frame.mean_power / frame.num_bits)
@@ -92,14 +111,24 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
         keys = [key for key in flat if differs(key, name)]
         if flat.get("scenario.targets") == 1 and "scenario.targets" in keys and "scenario.separation" in keys:
             keys.remove("scenario.separation")
-        words = (
-            str(flat[key]).upper()
-            if key == "frame.modulation"
-            else f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}"
-            for key in keys
-        )
-        curves.append(Curve(name, ", ".join(words), job))
-    return curves
+        if "receiver.weights" in keys and _told_apart(name, flats, [key for key in keys if key != "receiver.weights"]):
+            keys.remove("receiver.weights")
+        labels = {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
+        labels |= {key: str(flat[key]).upper() for key in keys if key == "frame.modulation"}
+        curves.append(Curve(name, labels, job))
+    swept = [key for key in ("frame", "scenario", "hardware") if len({c.values.get(key) for c in curves}) > 1]
+    swept += dict.fromkeys(
+        key for (name, _), c in zip(flats, curves, strict=True) for key in c.values if differs(key, name)
+    )
+    seen = Counter((curve.receiver, curve.setting) for curve in curves)
+    twins = [{"run": f"run {c.progress.fingerprint[:6]}"} if seen[c.receiver, c.setting] > 1 else {} for c in curves]
+    return [replace(c, labels={**c.labels, **twin}, swept=swept) for c, twin in zip(curves, twins, strict=True)]
+
+
+def _told_apart(name: str, flats: Sequence[tuple[str, Mapping[str, Any]]], keys: Sequence[str]) -> bool:
+    """Whether these keys alone tell all the curves of one receiver apart."""
+    values = [json.dumps([flat.get(key) for key in keys]) for other, flat in flats if other == name]
+    return len(set(values)) == len(values)
 
 
 def gather(folder: Path) -> list[Curve]:

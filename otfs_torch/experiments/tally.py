@@ -47,10 +47,11 @@ _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing
 
 def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Tensor]:
     errors, matches = bit_errors(truth.bits, estimate.bits), associate(truth.paths, estimate.paths)
-    found = matches.detected
+    found, has_bits = matches.detected, bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
+    errors = errors * has_bits  # A receiver that only estimates the channel has no BER.
     values = {
         "frames": torch.ones_like(errors),
-        "bits": torch.full_like(errors, frame.num_bits),
+        "bits": torch.full_like(errors, frame.num_bits * has_bits),
         "bit_errors": errors,
         "frame_errors": errors > 0,
         "targets": truth.paths.count,

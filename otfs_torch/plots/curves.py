@@ -1,97 +1,96 @@
 """Figures of Monte Carlo results, with 95% intervals."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, count, cycle
+from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from otfs_torch.config import build_frame
 from otfs_torch.errors import InputError, choice
-from otfs_torch.experiments.results import Curve
+from otfs_torch.experiments.results import Curve, Row
 from otfs_torch.experiments.tally import total
 from otfs_torch.plots.canvas import COLOURS, literal, panels, save
+from otfs_torch.plots.lines import BAND, LABELS, column, draw_line, prepare, styles_of, with_legend
 
-_MARKERS = "os^DPX*<>p"  # One more than the colours, so that 90 pairs differ.
-_LABELS = {
-    "snr_db": "SNR (dB)",
-    "ebn0_db": "Eb/N0 (dB)",
-    "ber": "Bit error rate",
-    "detection_rate": "Detection rate",
-    "false_alarm_rate": "False alarms per estimate",
-    "delay_rmse": "Delay RMSE (bins)",
-    "doppler_rmse": "Doppler RMSE (bins)",
-    "nmse_db": "Channel NMSE (dB)",
-}
-
-
-def _styles(curves: Sequence[Curve]) -> tuple[list[dict[str, Any]], list[Line2D]]:
-    """A colour for each receiver and a line for each setting, or the reverse where settings are more."""
-    names = [[literal(curve.receiver) for curve in curves], [literal(curve.setting) for curve in curves]]
-    by_colour, by_line = sorted(names, key=lambda side: -len(set(side)))
-    colours = dict(zip(dict.fromkeys(by_colour), zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
-    dashes = chain(("-", "--", ":", "-."), ((0, (5, 1, *(1, 1) * dots)) for dots in count(2)))
-    lines: dict[str, Any] = dict(zip(dict.fromkeys(by_line), dashes, strict=False))
-    styles = [
-        {"color": colours[one][0], "marker": colours[one][1], "linestyle": lines[other], "markersize": 4}
-        for one, other in zip(by_colour, by_line, strict=True)
-    ]
-    legend = [Line2D([], [], color=c, marker=m, markersize=4, label=name) for name, (c, m) in colours.items() if name]
-    return styles, legend + [Line2D([], [], color="0.3", linestyle=v, label=k) for k, v in lines.items() if k]
-
-
-def _legend(figure: Figure, handles: Sequence[Any]) -> Figure:
-    figure.legend(handles=handles, loc="outside right upper", frameon=False, fontsize=9)
-    return figure
+_BAND_DASHES = ("-", (0, (2, 1)), (0, (0.6, 0.6)), (0, (3, 0.6, 0.6, 0.6)), (0, (5, 2)))
+_MOST_TICKS = 10
+_PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
+_PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
 
 
 def _column(curve: Curve, name: str) -> np.ndarray:
-    return np.array([row[name] for row in curve.rows()], dtype=float)
+    return column(curve.rows(), name)
 
 
-def _draw(panel: Axes, curve: Curve, name: str, across: np.ndarray, style: dict[str, Any]) -> bool:
-    """One curve. On a log axis a point without events is drawn as its upper limit; returns whether any was."""
-    value, low, high = (_column(curve, name + suffix) for suffix in ("", "_low", "_high"))
-    empty = (value == 0) & (panel.get_yscale() == "log")
-    shown = np.where(empty, np.nan, value)
-    if np.isfinite(shown).any():
-        panel.errorbar(across, shown, np.abs([shown - low, high - shown]), elinewidth=0.6, linewidth=1.3, **style)
-    if (limits := empty & (high > 0)).any():
-        panel.plot(across[limits], high[limits], "v", color=style["color"], markerfacecolor="none")
-    return bool(limits.any())
+def _with(curves: Sequence[Curve], *names: str) -> list[Curve]:
+    """The curves that have any of these figures of merit."""
+    return [curve for curve in curves if any(np.isfinite(_column(curve, name)).any() for name in names)]
 
 
-_UPPER_LIMIT = {
-    "linestyle": "",
-    "marker": "v",
-    "color": "0.3",
-    "markerfacecolor": "none",
-    "label": "none seen: upper limit",
-}
+def _measured(curves: Sequence[Curve], names: Sequence[str]) -> tuple[list[Curve], list[str]]:
+    """Without the curves and the panels that would be empty."""
+    return _with(curves, *names), [name for name in names if _with(curves, name)] or list(names[:1])
 
 
 def _against_snr(curves: Sequence[Curve], names: Sequence[str], across: str = "snr_db") -> Figure:
-    figure, axes = panels(len(names))
-    (styles, legend), limits, bounded = _styles(curves), False, {}
+    curves, names = _measured(curves, names)
+    (figure, axes), (styles, legend), bands = panels(len(names)), styles_of(curves), {}
+    # The bound is over the targets that a receiver detected: the last such receiver's, for each kind of frames.
+    bounded = {_shared_setting(curve): curve for curve in _with(curves, "delay_crb") or _with(curves, "nmse_crb_db")}
     for panel, name in zip(axes, names, strict=True):
-        scale = "linear" if name in ("detection_rate", "nmse_db") else "log"
-        panel.set(xlabel=_LABELS[across], ylabel=_LABELS[name], yscale=scale)
+        prepare(panel, across, name)
         for curve, style in zip(curves, styles, strict=True):
-            limits |= _draw(panel, curve, name, _column(curve, across), style)
-        if "mse" in name:
-            # The bound is over the targets that a receiver detected: one receiver's for each setting.
-            bounded = {c.setting: (c, s) for c, s in zip(curves, styles, strict=True) if _sensing([c])}
-            for curve, style in bounded.values():
-                bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
-                panel.plot(_column(curve, across), bound, color=style["color"], linewidth=4, alpha=0.25)
-    legend += [Line2D([], [], color="0.3", linewidth=4, alpha=0.25, label="Cram\xe9r-Rao bound")] * bool(bounded)
-    return _legend(figure, legend + [Line2D([], [], **_UPPER_LIMIT)] * limits)  # type: ignore[arg-type]
+            draw_line(panel, curve.rows(), name, _column(curve, across), style)
+        for (setting, curve), dashes in zip(bounded.items(), cycle(_BAND_DASHES)) if "mse" in name else ():
+            bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
+            label = "Cram\xe9r-Rao bound" + literal(f", {setting}") * (len(bounded) > 1)
+            (bands[setting],) = panel.plot(_column(curve, across), bound, linestyle=dashes, label=label, **BAND)
+    return with_legend(figure, [*legend, *bands.values()])
+
+
+def _shared_setting(curve: Curve) -> str:
+    """What sets a curve's frames apart from those of others."""
+    return ", ".join(word for key, word in curve.labels.items() if not key.startswith(("receiver.", "run")))
+
+
+def _against_key(curves: Sequence[Curve], names: Sequence[str], key: str) -> Figure:
+    """A line for each receiver, setting and SNR. One that was run at a single value of `key` is a level line."""
+    curves, names = _measured(curves, names)
+    groups: dict[tuple[str, str], tuple[Curve, list[Row]]] = {}
+    several = len({row["snr_db"] for curve in curves for row in curve.rows()}) > 1
+    for curve in curves:
+        for row in curve.rows():
+            labels = {
+                k: v
+                for k, v in curve.labels.items()
+                if k not in (key, "receiver.weights") and not k.startswith(f"{key}.")
+            }
+            line = replace(curve, labels=labels | ({"snr_db": f"{row['snr_db']:g} dB"} if several else {}))
+            groups.setdefault((line.receiver, line.setting), (line, []))[1].append(row | {key: curve.values.get(key)})
+    swept = any(len(rows) > 1 for _, rows in groups.values())
+    values = [row[key] for _, rows in groups.values() for row in rows if len(rows) > 1 or not swept]
+    numeric = all(isinstance(value, int | float) and not isinstance(value, bool) for value in values)
+    places = {
+        str(v): v if numeric else n for n, v in enumerate(dict.fromkeys(v if numeric else str(v) for v in values))
+    }
+    (figure, axes), (styles, legend) = panels(len(names)), styles_of([line for line, _ in groups.values()])
+    for panel, name in zip(axes, names, strict=True):
+        prepare(panel, key, name)
+        for (_, rows), style in zip(groups.values(), styles, strict=True):
+            if len(rows) == 1 and swept:
+                rows, across = rows * 2, np.array([min(places.values()), max(places.values())], float)
+            else:
+                rows = sorted(rows, key=lambda row: places[str(row[key])])
+                across = np.array([places[str(row[key])] for row in rows], float)
+            draw_line(panel, rows, name, across, style)
+        if len(places) <= _MOST_TICKS or not numeric:
+            panel.set_xticks(list(places.values()), map(literal, places))
+    return with_legend(figure, legend)
 
 
 def _against_speed(curves: Sequence[Curve]) -> Figure:
@@ -100,21 +99,18 @@ def _against_speed(curves: Sequence[Curve]) -> Figure:
     for curve in curves:
         if (speed := curve.progress.config["scenario"].get("speed")) is None:
             raise InputError("the speed figure needs a sweep over scenario.speed")
-        setting = ", ".join(word for word in curve.setting.split(", ") if word.split("=")[0] != "speed")
-        groups.setdefault((curve.receiver, setting), {})[float(speed)] = curve
-    fastest = [replace(group[max(group)], setting=setting) for (_, setting), group in groups.items()]
+        curve = replace(curve, labels={key: word for key, word in curve.labels.items() if key != "scenario.speed"})
+        groups.setdefault((curve.receiver, curve.setting), {})[float(speed)] = curve
+    fastest = [group[max(group)] for group in groups.values()]
     spans = np.array([(min(values), max(values)) for values in (_column(curve, "ebn0_db") for curve in curves)])
     ebn0 = round((spans[:, 0].max() + 2 * spans[:, 1].min()) / 3)
-    (figure, (left, right)), (styles, legend) = panels(2), _styles(fastest)
+    (figure, (left, right)), (styles, legend) = panels(2), styles_of(fastest)
     left.set(
-        xlabel=_LABELS["ebn0_db"],
-        ylabel=_LABELS["ber"],
-        yscale="log",
-        title=f"At {max(map(max, groups.values())):g} m/s",
+        xlabel=LABELS["ebn0_db"], ylabel=LABELS["ber"], yscale="log", title=f"At {max(map(max, groups.values())):g} m/s"
     )
-    right.set(xlabel="Speed (m/s)", ylabel=_LABELS["ber"], yscale="log", title=f"At Eb/N0 = {ebn0} dB, interpolated")
+    right.set(xlabel="Speed (m/s)", ylabel=LABELS["ber"], yscale="log", title=f"At Eb/N0 = {ebn0} dB, interpolated")
     for curve, group, style in zip(fastest, groups.values(), styles, strict=True):
-        _draw(left, curve, "ber", _column(curve, "ebn0_db"), style)
+        draw_line(left, curve.rows(), "ber", _column(curve, "ebn0_db"), style)
         low, value, high = (
             np.exp(
                 [
@@ -125,12 +121,12 @@ def _against_speed(curves: Sequence[Curve]) -> Figure:
             for name in ("ber_low", "ber", "ber_high")
         )
         right.errorbar(sorted(group), value, [value - low, high - value], elinewidth=0.6, linewidth=1.3, **style)
-    return _legend(figure, legend)
+    return with_legend(figure, legend)
 
 
 def _convergence(curves: Sequence[Curve]) -> Figure:
     figure, (left, middle, right) = panels(3)
-    styles, legend = _styles(curves)
+    styles, legend = styles_of(curves)
     for curve, style in zip(curves, styles, strict=True):
         sums = total(curve.progress.counted(curve.progress.snrs[0]))
         layers = range(sum(key.startswith("objective@") for key in sums))
@@ -148,8 +144,8 @@ def _convergence(curves: Sequence[Curve]) -> Figure:
             panel.plot(np.add(layers, 1), values, **line)
     left.set(xlabel="Outer iteration", ylabel="Mean objective", yscale="symlog")
     middle.set(xlabel="Outer iteration", ylabel=r"Mean objective + $\rho D$")
-    right.set(xlabel="Outer iteration", ylabel="Mean inner iterations of running frames", ylim=(0, None))
-    return _legend(figure, legend)
+    right.set(xlabel="Outer iteration", ylabel="Mean inner iterations", ylim=(0, None))
+    return with_legend(figure, legend)
 
 
 def _example(curves: Sequence[Curve]) -> Figure:
@@ -173,33 +169,23 @@ def _example(curves: Sequence[Curve]) -> Figure:
 
 
 def _tradeoff(curves: Sequence[Curve]) -> Figure:
-    figure, axes = panels(2)
-    (styles, legend), limits = _styles(curves), False
+    (figure, axes), (styles, legend) = panels(2), styles_of(curves)
     for panel, name in zip(axes, ("ber", "nmse_db"), strict=True):
-        scale = "log" if name == "ber" else "linear"
-        panel.set(xlabel="Time per frame (ms)", ylabel=_LABELS[name], xscale="log", yscale=scale)
+        prepare(panel, "Time per frame (ms)", name)
+        panel.set_xscale("log")
         for curve, style in zip(curves, styles, strict=True):
-            limits |= _draw(panel, curve, name, 1e3 * _column(curve, "seconds_per_frame"), style | {"markersize": 7})
-    return _legend(figure, legend + [Line2D([], [], **_UPPER_LIMIT)] * limits)  # type: ignore[arg-type]
+            draw_line(panel, curve.rows(), name, 1e3 * _column(curve, "seconds_per_frame"), style | {"markersize": 5})
+    return with_legend(figure, legend)
 
 
 FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
-    "ber": lambda curves: _against_snr(curves, ["ber"]),
-    "detection": lambda curves: _against_snr(_sensing(curves), ["detection_rate", "false_alarm_rate"]),
-    "sensing": lambda curves: _against_snr(_sensing(curves), ["delay_rmse", "doppler_rmse", "nmse_db"]),
-    "ebn0": lambda curves: _against_snr(
-        curves, ["ber", *["delay_rmse", "nmse_db"] * bool(_sensing(curves))], "ebn0_db"
-    ),
+    **{name: partial(_against_snr, names=names) for name, names in _PANELS.items()},
+    "ebn0": partial(_against_snr, names=["ber", "delay_rmse", "nmse_db"], across="ebn0_db"),
     "speed": _against_speed,
     "convergence": _convergence,
     "example": _example,
     "tradeoff": _tradeoff,
 }
-
-
-def _sensing(curves: Sequence[Curve]) -> list[Curve]:
-    """Those of receivers that estimate paths."""
-    return [c for c in curves if any(not math.isnan(row["delay_rmse"]) for row in c.rows())]
 
 
 def figure_names(names: Sequence[str] | str) -> list[str]:
@@ -210,12 +196,25 @@ def figure_names(names: Sequence[str] | str) -> list[str]:
     ]
 
 
-def draw(curves: Sequence[Curve], folder: Path, names: Sequence[str] | None = None) -> Iterator[Path]:
-    """Write the named figures, or else all that the results allow, and yield the paths of the PNGs."""
+def draw(
+    curves: Sequence[Curve], folder: Path, names: Sequence[str] | None = None, x: str | None = None
+) -> Iterator[Path]:
+    """Write the named figures, or else all that the results allow, and yield the paths of the PNGs.
+
+    Args:
+        x: a setting to draw against, in place of the SNR.
+    """
     if names is None:
-        names = ["ber", *["detection", "sensing"] * bool(_sensing(curves))]
-        names += ["convergence"] * all(
-            c.progress.config["trace"] and c.progress.config["receiver"].get("layers", 0) > 0 for c in curves
+        needs = {"ber": "ber", "detection": "delay_rmse", "sensing": "nmse_db"}
+        names = [name for name, shown in needs.items() if _with(curves, shown)]
+        configs = [curve.progress.config for curve in curves]
+        names += ["convergence"] * (
+            x is None and all(c["trace"] and c["receiver"].get("layers", 0) > 0 for c in configs)
         )
     for name in figure_names(names):
-        yield save(FIGURES[name](curves), folder / name)
+        if x is None:
+            yield save(FIGURES[name](curves), folder / name)
+        elif name in _PANELS:
+            yield save(_against_key(curves, _PANELS[name], x), folder / f"{name}_by_{x.rpartition('.')[2]}")
+        else:
+            raise InputError(f"the figure {name} has an axis of its own: with x=, choose from {', '.join(_PANELS)}")

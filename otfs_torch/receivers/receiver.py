@@ -1,7 +1,7 @@
 """The receiver: checks and scales frames, and runs its stages on them in chunks."""
 
-from collections import OrderedDict
-from collections.abc import Callable, Mapping, Sequence
+import functools
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
@@ -10,15 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import Paths
-from otfs_torch.errors import InputError, choice, flag, whole
+from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.nested import placed
+from otfs_torch.precision import mixed_precision
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.receivers.fit import model_fits
+from otfs_torch.receivers.sequence import Stages, sequence_of
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.stages import Schedule, State
 from otfs_torch.stages.noise import noise_floor
-from otfs_torch.tensors import energy, indices, pad_to, scaled
+from otfs_torch.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
 
@@ -26,7 +28,6 @@ MAX_LAYERS = 10_000
 PARTS = ("start", "layer", "finish")
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
-Stages = Mapping[str, nn.Module | None]
 
 
 class Receiver(nn.Module):
@@ -35,7 +36,7 @@ class Receiver(nn.Module):
     Args:
         stop: tells from the states before and after a layer which frames are done. Those leave the batch.
         noise_estimator: the receiver that supplies the noise level when the caller does not. Without one,
-            a stage has to estimate it.
+            a quick decoding does, unless a stage of `start` or `layer` has `estimates_noise = True`.
         learn: patterns such as `layer.*.step` that name the coefficients to train.
         shared: train one correction for all layers.
         conditioned: let the corrections depend on each frame's SNR, or on its present `disturbance`.
@@ -65,9 +66,10 @@ class Receiver(nn.Module):
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
+        self.untrained: list[str] = []  # The stages whose parameters no weights file has set, and should have.
         self.modulations: list[str] = []  # Those that it has been trained on, besides its frame's.
         self.frame, self.name, self.stop, self.noise_estimator = frame, name, stop, noise_estimator
-        self.start, self.layer, self.finish = (_sequence(stages) for stages in (start, layer, finish))
+        self.start, self.layer, self.finish = (sequence_of(stages) for stages in (start, layer, finish))
         self.layers, self.max_paths = whole("layers", layers, 0, MAX_LAYERS), whole("max_paths", max_paths, 1, 64)
         self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
@@ -88,11 +90,25 @@ class Receiver(nn.Module):
         held = dict(getattr(self, choice("part", part, PARTS))._modules)
         if key in held:
             raise InputError(f"{self.name} already has {name}: choose another name")
-        setattr(self, part, _sequence(placed(held | {key: stage}, key, before, after)))
+        setattr(self, part, sequence_of(placed(held | {key: stage}, key, before, after)))
         self.check(self.frame)
         if self.config:
             described = (self.config.get(part) or {}) | {key: {"_object_": type(stage).__name__}}
             self.config[part] = placed(described, key, before, after)
+        return self
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
+        for module in self.modules():
+            running = {name for name, value in module.named_parameters(recurse=False) if value.requires_grad}
+            vars(module)["_resting"] = set() if requires_grad else running | vars(module).get("_resting", set())
+        return super().requires_grad_(requires_grad)
+
+    def thaw(self) -> Self:
+        """Switch on the gradients that are off for the whole receiver. Layers frozen by themselves stay so."""
+        for module in self.modules():
+            for name in vars(module).pop("_resting", ()):
+                module.get_parameter(name).requires_grad_()
         return self
 
     def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool | str) -> None:
@@ -144,11 +160,7 @@ class Receiver(nn.Module):
         with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
             parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
 
-        def restore(values: Tensor) -> Tensor:
-            kind = given if values.is_complex() else given.to_real() if values.is_floating_point() else values.dtype
-            return values.to(kind).reshape((*shape, *values.shape[1:]))
-
-        return Estimate.concat(parts).map(restore)
+        return Estimate.concat(parts).map(lambda values: in_precision(values, given).reshape(shape + values.shape[1:]))
 
     def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
         samples = samples if isinstance(samples, Tensor) else _tensor(samples)
@@ -179,12 +191,17 @@ class Receiver(nn.Module):
         noise = None if noise is None else noise.clamp(noise_floor(unit), 1e6)
         frame = self.frame.whitened
         state = State.initial(frame, as_seen(frame, unit), noise, self.max_paths)
+        if noise is None and not any(getattr(stage, "estimates_noise", False) for stage in (*self.start, *self.layer)):
+            with torch.no_grad():
+                guess = _quick_estimator(self.frame)(unit).noise_var.clamp(min=noise_floor(unit))
+            state = state.replace(noise_var=guess, disturbance=guess)
         if isinstance(truth, Paths):
             state = state.with_paths(truth[rows].replace(gain=scaled(truth.gain[rows], 1 / scale)))
         elif truth is not None:
             state = state.replace(symbols=truth[rows], previous_symbols=truth[rows])
 
-        result = self._run(state, trace)
+        with mixed_precision(self, unit):
+            result = self._run(state, trace)
         result = result.replace(
             paths=result.paths.replace(gain=scaled(result.paths.gain, scale)),
             channel=result.channel.replace(gain=scaled(result.channel.gain, scale)),
@@ -223,6 +240,10 @@ class Receiver(nn.Module):
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
+        if not state.llr.any() and state.channel.paths.count.any() | state.symbols.any():
+            warn(
+                f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
+            )
         estimate = self._estimate(state, status, iterations, history.result() if history else None)
         return estimate.replace(fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED))
 
@@ -252,13 +273,11 @@ class Receiver(nn.Module):
         return self._estimate(state, status, torch.zeros_like(status), history)
 
 
-def _sequence(stages: Stages | None) -> nn.Sequential:
-    """The stages in order. A None is left out, which is how a config switches a stage off."""
-    kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
-    for name, stage in kept.items():
-        if not isinstance(stage, nn.Module):
-            raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
-    return nn.Sequential(kept)
+@functools.lru_cache(maxsize=8)
+def _quick_estimator(frame: Frame) -> nn.Module:
+    from otfs_torch.receivers.loading import noise_estimator_for  # It builds receivers itself.
+
+    return noise_estimator_for("quick", frame)
 
 
 def _tensor(values: np.ndarray | float) -> Tensor:

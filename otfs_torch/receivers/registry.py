@@ -3,8 +3,12 @@
 A weights file is held to the registry, so it can name nothing else.
 """
 
+import importlib
 import inspect
-from collections.abc import Mapping, Sequence
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from otfs_torch import stages
@@ -14,6 +18,7 @@ from otfs_torch.receivers.receiver import PARTS
 REGISTRY = {
     f"otfs_torch.stages.{name}": getattr(stages, name) for name in stages.__all__ if name not in ("State", "Memory")
 }
+PLACING = ("_before_", "_after_")  # Keys of a stage that name another, beside which it goes.
 _DEEPEST = 8
 
 
@@ -31,7 +36,7 @@ def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
         return f"{key}={part}" if target is None else f"{key}._target_={target}"
     named = [name for name, p in inspect.signature(REGISTRY[target]).parameters.items() if p.kind < p.VAR_POSITIONAL]
     for name, value in part.items():
-        if name != "_target_" and name not in named:
+        if name not in ("_target_", *named, *PLACING[: 2 * (not depth)]):
             return f"{key}.{name}={value}"
         if found := _foreign(value, f"{key}.{name}", depth + 1):
             return found
@@ -58,12 +63,26 @@ def _registered(part: Any) -> Any:
         raise InputError(f"cannot build the receiver: {error}") from error
 
 
+@contextmanager
+def importing_from(folder: str | Path | None) -> Iterator[None]:
+    """Within this block, modules that are not installed are also looked for in `folder`."""
+    added = [str(folder)] * (folder is not None and str(folder) not in sys.path)
+    sys.path += added
+    if added:
+        importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.path[:] = [entry for entry in sys.path if entry not in added]
+
+
 def instantiate(config: Any, what: str, **arguments: Any) -> Any:
     """Hydra's `instantiate`, with a one-line error. It runs whatever the config names, so it is for users' own."""
     from hydra import errors, utils
 
     try:
-        return utils.instantiate(config, _convert_="all", **arguments)
+        with importing_from(Path.cwd()):
+            return utils.instantiate(config, _convert_="all", **arguments)
     except errors.InstantiationException as error:
         cause = error.__cause__
         if isinstance(cause, InputError):
@@ -78,4 +97,5 @@ def built(part: Any) -> Any:
     """The object that a part of a config describes. Anything but a mapping is that object already."""
     if not isinstance(part, Mapping):
         return part
+    part = {key: value for key, value in part.items() if key not in PLACING}
     return instantiate(part, "receiver") if _foreign(part, "") else _registered(part)

@@ -44,7 +44,9 @@ def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> Non
         "modulations": receiver.modulations,
         "command": command,
     }
-    tensors = {name: value.detach().cpu().contiguous() for name, value in receiver.state_dict().items()}
+    # Copies, as one module may serve as two stages. A complex tensor is stored as pairs of real numbers.
+    held = {name: value.detach().cpu().resolve_conj() for name, value in receiver.state_dict().items()}
+    tensors = {name: (torch.view_as_real(v) if v.is_complex() else v).contiguous().clone() for name, v in held.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(save(tensors, {_HEADER: json.dumps(header)}))
 
@@ -103,6 +105,11 @@ def nearest_weights(paths: Iterable[Path], frame: Frame) -> Path | None:
     return min(sorted(paths), key=distance, default=None)
 
 
+def suits(path: Path, receiver: Receiver) -> bool:
+    """Whether the receiver has a parameter for each tensor of a weights file."""
+    return load_file(path).keys() <= receiver.state_dict().keys()
+
+
 def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] | None = None) -> None:
     """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning.
 
@@ -112,7 +119,9 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
     header, path = read_header(path), existing_file(path)
     wanted, changes = receiver.state_dict(), _config_changes(header, receiver)
     tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained or ()))}
-    tensors |= load_file(path)
+    for name, value in load_file(path).items():
+        paired = name in wanted and wanted[name].is_complex() and value.shape == (*wanted[name].shape, 2)
+        tensors[name] = torch.view_as_complex(value) if paired else value
     for name in sorted(wanted.keys() | tensors.keys()):
         found, needed = (list(side[name].shape) if name in side else "absent" for side in (tensors, wanted))
         if found != needed:
@@ -125,6 +134,7 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
         if not torch.isfinite(tensors[name]).all():
             raise InputError(f"{path.name}: {name} holds NaN or infinity")
     receiver.load_state_dict(tensors)
+    receiver.untrained = []
     receiver.modulations = list(header["modulations"])
     if changes and untrained is None:
         warn(f"{path.name} was trained with other settings of the receiver: {changes}")

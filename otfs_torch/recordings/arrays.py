@@ -1,10 +1,12 @@
 """Picking the samples and their noise level out of a NumPy or MATLAB file."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 from otfs_torch.array_files import StoredArray, open_arrays
 from otfs_torch.errors import InputError, positive
+from otfs_torch.recordings.dataset_file import read_header
 from otfs_torch.recordings.recording import Recording
 
 _DOMAINS = ("samples", "grid")
@@ -48,4 +50,7 @@ def open_array_file(path: Path, variable: str | None = None) -> Recording:
     domain = _field(name) if _field(name) in _DOMAINS else None
     rate = arrays["sample_rate"].whole(path).ravel().tolist() if "sample_rate" in arrays else []
     stated = positive(f"{path}: sample_rate", rate[0]) if len(rate) == 1 else None
-    return Recording(path, arrays[name].shape, arrays[name].read, domain, noise, stated)
+    recording = Recording(path, arrays[name].shape, arrays[name].read, domain, noise, stated)
+    if header := read_header(path, arrays):
+        recording = replace(recording, frame_settings=header["frame"], axes="fs", labels=arrays)
+    return recording

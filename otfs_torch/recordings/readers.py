@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+from otfs_torch.array_files import HDF5
 from otfs_torch.errors import InputError
 from otfs_torch.files import existing_file
 from otfs_torch.recordings.arrays import open_array_file
@@ -14,7 +15,7 @@ from otfs_torch.recordings.sigmf_files import open_sigmf
 SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 RAW = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
 _READERS = {
-    **dict.fromkeys((".npz", ".npy", ".mat"), open_array_file),
+    **dict.fromkeys((".npz", ".npy", ".mat", *HDF5), open_array_file),
     **dict.fromkeys((*SIGMF, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"), open_sigmf),
 }
 

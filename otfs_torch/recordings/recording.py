@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from otfs_torch.array_files import StoredArray
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -17,6 +19,8 @@ class Recording:
         domain: `samples` or `grid`, if the file names it.
         frame_settings: arguments of `Frame` that the file states.
         from_radio: whether the format is one that radios write.
+        axes: the meaning of the array's axes, if the file states it.
+        labels: the arrays of a dataset that hold the truth.
     """
 
     path: Path
@@ -27,3 +31,5 @@ class Recording:
     sample_rate: float | None = None
     frame_settings: dict[str, Any] = field(default_factory=dict)
     from_radio: bool = False
+    axes: str | None = None
+    labels: dict[str, StoredArray] = field(default_factory=dict)

@@ -59,7 +59,8 @@ class Stream:
         """
         if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
             warn("a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred")
-        places = [axis for axis, size in enumerate(recording.shape) if size != 1]
+        stated, axes = axes is None and recording.axes, axes or recording.axes
+        places = [axis for axis, size in enumerate(recording.shape) if size != 1 or stated]
         layout = _layout(recording, [recording.shape[axis] for axis in places], frame, axes)
         sizes = {letter: recording.shape[axis] for letter, axis in zip(layout, places, strict=True)}
 

@@ -30,6 +30,8 @@ class GuardNoise(nn.Module):
     A frame with no guard has no clean read-off either. It starts from no paths, with all its data as white noise.
     """
 
+    estimates_noise = True
+
     def forward(self, state: State) -> State:
         frame = state.frame
         if not frame.has_guard:
@@ -51,6 +53,8 @@ class NoiseEstimate(nn.Module):
     sigma^2 <- |sigma^2 C^-1 e|^2 / (sigma^2 tr C^-1), less two degrees for each path. A noise level that was
     given stays, and the detector works with the estimate only where that is clearly higher; with `always=False`, never.
     """
+
+    estimates_noise = True
 
     def __init__(self, always: bool = True) -> None:
         super().__init__()
@@ -79,6 +83,8 @@ class ResidualNoise(nn.Module):
     Soft symbols both miss some of the signal and fit some of the noise. Which counts more is left to training.
     A noise level that was given is the least that the result can be.
     """
+
+    estimates_noise = True
 
     def __init__(self, scale: Rule = 1.0, doubt: Rule = 0.0) -> None:
         super().__init__()

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
@@ -172,9 +173,20 @@ class State(Bundle):
         return self.samples if self.distortion is None else self.samples - self.channel.propagate(self.distortion)
 
     @property
+    def data_samples(self) -> Tensor:
+        """`linear_samples` less the pilot's response [B, Q]: the data's response and noise."""
+        return self.linear_samples - self.channel.send(torch.zeros_like(self.symbols))
+
+    @property
     def residual(self) -> Tensor:
         """r minus the channel's response to the signal [B, Q]."""
         return self.samples - self.channel.propagate(self.signal)
+
+    def with_detection(self, equalised: Tensor, variance: Tensor) -> Self:
+        """With the soft symbols and LLRs of symbols that are seen as `equalised` [B, D], in noise of `variance`."""
+        alphabet = self.frame.constellation
+        symbols, llr = alphabet.posterior(equalised, variance)[0], alphabet.llr(equalised, variance)
+        return self.replace(symbols=symbols, equalised=equalised, llr=llr)
 
     def with_channel(self, channel: EffectiveChannel) -> Self:
         """With another channel in place of the present one."""

@@ -38,7 +38,7 @@ def test_any_saved_config_replays(settings, shell):
     shell(*RUN, *settings.split(), "out=first")
     shell("simulate", "--config", "first/.hydra/config.yaml", "out=second")
     first, second = (json.loads(Path(name, "progress.json").read_text())["config"] for name in ("first", "second"))
-    assert first | {"out": ""} == second | {"out": ""}
+    assert first | {"out": "", "chosen": ""} == second | {"out": "", "chosen": ""}
 
 
 def test_what_is_typed_wins_over_a_saved_config(shell):

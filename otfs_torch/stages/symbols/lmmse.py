@@ -25,9 +25,7 @@ class Lmmse(nn.Module):
     def forward(self, state: State) -> State:
         frame = state.frame
         model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
-        samples = state.linear_samples
-        if frame.pilot_on_data:  # It would pass for data.
-            samples = samples - state.channel.send(torch.zeros_like(state.symbols))
+        samples = state.data_samples if frame.pilot_on_data else state.linear_samples  # It would pass for data.
         solved = model.solve(samples, torch.ones_like(state.samples.real), state.noise_var)
         symbols, gain = (values[:, frame.data_cells(values)] for values in solved)
         equalised = symbols / gain

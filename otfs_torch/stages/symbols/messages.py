@@ -50,9 +50,7 @@ class MessagePassing(nn.Module):
     def forward(self, state: State) -> State:
         frame, alphabet = state.frame, state.frame.constellation
         cells, gains, dropped = self._graph(state)
-        received = demodulate(frame, state.linear_samples - state.channel.send(torch.zeros_like(state.symbols)))
+        received = demodulate(frame, state.data_samples)
         noise, points = state.disturbance + dropped / frame.num_symbols, alphabet.points(gains)
         seen, spread = pass_messages(received.flatten(1), cells, gains, points, noise, self.rounds, self.damping(state))
-        return state.replace(
-            symbols=alphabet.posterior(seen, spread)[0], equalised=seen, llr=alphabet.llr(seen, spread)
-        )
+        return state.with_detection(seen, spread)

@@ -111,12 +111,10 @@ class OneTap(nn.Module):
         _check_ofdm(frame)
 
     def forward(self, state: State) -> State:
-        frame, alphabet, taps = state.frame, state.frame.constellation, cell_taps(state.channel)
+        frame, taps = state.frame, cell_taps(state.channel)
         crossing = (channel_energy(frame, state.channel.paths) - abs2(taps).mean((1, 2))).clamp(min=0)
-        received = demodulate(frame, state.linear_samples - state.channel.send(torch.zeros_like(state.symbols)))
+        received = demodulate(frame, state.data_samples)
         taps = frame.extract(taps)
         power = abs2(taps) + 1e-12
         seen, spread = frame.extract(received) * taps.conj() / power, (state.noise_var + crossing)[:, None] / power
-        return state.replace(
-            symbols=alphabet.posterior(seen, spread)[0], equalised=seen, llr=alphabet.llr(seen, spread)
-        )
+        return state.with_detection(seen, spread)

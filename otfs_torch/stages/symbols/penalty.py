@@ -31,7 +31,7 @@ class PenaltyHomotopy(nn.Module):
     def forward(self, state: State) -> State:
         frame, memory = state.frame, state.recall(SymbolMemory)
         beta = memory.curvature
-        data = energy(state.linear_samples - state.channel.send(torch.zeros_like(state.symbols)))
+        data = energy(state.data_samples)
         lipschitz = beta * math.sqrt(frame.num_symbols) + (beta * data).sqrt()
         bound = torch.maximum(memory.penalty_bound, lipschitz / math.sin(math.pi / frame.constellation.order))
         due = (energy(state.symbols - memory.previous_symbols) <= self.rest) | (state.layer % self.period == 0)

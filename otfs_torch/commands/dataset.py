@@ -1,0 +1,42 @@
+"""`otfs-torch dataset`: simulated frames with their labels, in a file."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from tqdm import tqdm
+
+from otfs_torch.array_files import open_arrays
+from otfs_torch.channel import Paths
+from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.errors import InputError, flag
+from otfs_torch.files import check_output
+from otfs_torch.recordings.dataset_file import HEADER, write_dataset
+from otfs_torch.tensors import in_precision
+from otfs_torch.train import SimulatedDataset
+
+
+def _is_dataset(path: Path) -> bool:
+    with suppress(InputError):
+        return HEADER in open_arrays(path)
+    return False
+
+
+def run(config: Config, path: Path, typed: Collection[str]) -> None:
+    """Draw the frames block by block, and write them to `path`."""
+    path, frame, dtype = (
+        check_output(path),
+        build_frame(config["frame"]),
+        tensor_type({**config, "device": "cpu"}).dtype,
+    )
+    if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
+        raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
+    options = {key: config[key] for key in ("snr_db", "frames", "seed")}
+    dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)
+    first = next(dataset.blocks())
+    warn_unless_fits(frame, Paths.of(first["gain"], first["delay"], first["doppler"]))
+    drawn = tqdm(dataset.blocks(), total=-(-len(dataset) // dataset.size), unit="block", leave=False, disable=None)
+    blocks = ({name: in_precision(values, dtype).detach().numpy() for name, values in block.items()} for block in drawn)
+    write_dataset(path, frame, blocks, len(dataset), settings={k: v for k, v in config.items() if k != "frame"})
+    print(f"wrote {path}: {len(dataset)} frames with {', '.join(first)}")

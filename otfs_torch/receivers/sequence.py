@@ -1,0 +1,48 @@
+"""Named stages that run in order."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+from torch import nn
+
+from otfs_torch.errors import InputError
+from otfs_torch.precision import is_own
+from otfs_torch.stages import State
+from otfs_torch.tensors import in_precision
+
+Stages = Mapping[str, nn.Module | None]
+
+
+class StageSequence(nn.Sequential):
+    """What a user's stage returns is checked, and brought back to the precision of the samples."""
+
+    def forward(self, state: Any) -> State:
+        for name, stage in self._modules.items():
+            before, state = state, stage(state)
+            if stage is not None and not is_own(stage):
+                state = _checked(name, before, state)
+        return state
+
+
+def _checked(name: str, before: State, after: Any) -> State:
+    if not isinstance(after, State):
+        raise InputError(
+            f"the stage {name} must return a State, such as state.replace(...), not {type(after).__name__}"
+        )
+    for field in ("symbols", "equalised", "llr", "noise_var", "disturbance"):
+        if (found := getattr(after, field).shape) != (needed := getattr(before, field).shape):
+            raise InputError(f"the stage {name} made state.{field} {list(found)}, and it has to be {list(needed)}")
+    dtype = before.samples.dtype
+    return after.to(dtype) if any(in_precision(values, dtype) is not values for values in after.tensors()) else after
+
+
+def sequence_of(stages: Stages | None) -> StageSequence:
+    """The stages in order. A None is left out, which is how a config switches a stage off."""
+    kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
+    for name, stage in kept.items():
+        if not isinstance(stage, nn.Module):
+            raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
+        if not name or "." in name or hasattr(nn.Sequential, name):
+            raise InputError(f"a stage cannot be named {name!r}")
+    return StageSequence(kept)

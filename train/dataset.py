@@ -1,0 +1,61 @@
+"""Simulated frames for a training loop of your own."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from otfs_torch.channel import Hardware, RandomTargets, Scenario
+from otfs_torch.channel.link import seeded_generator
+from otfs_torch.errors import whole
+from otfs_torch.threads import using_threads
+from otfs_torch.train.data import DATASET, SimulatedFrames
+from otfs_torch.waveform import Frame
+
+_BLOCK_CELLS = 1 << 13  # Frames are drawn so many cells at a time. Changing this changes every seeded frame.
+
+
+class SimulatedDataset(Dataset[dict[str, Tensor]]):
+    """`frames` frames, each a dict of `samples`, `bits`, `noise_var`, and its paths' `gain`, `delay` and `doppler`.
+
+    A frame depends on the seed and its number alone. No seed gives the frames of `simulate`.
+
+    Args:
+        snr_db: one value, or the ends of a range from which each frame draws its own.
+    """
+
+    def __init__(
+        self,
+        frame: Frame,
+        scenario: Scenario = RandomTargets(),  # noqa: B008 (it is frozen)
+        snr_db: float | Sequence[float] = (0.0, 30.0),
+        frames: int = 1000,
+        seed: int = 0,
+        hardware: Hardware | None = None,
+    ) -> None:
+        ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
+        span = tuple(ends * 2 if len(ends) == 1 else ends)
+        self.frames, self.size = whole("frames", frames, 1), max(1, _BLOCK_CELLS // frame.cells)
+        self.source = SimulatedFrames(frame, scenario, span, None, self.size, seed, hardware)  # type: ignore[arg-type]
+        self._held: tuple[int, dict[str, Tensor]] = -1, {}
+
+    def __len__(self) -> int:
+        return self.frames
+
+    def _block(self, number: int) -> dict[str, Tensor]:
+        with using_threads(1):
+            truth = self.source.draw(number, seeded_generator(self.source.seed, DATASET, number, 0)).truth
+        assert truth is not None
+        truth = truth[: self.frames - number * self.size]
+        arrays = {name: getattr(truth, name) for name in ("samples", "bits", "noise_var")}
+        return arrays | {name: getattr(truth.paths, name) for name in ("gain", "delay", "doppler")}
+
+    def blocks(self) -> Iterator[dict[str, Tensor]]:
+        """All frames in order, several at a time."""
+        return map(self._block, range(math.ceil(self.frames / self.size)))
+
+    def __getitem__(self, index: int) -> dict[str, Tensor]:
+        number, row = divmod(range(self.frames)[index], self.size)
+        held = self._held = self._held if self._held[0] == number else (number, self._block(number))
+        return {name: values[row] for name, values in held[1].items()}
