@@ -15,7 +15,9 @@ noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to use in place of the decisions.
 sync: false  # Find the bursts, their starts and carrier offsets.
 carrier_offset_hz: null  # With sync: roughly where the carrier is.
-frontend: {dc: true, iq: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
+frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
+preamble: null  # A file of known samples, one a bin, that are sent before each burst,
+preamble_gap: 0  # and the samples between them and it.
 conjugate: false  # For a recording with I and Q swapped.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to use.

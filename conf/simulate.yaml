@@ -11,6 +11,7 @@ snr_db: [0, 10, 20]
 frames: 200  # At each SNR.
 seed: 0
 known_noise: true  # Whether the receiver is told the noise variance.
+sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.
 target_errors: null  # End a point after the batch that reaches this many bit errors.
 batch_size: null  # Frames between saves; null is 1000 on the paper's frame.
 shards: 1  # Split each point over this many jobs,

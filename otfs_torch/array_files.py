@@ -101,7 +101,10 @@ def _open_mat(path: Path, wanted: Sequence[str]) -> dict[str, StoredArray]:
 
     with reading(path, "a MATLAB file"), path.open("rb") as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Strings and datetimes all come under one name, and are not needed.
+        if file.read(64).lstrip().startswith((b"# Created by Octave", b"# name:", b"Octave-1-")):
+            raise InputError(f"{path} is in Octave's own format: save it with `save -v7`")
         names = None
+        file.seek(0)
         if scipy.io.matlab.matfile_version(file)[0] and _unpacked_size(file) > MAX_LOADED_BYTES:
             plain = {name: shape for name, shape, kind in scipy.io.whosmat(file) if kind in ("double", "single")}
             names = [name for name in plain if name.lower() in map(str.lower, wanted)]

@@ -19,7 +19,7 @@ from otfs_torch.files import guarding_inputs
 # Name: what it does, and the path that it takes, if any.
 _COMMANDS = {
     "simulate": ("run receivers on simulated frames; -m sweeps", None),
-    "receive": ("decode a .npz, .npy, .mat, SigMF or cf32 file", "FILE"),
+    "receive": ("decode a SigMF, WAV, raw, text, NumPy or MATLAB file", "FILE"),
     "transmit": ("write a waveform and its bits", "FILE"),
     "dataset": ("write simulated frames with their labels, as .npz, .mat or .h5", "FILE"),
     "train": ("train an unrolled receiver", None),

@@ -14,6 +14,8 @@ from otfs_torch.presets import overridden, preset
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.frame import DEFAULTS
+from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
 
 Config = Mapping[str, Any]
 _DERIVED = ("pilot_region", "guard", "delay_window", "doppler_window")
@@ -33,6 +35,19 @@ def build_frame(config: Config) -> Frame:
     if options.get("layout", "embedded") == "embedded":
         options.update(guard=(0, 0), pilot_region=(0, 0))
     return Frame(**options).fitted_to(delay, doppler)
+
+
+def build_sounding(config: Config, frame: Frame) -> Frame | None:
+    """The frame with a pilot alone that precedes each data `frame`, if the config has a `sounding` layout."""
+    if (layout := config.get("sounding")) is None:
+        return None
+    unread = {key: DEFAULTS[key] for keys in LAYOUT_KEYS.values() for key in keys}
+    sounding = build_frame(config["frame"] | unread | {"layout": layout, "max_delay_s": None, "max_doppler_hz": None})
+    if sounding.num_symbols or not sounding.pilot_energy:
+        raise InputError("sounding= is the layout of a frame with a pilot alone: its `data` must be all zeros")
+    if (sounding.M, sounding.N, sounding.length) != (frame.M, frame.N, frame.length):
+        raise InputError(f"the sounding frame is {sounding.M} x {sounding.N}, and the data frame {frame.M} x {frame.N}")
+    return dataclasses.replace(sounding, delay_window=frame.delay_window, doppler_window=frame.doppler_window)
 
 
 def with_own_guard(config: Config, typed: Collection[str]) -> dict[str, Any]:

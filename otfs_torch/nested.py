@@ -10,7 +10,7 @@ def flattened(node: Mapping[str, Any], prefix: str = "", targets: bool = False) 
     """A config by dotted keys, with its `targets` only if they are asked for, and a stored layout as its name."""
     flat: dict[str, Any] = {}
     for key, value in node.items():
-        if key == "layout" and isinstance(value, Mapping) and value.keys() >= {"data", "pilot"}:
+        if key in ("layout", "sounding") and isinstance(value, Mapping) and value.keys() >= {"data", "pilot"}:
             flat[prefix + key] = value.get("name")
         elif targets or key != "_target_":
             flat |= (

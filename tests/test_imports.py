@@ -8,6 +8,7 @@ ORDER = [
     *(
         "errors",
         "nested",
+        "numbers",
         "tensors",
         "threads",
         "precision",

@@ -1,16 +1,19 @@
 # The paper's frame. Pairs are [delay, Doppler], in bins.
 M: 8
 N: 16
-modulation: qpsk  # bpsk, qpsk, 8psk, 16qam or 64qam
+modulation: qpsk  # bpsk, qpsk, 8psk, 16qam, 64qam or 256qam
 mapping: 3gpp  # or matlab
 fill: rows  # or columns
 subcarrier_spacing: 30.0e+3
 carrier_frequency: 24.0e+9
+wave_speed: 299792458.0  # m/s; 343 for sound.
 waveform: otfs  # or ofdm
 band: one_sided  # or centred
 time: one_sided  # or centred
 prefix: 0
 block_prefix: 0  # Before each of the N blocks.
+padding: 0  # Zeros after the frame,
+block_padding: 0  # or after each block.
 delay_pulse: sinc  # rrc, gaussian or gaussian_sinc
 doppler_pulse: sinc
 rolloff: 0.35  # Of rrc.

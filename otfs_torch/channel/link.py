@@ -10,7 +10,7 @@ from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import Scenario
 from otfs_torch.errors import number, whole
 from otfs_torch.tensors import Bundle, complex_normal, uniform
@@ -25,13 +25,17 @@ _BLOCK = 50
 
 @dataclass(frozen=True, eq=False)
 class Transmission(Bundle):
-    """Received `samples` [B, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`."""
+    """Received `samples` [B, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`.
+
+    `sounding` [B, Q] holds the samples of the frames with a pilot alone that came before, if there were any.
+    """
 
     samples: Tensor
     noise_var: Tensor
     bits: Tensor
     symbols: Tensor
     paths: Paths
+    sounding: Tensor | None = None
 
 
 def seeded_generator(*keys: int) -> torch.Generator:
@@ -77,6 +81,7 @@ def draw_frames(
     seed: int = 0,
     first: int = 0,
     hardware: Hardware | None = None,
+    sounding: Frame | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -89,5 +94,8 @@ def draw_frames(
         generator = seeded_generator(seed, start // _BLOCK)
         paths = scenario(frame, range(start, start + _BLOCK), generator)
         block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware)
+        if sounding is not None:
+            earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware)
+            block = block.replace(sounding=earlier.samples)
         blocks.append(block[max(first - start, 0) : stop - start])
     return Transmission.concat(blocks)

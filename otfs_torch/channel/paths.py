@@ -1,5 +1,6 @@
 """Propagation paths and the responses they produce."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -80,6 +81,12 @@ def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:
 def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
     """b(l) [..., Q]; on the paper's frame exp(-j 2 pi f_n l / Q)."""
     return frame.delay_axis.vector(delay)
+
+
+def later(frame: Frame, paths: Paths, frames: float | Tensor = 1) -> Paths:
+    """The paths as they are so many back-to-back `frames` later: each gain has turned with its Doppler."""
+    turns = frames * paths.doppler * (frame.length / frame.doppler_axis.period)
+    return paths.replace(gain=paths.gain * phasor(2 * math.pi * turns))
 
 
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """A scenario that replays channels from a CSV table of paths."""
 
 import csv
-import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,6 +11,7 @@ from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import MAX_PATHS
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.files import read_text
+from otfs_torch.numbers import decimal_marks, number_in
 from otfs_torch.tensors import energy
 from otfs_torch.waveform import Frame
 
@@ -20,7 +20,6 @@ MAX_TABLE_SLOTS = 1 << 22  # Channels times the paths of the fullest one.
 _CHANNEL_COLUMN = re.compile(
     r"(ch|chan|channel|frame|link|reali[sz]ation|snapshot)s?_?(id|idx|index|no|nr|num|number)?"
 )
-_MAY_BE_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 class PathTable:
@@ -97,28 +96,11 @@ def _read_channels(path: Path) -> list[list[list[float]]]:
         raise InputError(f"{path} is not a readable CSV file: {error}") from None
     if not rows:
         raise InputError(f"{path} has a header but no paths")
-    # A cell such as 1,783 could be either; the file's other cells tell which mark is the decimal one.
-    plain = [row[name] for _, row in rows for name in COLUMNS if not _MAY_BE_GROUPED.fullmatch(row[name])]
-    marks = {max(".,", key=cell.rfind) for cell in plain if "." in cell or "," in cell}
+    marks = decimal_marks(row[name] for _, row in rows for name in COLUMNS)
     channels: dict[str, list[list[float]]] = {}
     for line, row in rows:
-        values = [_number(row[name], marks, f"{path}, line {line}, {name}") for name in COLUMNS]
+        values = [number_in(row[name], marks, f"{path}, line {line}, {name}") for name in COLUMNS]
         if row.get("channel") == "":
             raise InputError(f"{path}, line {line}: the channel cell is empty")
         channels.setdefault(row.get("channel", "").lower(), []).append(values)
     return list(channels.values())
-
-
-def _number(cell: str, decimal_marks: set[str], where: str) -> float:
-    text = re.sub(r"[\s']", "", cell).replace("\N{MINUS SIGN}", "-")
-    if _MAY_BE_GROUPED.fullmatch(text) and (decimal_marks or {"."}) != {text[-4]}:
-        raise InputError(f"{where}: {cell!r} may hold a decimal mark or a thousands mark; remove digit grouping")
-    if "." in text and "," in text:
-        text = text.replace(min(".,", key=text.rfind), "")
-    try:
-        value = float(text.replace(",", "."))
-    except ValueError:
-        value = math.nan
-    if not math.isfinite(value):
-        raise InputError(f"{where}: {cell!r} is not a finite number")
-    return value

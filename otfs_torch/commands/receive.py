@@ -6,11 +6,11 @@ from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
-import numpy as np
 import torch
 from tqdm import tqdm
 
 from otfs_torch.commands.causes import Misfits
+from otfs_torch.commands.decoding import decoded_blocks
 from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
 from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
 from otfs_torch.config import Config, receiver_of, tensor_type
@@ -19,8 +19,9 @@ from otfs_torch.files import check_output
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.loading import warn_if_untrained
-from otfs_torch.recordings import Block, Stream, frames_of
+from otfs_torch.recordings import Block, Stream
 from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
+from otfs_torch.recordings.scoring import Score
 from otfs_torch.waveform import Frame
 
 _FEW_MISFITS = 0.25  # Fading, and the edges of a real channel's pulse, spoil some frames whatever the settings.
@@ -39,21 +40,20 @@ def _outputs(setting: object) -> list[Path]:
 class _Summary:
     """Counts over the blocks of one file."""
 
-    sent: np.ndarray | None
+    score: Score | None
     misfits: Misfits
     statuses: Counter[Status] = dataclasses.field(default_factory=Counter)
     paths: int = 0
     expected_ber: float = 0.0
     walks: int = 0
     linewidth_hz: float = 0.0
-    errors: int = 0
-    scored: int = 0
+    stepped: int = 0
     snr_db: float = 0.0
     carrier_hz: float = 0.0
     clock_ppm: float = 0.0
 
     def add(self, block: Block, estimate: Estimate) -> None:
-        first, decoded = self.statuses.total(), estimate.status < Status.NOT_FINITE
+        decoded = estimate.status < Status.NOT_FINITE
         self.statuses.update(map(Status, estimate.status.tolist()))
         self.misfits.add(block.samples, estimate)
         self.expected_ber += float(estimate.expected_ber[decoded].sum())
@@ -63,12 +63,11 @@ class _Summary:
         self.snr_db += float(snr_db(block, estimate)[decoded].sum())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
-        if self.sent is not None:
-            wrong = self.sent[first : first + len(decoded)] != estimate.bits.numpy()[: max(len(self.sent) - first, 0)]
-            wrong = wrong[decoded.numpy()[: len(wrong)]]
-            self.errors, self.scored = self.errors + int(wrong.sum()), self.scored + wrong.size
+        self.stepped += sum(block.stepped or ())
+        if self.score:
+            self.score.add(estimate.bits.numpy(), decoded.numpy())
 
-    def show(self, receiver: str, front_end: FrontEnd | None, stream: Stream) -> None:
+    def show(self, receiver: str, front_end: FrontEnd | None, stream: Stream, to_the_end: bool) -> None:
         frames, decoded = self.statuses.total(), sum(n for status, n in self.statuses.items() if status.decoded)
         counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(self.statuses.items()))
         misfits = self.misfits.count
@@ -83,13 +82,21 @@ class _Summary:
             print(
                 f"phase noise in {self.walks} frames, with a mean linewidth of {self.linewidth_hz / self.walks:.3g} Hz"
             )
-        if self.scored:
-            print(f"{self.errors} bit errors in {self.scored} bits: BER {self.errors / self.scored:.2e}")
+        if self.stepped:
+            print(f"the gain steps within {self.stepped} frames, which are marked as not fitting")
+        if (score := self.score) and score.bits:
+            print(f"{score.errors} bit errors in {score.bits} bits: BER {score.errors / score.bits:.2e}")
+            if missed := score.missed(to_the_end):
+                print(f"{missed} of the sent frames were missed")
+            if score.strangers:
+                warn(
+                    f"the bits are for {len(score.sent)} frames, and {score.strangers} more were found that match none"
+                )
+        if front_end and front_end.found["clipped"]:
+            warn(f"{front_end.found['clipped']:.1%} of the samples are clipped: lower the radio's gain")
         for status, count in self.statuses.items():
             if not status.decoded:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
-        if self.sent is not None and len(self.sent) != frames:
-            warn(f"the bits are for {len(self.sent)} frames and {frames} were found: scored in order from the first")
         if misfits > _FEW_MISFITS * decoded:
             advice = self.misfits.advice(stream, receiver)
             warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")
@@ -114,12 +121,12 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     stream, sync = stream_of(config, recording, frame), front_end_of(config)
     closing: Record = {"sample_rate": stream.step * frame.sample_rate}
-    summary, outputs = _Summary(sent_bits(config, recording, frame), Misfits(frame)), _outputs(config["out"])
+    sent, outputs = sent_bits(config, recording, frame) if frame.num_bits else None, _outputs(config["out"])
+    summary = _Summary(None if sent is None else Score(sent), Misfits(frame))
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name, closing)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
-        for block in frames_of(stream, frame, sync, config["start"], config["frames"]):
-            estimate = receiver(block.samples.to(like), block.noise_var).map(lambda values: values.cpu())
+        for block, estimate in decoded_blocks(config, stream, receiver, sync):
             if writers:
                 for index, record in enumerate(records(frame, block, estimate), summary.statuses.total()):
                     for write in writers:
@@ -130,11 +137,12 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
 
         closing |= {"front_end": sync.found} if sync else {}
     if summary.statuses:
-        summary.show(receiver.name, sync or None, stream)
+        summary.show(receiver.name, sync or None, stream, config["frames"] is None)
     else:
-        print(f"no frames found in {path}: nothing in its {stream.length} samples looks like this frame's pilot")
-    suspect = summary.errors >= SUSPECT_BER * summary.scored
-    if suspect and summary.sent is not None and (slip := likely_slip(config, recording, frame, summary.sent)):
+        length, sign = (stream.recorded or stream.signal).length, "preamble" if config["preamble"] else "frame's pilot"
+        print(f"no frames found in {path}: nothing in its {length} samples looks like this {sign}")
+    suspect = summary.score and summary.score.errors >= SUSPECT_BER * summary.score.bits and frame.pilot_energy
+    if suspect and sent is not None and (slip := likely_slip(config, recording, frame, sent)):
         warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
     for output in outputs:
         print("wrote", output)

@@ -1,6 +1,7 @@
 """The recording that a command was given, with its frame and the bits that were sent."""
 
 import dataclasses
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Literal
@@ -10,6 +11,7 @@ import numpy as np
 from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn
 from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.preamble import LONGEST, checked_word
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
 from otfs_torch.waveform import Frame
@@ -49,13 +51,24 @@ def sent_bits(config: Config, recording: Recording, frame: Frame) -> np.ndarray 
     return read_bits(beside, frame.num_bits) if beside.exists() and not config["start"] else None
 
 
+def preamble_of(config: Config) -> np.ndarray | None:
+    """The samples of the config's `preamble` file, which may be real."""
+    if config["preamble"] is None:
+        return None
+    word = open_recording(text("preamble", config["preamble"]))
+    if math.prod(word.shape) > LONGEST:
+        raise InputError(f"{word.path} is past the limit of {LONGEST} samples for a preamble")
+    return checked_word(word.read((slice(None),) * len(word.shape)))
+
+
 def front_end_of(config: Config) -> FrontEnd | Literal[False]:
     """What `frames_of` takes as `sync`."""
-    front_end = FrontEnd(**config["frontend"], carrier_offset_hz=config["carrier_offset_hz"])
+    options = {key: config[key] for key in ("carrier_offset_hz", "preamble_gap")}
+    front_end = FrontEnd(**config["frontend"], **options, preamble=preamble_of(config))
     if flag("sync", config["sync"]):
         return front_end
-    if front_end != FrontEnd():
-        raise InputError("carrier_offset_hz and frontend are settings of synchronisation: add sync=true")
+    if front_end != FrontEnd() or front_end.preamble is not None:
+        raise InputError("carrier_offset_hz, preamble and frontend are settings of synchronisation: add sync=true")
     return False
 
 

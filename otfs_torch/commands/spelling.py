@@ -14,7 +14,7 @@ from otfs_torch.receivers.loading import is_file
 
 GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware")
 PATH_KEYS = (
-    *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout"),
+    *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")

@@ -9,19 +9,24 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.link import seeded_generator
-from otfs_torch.config import Config, build_frame
+from otfs_torch.commands.source import preamble_of
+from otfs_torch.config import Config, build_frame, build_sounding
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.files import check_output, claimed, is_input, write_text
 from otfs_torch.frontend.air import Air
+from otfs_torch.frontend.filters import PULSE_REACH, interpolate
+from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits
 from otfs_torch.recordings.raw import SampleType
+from otfs_torch.recordings.readers import TYPED
 from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of
 
 MAX_SAMPLES = 1 << 25
 _PEAK = 0.9
+_AUDIO_RATES = (48_000, 96_000, 192_000)
 
 
 def _bits(config: Config, frame: Frame, typed: Collection[str], most: int) -> Tensor:
@@ -35,11 +40,39 @@ def _bits(config: Config, frame: Frame, typed: Collection[str], most: int) -> Te
     return bits
 
 
-def _waveform(air: Air, bits: Tensor, oversampling: int, integers: bool) -> np.ndarray:
-    """At the frame's own scale, or with its peak just under full scale if it is for a radio."""
-    frame = air.frame
-    samples = air.waveform(samples_of(frame, frame.place(frame.constellation.map(bits))).numpy(), oversampling)
-    return samples * (_PEAK / abs(samples).max()) if oversampling > 1 or integers else samples
+def _lead(config: Config) -> np.ndarray | None:
+    """The preamble and its gap."""
+    word, gap = preamble_of(config), whole("preamble_gap", config["preamble_gap"], 0, MAX_SAMPLES >> 6)
+    if word is None and gap:
+        raise InputError("preamble_gap is the gap behind a preamble: give preamble=")
+    return None if word is None else np.pad(word, (0, gap))
+
+
+def _frames(frame: Frame, sounding: Frame | None, bits: Tensor) -> np.ndarray:
+    """[F, MN], each behind a `sounding` frame if there is one."""
+    samples = samples_of(frame, frame.place(frame.constellation.map(bits))).numpy()
+    if sounding is None:
+        return samples
+    pilot = samples_of(sounding, torch.from_numpy(sounding.pilot_grid)).numpy()
+    return np.stack(np.broadcast_arrays(pilot, samples), 1).reshape(-1, frame.cells)
+
+
+def _audio_rate(frame: Frame) -> int | None:
+    """The lowest rate of a sound card that holds the frame's band on its carrier, if any does."""
+    rate = next((rate for rate in _AUDIO_RATES if frame.carrier_frequency + frame.sample_rate < rate / 2), None)
+    if rate and frame.carrier_frequency < frame.sample_rate:
+        raise InputError(
+            f"a band of {frame.sample_rate:g} Hz does not fit on a carrier of {frame.carrier_frequency:g} Hz: "
+            "lower frame.subcarrier_spacing"
+        )
+    return rate
+
+
+def _on_carrier(samples: np.ndarray, rate: float, frame: Frame, audio_rate: int) -> np.ndarray:
+    """The real signal at `audio_rate`."""
+    numbers = np.arange(int(len(samples) * audio_rate / rate))
+    values = interpolate(Signal.of(samples), numbers * (rate / audio_rate), PULSE_REACH)
+    return np.asarray((values * np.exp(2j * np.pi * frame.carrier_frequency / audio_rate * numbers)).real)
 
 
 def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
@@ -58,13 +91,21 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     path, frame = check_output(path or text("out", config["out"])), build_frame(config["frame"])
     shaped, air, datatype = any(axis.shaped for axis in frame.axes), Air(frame), config["datatype"]
-    oversampling = (4 if shaped else 1) if config["oversampling"] is None else config["oversampling"]
-    oversampling = whole("oversampling", oversampling, 1 + shaped * (2 if frame.band == "one_sided" else 1), 64)
-    bits = _bits(config, frame, typed, MAX_SAMPLES // (air.length * oversampling))
+    is_wav, sounding = path.suffix.lower() == ".wav", build_sounding(config, frame)
+    audio_rate = _audio_rate(frame) if is_wav else None
+    oversampling = (4 if shaped or audio_rate else 1) if config["oversampling"] is None else config["oversampling"]
+    least = 1 + bool(shaped or audio_rate) * (2 if frame.band == "one_sided" else 1)
+    oversampling = whole("oversampling", oversampling, least, 64)
+    each = air.length * (1 + bool(sounding)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
+    bits = _bits(config, frame, typed, int(MAX_SAMPLES // each))
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
-    samples = _waveform(air, bits, oversampling, SampleType.named(datatype or "cf32_le").part.kind != "f")
+    samples = air.waveform(_frames(frame, sounding, bits), oversampling, _lead(config))
     rate = frame.sample_rate * oversampling if oversampling > 1 else None
+    if rate and audio_rate:
+        samples, rate = _on_carrier(samples, rate, frame, audio_rate), audio_rate
+    if rate or is_wav or SampleType.named(datatype or TYPED.get(path.suffix.lower(), "cf32_le")).part.kind != "f":
+        samples = samples * (_PEAK / abs(samples).max())  # It is for a radio or a loudspeaker.
     with claimed(bits_path(path)), TemporaryDirectory(prefix=".partial-", dir=path.parent) as staged:
         write_waveform(Path(staged, path.name), frame, samples, rate, datatype)
         if not is_input(bits_path(path)):

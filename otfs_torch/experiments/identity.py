@@ -8,10 +8,22 @@ from typing import Any
 from otfs_torch.waveform.frame import DEFAULTS, OPTIONAL
 
 # Any other setting may change when a job is resumed.
-IDENTITY = ("frame", "scenario", "hardware", "receiver", "seed", "batch_size", "known_noise", "precision", "trace")
+IDENTITY: tuple[str, ...] = (
+    "frame",
+    "scenario",
+    "hardware",
+    "receiver",
+    "seed",
+    "batch_size",
+    "known_noise",
+    "precision",
+    "trace",
+)
+IDENTITY += ("sounding",)
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
+    "sounding": None,
     "receiver.layer.search.spread_start": [0.4, 0.4, 0.4, 0.6],  # Those runs had no spread pilot.
     "scenario.whole_bins": False,
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},

@@ -13,7 +13,15 @@ from tqdm import tqdm
 
 from otfs_torch import __version__
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
+from otfs_torch.config import (
+    Config,
+    build_frame,
+    build_hardware,
+    build_scenario,
+    build_sounding,
+    receiver_of,
+    tensor_type,
+)
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
 from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo
 from otfs_torch.experiments.progress import FILE_NAME, Progress
@@ -23,6 +31,7 @@ from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.history import as_stored
 from otfs_torch.receivers.loading import warn_if_untrained
+from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -31,13 +40,20 @@ _DEFAULT_BATCH_CELLS = 128_000
 
 
 def run_receiver(
-    receiver: Receiver, truth: Transmission, like: Tensor, known_noise: bool = True, trace: bool = False
+    receiver: Receiver,
+    truth: Transmission,
+    like: Tensor,
+    known_noise: bool = True,
+    trace: bool = False,
+    sounder: Sounder | None = None,
 ) -> tuple[Estimate, float]:
     """The estimate for simulated frames, and the seconds it took. Only a bound is told any of the truth."""
     samples, told = truth.samples.to(like), getattr(truth, receiver.told) if receiver.told else None
     with torch.inference_mode():
-        start = time.perf_counter()
-        estimate = receiver(samples, truth.noise_var if known_noise else None, trace=trace, truth=told)
+        start, paths, noise_var = time.perf_counter(), None, truth.noise_var if known_noise else None
+        if sounder and truth.sounding is not None and receiver.told != "paths":
+            paths, noise_var = sounder(truth.sounding.to(like), noise_var)
+        estimate = receiver(samples, noise_var, trace=trace, truth=told, start=paths)
         return estimate.map(lambda values: values.cpu()), time.perf_counter() - start
 
 
@@ -45,8 +61,13 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     snrs = config["snr_db"] if isinstance(config["snr_db"], list) else [config["snr_db"]]
     if not snrs:
         raise InputError("snr_db is empty")
-    if isinstance(frame.layout, Layout):  # The run is then known by the file's contents, and can do without it.
-        config = {**config, "frame": config["frame"] | {"layout": frame.layout.as_dict()}}
+    # The run is known by the contents of a layout file, and can then do without it.
+    if isinstance(layout := config["frame"].get("layout"), str) and layout.lower().endswith((".npz", ".mat")):
+        config = {**config, "frame": config["frame"] | {"layout": Layout.read(layout).as_dict()}}
+    if not frame.num_symbols:
+        raise InputError("this frame has no data: give its layout as sounding=, and that of the data as frame.layout=")
+    if isinstance(config.get("sounding"), str):
+        config = {**config, "sounding": Layout.read(config["sounding"]).as_dict()}
     if config["label"] is not None:
         config = {**config, "label": text("label", config["label"])}
     shards = whole("shards", config["shards"], 1)
@@ -109,6 +130,9 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     config = _as_begun(_checked(config, frame), folder / FILE_NAME)
     scenario, receiver = build_scenario(config["scenario"]), receiver_of(config, frame).to(like.device)
     warn_if_untrained(receiver)
+    sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
+    if sounder is None:
+        receiver.check_pilot()
     progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:
@@ -124,8 +148,8 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     )
 
     def run(snr: float, numbers: range) -> Tally:
-        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware)
-        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"])
+        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware, sounding)
+        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder)
         with using_threads(1):
             sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
             watch.see(truth, estimate)

@@ -102,6 +102,7 @@ class Progress:
         if progress is None:
             raise InputError(f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
         check_stored(progress.config["frame"])
+        check_stored({"layout": progress.config.get("sounding") or {}})
         for snr, first, sums in entries:
             progress.absorb(cls({}, batches={snr: {first: sums}}, version=progress.version))
         return progress

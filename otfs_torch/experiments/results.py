@@ -11,7 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.config import build_frame
+from otfs_torch.config import build_frame, build_sounding
 from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
@@ -75,6 +75,8 @@ class Curve:
         """One for each SNR that has frames."""
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
+        sent = filter(None, (frame, build_sounding(config, frame)))
+        energy = sum((part.length - part.padding) * part.mean_power for part in sent)
         described = flattened({"scenario": config["scenario"]}) | {
             "modulation": frame.constellation.name,
             "seed": config["seed"],
@@ -82,7 +84,7 @@ class Curve:
         described |= {key: self.values.get(key) for key in self.swept}
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
-                ebn0 = snr + 10 * math.log10(frame.length * frame.mean_power / frame.num_bits)
+                ebn0 = snr + 10 * math.log10(energy / frame.num_bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
                 rows.append(head | summarise(self.reported(total(tallies))) | described | tail)
@@ -150,7 +152,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = ("frame", "scenario", "hardware", "seed", "batch_size")
+    shared = ("frame", "scenario", "hardware", "sounding", "seed", "batch_size")
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress

@@ -20,7 +20,10 @@ class Air:
     def __init__(self, frame: Frame) -> None:
         self.frame, axis = frame, frame.doppler_axis
         self.order = sending_order(frame, torch.zeros(0, device="cpu")).numpy()
-        self.taper = np.ones(frame.length)
+        self.order, self.taper = (
+            np.pad(self.order, (0, frame.padding)),
+            1.0 * (np.arange(frame.length) < len(self.order)),
+        )
         if axis.shaped:
             margin = math.ceil(pulse_excess(axis.pulse, axis.rolloff) * frame.cells)
             ticks = axis.first + np.arange(-margin - frame.prefix, frame.cells + margin)
@@ -47,11 +50,12 @@ class Air:
         padded = np.pad(rows * self.taper, ((0, 0), (before, -(before + self.length) % cells)))
         return np.asarray(padded.reshape(len(rows), -1, cells).sum(1))
 
-    def waveform(self, samples: np.ndarray, oversampling: int) -> np.ndarray:
-        """Frames [B, MN] back to back through the delay pulse, followed by its tail."""
+    def waveform(self, samples: np.ndarray, oversampling: int, lead: np.ndarray | None = None) -> np.ndarray:
+        """Frames [B, MN] back to back behind the samples `lead`, through the delay pulse and followed by its tail."""
         from scipy.signal import upfirdn
 
         axis, stream = self.frame.delay_axis, self.send(samples).ravel()
+        stream = stream if lead is None else np.concatenate([lead, stream])
         if oversampling == 1:
             return stream
         taps = oversampling * pulse_taps(axis, oversampling)

@@ -7,6 +7,7 @@ neighbours, whose place is then known, need a weaker one.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import stats
 
 from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
@@ -15,6 +16,7 @@ _ESTIMATION_FRAMES = 16
 _SCAN_ELEMENTS = 1 << 15
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25
+_FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
 _NARROW = 0.85  # With this share of its energy in a quarter of the band, it is some other signal.
 
 
@@ -23,6 +25,7 @@ class BurstSearch:
 
     def __init__(self, stream: Signal, detector: PilotDetector) -> None:
         self.stream, self.detector, self.frame, self.length = stream, detector, detector.frame, detector.air.length
+        self._shows_no_gaps = detector.repeats_each_block and not detector.frame.prefix  # Those of whole blocks.
 
     def opening(self, position: int) -> tuple[int, float] | None:
         """The start and carrier offset of the first burst from `position` on."""
@@ -32,8 +35,7 @@ class BurstSearch:
             scan = max(seed, start) + self.length // 2
             if not self._is_wide(start):
                 continue
-            while start - self.length >= position and self._present(start - self.length, offset, 1)[0]:
-                start -= self.length
+            start = int(self.earliest(start, offset, position))
             if not self.detector.air.repeats.any() or self.frame.block_prefix:
                 start, offset = self._at_onset(start, position) or (start, offset)
             if start < position and self.run_length(start + self.length, offset, 1):
@@ -42,18 +44,51 @@ class BurstSearch:
                 return start, offset
         return None
 
+    def earliest(self, start: float, offset: float, position: int) -> float:
+        """The first of the frames, from `position` on, that lead up to the one at `start`."""
+        while (at := round(start) - self.length) >= position and self._present(at, offset, 1)[0] and self._whole(at):
+            start -= self.length
+        return start
+
+    def other_starts(self, start: int, position: int) -> list[int]:
+        """The starts, whole blocks from this one, that no prefix of the whole frame rules out."""
+        frame = self.frame
+        if not self._shows_no_gaps:
+            return []
+        starts = (start + blocks * (frame.M + frame.block_prefix) for blocks in range(1 - frame.N, frame.N) if blocks)
+        return [other for other in starts if other >= position and self._whole(other)]
+
+    def _whole(self, start: int, frames: int = 1) -> np.ndarray:
+        """Whether each frame is free of silent blocks, where its pilot alone could not show a gap."""
+        frame = self.frame
+        if not self._shows_no_gaps:
+            return np.ones(frames, bool)
+        size = frame.M + frame.block_prefix
+        rows = self._finite(start, (frames - 1) * self.length)[: frames * self.length].reshape(frames, -1)
+        power = (abs(rows[:, : frame.N * size]) ** 2).reshape(frames, frame.N, size).mean(2)
+        return np.asarray(power.min(1) > stats.gamma.ppf(_FALSE_GAP, frame.M) / frame.M * np.quantile(power, 0.9, 1))
+
+    def following(self, rows: np.ndarray, first: int, most: int) -> int:
+        """`run_length` from row `first` of the frames `rows` [F, length], which are free of any carrier offset."""
+        return BurstSearch(Signal.of(rows.ravel()), self.detector).run_length(first * self.length, 0, most)
+
     def run_length(self, start: int, offset: float, most: int) -> int:
         """How many frames, `most` at most, follow from `start` before the burst ends or another begins.
 
-        One that has faded away between two others counts.
+        One that has faded away between two others counts, unless a gap would look the same.
         """
-        present = self._present(start, offset, most + 1)
-        if not (count := int(np.append(present[:-1] | present[1:], False).argmin())):
+        present = self._present(start, offset, most + 1) & self._whole(start, most + 1)
+        kept = present[:-1] | (present[1:] & (not self._shows_no_gaps))
+        if not (count := int(np.append(kept, False).argmin())):
             return 0
         score = self._score(start - 2, (count + 2) * self.length).reshape(-1, self.length)
         in_step, rival = score[:, :5].max(1), score[:, 5:].max(1)
         own = sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN
-        return int(np.append(own, False).argmin())
+        return int(np.append(own & self._whole(start, count), False).argmin())
+
+    def likeness(self) -> float:
+        """The most that any frame of the stream looks like the pilot, as a share of its energy."""
+        return float(self._share(0, max(self.stream.length - self.length, 1)).max())
 
     def _finite(self, first: int, count: int) -> np.ndarray:
         """All that frames which start at `count` places from `first` hold."""

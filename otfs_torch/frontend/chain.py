@@ -1,23 +1,28 @@
-"""The front end: DC, IQ imbalance, carrier search, matched filter, burst search, and tracking, in that order."""
+"""The front end: DC, IQ imbalance, tones, carrier search, matched filter, burst search and tracking, in that order."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from otfs_torch.errors import flag, number, warn
+from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.frontend import survey
 from otfs_torch.frontend.bursts import BurstSearch
 from otfs_torch.frontend.filters import MatchedFilter, mixed
 from otfs_torch.frontend.pilots import PilotDetector
+from otfs_torch.frontend.preamble import WordSearch, checked_word
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.frontend.tones import find_tones, subtracted, without_tone
 from otfs_torch.frontend.tracking import Burst, Frames
+from otfs_torch.frontend.trials import Trials
 from otfs_torch.waveform import Frame
 
 _ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
 _READ_AHEAD = 1 << 13
+_AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
 
 
 @dataclass
@@ -30,6 +35,8 @@ class FrontEnd:
         matched_filter: filter with the frame's delay pulse; otherwise only to its band.
         tracking: follow the clock and the carrier through each burst.
         carrier_offset_hz: where to search for the carrier, or where it is if there is no search.
+        tones: remove steady tones.
+        preamble, preamble_gap: known samples, one a bin, that end so many samples before each burst.
     """
 
     dc: bool = True
@@ -38,26 +45,53 @@ class FrontEnd:
     matched_filter: bool = True
     tracking: bool = True
     carrier_offset_hz: float | None = None
+    tones: bool = True
+    preamble: np.ndarray | None = field(default=None, compare=False)
+    preamble_gap: int = 0
     found: dict[str, Any] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        for name in ("dc", "iq", "carrier", "matched_filter", "tracking"):
+        for name in ("dc", "iq", "carrier", "matched_filter", "tracking", "tones"):
             flag(f"frontend.{name}", getattr(self, name))
+        if whole("preamble_gap", self.preamble_gap) and self.preamble is None:
+            raise InputError("preamble_gap is the gap behind a preamble: give preamble=")
+        self.preamble = None if self.preamble is None else checked_word(np.asarray(self.preamble))
 
-    def _cleaned(self, signal: Signal, detector: PilotDetector, step: float, first: int) -> tuple[Signal, float]:
+    def _search(self, stream: Signal, detector: PilotDetector) -> BurstSearch | WordSearch:
+        if self.preamble is None:
+            return BurstSearch(stream, detector)
+        return WordSearch(stream, detector, self.preamble, self.preamble_gap)
+
+    def _our_band(self, segments: np.ndarray, detector: PilotDetector, step: float, hint: float | None) -> float:
+        """Among the signals in the capture's band, the one that looks like ours, in cycles a sample."""
+        axis = detector.frame.delay_axis
+        if len(bands := survey.bands(segments, axis, step, hint)) == 1:
+            return bands[0]
+        streams = (MatchedFilter(mixed(Signal.of(segments.ravel()), band), axis, step).sampled() for band in bands)
+        likeness = [self._search(stream, detector).likeness() for stream in streams]
+        return min(
+            (band for band, own in zip(bands, likeness, strict=True) if own >= _AS_LIKELY * max(likeness)), key=abs
+        )
+
+    def _cleaned(
+        self, signal: Signal, detector: PilotDetector, step: float, first: int, real: bool
+    ) -> tuple[Signal, float]:
         """The signal after the blind corrections, and its rough carrier offset in cycles a sample."""
         frame, hint = detector.frame, self.carrier_offset_hz
         rate, segments = step * frame.sample_rate, survey.loudest(signal, first)
         hint = None if hint is None else number("carrier_offset_hz", hint, -rate / 2, rate / 2) / rate
-        searched, cycles = self.carrier and step >= _ROOM_TO_SEARCH, hint or 0.0
-        centred = segments - segments.mean()
-        period = step * detector.air.length
-        image, chance = survey.iq_image(centred, period) if self.iq else (0j, 0.0)
+        searched, cycles = self.carrier and step >= _ROOM_TO_SEARCH and not real, hint or 0.0
+        centred, period = segments - segments.mean(), step * detector.air.length
+        own = (abs(np.fft.fft(detector.pilot, 4 * len(detector.pilot))).max() / len(detector.pilot)) ** 2
+        tones = find_tones(centred, period, own / frame.mean_power) if self.tones else []
+        centred = subtracted(centred, tones)
+        image, chance = survey.iq_image(centred, period) if self.iq and not real else (0j, 0.0)
         if searched:
-            cycles = survey.carrier_offset(centred - image * centred.conj(), frame.delay_axis, step, hint)
+            cycles = self._our_band(centred - image * centred.conj(), detector, step, hint)
         # A frame may have a mean and an image of its own, which pass for the radio's only if the carrier is near 0 Hz.
         near = abs(cycles) * rate < frame.subcarrier_spacing / 2
-        dc = survey.dc_offset(segments, near * abs(detector.pilot.mean()) ** 2 / frame.mean_power) if self.dc else 0j
+        own = near * abs(detector.pilot.mean()) ** 2 / frame.mean_power
+        dc = survey.dc_offset(segments, own) if self.dc and not real else 0j
         if image and near:
             pilot = None if survey.resolves_lines(centred, period) else detector.pilot
             if abs(image) <= survey.own_image(frame, pilot) + chance:
@@ -65,36 +99,71 @@ class FrontEnd:
         self.found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,
+            "tones": [{"hz": tone.cycles * rate, "db": 10 * math.log10(tone.share)} for tone in tones],
+            "clipped": survey.clipped_share(segments),
             "band_centre_hz": cycles * rate if searched else None,
             "samples_per_bin": step,
             "bursts": 0,
         }
+        for tone in tones:
+            signal = without_tone(signal, tone)
         return survey.corrected(signal, dc, image), cycles
 
-    def frames(self, signal: Signal, frame: Frame, step: float = 1.0, first: int = 0) -> Iterator[Frames]:
-        """The frames of a capture of `step` samples a bin, from its sample `first` on."""
-        detector = PilotDetector(frame)
-        signal, rough = self._cleaned(signal, detector, step, first)
+    def frames(
+        self,
+        signal: Signal,
+        frame: Frame,
+        step: float = 1.0,
+        first: int = 0,
+        cuts: Sequence[int] = (),
+        real: bool = False,
+    ) -> Iterator[Frames]:
+        """The frames of a capture of `step` samples a bin, from its sample `first` on.
+
+        Args:
+            cuts: the samples before which others were lost. No frame reaches across one.
+            real: the capture was mixed down from a real signal, so it has no DC or image and lies near 0 Hz.
+        """
+        detector = PilotDetector(frame, self.preamble is not None)
+        signal, rough = self._cleaned(signal, detector, step, first, real)
+        for start, stop in pairwise([0, *cuts, signal.length]):
+            if stop > max(first, start):
+                for frames in self._bursts(
+                    signal.part(start, stop), detector, step, max(first - start, 0), rough, start
+                ):
+                    yield replace(frames, start=frames.start + start)
+
+    def _bursts(
+        self, signal: Signal, detector: PilotDetector, step: float, first: int, rough: float, origin: int
+    ) -> Iterator[Frames]:
+        frame = detector.frame
         axis = frame.delay_axis if self.matched_filter else replace(frame.delay_axis, pulse="sinc")
         stream = MatchedFilter(mixed(signal, rough), axis, step).sampled()
-        search = BurstSearch(stream.buffered(2 * detector.air.length, _READ_AHEAD), detector)
+        search = self._search(stream.buffered(2 * detector.air.length, _READ_AHEAD), detector)
+        trials = Trials(signal, axis, step, detector)
         position, bins = round(first / step) - max(frame.prefix, 2), step * detector.period
+        length, ended = detector.air.length, -math.inf
         while opening := search.opening(position):
             start, offset = opening[0], opening[1] + rough * bins
-            burst = Burst(
-                MatchedFilter(mixed(signal, offset / bins), axis, step), detector, start * step, self.tracking
-            )
+            # Where samples were lost, the next burst begins at once, and with what is left of a frame.
+            if self.preamble is None and start < ended + length and trials.is_broken(start, offset):
+                position, start = start + length // 2, start + length
+            exact, offset = trials.settled(start, offset, search.other_starts(start, position))
+            exact = search.earliest(exact, offset - rough * bins, position)
+            burst = Burst(MatchedFilter(mixed(signal, offset / bins), axis, step), search, exact * step, self.tracking)
             self.found["bursts"] += 1
             for frames in burst:
                 yield replace(frames, carrier=frames.carrier + offset)
             if burst.cut_off:
-                warn(f"the frame at sample {round(burst.start)} is cut off, and was left out")
+                warn(f"the frame at sample {origin + round(burst.start)} is cut off, and was left out")
                 return
-            position = math.floor(burst.start / step) - 2
+            ended = position = math.floor(burst.start / step) - 2
 
     def describe(self) -> str:
         """What the blind blocks found, in words."""
         dc, image = (np.hypot(*(self.found.get(key) or (0, 0))) for key in ("dc", "iq_image"))
         words = [f"DC {dc:.3g}" if dc else "no DC"] * self.dc
         words += [f"IQ image {20 * math.log10(image):.0f} dB" if image else "no IQ image"] * self.iq
+        words += [f"a tone at {tone['hz']:+.0f} Hz ({tone['db']:.0f} dB) taken out" for tone in self.found["tones"]]
+        words += [f"{self.found['clipped']:.1%} of the samples clipped"] * bool(self.found["clipped"])
         return ", ".join([f"{self.found['bursts']} bursts", *words])

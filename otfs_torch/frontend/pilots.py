@@ -31,15 +31,18 @@ class PilotDetector:
         stack, clear_stacked: for a weak pilot, so many frames in a row open a burst at that mean share.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, behind_word: bool = False) -> None:
         if not frame.pilot_energy:
             raise InputError("sync=true needs a frame with a pilot")
         self.frame, self.air = frame, Air(frame)
         self.is_train = frame.layout == "embedded" and not (frame.block_prefix or frame.doppler_axis.shaped)
-        if self.is_train and not (frame.prefix or frame.zero_rows):
+        if self.is_train and not (frame.prefix or frame.zero_rows or frame.padding or behind_word):
             raise InputError("sync=true needs a frame with a prefix, such as frame=sdr")
         self.is_train &= frame.time == "one_sided"
         self.pilot = self.air.send(samples_of(frame, torch.from_numpy(frame.pilot_grid)).numpy())
+        self.repeats_each_block = (
+            frame.waveform == "otfs" and np.count_nonzero(frame.pilot_grid) == 1 and not frame.doppler_axis.shaped
+        )
         self.period = frame.doppler_axis.period
         self.span = frame.N if self.is_train else self._unambiguous_span()
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).

@@ -1,7 +1,7 @@
 """A long run of samples that is read in parts, and worked out only where it is read."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,14 @@ class Signal:
     def of(cls, samples: np.ndarray) -> "Signal":
         """Samples that are in memory."""
         return cls(len(samples), lambda start, stop: samples[start:stop])
+
+    def through(self, source: Callable[[int, int], np.ndarray]) -> "Signal":
+        """A signal of the same size, with other samples."""
+        return replace(self, source=source)
+
+    def part(self, first: int, stop: int) -> "Signal":
+        """The samples from `first` up to `stop` alone, counted from `first`."""
+        return replace(self, length=stop - first, source=lambda start, end: self.source(first + start, first + end))
 
     def buffered(self, behind: int, ahead: int) -> "Signal":
         """For a reader of many short, overlapping runs: each read from the source takes so much more to both sides."""

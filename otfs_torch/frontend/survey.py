@@ -9,11 +9,12 @@ from scipy import fft
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
-from otfs_torch.waveform.pulses import pulse_power
+from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
 _SEGMENT, _SEGMENTS = 1 << 14, 16
 _NEIGHBOURS = 64  # Bins of a spectrum that set the level to compare one with.
 _LINE_REACH = 2.0  # Bins that a line covers to each side, under a Hann window.
+_MOST_BANDS = 6
 _MOST_PAIRS = 1 << 16
 _STOP_BAND = 1e-4  # Of the mean power. Below it lie a pulse's side lobes, which need not be proper.
 _LARGEST_IMAGE = 0.2  # Beyond this it is the signal that is not proper.
@@ -94,25 +95,43 @@ def corrected(signal: Signal, dc: complex, image: complex) -> Signal:
         samples = signal.read(start, stop) - dc
         return samples - image * samples.conj()
 
-    return Signal(signal.length, source) if dc or image else signal
+    return signal.through(source) if dc or image else signal
 
 
-def carrier_offset(segments: np.ndarray, axis: Axis, step: float, hint: float | None) -> float:
-    """Where the pulse's spectrum best covers the logarithm of the capture's, in cycles a sample.
-
-    With a `hint`, only within a quarter of the signal's band from it.
-    """
-    size = min(1 << int(np.ceil(np.log2(128 * step))), segments.shape[1])
-    pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
-    level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
-    if not level.any():
-        return hint or 0.0
+def _best_band(level: np.ndarray, axis: Axis, step: float, hint: float | None) -> float:
+    """Where the pulse's spectrum best covers the logarithm of the spectrum `level`, in cycles a sample."""
     level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - 0.25 / step)) + 1e-300)
-    cycles = fft.fftfreq(size)
+    cycles = fft.fftfreq(len(level))
     low, high = np.quantile(level, [0.5 - 0.5 / step, 1 - 0.5 / step])
     band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
     template = np.log1p(np.expm1(min(high - low, 20) + 0.1) * band)
     score = fft.ifft(fft.fft(level) * fft.fft(template).conj()).real
     if hint is not None:
-        score[abs((cycles - hint + 0.5) % 1 - 0.5) > max(0.25 / step, 1 / size)] = -np.inf
+        score[abs((cycles - hint + 0.5) % 1 - 0.5) > max(0.25 / step, 1 / len(level))] = -np.inf
     return float(cycles[score.argmax()])
+
+
+def bands(segments: np.ndarray, axis: Axis, step: float, hint: float | None) -> list[float]:
+    """Where signals of the pulse's width lie, in cycles a sample, the most prominent first.
+
+    With a `hint`, the one within a quarter of the signal's band from it.
+    """
+    size = min(1 << int(np.ceil(np.log2(128 * step))), segments.shape[1])
+    pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
+    level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
+    if not level.any():
+        return [hint or 0.0]
+    found, floor = [_best_band(level, axis, step, hint)], np.quantile(level, 0.1)
+
+    def around(centre: float, reach: float) -> np.ndarray:
+        return np.asarray(
+            abs((fft.fftfreq(size) - centre - axis.middle * axis.shaped / step + 0.5) % 1 - 0.5) * step < reach
+        )
+
+    while hint is None and len(found) < min(_MOST_BANDS, step - 1):
+        level = np.where(around(found[-1], 0.5 + pulse_excess(axis.pulse, axis.rolloff)), floor, level)
+        other = _best_band(level, axis, step, None)
+        if np.median(level[around(other, 0.5)]) < 2 * floor:
+            break
+        found.append(other)
+    return found

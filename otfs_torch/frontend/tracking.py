@@ -9,8 +9,8 @@ import torch
 from otfs_torch.channel.paths import responses
 from otfs_torch.frontend.bursts import BurstSearch
 from otfs_torch.frontend.filters import MatchedFilter
-from otfs_torch.frontend.pilots import PilotDetector
-from otfs_torch.frontend.signal import Signal
+from otfs_torch.frontend.gain_steps import hit_by_steps
+from otfs_torch.frontend.preamble import WordSearch
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.waveform.zak import pilot_spectrum
 
@@ -18,19 +18,21 @@ _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
 _WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
 _OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
 _SIGNIFICANT = 4.5
-_EARLIEST = (
-    0.4  # Where samples can only be skipped whole, the first path stays within this much before a frame's start.
-)
+_EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays within this much before a start.
 
 
 @dataclass(frozen=True)
 class Frames:
-    """`samples` [B, MN], each `start` in the recording and `carrier` in Doppler bins, and the `clock`'s error."""
+    """`samples` [B, MN], each `start` in the recording and `carrier` in Doppler bins, and the `clock`'s error.
+
+    `stepped` [B] marks the frames within which the gain steps.
+    """
 
     samples: np.ndarray
     start: np.ndarray
     carrier: np.ndarray
     clock: float
+    stepped: np.ndarray
 
 
 def _peak(power: np.ndarray) -> np.ndarray:
@@ -57,8 +59,9 @@ def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 class Burst:
     """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame."""
 
-    def __init__(self, source: MatchedFilter, detector: PilotDetector, start: float, tracking: bool) -> None:
-        self.source, self.detector, self.tracking, self.air = source, detector, tracking, detector.air
+    def __init__(self, source: MatchedFilter, search: BurstSearch | WordSearch, start: float, tracking: bool) -> None:
+        self.source, self.search, self.tracking = source, search, tracking
+        self.detector, self.air = search.detector, search.detector.air
         self.start, self.step = start, source.step
         self.carrier = self.carrier_slope = self.turns = 0.0  # Bins, bins a frame, and the phase reached.
         self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
@@ -120,10 +123,11 @@ class Burst:
         size = min(_FIRST_FRAMES, most)
         while True:
             rows = self._read(-1, size + 4)
-            search = BurstSearch(Signal.of(rows.ravel()), self.detector)
-            count = opening + search.run_length((1 + opening) * length, 0, size - opening)
+            count = opening + self.search.following(rows, 1 + opening, size - opening)
             ends = self.start + np.arange(1, count + 1) * length * self.step
             whole = int((ends <= self.source.signal.length + self.step).sum())
+            profile = abs(self.detector.pilot) ** 2 + self.air.frame.mean_power
+            stepped = hit_by_steps(rows[opening : whole + 1 + (whole == size)], profile)[1 - opening :][:whole]
             rows = rows[1 : whole + 1]
             moved = self.tracking and whole >= _FEWEST_FRAMES and self._adjust(rows, opening)
             if whole == size < most:
@@ -132,7 +136,8 @@ class Burst:
             if whole:
                 frames, rows = np.arange(whole), self._read(0, whole) if moved else rows
                 carrier = self.carrier + self.carrier_slope * frames
-                yield Frames(self.air.receive(rows), self._starts(frames)[0], carrier, self.step / self.source.step - 1)
+                clock = self.step / self.source.step - 1
+                yield Frames(self.air.receive(rows), self._starts(frames)[0], carrier, clock, stepped)
             self.start, self.turns = self.start + whole * length * self.step, float(self._turns(np.array(whole)))
             self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False
             if whole < size:

@@ -25,7 +25,7 @@ LABELS = {
     "doppler_rmse": "Doppler RMSE (bins)",
     "nmse_db": "Channel NMSE (dB)",
 }
-BAND: Style = {"color": "0.45", "linewidth": 3.5, "alpha": 0.35, "zorder": 1}
+BAND: Style = {"color": "0.45", "linewidth": 3.5, "alpha": 0.35, "marker": "_", "markeredgewidth": 3.5, "zorder": 1}
 _NONE_SEEN: Style = {"linestyle": "", "marker": "v", "markersize": 4, "markerfacecolor": "none"}
 
 

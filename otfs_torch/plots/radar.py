@@ -32,6 +32,8 @@ def map_figure(result: dict[str, Any]) -> Figure:
 
 
 def _times(result: dict[str, Any]) -> tuple[np.ndarray, str]:
+    if all("time_s" in frame for frame in result["frames"]):
+        return 1e3 * np.array([frame["time_s"] for frame in result["frames"]], float), "Time (ms)"
     starts = np.array([frame["start"] for frame in result["frames"]], float)
     return (1e3 * starts / result["sample_rate"], "Time (ms)") if "sample_rate" in result else (starts, "Sample")
 

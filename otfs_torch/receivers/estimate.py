@@ -90,4 +90,4 @@ class Estimate(Bundle):
     @property
     def expected_ber(self) -> Tensor:
         """The share of wrong bits [...] that the LLRs expect: the mean of sigmoid(-|llr|)."""
-        return (-self.llr.abs()).sigmoid().mean(-1)
+        return (-self.llr.abs()).sigmoid().sum(-1) / max(self.llr.shape[-1], 1)

@@ -60,15 +60,15 @@ def model_fits(state: State, told: bool = False) -> Tensor:
 
     profile = channel.power_profile + 1e-12
     power, matched = profile.mean(-1), channel.backpropagate(torch.stack([error, state.samples], 1))
-    lean = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (frame.num_symbols * power * left)
-    scatter = (profile / power[:, None]).square().mean(-1) / frame.num_symbols - 1 / frame.cells
+    lean = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
+    scatter = (profile / power[:, None]).square().mean(-1) / max(frame.num_symbols, 1) - 1 / frame.cells
     fits = lean < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_LEAN)
     fits &= _evenly_spread(state, abs2(demodulate(frame, error)).flatten(1), left)
     fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
     if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
         fits &= (-state.llr.abs()).sigmoid().mean(1) < _FEW_ERRORS
-    if told:
+    if told or not frame.pilot_energy:
         return fits
 
     pilot = pilot_spectrum(frame, decided)

@@ -16,15 +16,16 @@ from otfs_torch.precision import mixed_precision
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.receivers.fit import model_fits
-from otfs_torch.receivers.sequence import Stages, sequence_of
+from otfs_torch.receivers.sequence import Stages, reads_pilot, sequence_of
 from otfs_torch.receivers.tracing import Recorder
-from otfs_torch.stages import Schedule, State
+from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
 
 MAX_LAYERS = 10_000
+_FIRST_ROUNDS = 4
 PARTS = ("start", "layer", "finish")
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
@@ -79,10 +80,15 @@ class Receiver(nn.Module):
     def check(self, frame: Frame) -> None:
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         for stage in (*self.start, *self.layer, *self.finish):
-            if callable(check := getattr(stage, "check", None)):
+            if callable(check := getattr(stage, "check", None)) and (frame.pilot_energy or not reads_pilot(stage)):
                 check(frame)
-        if not (self.told or frame.pilot_energy):
-            raise InputError(f"{self.name} needs a pilot, and this frame has none: add one, or use receiver=ep_csi")
+
+    def check_pilot(self) -> None:
+        """Refuse to decode frames without a pilot, when no paths are given to start from."""
+        if not (self.told or self.frame.pilot_energy):
+            raise InputError(
+                f"{self.name} has no pilot to go by in this frame: add one, give sounding=, or use receiver=ep_csi"
+            )
 
     def insert(self, name: str, stage: nn.Module, *, before: str | None = None, after: str | None = None) -> Self:
         """Add `stage` under a `name` such as `layer.denoise`: `before` or `after` a stage of that part, or last."""
@@ -130,12 +136,14 @@ class Receiver(nn.Module):
         *,
         trace: bool = False,
         truth: Paths | Tensor | None = None,
+        start: Paths | None = None,
     ) -> Estimate:
         """Decode `samples` [..., MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
 
         Args:
             trace: also record each iteration.
             truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
+            start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
         """
         samples = self._checked_samples(samples)
         shape, given = samples.shape[:-1], samples.dtype
@@ -144,17 +152,18 @@ class Receiver(nn.Module):
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
             raise InputError(f"{self.name} {needs}: bounds run in `simulate`, or with truth=")
-        if isinstance(truth, Paths):
-            truth = truth.to(samples).map(lambda values: values.reshape(len(samples), values.shape[-1]))
-        elif truth is not None:
-            truth = truth.to(samples).reshape(len(samples), -1)
+        if start is None:
+            self.check_pilot()
+        elif self.told == "paths":
+            raise InputError(f"{self.name} is told the true paths, and takes none to start from")
+        symbols = truth.to(samples).reshape(len(samples), -1) if isinstance(truth, Tensor) else None
+        paths = _checked_paths(truth if isinstance(truth, Paths) else start, shape, samples)
 
         def decode(rows: slice) -> Estimate:
-            return self._decode(
-                samples[rows], None if level is None else level[rows], None if truth is None else truth[rows], trace
-            )
+            noise, told = (None if part is None else part[rows] for part in (level, symbols))
+            return self._decode(samples[rows], noise, paths and paths[rows], told, trace)
 
-        inputs = (samples, level, truth.gain if isinstance(truth, Paths) else truth, *self.parameters())
+        inputs = (samples, level, None if paths is None else paths.gain, symbols, *self.parameters())
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
         most = max(1, self.chunk_cells // self.frame.cells)
         with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
@@ -172,7 +181,9 @@ class Receiver(nn.Module):
             )
         return samples.resolve_conj()
 
-    def _decode(self, samples: Tensor, level: Tensor | None, truth: Paths | Tensor | None, trace: bool) -> Estimate:
+    def _decode(
+        self, samples: Tensor, level: Tensor | None, paths: Paths | None, symbols: Tensor | None, trace: bool
+    ) -> Estimate:
         """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
         finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
@@ -195,13 +206,12 @@ class Receiver(nn.Module):
             with torch.no_grad():
                 guess = _quick_estimator(self.frame)(unit).noise_var.clamp(min=noise_floor(unit))
             state = state.replace(noise_var=guess, disturbance=guess)
-        if isinstance(truth, Paths):
-            state = state.with_paths(truth[rows].replace(gain=scaled(truth.gain[rows], 1 / scale)))
-        elif truth is not None:
-            state = state.replace(symbols=truth[rows], previous_symbols=truth[rows])
-
+        if paths is not None:
+            state = state.with_paths(paths[rows].replace(gain=scaled(paths.gain[rows], 1 / scale)))
+        if symbols is not None:
+            state = state.replace(symbols=symbols[rows], previous_symbols=symbols[rows])
         with mixed_precision(self, unit):
-            result = self._run(state, trace)
+            result = self._run(state, trace, paths is not None and self.told != "paths")
         result = result.replace(
             paths=result.paths.replace(gain=scaled(result.paths.gain, scale)),
             channel=result.channel.replace(gain=scaled(result.channel.gain, scale)),
@@ -213,9 +223,11 @@ class Receiver(nn.Module):
             return result
         return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
 
-    def _run(self, state: State, trace: bool) -> Estimate:
+    def _run(self, state: State, trace: bool, has_start: bool) -> Estimate:
         """The one loop."""
-        state = self.start(state)
+        state = self.start(state, has_start)
+        if has_start and self.layers and not state.frame.pilot_energy:  # Path stages need something to go on.
+            state = Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
         live = torch.arange(len(state.samples), device=state.samples.device)
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
@@ -240,7 +252,7 @@ class Receiver(nn.Module):
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
-        if not state.llr.any() and state.channel.paths.count.any() | state.symbols.any():
+        if self.frame.num_bits and not state.llr.any() and state.channel.paths.count.any() | state.symbols.any():
             warn(
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
@@ -286,6 +298,15 @@ def _tensor(values: np.ndarray | float) -> Tensor:
     if array.dtype.kind not in "biufc":
         raise InputError(f"samples and noise_var must be numbers, not {array.dtype}")
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
+
+
+def _checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor) -> Paths | None:
+    if paths is None:
+        return None
+    if not isinstance(paths, Paths) or paths.gain[..., :1].shape[:-1].numel() not in (1, len(samples)):
+        raise InputError(f"the paths must be a Paths with one row, or a row for each of the {list(shape)} frames")
+    rows = paths.gain.shape[:-1].numel()
+    return paths.to(samples).map(lambda values: values.reshape(rows, values.shape[-1]).expand(len(samples), -1))
 
 
 def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, samples: Tensor) -> Tensor:

@@ -14,13 +14,25 @@ from otfs_torch.tensors import in_precision
 Stages = Mapping[str, nn.Module | None]
 
 
+def reads_pilot(stage: nn.Module) -> bool:
+    """Whether a stage makes a first channel from the pilot alone."""
+    return bool(getattr(stage, "reads_pilot", False))
+
+
+def _detects(stage: nn.Module) -> bool:
+    return type(stage).__module__.startswith("otfs_torch.stages.symbols.")
+
+
 class StageSequence(nn.Sequential):
     """What a user's stage returns is checked, and brought back to the precision of the samples."""
 
-    def forward(self, state: Any) -> State:
+    def forward(self, state: Any, has_start: bool = False) -> State:
+        """With `has_start`, the state's paths stand in for the stages that read them off the pilot."""
         for name, stage in self._modules.items():
+            if stage is None or (has_start and reads_pilot(stage)) or (_detects(stage) and not state.frame.num_symbols):
+                continue
             before, state = state, stage(state)
-            if stage is not None and not is_own(stage):
+            if not is_own(stage):
                 state = _checked(name, before, state)
         return state
 

@@ -1,8 +1,9 @@
 """Cutting a stream into blocks of frames."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from itertools import islice, repeat
+from dataclasses import dataclass, replace
+from itertools import islice, pairwise, repeat
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from torch import Tensor
 from otfs_torch.errors import InputError, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.filters import PULSE_REACH
+from otfs_torch.recordings.recording import Cut
 from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
@@ -27,6 +29,9 @@ class Block:
         noise_var: the file's [B], if it has any.
         carrier_offset_hz, clock_offset_ppm: what synchronisation removed from each frame. The latter is positive
             if the recording's clock runs faster than the transmitter's.
+        time_s: of each `start` after the recording's first sample, with the samples that it declares lost.
+        retuned: each frame's carrier over the recording's first.
+        stepped: whether the gain steps within each frame, which the model cannot explain.
     """
 
     samples: Tensor
@@ -34,6 +39,12 @@ class Block:
     noise_var: Tensor | None
     carrier_offset_hz: list[float] | None = None
     clock_offset_ppm: list[float] | None = None
+    time_s: list[float] | None = None
+    retuned: list[float] | None = None
+    stepped: list[bool] | None = None
+
+    def __getitem__(self, rows: slice) -> "Block":
+        return Block(**{name: None if value is None else value[rows] for name, value in vars(self).items()})  # type: ignore[arg-type]
 
 
 def frames_of(
@@ -43,13 +54,26 @@ def frames_of(
 
     `sync` may be a `FrontEnd`, to choose its blocks and to read what they found.
     """
-    size, noise = max(1, _BLOCK_CELLS // frame.cells), stream.recording.noise_var
-    first = round(whole("start", start) / stream.step)
-    limit = None if frames is None else whole("frames", frames, 1)
+    size, limit = max(2, _BLOCK_CELLS // frame.cells // 2 * 2), None if frames is None else whole("frames", frames, 1)
     if sync:
-        yield from _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size)
-        return
-    count = _count(stream, first, limit)
+        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, whole("start", start), limit, size)
+    elif stream.recording.cuts:
+        blocks = _between_cuts(stream, frame, whole("start", start), limit, size)
+    else:
+        first = round(whole("start", start) / stream.step)
+        blocks = _back_to_back(stream, frame, first, _count(stream, first, limit), size)
+    cuts = [Cut(0), *stream.recording.cuts]
+    for block in blocks:
+        # A frame's middle tells its side of a cut, wherever its start was rounded to.
+        places = np.searchsorted([cut.sample for cut in cuts[1:]], np.add(block.start, frame.cells * stream.step / 2))
+        times = [
+            (at + cuts[i].lost) / (stream.step * frame.sample_rate) for at, i in zip(block.start, places, strict=True)
+        ]
+        yield replace(block, time_s=times, retuned=[cuts[i].retuned for i in places])
+
+
+def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: int) -> Iterator[Block]:
+    noise = stream.recording.noise_var
     if noise is not None and len(noise) not in (1, stream.length // stream.stride):
         raise InputError(f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame")
     for low in range(0, count, size):
@@ -61,6 +85,18 @@ def frames_of(
         yield Block(samples, [round(at * stream.step) for at in starts_at.tolist()], level)
 
 
+def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
+    """The transmitter's frames go on while samples are lost. Those that lie whole between two cuts are kept."""
+    period, left = stream.stride * stream.step, limit or stream.length
+    cuts = [Cut(0), *stream.recording.cuts, Cut((stream.recorded or stream.signal).length)]
+    for cut, following in pairwise(cuts):
+        first = round(start - cut.lost + max(math.ceil((cut.sample + cut.lost - start) / period), 0) * period)
+        if (count := min(int((following.sample - first) / period + 1e-9), left)) > 0:
+            for block in _back_to_back(stream.part(first, following.sample, frame), frame, 0, count, size):
+                yield replace(block, start=[first + at for at in block.start])
+            left -= count
+
+
 def _found(
     stream: Stream, frame: Frame, front_end: FrontEnd, start: int, limit: int | None, size: int
 ) -> Iterator[Block]:
@@ -70,16 +106,19 @@ def _found(
         raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
     if not stream.continuous:
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
-    parts = front_end.frames(stream.recorded or stream.signal, frame, stream.step, start)
-    found = islice((row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock))), limit)
+    cuts = [cut.sample for cut in stream.recording.cuts]
+    parts = front_end.frames(stream.recorded or stream.signal, frame, stream.step, start, cuts, stream.recording.real)
+    rows = (row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock), p.stepped))
+    found = islice(rows, limit)
     while batch := list(islice(found, size)):
-        samples, starts, carriers, clocks = map(np.array, zip(*batch, strict=True))
+        samples, starts, carriers, clocks, stepped = map(np.array, zip(*batch, strict=True))
         yield Block(
             torch.from_numpy(samples),
             np.rint(starts).astype(int).tolist(),
             None if noise is None else torch.from_numpy(noise).expand(len(batch)),
             (carriers * frame.doppler_resolution).tolist(),
             (1e6 * clocks).tolist(),
+            stepped=stepped.tolist(),
         )
 
 

@@ -11,12 +11,18 @@ from otfs_torch.recordings.raw import open_raw
 from otfs_torch.recordings.receipts import receipt_of
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.recordings.sigmf_files import open_sigmf
+from otfs_torch.recordings.text import open_text
+from otfs_torch.recordings.wav import open_wav
 
 SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
-RAW = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
+RAW: tuple[str, ...] = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
+TYPED = {".cs8": "ci8", ".sc8": "ci8", ".cu8": "cu8", ".cs16": "ci16_le", ".sc16": "ci16_le"}
+RAW += tuple(TYPED)
 _READERS = {
     **dict.fromkeys((".npz", ".npy", ".mat", *HDF5), open_array_file),
     **dict.fromkeys((*SIGMF, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"), open_sigmf),
+    **dict.fromkeys((".wav", ".rf64", ".w64"), open_wav),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), open_text),
 }
 
 
@@ -36,6 +42,8 @@ def open_recording(name: str | Path, variable: str | None = None, datatype: str 
 def _open(path: Path, variable: str | None, datatype: str | None) -> Recording:
     for suffix, reader in _READERS.items():
         if path.name.lower().endswith(suffix):
+            if datatype is not None and reader is open_text:  # Any name will do for a raw file.
+                break
             if datatype is not None:
                 raise InputError(f"{path} states its own type of samples: datatype= is for raw files")
             return reader(path, variable)
@@ -44,4 +52,4 @@ def _open(path: Path, variable: str | None, datatype: str | None) -> Recording:
         raise InputError(f"{path}: unknown kind of file; give a raw one's datatype=, or end the name in {endings}")
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
-    return open_raw(path, datatype)
+    return open_raw(path, datatype or TYPED.get(path.suffix.lower()))

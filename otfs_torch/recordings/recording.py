@@ -11,6 +11,20 @@ from otfs_torch.array_files import StoredArray
 
 
 @dataclass(frozen=True)
+class Cut:
+    """A break before the recording's `sample`.
+
+    Attributes:
+        lost: all the samples that were lost up to here.
+        retuned: the carrier from here on, over the first one.
+    """
+
+    sample: int
+    lost: int = 0
+    retuned: float = 1.0
+
+
+@dataclass(frozen=True)
 class Recording:
     """A complex array in a file, with what the file says about it.
 
@@ -21,6 +35,8 @@ class Recording:
         from_radio: whether the format is one that radios write.
         axes: the meaning of the array's axes, if the file states it.
         labels: the arrays of a dataset that hold the truth.
+        real: whether it is a real signal on a carrier, rather than I and Q.
+        cuts: where the file says that samples were lost, or the carrier changed.
     """
 
     path: Path
@@ -33,3 +49,5 @@ class Recording:
     from_radio: bool = False
     axes: str | None = None
     labels: dict[str, StoredArray] = field(default_factory=dict)
+    real: bool = False
+    cuts: tuple[Cut, ...] = ()

@@ -18,7 +18,7 @@ from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.tensors import abs2
-from otfs_torch.waveform.frame import SPEED_OF_LIGHT, Frame
+from otfs_torch.waveform.frame import Frame
 from otfs_torch.waveform.zak import spectrum_of
 
 FORMAT = 1
@@ -41,7 +41,7 @@ def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
     power = abs2(ambiguity(frame, spectrum, samples[None], delays.double() / per_bin, dopplers, per_bin)[0])
     ends = [steps[[0, -1]].double() / per_bin for steps in (delays, dopplers)]
     return {
-        "range_m": (ends[0] * frame.delay_resolution * SPEED_OF_LIGHT).tolist(),
+        "range_m": (ends[0] * frame.delay_resolution * frame.wave_speed).tolist(),
         "range_rate_mps": (-ends[1] * frame.doppler_resolution * frame.wavelength).tolist(),
         "db": (10 * (power / power.max()).nan_to_num().clamp(min=1e-6).log10()).round().int().tolist(),
     }
@@ -49,15 +49,15 @@ def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
 
 def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
     """One JSON object for each frame of a block."""
-    paths = estimate.paths
+    paths, wavelength = estimate.paths, frame.wavelength / estimate.noise_var.new_tensor(block.retuned or [1])[:, None]
     columns = {
         "delay": paths.delay,
         "doppler": paths.doppler,
         "delay_s": paths.delay * frame.delay_resolution,
         "doppler_hz": paths.doppler * frame.doppler_resolution,
         "gain": torch.view_as_real(paths.gain),
-        "range_m": paths.delay * frame.delay_resolution * SPEED_OF_LIGHT,
-        "range_rate_mps": -paths.doppler * frame.doppler_resolution * frame.wavelength,
+        "range_m": paths.delay * frame.delay_resolution * frame.wave_speed,
+        "range_rate_mps": -paths.doppler * frame.doppler_resolution * wavelength,
         "delay_std": paths.delay_std,
         "doppler_std": paths.doppler_std,
     }
@@ -80,6 +80,8 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "symbols": symbols[row].tolist() if status.decoded else [],
         }
         removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
+        removed |= {"time_s": block.time_s}
+        record |= {"gain_step": True} if block.stepped and block.stepped[row] else {}
         yield record | {name: values[row] for name, values in removed.items() if values is not None}
 
 
@@ -92,9 +94,10 @@ def result_writer(path: Path, receiver: str, closing: Record) -> Iterator[Callab
     with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         if path.suffix.lower() == ".csv":
             table = csv.writer(file)
-            table.writerow(["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS])
+            table.writerow(["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s"])
             yield lambda number, record: table.writerows(
-                [number, record["start"], *path["gain"], *map(path.get, _PATH_COLUMNS)] for path in record["paths"]
+                [number, record["start"], *path["gain"], *map(path.get, _PATH_COLUMNS), record.get("time_s")]
+                for path in record["paths"]
             )
             return
 

@@ -7,10 +7,10 @@ import zipfile
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from otfs_torch.errors import InputError, positive, warn, whole
+from otfs_torch.errors import InputError, positive, whole
 from otfs_torch.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
-from otfs_torch.recordings.recording import Recording
+from otfs_torch.recordings.recording import Cut, Recording
 from otfs_torch.waveform.frame import check_stored
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
@@ -81,6 +81,24 @@ def _check(path: Path, info: dict[str, Any], source: Bytes, size: int) -> None:
             raise ValueError("its samples do not match their checksum")
 
 
+def _cuts(captures: list[dict[str, Any]], offset: int, length: int) -> tuple[Cut, ...]:
+    """Where `core:global_index` jumps, or `core:frequency` changes."""
+    first, cuts = captures[0], [Cut(0)]
+    origin = first.get("core:global_index", first.get("core:sample_start", 0)) - first.get("core:sample_start", 0)
+    tuned = next((capture["core:frequency"] for capture in captures if capture.get("core:frequency")), 1)
+    for capture in captures[1:]:
+        start, last = whole("core:sample_start", capture["core:sample_start"]), cuts[-1]
+        lost = int(capture["core:global_index"]) - start - origin if "core:global_index" in capture else last.lost
+        retuned = (
+            positive("core:frequency", capture["core:frequency"] / tuned)
+            if capture.get("core:frequency")
+            else last.retuned
+        )
+        if (lost, retuned) != (last.lost, last.retuned) and last.sample < start - offset < length:
+            cuts.append(Cut(start - offset, lost, retuned))
+    return tuple(cuts[1:])
+
+
 def open_sigmf(path: Path, variable: str | None = None) -> Recording:
     is_pair = path.suffix.lower() in (META, DATA)
     if is_pair and variable is not None:
@@ -99,11 +117,12 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
         if size <= 0 or size % kind.size:
             raise ValueError(f"{size} bytes are not a whole number of {kind.name} samples")
         carriers = [capture["core:frequency"] for capture in captures if capture.get("core:frequency")]
+        cuts = _cuts(captures, info.get("core:offset", 0), size // kind.size)
     if carriers:
         settings["carrier_frequency"] = positive(f"{path}: core:frequency", carriers[0])
-        if any(carrier != carriers[0] for carrier in carriers):
-            warn(f"{path} changes its carrier: range rates are for the first, {carriers[0]:g} Hz")
     rate = info.get("core:sample_rate")
     rate = None if rate is None else positive(f"{path}: core:sample_rate", rate)
     read = kind.reader(lambda offset, count: source(header + offset, count), size)
-    return Recording(path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True)
+    return Recording(
+        path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True, real=kind.real, cuts=cuts
+    )

@@ -10,7 +10,7 @@ import torch
 
 from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.frontend.air import Air
-from otfs_torch.frontend.filters import MatchedFilter
+from otfs_torch.frontend.filters import MatchedFilter, mixed
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.waveform import Frame
@@ -57,6 +57,8 @@ class Stream:
 
         With `conjugate`, I and Q are taken to have been swapped.
         """
+        if recording.real:
+            _check_real(recording, frame)
         if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
             warn("a radio records the centred band, and this frame is one-sided: use frame=sdr or frame.band=centred")
         stated, axes = axes is None and recording.axes, axes or recording.axes
@@ -84,12 +86,21 @@ class Stream:
             stream = cls(recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True)
         else:
             stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
+        rate = recording.sample_rate or frame.sample_rate
+        if recording.real:
+            stream = replace(stream, source=mixed(stream.signal, frame.carrier_frequency / rate).source)
         if conjugate:
             plain = stream.source
             stream = replace(stream, source=lambda start, stop: plain(start, stop).conj())
-        rate = recording.sample_rate or frame.sample_rate
         drift = abs(rate / frame.sample_rate - 1) * (stream.length if stream.continuous else stride)
         return stream if drift < _NO_DRIFT else stream._resampled(rate, frame)
+
+    def part(self, first: int, stop: int, frame: Frame) -> Self:
+        """The stream of the recording's own samples from `first` up to `stop`."""
+        if self.recorded is None:
+            return replace(self, length=stop - first, source=self.signal.part(first, stop).source)
+        signal = MatchedFilter(self.recorded.part(first, stop), frame.delay_axis, self.step).sampled()
+        return replace(self, length=signal.length, source=signal.source)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
         where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
@@ -104,6 +115,17 @@ class Stream:
         signal, air = source.sampled(), Air(frame) if source.oversampled else None
         stream = replace(self, length=signal.length, source=signal.source, step=source.step, recorded=self.signal)
         return replace(stream, air=air, stride=air.length) if air else stream
+
+
+def _check_real(recording: Recording, frame: Frame) -> None:
+    """A real signal can be mixed down if its band lies between 0 Hz and half its rate."""
+    half, rate = frame.sample_rate / 2, recording.sample_rate
+    if sum(size > 1 for size in recording.shape) > 1 or not (rate and half < frame.carrier_frequency < rate / 2 - half):
+        raise InputError(
+            f"{recording.path} holds real-valued samples. They must be complex (I + jQ), or else one signal on a "
+            f"carrier: then give {'' if rate else 'sample_rate, '}frame.carrier_frequency and frame.subcarrier_spacing "
+            f"so that the band of {2 * half:g} Hz lies below half the rate"
+        )
 
 
 def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:

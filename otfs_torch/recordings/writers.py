@@ -9,28 +9,33 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError
 from otfs_torch.files import atomic, write_text
 from otfs_torch.recordings.raw import SampleType
-from otfs_torch.recordings.readers import RAW, SIGMF
+from otfs_torch.recordings.readers import RAW, SIGMF, TYPED
 from otfs_torch.recordings.sigmf_files import FORMAT, FORMAT_KEY, FRAME_KEY
+from otfs_torch.recordings.wav import write_wav
 from otfs_torch.waveform import Frame
 
 
 def write_waveform(
     path: Path, frame: Frame, samples: np.ndarray, sample_rate: float | None = None, datatype: str | None = None
 ) -> None:
-    """Write one stream of samples as SigMF, .npy, .mat or a raw file, by the extension of `path`.
+    """Write one stream of samples as SigMF, .npy, .mat, .wav or a raw file, by the extension of `path`.
 
     Args:
         sample_rate: in Hz, if it is not the frame's.
         datatype: SigMF's name for the samples of a SigMF or raw file; None is cf32_le.
     """
-    suffix, kind = path.suffix.lower(), SampleType.named(datatype or "cf32_le")
+    suffix = path.suffix.lower()
+    kind = SampleType.named(datatype or TYPED.get(suffix, "cf32_le"))
     if suffix in SIGMF:
         _write_sigmf(path, frame, kind.encode(samples), sample_rate or frame.sample_rate, kind.name)
         return
-    if suffix not in (".npy", ".mat", *RAW):
-        raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .cf32 .bin")
+    if suffix not in (".npy", ".mat", ".wav", *RAW):
+        raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .wav .cf32 .cs16 .bin")
     if datatype and suffix not in RAW:
-        raise InputError(f"{path.name} holds complex doubles: datatype= is for SigMF and raw files")
+        raise InputError(f"{path.name} has its own type of samples: datatype= is for SigMF and raw files")
+    if suffix == ".wav":
+        write_wav(path, samples, sample_rate or frame.sample_rate)
+        return
     with atomic(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npy":
             np.save(file, samples)

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import Paths
 from otfs_torch.errors import flag
 from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
@@ -12,6 +11,8 @@ from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
+
+_UNKNOWN = 0.1  # Of the power: a first guess of the noise that detection recovers from, whichever way it is wrong.
 
 
 def noise_floor(like: Tensor) -> float:
@@ -34,9 +35,12 @@ class GuardNoise(nn.Module):
 
     def forward(self, state: State) -> State:
         frame = state.frame
+        if not frame.pilot_energy:  # The paths were given, and nothing is left to go by.
+            level = state.noise_var if state.noise_known else torch.full_like(state.noise_var, _UNKNOWN)
+            return state.replace(noise_var=level, disturbance=level)
         if not frame.has_guard:
             guess = torch.full_like(state.noise_var, frame.num_symbols / (frame.num_symbols + frame.pilot_energy))
-            state = state.with_paths(Paths.none(state.samples))
+            state = state.with_paths(state.paths)  # None, unless some were given.
             level = state.noise_var if state.noise_known else guess
             return state.replace(noise_var=level, disturbance=torch.maximum(guess, level))
         power = abs2(demodulate(frame, state.samples)).flatten(1)[:, _guard_cells(frame, state.samples)]

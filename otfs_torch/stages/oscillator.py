@@ -87,9 +87,9 @@ class OscillatorPhase(nn.Module):
 
         freedom = (frame.cells - 2 * state.paths.count - walk.modes.shape[1] / 2).clamp(min=frame.cells / 2)
         left = (energy(state.residual) / freedom).clamp(min=noise_floor(error))
-        if state.noise_known:
-            return self.detector(state.replace(disturbance=torch.maximum(left, state.noise_var)))
-        return self.detector(state.replace(noise_var=left, disturbance=left))
+        level = torch.maximum(left, state.noise_var) if state.noise_known else left
+        state = state.replace(noise_var=state.noise_var if state.noise_known else left, disturbance=level)
+        return self.detector(state) if frame.num_symbols else state
 
     def forward(self, state: State) -> State:
         if not state.paths.count.any():

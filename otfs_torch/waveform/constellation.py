@@ -12,7 +12,7 @@ from torch.nn.functional import softplus
 from otfs_torch.errors import InputError, choice
 from otfs_torch.tensors import constant, phasor
 
-BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6}
+BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 MAPPINGS = ("3gpp", "matlab")
 
 
@@ -88,7 +88,9 @@ class Constellation:
         if ((bits != 0) & (bits != 1)).any():
             raise InputError("bits must be 0 or 1")
         weights = 2 ** torch.arange(self.bits_per_symbol - 1, -1, -1, device=bits.device)
-        label = (bits.long().unflatten(-1, (-1, self.bits_per_symbol)) * weights).sum(-1)
+        label = (
+            bits.long().unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)) * weights
+        ).sum(-1)
         return self.points(bits.new_empty(0, dtype=dtype))[label]
 
     def _log_likelihood(self, observed: Tensor, variance: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -28,7 +29,7 @@ class Frame:
 
     Attributes:
         M, N: delay and Doppler bins. The grid X[l, k] is flattened as l * N + k.
-        modulation, mapping: bpsk, qpsk, 8psk, 16qam or 64qam, labelled as by `3gpp` or by `matlab`'s qammod.
+        modulation, mapping: bpsk, qpsk, 8psk, 16qam, 64qam or 256qam, labelled as by `3gpp` or by `matlab`'s qammod.
         subcarrier_spacing, carrier_frequency: in Hz.
         band: `one_sided` (frequencies 0 ... MN-1, the paper's) or `centred` (a radio's).
         time: `one_sided`, or `centred` for a frame that runs from -T/2 to T/2.
@@ -46,6 +47,10 @@ class Frame:
         delay_window, doppler_window: the (lowest, highest) values at which receivers look for paths.
         delay_pulse, doppler_pulse, rolloff: sinc, rrc, gaussian or gaussian_sinc, with its matched filter.
         waveform: `otfs`, or `ofdm` for a grid of M subcarriers by N symbols.
+        padding: zeros after the frame. A receiver adds what spills into them to the frame's first samples.
+        block_padding: zeros after each block. They become empty rows of the grid, so the frame that is made has a
+            larger `M`, the same sample rate, and no `block_padding`.
+        wave_speed: in m/s, for ranges and wavelengths.
     """
 
     M: int = 8
@@ -75,15 +80,36 @@ class Frame:
     doppler_pulse: str = "sinc"
     rolloff: float = 0.35
     waveform: str = "otfs"
+    padding: int = 0
+    block_padding: int = 0
+    wave_speed: float = SPEED_OF_LIGHT
 
     whitens: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         vars(self).update(cleaned({key: getattr(self, key) for key in DEFAULTS}, DEFAULTS))
-        if not self.data_mask.any():
+        if not (self.data_mask.any() or (isinstance(self.layout, Layout) and not self.layout.data.any())):
             cause = f"frame.guard={list(self.guard)}" if self.layout == "embedded" else "the layout"
             cause += f" with frame.zero_rows={self.zero_rows}" * bool(self.zero_rows)
             raise InputError(f"{cause} does not fit the {self.M} x {self.N} grid: it leaves no data cell")
+        if self.block_padding:
+            settings = cleaned(self._with_padding_as_rows(), DEFAULTS)
+            vars(self).clear()
+            vars(self).update(settings)
+
+    def _with_padding_as_rows(self) -> dict[str, Any]:
+        """The settings of the frame whose last rows are this one's `block_padding`. On that, the model is exact."""
+        extra, rows = self.block_padding, self.M + self.block_padding
+        settings = {key: getattr(self, key) for key in DEFAULTS} | {"M": rows, "block_padding": 0}
+        settings |= {"subcarrier_spacing": self.sample_rate / rows, "zero_rows": self.zero_rows + extra}
+        pilot, data = (np.pad(grid, ((0, extra), (0, 0))) for grid in (self.pilot_grid, self.data_mask))
+        if self.layout == "embedded":
+            named: dict[str, Any] = settings | {"pilot": self.pilot_cell, "pilot_amplitude": self.pilot_value}
+            if np.array_equal(Frame(**named).data_mask, data):
+                return named
+        baked = {key: DEFAULTS[key] for key in ("pilot_phase", *chain(*LAYOUT_KEYS.values()))}
+        name = str(getattr(self.layout, "name", self.layout))
+        return settings | baked | {"layout": Layout(pilot, data, self.constellation.own, name)}
 
     def settings(self) -> dict[str, Any]:
         """Arguments that make this frame again, fit for JSON. Of the `OPTIONAL` ones, only those that are in use."""
@@ -116,8 +142,8 @@ class Frame:
 
     @property
     def length(self) -> int:
-        """Samples in a frame with its prefixes."""
-        return self.cells + self.prefix + self.N * self.block_prefix
+        """Samples in a frame with its prefixes and its padding."""
+        return self.cells + self.prefix + self.N * self.block_prefix + self.padding
 
     @property
     def pilot_cell(self) -> tuple[int, int]:
@@ -221,7 +247,7 @@ class Frame:
     @property
     def wavelength(self) -> float:
         """Of the carrier, in metres."""
-        return SPEED_OF_LIGHT / self.carrier_frequency
+        return self.wave_speed / self.carrier_frequency
 
     @cached_property
     def delay_axis(self) -> Axis:
@@ -235,7 +261,7 @@ class Frame:
         """The times of the samples."""
         first = -(self.cells // 2) if self.time == "centred" else 0
         grid = (self.N, self.M + self.block_prefix, self.M) if self.block_prefix else (self.M, self.N, self.N)
-        return Axis(1, self.length - self.prefix, first, *grid, first, self.doppler_pulse, self.rolloff)
+        return Axis(1, self.length - self.prefix - self.padding, first, *grid, first, self.doppler_pulse, self.rolloff)
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

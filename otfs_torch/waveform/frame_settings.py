@@ -48,8 +48,8 @@ def _layout(key: str, value: Any) -> str | Layout:
 
 _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("M", "N"), partial(whole, low=1)),
-    **dict.fromkeys(("prefix", "zero_rows", "block_prefix"), whole),
-    **dict.fromkeys(("subcarrier_spacing", "carrier_frequency", "pilot_power"), positive),
+    **dict.fromkeys(("prefix", "zero_rows", "block_prefix", "padding", "block_padding"), whole),
+    **dict.fromkeys(("subcarrier_spacing", "carrier_frequency", "pilot_power", "wave_speed"), positive),
     **dict.fromkeys(("pilot_phase", "chirp"), number),
     **dict.fromkeys(("band", "time"), _one_of("one_sided", "centred")),
     **dict.fromkeys(("delay_pulse", "doppler_pulse"), _one_of(*PULSES)),
@@ -95,9 +95,9 @@ def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
 
 def _check_sizes(clean: Mapping[str, Any]) -> None:
     rows, columns = clean["M"], clean["N"]
-    if (cells := rows * columns) > MAX_CELLS:
+    if (cells := rows * columns) + clean["block_padding"] * columns > MAX_CELLS:
         raise InputError(f"a {rows} x {columns} grid is past the limit of {MAX_CELLS} cells")
-    for key, most in (("prefix", cells), ("block_prefix", rows), ("zero_rows", rows - 1)):
+    for key, most in (("prefix", cells), ("block_prefix", rows), ("zero_rows", rows - 1), ("padding", cells)):
         whole(f"frame.{key}", clean[key], 0, most)
     if clean["pilot"] and not (clean["pilot"][0] < rows and clean["pilot"][1] < columns):
         raise InputError(f"frame.pilot={list(clean['pilot'])} does not fit the {rows} x {columns} grid: count from 0")
@@ -111,13 +111,19 @@ def _check_sizes(clean: Mapping[str, Any]) -> None:
 
 
 def _check_prefixes(clean: Mapping[str, Any]) -> None:
+    guards = [key for key in ("prefix", "block_prefix", "padding", "block_padding") if clean[key]]
+    if any("padding" in key for key in guards):
+        if len(guards) > 1:
+            raise InputError(f"frame.{guards[0]} and frame.{guards[1]} do the same job: set one of them to 0")
+        if (clean["time"], clean["doppler_pulse"]) != ("one_sided", "sinc"):
+            raise InputError(f"frame.{guards[0]} needs frame.time=one_sided and frame.doppler_pulse=sinc")
     if clean["block_prefix"]:
         for key, plain in (("prefix", 0), ("time", "one_sided"), ("doppler_pulse", "sinc")):
             if clean[key] != plain:
                 raise InputError(f"frame.{key} belongs to a whole frame: with frame.block_prefix, set it to {plain}")
     elif clean["waveform"] == "ofdm":
         raise InputError("frame.waveform=ofdm needs a frame.block_prefix")
-    key, high = "block_prefix" if clean["block_prefix"] else "prefix", clean["delay_window"][1]
+    key, high = guards[-1] if guards else "prefix", clean["delay_window"][1]
     if 0 < clean[key] < high - 0.5:  # A window has half a bin to spare.
         message = f"frame.{key}={clean[key]} is shorter than frame.delay_window, which reaches {high:g} samples"
         if key == "block_prefix":

@@ -50,8 +50,8 @@ class Layout:
             )
         if not np.isin(data, (0, 1)).all():
             raise InputError(f"{name}: data must be a mask of zeros and ones")
-        if not data.any():
-            raise InputError(f"{name} has no data cell")
+        if not (data.any() or pilot.any()):
+            raise InputError(f"{name} has no data cell and no pilot")
         if alphabet is not None:
             alphabet = _alphabet(alphabet, name)
             if abs((size := np.sqrt(np.mean(abs(alphabet) ** 2))) - 1) > 1e-12:

@@ -1,11 +1,13 @@
 """The unitary Zak transforms between grid, spectrum and time samples, and the cyclic prefix."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError
-from otfs_torch.tensors import constant
+from otfs_torch.tensors import constant, pad_to
 from otfs_torch.waveform.frame import Frame
 
 
@@ -78,7 +80,7 @@ def pilot_spectrum(frame: Frame, like: Tensor) -> Tensor:
 
 @constant
 def sending_order(frame: Frame) -> np.ndarray:
-    """The sample [length] that goes out at each time. Behind a prefix, a centred frame begins at -T/2."""
+    """The sample that goes out at each time before any padding. Behind a prefix, a centred frame begins at -T/2."""
     if frame.block_prefix:
         return np.asarray(
             frame.M * np.arange(frame.N)[:, None] + np.arange(-frame.block_prefix, frame.M) % frame.M
@@ -89,20 +91,20 @@ def sending_order(frame: Frame) -> np.ndarray:
 @constant
 def kept_times(frame: Frame) -> np.ndarray:
     """The time [MN] at which each sample goes out, other than in a prefix."""
-    return np.asarray(
-        frame.length
-        - 1
-        - np.unique(sending_order(frame, torch.zeros(0, device="cpu")).numpy()[::-1], return_index=True)[1]
-    )
+    order = sending_order(frame, torch.zeros(0, device="cpu")).numpy()
+    return np.asarray(len(order) - 1 - np.unique(order[::-1], return_index=True)[1])
 
 
 def add_prefix(frame: Frame, samples: Tensor) -> Tensor:
     """[..., MN] to [..., length]."""
-    return samples[..., sending_order(frame, torch.zeros(0, device=samples.device))]
+    return pad_to(samples[..., sending_order(frame, torch.zeros(0, device=samples.device))], frame.length)
 
 
 def remove_prefix(frame: Frame, samples: Tensor) -> Tensor:
     """[..., length] to [..., MN]."""
+    if frame.padding:  # Only as far as paths reach, since each sample brings its noise.
+        spilt = samples[..., frame.cells :][..., : max(math.ceil(frame.delay_window[1]), 0)]
+        return samples[..., : frame.cells] + pad_to(spilt, frame.cells)
     if frame.block_prefix or (frame.prefix and frame.time == "centred"):
         return samples[..., kept_times(frame, torch.zeros(0, device=samples.device))]
     return samples[..., frame.prefix :]

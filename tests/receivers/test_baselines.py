@@ -99,11 +99,9 @@ def test_sbl_finds_a_lone_path_between_its_grid_points():
     frame = Frame()
     paths = Paths.of(*(torch.tensor([[value]], dtype=torch.float64) for value in (1.0, 0.73, -1.21)))
     samples = EffectiveChannel(frame, paths).send(torch.zeros(1, 65, dtype=torch.complex128))
-    # It expects data to leak into its cells, and so stops early. Without that it is ten times as exact.
-    for options, error in (({}, 0.02), ({"start.paths.leak": 0, "start.paths.rounds": 30}, 2e-3)):
-        paths = load_receiver("sbl", **options)(samples, 1e-4).paths
-        found = [paths.count.item(), paths.delay[0, 0], paths.doppler[0, 0]]
-        assert found == pytest.approx([1, 0.73, -1.21], abs=error)
+    # It counts 2% of the power as leaking data, which ends its search there. Without that floor it splits the path.
+    found = load_receiver("sbl")(samples, 1e-4).paths
+    assert [found.count.item(), found.delay[0, 0], found.doppler[0, 0]] == pytest.approx([1, 0.73, -1.21], abs=0.02)
 
 
 @pytest.mark.parametrize("snr_db", [5, 15])

@@ -196,7 +196,7 @@ def test_a_frame_without_a_pilot_is_for_bounds_alone():
     sent = draw_frames(frame, RandomTargets(), 30, 2)
     assert torch.equal(load_receiver("ep_csi", frame)(sent.samples, 1e-3, truth=sent.paths).bits, sent.bits)
     with pytest.raises(InputError, match=r"no pilot.*ep_csi"):
-        load_receiver("turbo", frame)
+        load_receiver("turbo", frame)(sent.samples)
 
 
 ONES = np.ones((8, 16))
@@ -206,7 +206,7 @@ ONES = np.ones((8, 16))
     ("make", "cause"),
     [
         (lambda: Layout(ONES, ONES.T), "one shape"),
-        (lambda: Layout(ONES, 0 * ONES), "no data cell"),
+        (lambda: Layout(0 * ONES, 0 * ONES), "no data cell"),
         (lambda: Layout(ONES * np.nan, ONES), "NaN"),
         (lambda: Layout(ONES, 2 * ONES), "zeros and ones"),
         (lambda: Layout(ONES, ONES, [1, -1, 1j, 1]), "repeated"),

@@ -37,6 +37,8 @@ _cells = constant(pilot_cells)
 
 
 class _PilotOnly(nn.Module):
+    reads_pilot = True
+
     def __init__(self, oversampling: int, threshold: float, leak: float) -> None:
         super().__init__()
         self.oversampling = whole("oversampling", oversampling, 1, 32)

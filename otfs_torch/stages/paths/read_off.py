@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.effective import channel_of_taps
-from otfs_torch.errors import InputError, number
+from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
@@ -60,14 +60,11 @@ class PilotReadOff(nn.Module):
         threshold: drop the taps that are fewer standard deviations of the noise than this, but for the strongest.
     """
 
+    reads_pilot = True
+
     def __init__(self, threshold: float = 0.0) -> None:
         super().__init__()
         self.threshold = number("threshold", threshold, 0)
-
-    def check(self, frame: Frame) -> None:
-        """Refuse a frame with nothing to read."""
-        if not frame.pilot_energy:
-            raise InputError("this frame has no pilot to read the channel off: add one, or use receiver=ep_csi")
 
     def forward(self, state: State) -> State:
         gains, delays, dopplers = read_off(state.frame, state.samples)

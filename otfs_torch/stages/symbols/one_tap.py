@@ -69,6 +69,8 @@ class PilotInterpolation(nn.Module):
         margin: bins at each end of the window that are taken to be empty.
     """
 
+    reads_pilot = True
+
     def __init__(self, leak: float = 0.01, margin: float = 0.5) -> None:
         super().__init__()
         self.leak, self.margin = number("leak", leak, 0), number("margin", margin, 0)

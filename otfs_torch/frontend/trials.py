@@ -1,0 +1,90 @@
+"""Settling a burst's start and carrier by decoding its first frame at each place that the pilot leaves open.
+
+A train of pilot pulses looks the same a subcarrier spacing higher and, with a prefix for each block, a block later.
+The data do not. The decoded paths also show the first arrival better than the pilot's own peak does.
+"""
+
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from otfs_torch.errors import InputError
+from otfs_torch.frontend.filters import LEAST_OVERSAMPLING, MatchedFilter, mixed
+from otfs_torch.frontend.pilots import PilotDetector
+from otfs_torch.frontend.signal import Signal
+from otfs_torch.receivers import Estimate, Receiver, load_receiver
+from otfs_torch.waveform.axes import Axis
+
+_CARRIERS = 4  # Spans of the pilot that are tried to each side.
+_BETTER = 0.75  # Another candidate has to leave less than this share of the first one's noise.
+_BROKEN = 0.3  # The next frame's noise over that of a frame which has lost samples.
+_AS_BEFORE = 2.0  # A burst that leaves at most so many times the last one's noise needs no trial.
+_FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
+_DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
+_LEAST_MOVE = 0.15  # Bins.
+
+
+class Trials:
+    """For a `signal` of `step` samples a bin. Starts are in bins, and carrier offsets in Doppler bins."""
+
+    def __init__(self, signal: Signal, axis: Axis, step: float, detector: PilotDetector) -> None:
+        self.signal, self.axis, self.step, self.detector, self.noise = signal, axis, step, detector, 0.0
+        frame, self.receiver = detector.frame, None
+        with warnings.catch_warnings(), suppress(InputError):  # Past the limits of the search, the pilot has to do.
+            warnings.simplefilter("ignore")
+            low, high = frame.delay_window
+            wider = replace(frame, delay_window=(low - 1, min(high + 1, (frame.block_prefix or frame.cells) + 0.5)))
+            self.receiver = load_receiver("turbo", wider, finish=None, layers=6, max_paths=6, learn=[])
+
+    def _decode(self, receiver: Receiver, places: list[tuple[float, float]]) -> tuple[Estimate, np.ndarray]:
+        """The frame at each start and offset, and the share of its power that is left as noise."""
+        air, rows = self.detector.air, []
+        for start, offset in places:
+            source = MatchedFilter(
+                mixed(self.signal, offset / (self.step * self.detector.period)), self.axis, self.step
+            )
+            rows.append(source.at((start + np.arange(air.length)) * (1 if source.aliased else self.step)))
+        samples = torch.from_numpy(air.receive(np.stack(rows)))
+        estimate = receiver(samples)
+        share = (estimate.noise_var / samples.abs().square().mean(1)).nan_to_num(1.0)
+        return estimate, torch.where(estimate.paths.count > 0, share.clamp(min=1e-4), 1.0).numpy()
+
+    def is_broken(self, start: float, offset: float) -> bool:
+        """Whether the frame at `start` leaves far more noise than the one behind it."""
+        if (receiver := self.receiver) is None:
+            return False
+        estimate, noise = self._decode(receiver, [(start, offset), (start + self.detector.air.length, offset)])
+        return bool(estimate.fits[1] and noise[1] < _BROKEN * noise[0])
+
+    def settled(self, start: float, offset: float, other_starts: list[int]) -> tuple[float, float]:
+        """The start and offset that best explain a frame, among these and the offsets that the pilot cannot tell."""
+        if (receiver := self.receiver) is None:
+            return start, offset
+        (estimate, noise), best = self._decode(receiver, [(start, offset)]), 0
+        oversampled = self.step >= LEAST_OVERSAMPLING
+        for vary_carrier in (False, True):
+            carriers = (offset + n * self.detector.span for n in range(-_CARRIERS, _CARRIERS + 1) if n and oversampled)
+            others = (
+                [(start, other) for other in carriers] if vary_carrier else [(float(at), offset) for at in other_starts]
+            )
+            if others and not (estimate.fits[best] and noise[best] < _AS_BEFORE * self.noise):
+                rivals, left = self._decode(receiver, others)
+                if (left := np.where(rivals.fits.numpy() | (left < _DECODED), left, np.inf)).min() < _BETTER * noise[
+                    best
+                ]:
+                    estimate, noise, best = rivals, left, int(left.argmin())
+                    start, offset = others[best]
+        if not (estimate.fits[best] or noise[best] < _DECODED):
+            return start, offset
+        paths, self.noise = estimate.paths[best], float(noise[best])
+        # Paths that cancel each other may be stronger than the whole frame.
+        power, whole = paths.gain.abs().square(), estimate.noise_var[best] / self.noise
+        first = float(paths.delay[paths.active & (power >= _FIRST_ARRIVAL * min(power.max(), whole))].min())
+        if oversampled:
+            return start + first * (abs(first) > _LEAST_MOVE), offset
+        # Only whole samples can be skipped, and the burst's other frames may have earlier paths.
+        low, high = self.detector.frame.delay_window
+        return start + round(first) * bool(first < low or paths.delay.max() > high), offset

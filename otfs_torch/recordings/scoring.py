@@ -1,0 +1,51 @@
+"""Counting bit errors against the frames that were sent, when some were lost or sent again."""
+
+import numpy as np
+from scipy import stats
+
+_FALSE_MATCH = 1e-6  # The chance that random bits match any of the sent frames.
+_MOST_WRONG = 0.25  # No frame with more wrong bits is a match, however long it is.
+_SEARCHED_BYTES = 1 << 22  # Of the sent frames that follow the expected one.
+_ONES = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1).sum(1).astype(np.uint8)
+
+
+class Score:
+    """Each frame is held to the next of the `sent` ones [F, bits], unless it matches another far beyond chance.
+
+    Attributes:
+        errors, bits: the counts so far.
+        strangers: frames after the last sent one that match none, and are not scored.
+    """
+
+    def __init__(self, sent: np.ndarray) -> None:
+        self.sent, self.packed = sent, np.packbits(sent.astype(np.uint8), 1)
+        self.most = min(stats.binom.ppf(_FALSE_MATCH / len(sent), sent.shape[1], 0.5) - 1, _MOST_WRONG * sent.shape[1])
+        self.errors = self.bits = self.strangers = self.next = self._skipped = 0
+        self._first: int | None = None
+
+    def _wrong(self, numbers: np.ndarray, packed: np.ndarray) -> np.ndarray:
+        return np.asarray(_ONES[self.packed[numbers % len(self.sent)] ^ packed].sum(1, dtype=int))
+
+    def add(self, bits: np.ndarray, decoded: np.ndarray) -> None:
+        """Score the frames `bits` [B, bits] that were `decoded` [B]."""
+        for packed, usable in zip(np.packbits(bits, 1), decoded, strict=True):
+            wrong, skipped = int(self._wrong(np.array([self.next]), packed)[0]), 0
+            if usable and wrong > self.most:
+                others = self._wrong(
+                    self.next + np.arange(min(len(self.sent), _SEARCHED_BYTES // len(packed) + 1)), packed
+                )
+                if others.min() <= self.most:
+                    wrong, skipped = int(others.min()), int(others.argmin())
+            if usable and (wrong <= self.most or self.next < len(self.sent)):
+                self.errors, self.bits = self.errors + wrong, self.bits + self.sent.shape[1]
+            else:
+                self.strangers += bool(usable)
+            if self._first is None:
+                self._first, self.next, skipped = skipped, skipped, 0
+            self._skipped, self.next = self._skipped + skipped, self.next + skipped + 1
+
+    def missed(self, to_the_end: bool) -> int:
+        """The sent frames that were not found. Before a loop's first frame, and after its last, there are none."""
+        if self.next > len(self.sent):
+            return self._skipped
+        return self._skipped + (self._first or 0) + to_the_end * (len(self.sent) - self.next)
