@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - frame: paper  # The metadata of a SigMF file from `transmit` replace it.
+  - array: single  # line; or set array.elements and array.spacing
   - receiver: neural  # or turbo
 
 out: null  # The folder for the weights. Name it again to resume.
@@ -21,7 +22,9 @@ preamble_gap: 0  # and the samples between them and it.
 conjugate: false  # For a recording with I and Q swapped.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to use.
-axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).
+axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N), and a for antennas.
+channels: null  # The antennas to use, counted from 0; null is all.
+files: []  # Of further antennas. They may also follow the first file on the command line.
 variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
 datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.

@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - frame: paper
+  - array: single  # line; or set array.elements and array.spacing
   - scenario: targets
 
 receivers: [lmmse, paper, tuned, unrolled, neural, turbo]  # Names, YAML files or weights files.

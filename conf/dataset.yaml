@@ -2,6 +2,7 @@ defaults:
   - _self_
   - frame: paper
   - scenario: targets
+  - array: single  # line; or set array.elements and array.spacing
   - hardware: ideal  # amplifier, sdr
 
 frames: 1000

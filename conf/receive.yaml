@@ -1,11 +1,13 @@
 defaults:
   - _self_
   - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
+  - array: single  # line; or set array.elements and array.spacing
   - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the paths, or a list of both.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
+transmitter_m: null  # [x, y] of the transmitter, for the targets' positions.
 sync: false  # Find the bursts, their starts and carrier offsets.
 carrier_offset_hz: null  # With sync: roughly where the carrier is.
 frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
@@ -15,7 +17,9 @@ sounding: null  # The layout file of a frame with a pilot alone, which precedes 
 conjugate: false  # For a recording with I and Q swapped.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to decode.
-axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N).
+axes: null  # Where the shape is ambiguous: fs, sf, mn, nm, fmn, fnm, mnf or nmf (frames, samples, M, N), and a for antennas.
+channels: null  # The antennas to use, counted from 0; null is all.
+files: []  # Of further antennas. They may also follow the first file on the command line.
 variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
 datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.

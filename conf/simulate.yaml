@@ -4,6 +4,7 @@ defaults:
   - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, table
   - receiver: paper  # lmmse, turbo, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
   - hardware: ideal  # amplifier, sdr
+  - array: single  # line; or set array.elements and array.spacing
   - experiment: null
   - link: null  # A frame with its receiver, for experiment=waveforms.
 
@@ -18,7 +19,7 @@ shards: 1  # Split each point over this many jobs,
 shard: 0  # of which this is one.
 trace: false  # Record objective, inner iterations and penalty.
 label: null  # The receiver's name in tables and figures.
-figures: null  # Some of ber, detection, sensing, ebn0, speed, convergence, example, tradeoff; null draws what fits.
+figures: null  # Some of ber, detection, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
 baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
 objective: {}  # What a sweeper minimises: weights on columns of results.csv. Empty means {ber: 1}.
 out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.

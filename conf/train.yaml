@@ -2,6 +2,7 @@ defaults:
   - frame: paper
   - scenario: two_close
   - hardware: ideal  # amplifier, sdr
+  - array: single  # line; or set array.elements and array.spacing
   - receiver: unrolled
   - trainer: default  # ddp
   - _self_

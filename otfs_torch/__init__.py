@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from otfs_torch.channel import EffectiveChannel, Paths, RandomTargets, draw_frames
+    from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
     from otfs_torch.config import load_frame, load_hardware, load_scenario
     from otfs_torch.errors import InputError
     from otfs_torch.receivers import Estimate, Status, load_receiver
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 __all__ = [
+    "Array",
     "EffectiveChannel",
     "Estimate",
     "Frame",

@@ -28,7 +28,7 @@ _COMMANDS = {
     "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),
 }
-_HYDRA_APPS = ("simulate", "train")
+_HYDRA_APPS, _OF_RECORDINGS = ("simulate", "train"), ("receive", "adapt", "sense")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -69,6 +69,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     name, path = arguments.command, None
     if _COMMANDS[name][1]:
         path, words = _split_path(name, words)
+    if name in _OF_RECORDINGS and (more := [word for word in words if not re.match(r"[+~-]|[\w./@]+=", word)]):
+        words = [*(word for word in words if word not in more), f"files={spelling.override_value(more)}"]
     if name == "bench":  # It takes a list where the others take one.
         words = [re.sub(r"^receiver=(.*)", r"receivers=[\1]", word) for word in words]
     command = shlex.join(["otfs-torch", name, *(["--config", str(arguments.config)] * bool(arguments.config)), *words])

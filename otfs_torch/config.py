@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from otfs_torch.channel import Hardware, Scenario
+from otfs_torch.channel import Array, Hardware, Scenario
+from otfs_torch.channel.array import several
 from otfs_torch.channel.link import seeded
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.presets import overridden, preset
@@ -79,6 +80,13 @@ def build_hardware(config: Config) -> Hardware | None:
     return Hardware(**{k: instantiate(v, "hardware") if isinstance(v, Mapping) else v for k, v in parts}) or None
 
 
+def build_array(config: Config) -> Array | None:
+    """The antennas of a command's config; None if it states none, or one."""
+    options = {key: value for key, value in (config.get("array") or {}).items() if value is not None}
+    check_keys(options, [field.name for field in dataclasses.fields(Array)], "array.")
+    return several(Array(**options)) if options else None
+
+
 def load_frame(name: str = "paper", **overrides: Any) -> Frame:
     """The frame that `frame=NAME` gives on the command line, with other values for some of its keys."""
     return build_frame(with_own_guard(preset("frame", name) | overrides, [f"frame.{key}" for key in overrides]))
@@ -94,10 +102,10 @@ def load_hardware(name: str, **overrides: Any) -> Hardware | None:
     return build_hardware({"hardware": overridden(preset("hardware", name), overrides, name)})
 
 
-def receiver_of(config: Config, frame: Frame) -> Receiver:
+def receiver_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     """The receiver of a command's config. The `seed` also draws the initial weights of a user's own network."""
     with seeded(config.get("seed", 0), _INITIAL_WEIGHTS):
-        return build_receiver(config["receiver"], frame)
+        return build_receiver(config["receiver"], frame, array)
 
 
 def thread_count(config: Config) -> int | None:

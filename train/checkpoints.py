@@ -19,6 +19,7 @@ from otfs_torch.receivers.history import added_since
 from otfs_torch.waveform import Frame
 
 FORMAT = 1
+_ADDED = {"scenario.max_azimuth_deg": 60.0}  # Settings that older checkpoints lack, with the values that they meant.
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -71,6 +72,7 @@ def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -
         group = checkpoint["optimizer_states"][0]["param_groups"][0]
         earlier = {**settings, "learning_rate": group["initial_lr"], "weight_decay": group["weight_decay"]}
     stored_keys = [key.removeprefix("receiver.") for key in earlier]
+    earlier = {key: value for key, value in _ADDED.items() if key in settings} | earlier
     for key in (*earlier, *settings):
         if earlier.get(key) != settings.get(key) and not added_since(key.removeprefix("receiver."), stored_keys):
             raise InputError(

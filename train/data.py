@@ -7,8 +7,8 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Hardware, Paths, RandomTargets, Scenario, Transmission
-from otfs_torch.channel.link import seeded_generator, send_random_bits
+from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel.link import draw_paths, seeded_generator, send_random_bits
 from otfs_torch.errors import InputError, number, pair, whole
 from otfs_torch.tensors import uniform
 from otfs_torch.waveform import Frame
@@ -27,6 +27,7 @@ class Batch:
     truth: Transmission | None = None
     frame: Frame | None = None  # If it is not the receiver's.
     bits: Tensor | None = None  # Those of a recording, if they are known.
+    array: Array | None = None
 
 
 class Frames(Protocol):
@@ -54,6 +55,7 @@ class SimulatedFrames:
     seed: int = 0
     hardware: Hardware | None = None
     modulations: Sequence[str] | None = None
+    array: Array | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -79,11 +81,16 @@ class SimulatedFrames:
         if self.targets and isinstance(self.scenario, RandomTargets):
             scenarios = [replace(self.scenario, targets=count) for count in self.targets]
         numbers = range(first, first + self.batch_size)
-        paths = Paths.concat([s(self.frame, numbers[i :: len(scenarios)], generator) for i, s in enumerate(scenarios)])
+        paths = Paths.concat(
+            [
+                draw_paths(self.frame, s, numbers[i :: len(scenarios)], generator, self.array)
+                for i, s in enumerate(scenarios)
+            ]
+        )
         more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
         low, high = (snr + more for snr in self.snr_db)
         noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
-        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware)
+        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware, self.array)
         return Batch(truth.samples, noise_var, truth, frame)
 
 
@@ -104,7 +111,7 @@ class RecordedFrames:
     labels: Transmission | None = None
 
     def __post_init__(self) -> None:
-        whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[-1])
+        whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[1:].numel())
         if len(self.samples) < 2:
             raise InputError("training on a recording needs at least 2 frames")
 
@@ -120,6 +127,14 @@ class RecordedFrames:
         held = len(self.samples) - self._split
         rows = self._split + (index * self.batch_size + torch.arange(min(held, self.batch_size))) % held
         return self._batch(rows)
+
+    def by_antenna(self) -> "RecordedFrames":
+        """The frames [F, A, Q] of an array, with each antenna's as a frame of its own."""
+        count = self.samples.shape[1]
+        bits = None if self.bits is None else self.bits.repeat_interleave(count, 0)
+        return replace(
+            self, samples=self.samples.flatten(0, 1), noise_var=self.noise_var.repeat_interleave(count), bits=bits
+        )
 
     def held_back(self, most: int) -> Batch:
         """The last frames, `most` at most, of those that are never trained on."""

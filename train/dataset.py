@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from otfs_torch.channel import Hardware, RandomTargets, Scenario
+from otfs_torch.channel import Array, Hardware, RandomTargets, Scenario
 from otfs_torch.channel.link import seeded_generator
 from otfs_torch.errors import whole
 from otfs_torch.threads import using_threads
@@ -19,6 +19,7 @@ _BLOCK_CELLS = 1 << 13  # Frames are drawn so many cells at a time. Changing thi
 class SimulatedDataset(Dataset[dict[str, Tensor]]):
     """`frames` frames, each a dict of `samples`, `bits`, `noise_var`, and its paths' `gain`, `delay` and `doppler`.
 
+    With an `array` the samples are [A, Q], and the paths also have `gains` and perhaps `azimuth`.
     A frame depends on the seed and its number alone. No seed gives the frames of `simulate`.
 
     Args:
@@ -33,11 +34,12 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         frames: int = 1000,
         seed: int = 0,
         hardware: Hardware | None = None,
+        array: Array | None = None,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
         span = tuple(ends * 2 if len(ends) == 1 else ends)
         self.frames, self.size = whole("frames", frames, 1), max(1, _BLOCK_CELLS // frame.cells)
-        self.source = SimulatedFrames(frame, scenario, span, None, self.size, seed, hardware)  # type: ignore[arg-type]
+        self.source = SimulatedFrames(frame, scenario, span, None, self.size, seed, hardware, array=array)  # type: ignore[arg-type]
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 
     def __len__(self) -> int:
@@ -49,7 +51,8 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         assert truth is not None
         truth = truth[: self.frames - number * self.size]
         arrays = {name: getattr(truth, name) for name in ("samples", "bits", "noise_var")}
-        return arrays | {name: getattr(truth.paths, name) for name in ("gain", "delay", "doppler")}
+        labels = {name: getattr(truth.paths, name) for name in ("gain", "delay", "doppler", "gains", "azimuth")}
+        return arrays | {name: values for name, values in labels.items() if values is not None}
 
     def blocks(self) -> Iterator[dict[str, Tensor]]:
         """All frames in order, several at a time."""

@@ -14,6 +14,7 @@ from otfs_torch.tensors import abs2, energy
 from otfs_torch.train.data import Batch
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
+from otfs_torch.waveform.zak import by_antenna
 
 
 def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
@@ -39,19 +40,25 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
 
     This is a variational bound on -log p(r). The bare residual would reward fitting the noise.
     """
-    llr, channel = estimate.llr.to(batch.samples.dtype.to_real()), estimate.channel.to(batch.samples)
+    array, llr, channel = (
+        batch.array,
+        estimate.llr.to(batch.samples.dtype.to_real()),
+        estimate.channel.to(batch.samples),
+    )
     alphabet = frame.constellation
     points = alphabet.points(llr)
     logits = llr.unflatten(-1, (frame.num_symbols, -1)) @ alphabet.labels(llr).to(llr).T
     belief = logits.softmax(-1)
     mean = belief.to(points) @ points
     doubt = (belief @ abs2(points) - abs2(mean)).sum(-1)
-    misfit = energy(as_seen(frame.whitened, batch.samples - EffectiveChannel(frame, channel).send(mean)))
+    samples = batch.samples if array is None else batch.samples * array.errors(batch.samples).conj()
+    error = samples.flatten(1) - EffectiveChannel(frame, channel).send(mean)
+    misfit = energy(as_seen(frame.whitened, by_antenna(frame, error))).mean(1)
     misfit = (misfit + channel_energy(frame, channel) * doubt) / batch.noise_var
     entropy = (softplus(llr) - llr * llr.sigmoid()).sum(-1)
     length = 2 * torch.log1p(frame.cells * abs2(channel.gain) / batch.noise_var[:, None]).sum(-1)
     # The logarithm keeps one frame that does not fit the model from outweighing the batch.
-    return torch.log1p(misfit / frame.cells) + (length - entropy) / (2 * frame.cells)
+    return torch.log1p(misfit / frame.cells) + (length - entropy / channel.antennas) / (2 * frame.cells)
 
 
 @dataclass(frozen=True)

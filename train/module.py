@@ -90,6 +90,7 @@ class ReceiverModule(lightning.LightningModule):
         to = partial(moved, device=self.device)
         truth = None if batch.truth is None else batch.truth.map(to)
         batch = replace(batch, samples=to(batch.samples), noise_var=to(batch.noise_var), truth=truth)
+        batch = replace(batch, array=self.receiver.array)
         if self.receiver.told and truth is None:
             raise InputError(f"{self.receiver.name} is told the {self.receiver.told}, and these frames have no labels")
         own, self.receiver.frame = self.receiver.frame, batch.frame or self.receiver.frame

@@ -16,9 +16,10 @@ layer:
   noise: {_target_: otfs_torch.stages.NoiseEstimate}
   detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 7.0, solver: auto}
   interference: {_target_: otfs_torch.stages.Interference, solver: auto}
-finish:  # Each leaves a frame alone that does not show its fault.
+finish:  # Each leaves a frame alone that does not need it.
   tails: {_target_: otfs_torch.stages.PulseTails, range_db: 54.0}
   phase: {_target_: otfs_torch.stages.OscillatorPhase, evidence: 5.0}
+  waves: {_target_: otfs_torch.stages.PlaneWaves}  # For an array with a geometry.
 layers: 16
 stop: {_target_: otfs_torch.stages.NoiseStop, channel: 0.3, symbols: 1.0e-3}
 learn: ["layer.*"]  # The corrections are zero until `train` or `weights` sets them.

@@ -1,5 +1,6 @@
 """Paths, the effective channel, noise, and scenarios that draw paths."""
 
+from otfs_torch.channel.array import Array
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import (
     Amplifier,
@@ -21,6 +22,7 @@ from otfs_torch.channel.twisted import effective_response, twisted_convolution
 
 __all__ = [
     "Amplifier",
+    "Array",
     "CarrierOffset",
     "DcOffset",
     "DelayProfile",

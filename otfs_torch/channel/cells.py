@@ -46,16 +46,17 @@ def _times(frame: Frame) -> np.ndarray:
 
 
 def cell_views(channel: EffectiveChannel) -> Tensor:
-    """h(t, f) [B, M, N, G] at a few of the times and frequencies that each cell occupies."""
+    """h(t, f) [B, A, M, N, G] at each antenna, and at a few of the times and frequencies that each cell occupies."""
     frame, paths = channel.frame, channel.paths
-    in_frequency = paths.gain[..., None] * channel.in_frequency(paths.delay)
+    in_frequency = channel.in_frequency(paths.delay)
     in_time = frame.doppler_axis.vector(paths.doppler)
     if frame.whitens:
         in_frequency = in_frequency / frame.delay_axis.noise_root(in_time)
         in_time = in_time / frame.doppler_axis.noise_root(in_time)
     frequencies, times = _frequencies(frame, in_time), _times(frame, in_time)
-    table = in_frequency[..., frequencies.flatten()].mT @ in_time[..., times.flatten()]
+    weighted = paths.by_antenna().gain[..., None] * in_frequency[:, None, :, frequencies.flatten()]
+    table = weighted.mT @ in_time[:, None, :, times.flatten()]
     rows, columns = (
         frequencies.new_tensor(range(places.numel())).view(places.shape) for places in (frequencies, times)
     )
-    return table[:, rows[..., None], columns[:, :, None]].flatten(3).expand(-1, frame.M, frame.N, -1)
+    return table[:, :, rows[..., None], columns[:, :, None]].flatten(4).expand(-1, -1, frame.M, frame.N, -1)

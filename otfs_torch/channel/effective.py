@@ -15,7 +15,16 @@ from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vecto
 from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
-from otfs_torch.waveform.zak import from_spectrum, samples_of, spectrum_of, to_frequency, to_spectrum, to_time, twiddle
+from otfs_torch.waveform.zak import (
+    by_antenna,
+    from_spectrum,
+    samples_of,
+    spectrum_of,
+    to_frequency,
+    to_spectrum,
+    to_time,
+    twiddle,
+)
 
 
 @constant
@@ -28,7 +37,8 @@ def _line_waves(frame: Frame) -> np.ndarray:
 class EffectiveChannel(Bundle):
     """H_eff of `paths` [..., L]: r = sum_i g_i d(k_i) * IDFT(b(l_i) * s), at one FFT a path.
 
-    Inputs start with the leading dimensions of the paths, and may have more before their own last ones.
+    Inputs start with the leading dimensions of the paths, and may have more before their own last ones. Where the paths
+    have `gains` at A antennas, the received samples are A Q long, one antenna after another, and a grid is [A, M, N].
 
     Attributes:
         run: consecutive slots that share a delay, and so an FFT. Read-off taps come in such runs.
@@ -84,24 +94,59 @@ class EffectiveChannel(Bundle):
         total = real.new_zeros(*rows.shape, 2).index_add_(0, owner, real)
         return torch.view_as_complex(total).view(values.shape)
 
+    @cached_property
+    def by_antenna(self) -> "EffectiveChannel":
+        """The channels [..., A] of the antennas, each by itself."""
+        paths = self.paths.by_antenna()
+        response = None if self.response is None else self.response[..., None, :].expand(*paths.gain.shape[:-1], -1)
+        return EffectiveChannel(self.frame, paths, self.run, response)
+
+    @cached_property
+    def _array_terms(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Gains [B, 1, A, L], and time and frequency factors [B, 1, L, Q]. The antennas share each path's FFT."""
+        paths = self.paths
+        parts = paths.by_antenna().gain, doppler_vector(self.frame, paths.doppler), self.in_frequency(paths.delay)
+        gains, in_time, in_frequency = (part.reshape(self._count, 1, *part.shape[-2:]) for part in parts)
+        return gains, in_time, in_frequency
+
+    def _to_array(self, spectrum: Tensor) -> Tensor:
+        (gains, in_time, in_frequency), frame = self._array_terms, self.frame
+        rows = spectrum.reshape(self._count, -1, 1, frame.cells) * in_frequency
+        samples = as_seen(frame, gains @ (to_time(frame, rows) * in_time if rows.numel() else rows))
+        return samples.reshape(*spectrum.shape[:-1], -1)
+
+    def _from_array(self, samples: Tensor) -> Tensor:
+        (gains, in_time, in_frequency), frame = self._array_terms, self.frame
+        rows = gains.mH @ as_seen_adjoint(frame, samples.reshape(self._count, -1, gains.shape[2], frame.cells))
+        spectra = to_frequency(frame, rows * in_time.conj()) * in_frequency.conj() if rows.numel() else rows
+        return spectra.sum(2).reshape(*samples.shape[:-1], -1)
+
     def propagate(self, spectrum: Tensor) -> Tensor:
         """Transmitted spectrum s [..., Q] to noiseless received samples [..., Q]."""
+        if self.paths.gains is not None:
+            return self._to_array(spectrum)
         return as_seen(self.frame, self._sum(spectrum, self._terms, partial(to_time, self.frame, norm="forward")))
 
     def backpropagate(self, samples: Tensor) -> Tensor:
         """The adjoint of `propagate`."""
+        if self.paths.gains is not None:
+            return self._from_array(samples)
         samples = as_seen_adjoint(self.frame, samples)
         return self._sum(samples, self._conjugate_terms, partial(to_frequency, self.frame, norm="backward"))
 
     def forward(self, grid: Tensor) -> Tensor:
         """H_eff x, grid [..., M, N] to grid."""
-        return demodulate(self.frame, self.propagate(to_spectrum(self.frame, grid)))
+        samples = self.propagate(to_spectrum(self.frame, grid))
+        return demodulate(self.frame, samples if self.paths.gains is None else by_antenna(self.frame, samples))
 
     __call__ = forward
 
     def adjoint(self, grid: Tensor) -> Tensor:
         """H_eff^H y, grid [..., M, N] to grid."""
-        return from_spectrum(self.frame, self.backpropagate(samples_of(self.frame, grid)))
+        samples = samples_of(self.frame, grid)
+        return from_spectrum(
+            self.frame, self.backpropagate(samples if self.paths.gains is None else samples.flatten(-2))
+        )
 
     def send(self, symbols: Tensor, pilot: bool = True) -> Tensor:
         """Data symbols [..., D], with or without the pilot, to noiseless samples [..., Q]."""
@@ -114,6 +159,8 @@ class EffectiveChannel(Bundle):
     def cell_responses(self, data_only: bool) -> Tensor:
         """The samples [..., D or Q, Q] that a unit symbol in each data cell, or each cell, produces. Dense."""
         frame, shape = self.frame, self.paths.gain.shape
+        if self.paths.gains is not None:
+            return self.by_antenna.cell_responses(data_only).transpose(-3, -2).flatten(-2)
         if frame.block_prefix:
             unit = torch.eye(frame.cells, dtype=self.paths.gain.dtype, device=self.paths.gain.device)
             unit = (unit[frame.data_cells(unit)] if data_only else unit).unflatten(1, (frame.M, frame.N))
@@ -144,16 +191,18 @@ class EffectiveChannel(Bundle):
 
     @property
     def taps(self) -> Tensor:
-        """The gains of a channel that was read off the pilot, as a grid [..., delays, Dopplers]."""
-        return self.paths.gain.unflatten(-1, (-1, self.run))
+        """The gains of a channel that was read off the pilot, as a grid [..., delays, Dopplers], or one an antenna."""
+        return (self.paths.gain if self.paths.gains is None else self.paths.gains).unflatten(-1, (-1, self.run))
 
     def with_taps(self, taps: Tensor) -> Self:
         """This channel with other `taps`, in the same places."""
+        if self.paths.gains is not None:
+            return self.replace(paths=self.paths.with_gains(taps.flatten(-2)))
         return self.replace(paths=Paths.of(taps.flatten(-2), self.paths.delay, self.paths.doppler))
 
     def matrix(self) -> Tensor:
         """H_eff [..., MN, MN] on grids flattened as l * N + k. For inspection: it is dense."""
-        return demodulate(self.frame, self.cell_responses(data_only=False)).flatten(-2).mT
+        return demodulate(self.frame, by_antenna(self.frame, self.cell_responses(data_only=False))).flatten(-3).mT
 
     @cached_property
     def power_profile(self) -> Tensor:
@@ -162,6 +211,8 @@ class EffectiveChannel(Bundle):
         The channel varies slowly, so these values are distributed nearly as the eigenvalues of H^H H.
         """
         frame, paths = self.frame, self.paths
+        if paths.gains is not None:
+            return self.by_antenna.power_profile.sum(-2)
         sides = zip(frame.axes, (paths.delay, paths.doppler), frame.window, strict=True)
         by_delay, by_doppler = (axis.coarse(shift, high - low, frame.whitens) for axis, shift, (low, high) in sides)
         power = abs2((centred(frame, paths).gain[..., None] * by_delay).mT @ by_doppler)

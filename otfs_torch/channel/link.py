@@ -1,5 +1,6 @@
 """Simulated frames: random bits through a scenario's paths, in noise."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -8,16 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.array import Array, several
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths, later
-from otfs_torch.channel.scenarios import Scenario
+from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
 from otfs_torch.errors import number, whole
-from otfs_torch.tensors import Bundle, complex_normal, uniform
+from otfs_torch.tensors import Bundle, complex_normal, phasor, uniform
 from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import coloured
-from otfs_torch.waveform.zak import samples_of, to_frequency
+from otfs_torch.waveform.zak import by_antenna, samples_of, to_frequency
 
 # Frames are drawn in blocks with a generator each. Changing this changes every seeded frame.
 _BLOCK = 50
@@ -25,7 +27,7 @@ _BLOCK = 50
 
 @dataclass(frozen=True, eq=False)
 class Transmission(Bundle):
-    """Received `samples` [B, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`.
+    """Received `samples` [B, Q] or [B, A, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`.
 
     `sounding` [B, Q] holds the samples of the frames with a pilot alone that came before, if there were any.
     """
@@ -57,18 +59,52 @@ def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) ->
     return samples + (noise_var.sqrt()[..., None] * complex_normal(samples.shape, generator)).to(samples)
 
 
+def draw_paths(
+    frame: Frame, scenario: Scenario, numbers: range, generator: torch.Generator, array: Array | None
+) -> Paths:
+    """The scenario's paths, with their gains at the antennas of an `array`.
+
+    With a geometry they are plane waves, from the scenario's azimuths or from uniform ones within its
+    `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
+    """
+    paths, array = scenario(frame, numbers, generator), several(array)
+    if array is None:
+        return paths.replace(azimuth=None)
+    if not array.has_geometry:
+        gains = torch.stack([scenario(frame, numbers, generator).gain for _ in range(array.elements)], 1)
+        return paths.replace(azimuth=None).with_gains(gains * phasor(2 * math.pi * uniform(gains.shape, generator)))
+    if (azimuth := paths.azimuth) is None:
+        azimuth = getattr(scenario, "max_azimuth_deg", MAX_AZIMUTH_DEG) * (2 * uniform(paths.gain.shape, generator) - 1)
+    return paths.replace(azimuth=azimuth).with_gains(paths.gain[:, None] * array.steering(frame, azimuth))
+
+
+def _through_receivers(hardware: Hardware, samples: Tensor, frame: Frame, generator: torch.Generator) -> Tensor:
+    """`samples` [B, A, Q] through the hardware. The antennas share its random numbers, as they share an oscillator."""
+    before = generator.get_state()
+    parts = (hardware(part, frame, generator.set_state(before), transmitting=False) for part in samples.unbind(1))
+    return torch.stack(list(parts), 1)
+
+
 def send_random_bits(
-    frame: Frame, paths: Paths, noise_var: Tensor, generator: torch.Generator, hardware: Hardware | None = None
+    frame: Frame,
+    paths: Paths,
+    noise_var: Tensor,
+    generator: torch.Generator,
+    hardware: Hardware | None = None,
+    array: Array | None = None,
 ) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
     symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
-    noise = coloured(frame, add_noise(symbols.new_zeros(len(bits), frame.cells), noise_var, generator))
-    if not hardware:
-        return Transmission(channel.send(symbols) + noise, noise_var, bits, symbols, paths)
-    # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
-    sent = hardware(samples_of(frame, frame.place(symbols)), frame, generator, transmitting=True)
-    samples = hardware(channel.propagate(to_frequency(frame, sent)) + noise, frame, generator, transmitting=False)
+    silence = symbols.new_zeros(len(bits), paths.antennas, frame.cells)
+    noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
+    if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
+        sent = hardware(samples_of(frame, frame.place(symbols)), frame, generator, transmitting=True)
+        clean = by_antenna(frame, channel.propagate(to_frequency(frame, sent)))
+        samples = _through_receivers(hardware, clean + noise, frame, generator)
+    else:
+        samples = by_antenna(frame, channel.send(symbols)) + noise
+    samples = samples * array.errors(samples) if array and paths.antennas > 1 else samples.squeeze(1)
     return Transmission(samples, noise_var, bits, symbols, paths)
 
 
@@ -82,6 +118,7 @@ def draw_frames(
     first: int = 0,
     hardware: Hardware | None = None,
     sounding: Frame | None = None,
+    array: Array | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -92,10 +129,10 @@ def draw_frames(
     blocks = []
     for start in range(first - first % _BLOCK, stop, _BLOCK):
         generator = seeded_generator(seed, start // _BLOCK)
-        paths = scenario(frame, range(start, start + _BLOCK), generator)
-        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware)
+        paths = draw_paths(frame, scenario, range(start, start + _BLOCK), generator, array)
+        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware, array)
         if sounding is not None:
-            earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware)
+            earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware, array)
             block = block.replace(sounding=earlier.samples)
         blocks.append(block[max(first - start, 0) : stop - start])
     return Transmission.concat(blocks)

@@ -1,6 +1,7 @@
 """Propagation paths and the responses they produce."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -22,6 +23,10 @@ class Paths(Bundle):
         delay, doppler: l and k, in bins.
         active: which slots hold a path.
         delay_std, doppler_std: standard deviations in bins, from receivers that estimate them.
+        gains: with an array, g at each antenna [..., A, L]. `gain` then has their RMS size and the first one's phase.
+        gain_std: the standard deviation of each of those.
+        azimuth, azimuth_std: in degrees, if the array has a geometry.
+        plane_wave: whether the gains are those of one direction. Two targets in one path are not.
     """
 
     gain: Tensor
@@ -30,6 +35,11 @@ class Paths(Bundle):
     active: Tensor
     delay_std: Tensor | None = None
     doppler_std: Tensor | None = None
+    gains: Tensor | None = None
+    gain_std: Tensor | None = None
+    azimuth: Tensor | None = None
+    azimuth_std: Tensor | None = None
+    plane_wave: Tensor | None = None
 
     @classmethod
     def of(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> Self:
@@ -40,10 +50,36 @@ class Paths(Bundle):
         return cls(gain, delay, doppler, gain != 0)
 
     @classmethod
-    def none(cls, like: Tensor) -> Self:
+    def none(cls, like: Tensor, antennas: int = 1) -> Self:
         """No paths, for each frame of the complex `like` [..., Q]."""
         gain = like.new_zeros(*like.shape[:-1], 0)
-        return cls.of(gain, gain.real, gain.real)
+        paths = cls.of(gain, gain.real, gain.real)
+        return paths if antennas == 1 else paths.replace(gains=like.new_zeros(*like.shape[:-1], antennas, 0))
+
+    @property
+    def antennas(self) -> int:
+        return 1 if self.gains is None else self.gains.shape[-2]
+
+    def with_gains(self, gains: Tensor) -> Self:
+        """With these gains [..., A, L] at the antennas of an array."""
+        size = (abs2(gains).mean(-2) + torch.finfo(gains.dtype).tiny).sqrt()
+        first = gains[..., 0, :]
+        return self.replace(gains=gains, gain=size * torch.where(first == 0, 1, first.sgn()) * self.active)
+
+    def times(self, factor: Tensor) -> Self:
+        """With each path's gain, at every antenna, times a `factor` [..., L or 1]."""
+        changes = {"gain": self.gain * factor}
+        changes |= {} if self.gains is None else {"gains": self.gains * factor[..., None, :]}
+        return self.replace(**changes | ({} if self.gain_std is None else {"gain_std": self.gain_std * factor.abs()}))
+
+    def by_antenna(self) -> "Paths":
+        """The paths [..., A, L] as each antenna sees them by itself."""
+        gains = self.gain[..., None, :] if self.gains is None else self.gains
+        return Paths(gains, *(v[..., None, :].expand(gains.shape) for v in (self.delay, self.doppler, self.active)))
+
+    def _with_slots(self, function: Callable[[Tensor, Tensor], Tensor], other: Tensor) -> Self:
+        """`function(values, other)` for each field, with `other` [..., L] spread over the antennas where needed."""
+        return self.map(lambda values: function(values, other[..., None, :] if values is self.gains else other))
 
     @property
     def count(self) -> Tensor:
@@ -52,17 +88,18 @@ class Paths(Bundle):
 
     def only(self, keep: Tensor) -> Self:
         """Switch off the slots outside the mask `keep` [..., L]."""
-        return self.map(lambda values: values * keep)
+        return self._with_slots(torch.mul, keep)
 
     def join(self, other: "Paths") -> "Paths":
         """These slots, then those of `other`, without deviations."""
-        fields = ("gain", "delay", "doppler", "active")
-        return Paths(*(torch.cat([getattr(self, name), getattr(other, name)], -1) for name in fields))
+        fields: tuple[str, ...] = ("gain", "delay", "doppler", "active")
+        fields += ("gains",) * (self.gains is not None and other.gains is not None)
+        return Paths(**{name: torch.cat([getattr(self, name), getattr(other, name)], -1) for name in fields})
 
     def where(self, frames: Tensor, other: Self) -> Self:
         """These paths in the `frames` [...] that are true, and `other`, of the same shape, elsewhere."""
-        chosen = {k: torch.where(frames[..., None], v, getattr(other, k)) for k, v in self._batched().items()}
-        return self.replace(**chosen)
+        masks = {k: frames[..., None, None] if k == "gains" else frames[..., None] for k in self._batched()}
+        return self.replace(**{k: torch.where(mask, getattr(self, k), getattr(other, k)) for k, mask in masks.items()})
 
     def strongest_first(self, slots: int | None = None) -> Self:
         """Sorted by power, in `slots` slots or in as few as the fullest frame needs."""
@@ -70,7 +107,7 @@ class Paths(Bundle):
         order = power.argsort(dim=-1, descending=True, stable=True)
         if slots is None:
             slots = int(self.count.max()) if power.numel() else 0
-        return self.only(self.active).map(lambda values: pad_to(values.gather(-1, order), slots))
+        return self.only(self.active)._with_slots(lambda v, at: pad_to(v.gather(-1, at.expand(v.shape)), slots), order)
 
 
 def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:
@@ -86,7 +123,7 @@ def delay_vector(frame: Frame, delay: Tensor) -> Tensor:
 def later(frame: Frame, paths: Paths, frames: float | Tensor = 1) -> Paths:
     """The paths as they are so many back-to-back `frames` later: each gain has turned with its Doppler."""
     turns = frames * paths.doppler * (frame.length / frame.doppler_axis.period)
-    return paths.replace(gain=paths.gain * phasor(2 * math.pi * turns))
+    return paths.times(phasor(2 * math.pi * turns))
 
 
 def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
@@ -96,13 +133,13 @@ def centring(frame: Frame, delay: Tensor, doppler: Tensor) -> Tensor:
 
 def centred(frame: Frame, paths: Paths) -> Paths:
     """`paths` with centred gains, and without deviations."""
-    gain = paths.gain * centring(frame, paths.delay, paths.doppler)
-    return Paths(gain, paths.delay, paths.doppler, paths.active)
+    plain = Paths(paths.gain, paths.delay, paths.doppler, paths.active, gains=paths.gains)
+    return plain.times(centring(frame, paths.delay, paths.doppler))
 
 
 def uncentred(frame: Frame, paths: Paths) -> Paths:
     """The inverse of `centred`."""
-    return paths.replace(gain=paths.gain * centring(frame, paths.delay, paths.doppler).conj())
+    return paths.times(centring(frame, paths.delay, paths.doppler).conj())
 
 
 def responses(frame: Frame, spectrum: Tensor, delay: Tensor, doppler: Tensor, slopes: bool = False) -> Tensor:
@@ -132,12 +169,14 @@ def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
 
 
 def channel_energy(frame: Frame, paths: Paths) -> Tensor:
-    """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i)."""
-    gain = centred(frame, paths).gain
-    overlap = frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
+    """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i); the mean over antennas."""
+    paths = centred(frame, paths)
+    gain, overlap = paths.gain, frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
+    if paths.gains is not None:
+        return (paths.gains.mH @ paths.gains * overlap).real.sum((-2, -1)) / paths.antennas
     return (gain.conj()[..., None] * gain[..., None, :] * overlap).real.sum((-2, -1))
 
 
 def channel_error(frame: Frame, first: Paths, second: Paths) -> Tensor:
     """|h1 - h2|^2 / Q^2 [...]."""
-    return channel_energy(frame, first.join(second.replace(gain=-second.gain)))
+    return channel_energy(frame, first.join(second.times(second.delay.new_tensor([-1]))))

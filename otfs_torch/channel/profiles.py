@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.scenarios import MAX_PATHS
+from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, MAX_PATHS
 from otfs_torch.errors import InputError, choice, number, whole
 from otfs_torch.tensors import complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
@@ -57,6 +57,7 @@ class DelayProfile:
         max_doppler_hz: the largest Doppler itself, in place of `speed`.
         delay_spread_s: the RMS delay spread of a TDL model.
         rays: per tap. One gives each tap a single Doppler; many approach Jakes' spectrum.
+        max_azimuth_deg: for an array with a geometry, azimuths are uniform within this.
     """
 
     profile: str = "vehicular_a"
@@ -64,13 +65,14 @@ class DelayProfile:
     max_doppler_hz: float | None = None
     delay_spread_s: float = 300e-9
     rays: int = 1
+    max_azimuth_deg: float = MAX_AZIMUTH_DEG
 
     def __post_init__(self) -> None:
         name = choice("scenario.profile", str(self.profile).replace("-", "_"), _PROFILES)
         object.__setattr__(self, "profile", name)
         if self.speed is None and self.max_doppler_hz is None:
             raise InputError("give scenario.speed (m/s) or scenario.max_doppler_hz")
-        for key in ("speed", "max_doppler_hz", "delay_spread_s"):
+        for key in ("speed", "max_doppler_hz", "delay_spread_s", "max_azimuth_deg"):
             number(f"scenario.{key}", getattr(self, key) or 0, 0)
         whole("scenario.rays", self.rays, 1, MAX_PATHS // len(_PROFILES[name][0].split()))
 

@@ -12,6 +12,7 @@ from otfs_torch.tensors import complex_normal, uniform
 from otfs_torch.waveform import Frame
 
 MAX_PATHS = 256
+MAX_AZIMUTH_DEG = 60.0
 _MOST_WHOLE_BINS = 1 << 16
 
 
@@ -32,6 +33,7 @@ class RandomTargets:
         separation: kappa. Any two targets differ by kappa / N bins in delay and kappa / M in Doppler.
         max_delay, max_doppler: in bins.
         whole_bins: put the targets in different cells of the grid within those limits, in place of `separation`.
+        max_azimuth_deg: for an array with a geometry, azimuths are uniform within this.
     """
 
     targets: int = 2
@@ -39,11 +41,12 @@ class RandomTargets:
     max_delay: float = 1.5
     max_doppler: float = 1.5
     whole_bins: bool = False
+    max_azimuth_deg: float = MAX_AZIMUTH_DEG
 
     def __post_init__(self) -> None:
         flag("scenario.whole_bins", self.whole_bins)
         whole("scenario.targets", self.targets, 0, MAX_PATHS)
-        for name in ("separation", "max_delay", "max_doppler"):
+        for name in ("separation", "max_delay", "max_doppler", "max_azimuth_deg"):
             number(f"scenario.{name}", getattr(self, name), 0)
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:

@@ -16,6 +16,7 @@ from otfs_torch.tensors import energy
 from otfs_torch.waveform import Frame
 
 COLUMNS = ("gain_re", "gain_im", "delay_s", "doppler_hz")
+_AZIMUTH = "azimuth_deg"
 MAX_TABLE_SLOTS = 1 << 22  # Channels times the paths of the fullest one.
 _CHANNEL_COLUMN = re.compile(
     r"(ch|chan|channel|frame|link|reali[sz]ation|snapshot)s?_?(id|idx|index|no|nr|num|number)?"
@@ -27,7 +28,7 @@ class PathTable:
 
     Args:
         path: a CSV with a row a path and the columns gain_re, gain_im, delay_s, doppler_hz and, for more
-            than one channel, channel.
+            than one channel, channel. An array with a geometry takes azimuth_deg, if it is there.
         normalise: scale each channel so that the powers of its paths add up to 1.
     """
 
@@ -40,8 +41,10 @@ class PathTable:
                 f"{MAX_PATHS} paths a channel and {MAX_TABLE_SLOTS} in all"
             )
         rows = [torch.tensor(channel, dtype=torch.float64, device="cpu") for channel in channels]
-        real, imag, self.delay_s, self.doppler_hz = torch.nn.utils.rnn.pad_sequence(rows, True).unbind(-1)
+        real, imag, self.delay_s, self.doppler_hz, *azimuth = torch.nn.utils.rnn.pad_sequence(rows, True).unbind(-1)
         self.gain = torch.complex(real, imag)
+        if azimuth:
+            self.azimuth_deg = azimuth[0]
         if flag("scenario.normalise", normalise):
             power = energy(self.gain)[:, None]
             self.gain = self.gain / torch.where(power > 0, power, 1).sqrt()
@@ -49,7 +52,8 @@ class PathTable:
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         rows = [number % len(self.gain) for number in numbers]
         delay, doppler = self.delay_s[rows], self.doppler_hz[rows]
-        return Paths.of(self.gain[rows], delay / frame.delay_resolution, doppler / frame.doppler_resolution)
+        paths = Paths.of(self.gain[rows], delay / frame.delay_resolution, doppler / frame.doppler_resolution)
+        return paths.replace(azimuth=self.azimuth_deg[rows]) if hasattr(self, "azimuth_deg") else paths
 
 
 def _column_name(cell: str) -> str:
@@ -66,12 +70,12 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
                 continue
             if "channel" not in header:
                 header = ["channel" if _CHANNEL_COLUMN.fullmatch(name) else name for name in header]
-            if "channel" not in header and (others := [n for n in header if n and n not in COLUMNS]):
+            if "channel" not in header and (others := [n for n in header if n and n not in (*COLUMNS, _AZIMUTH)]):
                 warn(f"{path} has no column `channel`, so all rows are one channel; {', '.join(others)} is not read")
             titles = list(
                 map(_column_name, next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True)))
             )
-            if repeated := [name for name in (*COLUMNS, "channel") if header.count(name) > 1]:
+            if repeated := [name for name in (*COLUMNS, _AZIMUTH, "channel") if header.count(name) > 1]:
                 raise InputError(f"{path}, line {start + 1}: the column {repeated[0]} appears twice")
             body = (line.strip(" ") for line in lines[start + 1 :])
             reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
@@ -96,10 +100,11 @@ def _read_channels(path: Path) -> list[list[list[float]]]:
         raise InputError(f"{path} is not a readable CSV file: {error}") from None
     if not rows:
         raise InputError(f"{path} has a header but no paths")
-    marks = decimal_marks(row[name] for _, row in rows for name in COLUMNS)
+    columns = [*COLUMNS, *[_AZIMUTH] * any(row.get(_AZIMUTH) for _, row in rows)]
+    marks = decimal_marks(row[name] for _, row in rows for name in columns)
     channels: dict[str, list[list[float]]] = {}
     for line, row in rows:
-        values = [number_in(row[name], marks, f"{path}, line {line}, {name}") for name in COLUMNS]
+        values = [number_in(row[name], marks, f"{path}, line {line}, {name}") for name in columns]
         if row.get("channel") == "":
             raise InputError(f"{path}, line {line}: the channel cell is empty")
         channels.setdefault(row.get("channel", "").lower(), []).append(values)

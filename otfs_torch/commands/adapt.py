@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
+from otfs_torch.commands.source import front_end_of, sent_bits, source_of, stream_of
 from otfs_torch.commands.train import placement, recorded_frames
 from otfs_torch.config import Config, receiver_of, tensor_type
 from otfs_torch.errors import InputError, text, whole
@@ -21,9 +21,8 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Adapt to the frames of `path`, and write the weights and a picture of what was learned to `out`."""
     if config["out"] is None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
-    like, recording, folder = tensor_type(config), recording_of(config, path), Path(text("out", config["out"]))
-    frame = frame_of(config, recording, typed)
-    receiver = receiver_of(config, frame)
+    like, (recording, frame, array) = tensor_type(config), source_of(config, path, typed)
+    receiver, folder = receiver_of(config, frame, None), Path(text("out", config["out"]))
     equip(receiver, config["paths"] is not None)
     blocks = frames_of(
         stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]
@@ -31,6 +30,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     bits = None if config["bits"] is None else sent_bits(config, recording, frame)
     frames = recorded_frames(blocks, config["batch_size"], config["seed"], bits)
 
+    frames = frames.by_antenna() if array else frames  # All antennas hear the same transmitter.
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}
     options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate", "paths")}
     options |= {"threads": config["threads"] or 1, "single": like.dtype == torch.complex64}

@@ -3,13 +3,14 @@
 from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
 from otfs_torch.array_files import open_arrays
 from otfs_torch.channel import Paths
 from otfs_torch.channel.scenarios import warn_unless_fits
-from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag
 from otfs_torch.files import check_output
 from otfs_torch.recordings.dataset_file import HEADER, write_dataset
@@ -32,7 +33,9 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     )
     if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
-    options = {key: config[key] for key in ("snr_db", "frames", "seed")}
+    options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed")} | {
+        "array": build_array(config)
+    }
     dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)
     first = next(dataset.blocks())
     warn_unless_fits(frame, Paths.of(first["gain"], first["delay"], first["doppler"]))

@@ -10,6 +10,7 @@ from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
 from otfs_torch.files import reading
 from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import draw
+from otfs_torch.plots.plan import plan_figure
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import read_result
@@ -58,6 +59,9 @@ def _plot(config: Config, path: Path) -> None:
         with reading(path, "a result of `receive`"):
             figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
             figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
+            if "transmitter_m" in result:
+                targets = [p for frame in result["frames"] for p in frame["paths"] if not p["direct"]]
+                figures["_plan"] = plan_figure(result["transmitter_m"], targets)
         print("wrote", *(save(figure, stem.with_name(stem.name + end)) for end, figure in figures.items() if figure))
     else:
         raise InputError(f"{path}: no such file or folder")

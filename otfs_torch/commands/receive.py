@@ -12,7 +12,7 @@ from tqdm import tqdm
 from otfs_torch.commands.causes import Misfits
 from otfs_torch.commands.decoding import decoded_blocks
 from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
-from otfs_torch.commands.source import frame_of, front_end_of, recording_of, sent_bits, stream_of
+from otfs_torch.commands.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
 from otfs_torch.config import Config, receiver_of, tensor_type
 from otfs_torch.errors import InputError, text, warn
 from otfs_torch.files import check_output
@@ -20,7 +20,15 @@ from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.recordings import Block, Stream
-from otfs_torch.recordings.result_file import Record, range_doppler_map, records, result_writer, snr_db
+from otfs_torch.recordings.result_file import (
+    ANGLE_COLUMNS,
+    POSITION_COLUMNS,
+    Record,
+    range_doppler_map,
+    records,
+    result_writer,
+    snr_db,
+)
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.waveform import Frame
 
@@ -55,7 +63,7 @@ class _Summary:
     def add(self, block: Block, estimate: Estimate) -> None:
         decoded = estimate.status < Status.NOT_FINITE
         self.statuses.update(map(Status, estimate.status.tolist()))
-        self.misfits.add(block.samples, estimate)
+        self.misfits.add(block.samples.flatten(1)[:, : self.misfits.frame.cells], estimate)
         self.expected_ber += float(estimate.expected_ber[decoded].sum())
         self.walks += int((estimate.linewidth_hz > 0).sum())
         self.linewidth_hz += float(estimate.linewidth_hz.sum())
@@ -107,28 +115,29 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
     rank = estimate.fits.int() + (estimate.status < Status.NOT_FINITE)
     row, held = int(rank.argmax()), closing.get("map")
     if rank[row] > (1 + held["fits"] if held else 0):
-        picture = range_doppler_map(frame, block.samples[row], estimate.bits[row])
+        picture = range_doppler_map(frame, block.samples[row].reshape(-1, frame.cells), estimate.bits[row])
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
 
 
 def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Decode `path`, print a summary and write the files in `out`."""
-    like, recording = tensor_type(config), recording_of(config, path)
-    frame = frame_of(config, recording, typed)
-    receiver = receiver_of(config, frame).to(like.device)
+    like, (recording, frame, array) = tensor_type(config), source_of(config, path, typed)
+    receiver, transmitter = receiver_of(config, frame, array).to(like.device), transmitter_of(config, array)
     warn_if_untrained(receiver)
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     stream, sync = stream_of(config, recording, frame), front_end_of(config)
     closing: Record = {"sample_rate": stream.step * frame.sample_rate}
+    closing |= {} if transmitter is None else {"transmitter_m": transmitter.tolist()}
     sent, outputs = sent_bits(config, recording, frame) if frame.num_bits else None, _outputs(config["out"])
     summary = _Summary(None if sent is None else Score(sent), Misfits(frame))
+    extra = ANGLE_COLUMNS * bool(array and array.has_geometry) + POSITION_COLUMNS * (transmitter is not None)
     with ExitStack() as stack, torch.inference_mode():
-        writers = [stack.enter_context(result_writer(output, receiver.name, closing)) for output in outputs]
+        writers = [stack.enter_context(result_writer(output, receiver.name, closing, extra)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
         for block, estimate in decoded_blocks(config, stream, receiver, sync):
             if writers:
-                for index, record in enumerate(records(frame, block, estimate), summary.statuses.total()):
+                for index, record in enumerate(records(frame, block, estimate, transmitter), summary.statuses.total()):
                     for write in writers:
                         write(index, record)
                 _offer_map(closing, frame, block, estimate, summary.statuses.total())
@@ -142,7 +151,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         length, sign = (stream.recorded or stream.signal).length, "preamble" if config["preamble"] else "frame's pilot"
         print(f"no frames found in {path}: nothing in its {length} samples looks like this {sign}")
     suspect = summary.score and summary.score.errors >= SUSPECT_BER * summary.score.bits and frame.pilot_energy
-    if suspect and sent is not None and (slip := likely_slip(config, recording, frame, sent)):
+    if suspect and sent is not None and (slip := likely_slip(config, recording.antennas[0], frame, sent)):
         warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
     for output in outputs:
         print("wrote", output)

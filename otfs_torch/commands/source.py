@@ -1,6 +1,5 @@
 """The recording that a command was given, with its frame and the bits that were sent."""
 
-import dataclasses
 import math
 from collections.abc import Collection
 from pathlib import Path
@@ -8,24 +7,41 @@ from typing import Literal
 
 import numpy as np
 
+from otfs_torch.channel import Array
+from otfs_torch.channel.position import checked_transmitter
+from otfs_torch.commands.antennas import chosen, split, stated_count
 from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.preamble import LONGEST, checked_word
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
+from otfs_torch.recordings.sigmf_files import joined
 from otfs_torch.waveform import Frame
 
 
 def recording_of(config: Config, path: Path) -> Recording:
-    """The file, with the config's `sample_rate` and `noise_var` in place of its own."""
-    variable = None if config["variable"] is None else text("variable", config["variable"])
-    recording = open_recording(path, variable, config["datatype"])
+    """The file and any further `files`, with the config's `sample_rate` and `noise_var` in place of their own."""
+    variable, count = None if config["variable"] is None else text("variable", config["variable"]), stated_count(config)
+    if more := config["files"] if isinstance(config["files"], list) else [config["files"]]:
+        recording = joined(
+            [open_recording(text("files", name), variable, config["datatype"]) for name in (path, *more)]
+        )
+    else:
+        recording = split(open_recording(path, variable, config["datatype"], count), count, config["axes"])
     if config["sample_rate"] is not None:
-        recording = dataclasses.replace(recording, sample_rate=positive("sample_rate", config["sample_rate"]))
+        recording = recording.changed(sample_rate=positive("sample_rate", config["sample_rate"]))
     if config["noise_var"] is not None:
-        recording = dataclasses.replace(recording, noise_var=np.array([number("noise_var", config["noise_var"], 0)]))
+        recording = recording.changed(noise_var=np.array([number("noise_var", config["noise_var"], 0)]))
     return recording
+
+
+def source_of(config: Config, path: Path, typed: Collection[str]) -> tuple[Recording, Frame, Array | None]:
+    """The antennas of the file that are to be used, their frame and their array."""
+    recording = recording_of(config, path)
+    frame = frame_of(config, recording, typed)
+    some, array = chosen(config, recording, frame)
+    return some.changed(path=recording.path), frame, array
 
 
 def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
@@ -51,6 +67,13 @@ def sent_bits(config: Config, recording: Recording, frame: Frame) -> np.ndarray 
     return read_bits(beside, frame.num_bits) if beside.exists() and not config["start"] else None
 
 
+def transmitter_of(config: Config, array: Array | None) -> np.ndarray | None:
+    """The config's `transmitter_m`."""
+    if config["transmitter_m"] is not None and not (array and array.has_geometry):
+        raise InputError("positions need azimuths: with transmitter_m, give array.spacing or array.positions_m")
+    return checked_transmitter(config["transmitter_m"])
+
+
 def preamble_of(config: Config) -> np.ndarray | None:
     """The samples of the config's `preamble` file, which may be real."""
     if config["preamble"] is None:
@@ -73,4 +96,5 @@ def front_end_of(config: Config) -> FrontEnd | Literal[False]:
 
 
 def stream_of(config: Config, recording: Recording, frame: Frame) -> Stream:
-    return Stream.of(recording, frame, config["axes"], flag("conjugate", config["conjugate"]))
+    axes = config["axes"] and str(config["axes"]).lower().replace("a", "")
+    return Stream.of(recording, frame, axes, flag("conjugate", config["conjugate"]))

@@ -12,7 +12,7 @@ from otfs_torch.commands.choices import receiver_choice
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.loading import is_file
 
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware")
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array")
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
     *("hydra.run.dir", "hydra.sweep.dir"),

@@ -10,8 +10,10 @@ import torch
 from lightning.pytorch.callbacks import Callback, LambdaCallback
 from omegaconf import OmegaConf
 
+from otfs_torch.channel import Array
+from otfs_torch.commands.antennas import chosen, split, stated_count
 from otfs_torch.commands.source import frame_of
-from otfs_torch.config import Config, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
+from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.files import write_text
 from otfs_torch.receivers import load_receiver
@@ -38,13 +40,16 @@ def recorded_frames(
         raise InputError("no frames were found to train on")
     samples = torch.cat([block.samples for block in kept])
     levels = torch.cat(
-        [torch.full_like(b.samples[:, 0].real, torch.nan) if b.noise_var is None else b.noise_var for b in kept]
+        [
+            torch.full((len(b.samples),), torch.nan, dtype=torch.float64) if b.noise_var is None else b.noise_var
+            for b in kept
+        ]
     )
     if bits is not None and len(bits) < len(samples):
         raise InputError(
             f"the bits are for {len(bits)} frames, and the recording has {len(samples)}: give frames={len(bits)}"
         )
-    usable = samples.isfinite().all(1) & (samples != 0).any(1)
+    usable = samples.isfinite().flatten(1).all(1) & (samples != 0).flatten(1).any(1)
     known = None if bits is None else torch.from_numpy(bits[: len(samples)])[usable]
     return RecordedFrames(samples[usable], levels[usable], batch_size, seed, known)
 
@@ -58,14 +63,19 @@ def placement(device: torch.device, options: Config) -> dict[str, Any]:
     return {"accelerator": device.type, **options, "devices": [device.index]}
 
 
-def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
+def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None, Frames]:
     data = dict(config["data"])
     if (file := data.pop("file")) is None:
         frame = build_frame(config["frame"])
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
-        return frame, SimulatedFrames(
-            frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
+        data["array"] = build_array(config)
+        return (
+            frame,
+            data["array"],
+            SimulatedFrames(
+                frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
+            ),
         )
     if unused := [
         key
@@ -73,12 +83,13 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Frames]:
         if key.startswith(("scenario", "hardware", "data.snr_db", "data.targets", "data.modulations"))
     ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
-    recording = open_recording(text("data.file", file))
+    recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording, typed)
+    recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
     if recording.noise_var is None:  # The loss needs it.
-        frames = replace(frames, noise_var=load_receiver("turbo", frame)(frames.samples).noise_var)
-    return frame, replace(frames, labels=labels_of(recording, frame, frames.samples, frames.noise_var))
+        frames = replace(frames, noise_var=load_receiver("turbo", frame, array)(frames.samples).noise_var)
+    return frame, array, replace(frames, labels=labels_of(recording, frame, frames.samples, frames.noise_var))
 
 
 def _named_in_one_word(config: Config, weights: Path) -> Path:
@@ -92,8 +103,8 @@ def _named_in_one_word(config: Config, weights: Path) -> Path:
 
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
-    like, (frame, frames) = tensor_type(config), _frames(config, typed)
-    receiver = receiver_of(config, frame)
+    like, (frame, array, frames) = tensor_type(config), _frames(config, typed)
+    receiver = receiver_of(config, frame, array)
     options = {
         key: config[key]
         for key in (

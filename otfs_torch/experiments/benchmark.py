@@ -15,7 +15,7 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
-from otfs_torch.config import Config, build_frame, build_scenario, receiver_of, tensor_type, thread_count
+from otfs_torch.config import Config, build_array, build_frame, build_scenario, receiver_of, tensor_type, thread_count
 from otfs_torch.errors import check_keys, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.operations import count_operations
@@ -34,12 +34,13 @@ _LATENCY_FRAMES = 9
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
     frame = build_frame(config["frame"])
-    return frame, draw_frames(frame, build_scenario(config["scenario"]), config["snr_db"], count, config["seed"])
+    scenario, array = build_scenario(config["scenario"]), build_array(config)
+    return frame, draw_frames(frame, scenario, config["snr_db"], count, config["seed"], array=array)
 
 
 def _receiver_row(name: str, config: Config) -> Row:
     like, (frame, truth) = tensor_type(config), _frames(config, config["frames"])
-    receiver = receiver_of({**config, "receiver": receiver_config(name)}, frame).to(like.device)
+    receiver = receiver_of({**config, "receiver": receiver_config(name)}, frame, build_array(config)).to(like.device)
     warn_if_untrained(receiver)
     # The first call also builds the constants, and loads the kernels.
     singles = [
@@ -53,7 +54,7 @@ def _receiver_row(name: str, config: Config) -> Row:
         given = few.samples.to(like), few.noise_var if config["known_noise"] else None
         told = getattr(few, receiver.told) if receiver.told else None
         row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
-    return row | summarise(tally(frame, truth, estimate, seconds))
+    return row | summarise(tally(frame, truth, estimate, seconds, receiver.array))
 
 
 def _reference_row(config: Config) -> Row:
@@ -108,7 +109,7 @@ def _jobs(config: Config) -> dict[str, Callable[[Config], Row]]:
     frame = build_frame(config["frame"])
     jobs: dict[str, Callable[[Config], Row]] = {}
     whole("frames", config["frames"], 1, MAX_BATCH_CELLS // frame.cells)
-    small = frame.cells <= DENSE_UP_TO
+    small = frame.cells <= DENSE_UP_TO and not build_array(config)
     layout = {name: getattr(frame, name) for name in ("M", "N", "modulation", "pilot_region", "guard")}
     if whole("reference_frames", config["reference_frames"]):
         if small and frame.constellation.is_psk and frame.settings() == Frame().settings() | layout and _inside(frame):

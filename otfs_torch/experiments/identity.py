@@ -19,11 +19,15 @@ IDENTITY: tuple[str, ...] = (
     "precision",
     "trace",
 )
-IDENTITY += ("sounding",)
+IDENTITY += ("sounding", "array")
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
     "sounding": None,
+    **dict.fromkeys(("array.spacing", "array.positions_m", "array.phases_deg")),
+    "array.elements": 1,
+    "array": {},
+    "scenario.max_azimuth_deg": 60.0,
     "receiver.layer.search.spread_start": [0.4, 0.4, 0.4, 0.6],  # Those runs had no spread pilot.
     "scenario.whole_bins": False,
     "receiver.layer.modulation": {"_target_": "otfs_torch.stages.Modulation"},

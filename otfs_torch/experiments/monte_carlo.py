@@ -15,6 +15,7 @@ from otfs_torch import __version__
 from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
 from otfs_torch.config import (
     Config,
+    build_array,
     build_frame,
     build_hardware,
     build_scenario,
@@ -78,10 +79,11 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     flag("trace", config["trace"])
     if config["target_errors"] is not None:
         whole("target_errors", config["target_errors"], 1)
-    size = max(1, _DEFAULT_BATCH_CELLS // frame.cells) if config["batch_size"] is None else config["batch_size"]
+    cells = frame.cells * (array.elements if (array := build_array(config)) else 1)
+    size = max(1, _DEFAULT_BATCH_CELLS // cells) if config["batch_size"] is None else config["batch_size"]
     return dict(config) | {
         "snr_db": list(dict.fromkeys(number("snr_db", snr, -100, 200) for snr in snrs)),
-        "batch_size": whole("batch_size", size, 1, MAX_BATCH_CELLS // frame.cells),
+        "batch_size": whole("batch_size", size, 1, MAX_BATCH_CELLS // cells),
     }
 
 
@@ -118,7 +120,7 @@ def _trace_sums(estimate: Estimate) -> Tally:
 
 
 def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Any]:
-    example: dict[str, Any] = {"grid": demodulate(frame, truth.samples[0]).abs().tolist()}
+    example: dict[str, Any] = {"grid": demodulate(frame, truth.samples.reshape(-1, frame.cells)[0]).abs().tolist()}
     for name, paths in (("truth", truth.paths[0]), ("estimate", estimate.paths[0])):
         example[name] = [values[paths.active].tolist() for values in (paths.delay, paths.doppler, paths.gain.abs())]
     return example
@@ -128,7 +130,11 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
     like, frame = tensor_type(config), build_frame(config["frame"])
     config = _as_begun(_checked(config, frame), folder / FILE_NAME)
-    scenario, receiver = build_scenario(config["scenario"]), receiver_of(config, frame).to(like.device)
+    scenario, receiver = (
+        build_scenario(config["scenario"]),
+        receiver_of(config, frame, build_array(config)).to(like.device),
+    )
+    array = receiver.array
     warn_if_untrained(receiver)
     sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
     if sounder is None:
@@ -148,10 +154,12 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     )
 
     def run(snr: float, numbers: range) -> Tally:
-        truth = draw_frames(frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware, sounding)
+        truth = draw_frames(
+            frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware, sounding, array
+        )
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder)
         with using_threads(1):
-            sums = tally(frame, truth, estimate, seconds) | _trace_sums(estimate)
+            sums = tally(frame, truth, estimate, seconds, array) | _trace_sums(estimate)
             watch.see(truth, estimate)
         progress.add(snr, numbers, sums)
         if "example" in (config["figures"] or ()) and not progress.example:

@@ -31,6 +31,7 @@ _SHOWN = {
     "false_alarm_rate": "false",
     "delay_over_crb": "delay/CRB",
     "doppler_over_crb": "Doppler/CRB",
+    "azimuth_over_crb": "angle/CRB",
     "nmse_db": "NMSE dB",
     "median_nmse_db": "median",
     "misfit_rate": "misfit",
@@ -152,7 +153,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = ("frame", "scenario", "hardware", "sounding", "seed", "batch_size")
+    shared = ("frame", "scenario", "hardware", "array", "sounding", "seed", "batch_size")
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress

@@ -11,7 +11,7 @@ import torch
 from scipy import stats
 from torch import Tensor
 
-from otfs_torch.channel import Transmission
+from otfs_torch.channel import Array, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.metrics import associate, bit_errors, cramer_rao
 from otfs_torch.receivers import Estimate, Status
@@ -36,6 +36,10 @@ RATIOS = {
     "doppler_over_crb": ("doppler_excess", "detections", "root"),
     "delay_coverage": ("delay_covered", "with_std", "rate"),
     "doppler_coverage": ("doppler_covered", "with_std", "rate"),
+    "azimuth_rmse": ("azimuth_error", "detections", "root"),
+    "azimuth_crb": ("azimuth_bound", "detections", "root"),
+    "azimuth_over_crb": ("azimuth_excess", "detections", "root"),
+    "azimuth_coverage": ("azimuth_covered", "with_std", "rate"),
     "misfit_rate": ("misfits", "judged", "rate"),
 }
 MEANS = ("iterations", "unfinished", "seconds")
@@ -45,7 +49,7 @@ _NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of 
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 
 
-def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Tensor]:
+def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate, array: Array | None) -> dict[str, Tensor]:
     errors, matches = bit_errors(truth.bits, estimate.bits), associate(truth.paths, estimate.paths)
     found, has_bits = matches.detected, bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
     errors = errors * has_bits  # A receiver that only estimates the channel has no BER.
@@ -64,26 +68,26 @@ def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[st
         "judged": torch.ones_like(errors),  # Older batches have frames, and no verdict on them.
         "iterations": estimate.iterations,
         "unfinished": estimate.status >= Status.MAX_ITERATIONS,
-        "delay_error": matches.delay_error.square().sum(1),
-        "doppler_error": matches.doppler_error.square().sum(1),
     }
+    axes = ["delay", "doppler", *["azimuth"] * (matches.azimuth_error is not None)]
+    values |= {f"{axis}_error": getattr(matches, f"{axis}_error").square().sum(1) for axis in axes}
     if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
-        bounds = cramer_rao(frame, truth.paths, truth.symbols, truth.noise_var)
+        bounds = cramer_rao(frame, truth.paths, truth.symbols, truth.noise_var, array)
         values["channel_bound"] = bounds.channel
-        for axis in ("delay", "doppler"):
+        for axis in axes:
             bound, error = getattr(bounds, axis), getattr(matches, f"{axis}_error")
             values[f"{axis}_bound"] = (bound * found).sum(1)
             values[f"{axis}_excess"] = torch.where(found, error.square() / bound, 0).sum(1)
-    for axis in ("delay", "doppler"):
+    for axis in axes:
         if (deviation := getattr(estimate.paths, f"{axis}_std")) is not None:
             inside = getattr(matches, f"{axis}_error").abs() <= Z95 * deviation.gather(1, matches.slot)
             values[f"{axis}_covered"], values["with_std"] = (inside & found).sum(1), found.sum(1)
     return {name: value.double() for name, value in values.items()}
 
 
-def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float) -> Tally:
+def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float, array: Array | None = None) -> Tally:
     """The sums for a batch of frames, with the second moments that the intervals need."""
-    values = _per_frame(frame, truth, estimate.map(lambda tensor: tensor.cpu()))
+    values = _per_frame(frame, truth, estimate.to("cpu"), array)
     sums = {name: float(value.sum()) for name, value in values.items()}
     for top, bottom, _ in RATIOS.values():
         if top in values:

@@ -8,7 +8,7 @@ from otfs_torch.channel import PathTable, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_unless_fits
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.tensors import energy
+from otfs_torch.tensors import abs2, energy
 from otfs_torch.waveform import Frame
 
 _FAINT_DB = -15.0
@@ -32,7 +32,7 @@ class Watch:
 
     def see(self, truth: Transmission, estimate: Estimate) -> None:
         self.outside = self.outside or warn_unless_fits(self.frame, truth.paths)
-        strong = energy(truth.samples) > _STRONG * self.frame.cells * truth.noise_var
+        strong = abs2(truth.samples).flatten(1).mean(1) > _STRONG * truth.noise_var
         self.strong += int(strong.sum())
         self.misfits += int((strong & ~estimate.fits).sum())
 

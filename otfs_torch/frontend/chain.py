@@ -25,6 +25,16 @@ _READ_AHEAD = 1 << 13
 _AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
 
 
+@dataclass(frozen=True)
+class _Cleaned:
+    """A `signal`, its rough carrier offset in `cycles` a sample, what was `found` in it, and its loudest `segments`."""
+
+    signal: Signal
+    cycles: float
+    found: dict[str, Any]
+    segments: np.ndarray
+
+
 @dataclass
 class FrontEnd:
     """Which blocks run, and what they have `found` in the last capture.
@@ -37,6 +47,7 @@ class FrontEnd:
         carrier_offset_hz: where to search for the carrier, or where it is if there is no search.
         tones: remove steady tones.
         preamble, preamble_gap: known samples, one a bin, that end so many samples before each burst.
+        signals: the last capture's antennas after the blind corrections.
     """
 
     dc: bool = True
@@ -49,6 +60,7 @@ class FrontEnd:
     preamble: np.ndarray | None = field(default=None, compare=False)
     preamble_gap: int = 0
     found: dict[str, Any] = field(default_factory=dict, init=False)
+    signals: list[Signal] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("dc", "iq", "carrier", "matched_filter", "tracking", "tones"):
@@ -62,21 +74,22 @@ class FrontEnd:
             return BurstSearch(stream, detector)
         return WordSearch(stream, detector, self.preamble, self.preamble_gap)
 
+    def _likeness(self, segments: np.ndarray, detector: PilotDetector, step: float, cycles: float) -> float:
+        stream = MatchedFilter(mixed(Signal.of(segments.ravel()), cycles), detector.frame.delay_axis, step).sampled()
+        return self._search(stream, detector).likeness()
+
     def _our_band(self, segments: np.ndarray, detector: PilotDetector, step: float, hint: float | None) -> float:
         """Among the signals in the capture's band, the one that looks like ours, in cycles a sample."""
         axis = detector.frame.delay_axis
         if len(bands := survey.bands(segments, axis, step, hint)) == 1:
             return bands[0]
-        streams = (MatchedFilter(mixed(Signal.of(segments.ravel()), band), axis, step).sampled() for band in bands)
-        likeness = [self._search(stream, detector).likeness() for stream in streams]
+        likeness = [self._likeness(segments, detector, step, band) for band in bands]
         return min(
             (band for band, own in zip(bands, likeness, strict=True) if own >= _AS_LIKELY * max(likeness)), key=abs
         )
 
-    def _cleaned(
-        self, signal: Signal, detector: PilotDetector, step: float, first: int, real: bool
-    ) -> tuple[Signal, float]:
-        """The signal after the blind corrections, and its rough carrier offset in cycles a sample."""
+    def _cleaned(self, signal: Signal, detector: PilotDetector, step: float, first: int, real: bool) -> _Cleaned:
+        """One antenna after the blind corrections."""
         frame, hint = detector.frame, self.carrier_offset_hz
         rate, segments = step * frame.sample_rate, survey.loudest(signal, first)
         hint = None if hint is None else number("carrier_offset_hz", hint, -rate / 2, rate / 2) / rate
@@ -96,7 +109,7 @@ class FrontEnd:
             pilot = None if survey.resolves_lines(centred, period) else detector.pilot
             if abs(image) <= survey.own_image(frame, pilot) + chance:
                 image = 0j
-        self.found = {
+        found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,
             "tones": [{"hz": tone.cycles * rate, "db": 10 * math.log10(tone.share)} for tone in tones],
@@ -107,11 +120,11 @@ class FrontEnd:
         }
         for tone in tones:
             signal = without_tone(signal, tone)
-        return survey.corrected(signal, dc, image), cycles
+        return _Cleaned(survey.corrected(signal, dc, image), cycles, found, centred)
 
     def frames(
         self,
-        signal: Signal,
+        signal: Signal | Sequence[Signal],
         frame: Frame,
         step: float = 1.0,
         first: int = 0,
@@ -121,21 +134,35 @@ class FrontEnd:
         """The frames of a capture of `step` samples a bin, from its sample `first` on.
 
         Args:
+            signal: or one for each antenna. The one that shows the pilot best gives all their timing and carrier.
             cuts: the samples before which others were lost. No frame reaches across one.
             real: the capture was mixed down from a real signal, so it has no DC or image and lies near 0 Hz.
         """
         detector = PilotDetector(frame, self.preamble is not None)
-        signal, rough = self._cleaned(signal, detector, step, first, real)
-        for start, stop in pairwise([0, *cuts, signal.length]):
+        antennas = [
+            self._cleaned(one, detector, step, first, real)
+            for one in (signal if isinstance(signal, Sequence) else [signal])
+        ]
+        scores = [self._likeness(a.segments[:1], detector, step, a.cycles) if antennas[1:] else 0 for a in antennas]
+        lead = int(np.argmax(scores))
+        self.found, self.signals, rough = antennas[lead].found, [a.signal for a in antennas], antennas[lead].cycles
+        for start, stop in pairwise([0, *cuts, self.signals[0].length]):
+            parts = [whole.part(start, stop) for whole in self.signals]
             if stop > max(first, start):
-                for frames in self._bursts(
-                    signal.part(start, stop), detector, step, max(first - start, 0), rough, start
-                ):
+                for frames in self._bursts(parts, parts[lead], detector, step, max(first - start, 0), rough, start):
                     yield replace(frames, start=frames.start + start)
 
     def _bursts(
-        self, signal: Signal, detector: PilotDetector, step: float, first: int, rough: float, origin: int
+        self,
+        signals: list[Signal],
+        signal: Signal,
+        detector: PilotDetector,
+        step: float,
+        first: int,
+        rough: float,
+        origin: int,
     ) -> Iterator[Frames]:
+        """The frames of all `signals`, where `signal` shows them."""
         frame = detector.frame
         axis = frame.delay_axis if self.matched_filter else replace(frame.delay_axis, pulse="sinc")
         stream = MatchedFilter(mixed(signal, rough), axis, step).sampled()
@@ -150,7 +177,8 @@ class FrontEnd:
                 position, start = start + length // 2, start + length
             exact, offset = trials.settled(start, offset, search.other_starts(start, position))
             exact = search.earliest(exact, offset - rough * bins, position)
-            burst = Burst(MatchedFilter(mixed(signal, offset / bins), axis, step), search, exact * step, self.tracking)
+            sources = [MatchedFilter(mixed(one, offset / bins), axis, step) for one in signals]
+            burst = Burst(sources, signals.index(signal), search, exact * step, self.tracking)
             self.found["bursts"] += 1
             for frames in burst:
                 yield replace(frames, carrier=frames.carrier + offset)

@@ -23,9 +23,9 @@ _EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays
 
 @dataclass(frozen=True)
 class Frames:
-    """`samples` [B, MN], each `start` in the recording and `carrier` in Doppler bins, and the `clock`'s error.
+    """`samples` [B, MN] or [B, A, MN], each `start` in the recording and `carrier` in Doppler bins.
 
-    `stepped` [B] marks the frames within which the gain steps.
+    `clock` is the clock's error, and `stepped` [B] marks the frames within which the gain steps.
     """
 
     samples: np.ndarray
@@ -57,12 +57,17 @@ def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 
 
 class Burst:
-    """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame."""
+    """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame.
 
-    def __init__(self, source: MatchedFilter, search: BurstSearch | WordSearch, start: float, tracking: bool) -> None:
-        self.source, self.search, self.tracking = source, search, tracking
+    The antenna numbered `lead` is followed, and all `sources` are read at its times.
+    """
+
+    def __init__(
+        self, sources: list[MatchedFilter], lead: int, search: BurstSearch | WordSearch, start: float, tracking: bool
+    ) -> None:
+        self.sources, self.source, self.search, self.tracking = sources, sources[lead], search, tracking
         self.detector, self.air = search.detector, search.detector.air
-        self.start, self.step = start, source.step
+        self.start, self.step = start, self.source.step
         self.carrier = self.carrier_slope = self.turns = 0.0  # Bins, bins a frame, and the phase reached.
         self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
         self.templates: np.ndarray | None = None
@@ -80,11 +85,11 @@ class Burst:
         cycles = (self.carrier + self.carrier_slope * (frames - 1) / 2) * frames
         return self.turns + cycles * self.air.length / self.detector.period
 
-    def _read(self, first: int, stop: int) -> np.ndarray:
+    def _read(self, first: int, stop: int, source: MatchedFilter) -> np.ndarray:
         """Frames [stop - first, length] by the present lines of timing and carrier."""
         frames, ticks = np.arange(first, stop)[:, None], np.arange(self.air.length)
         times = self._starts(frames[:, 0])[0][:, None] + ticks * (1 if self.source.aliased else self.step)
-        rows = self.source.at(times.ravel()).reshape(times.shape)
+        rows = source.at(times.ravel()).reshape(times.shape)
         if self.carrier or self.carrier_slope or self.turns:
             rows = rows * np.exp(-2j * np.pi * self._turns(frames + ticks / self.air.length))
         return rows
@@ -122,7 +127,7 @@ class Burst:
         most = max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length)
         size = min(_FIRST_FRAMES, most)
         while True:
-            rows = self._read(-1, size + 4)
+            rows = self._read(-1, size + 4, self.source)
             count = opening + self.search.following(rows, 1 + opening, size - opening)
             ends = self.start + np.arange(1, count + 1) * length * self.step
             whole = int((ends <= self.source.signal.length + self.step).sum())
@@ -134,10 +139,13 @@ class Burst:
                 size = min(4 * size, most)
                 continue
             if whole:
-                frames, rows = np.arange(whole), self._read(0, whole) if moved else rows
+                each = (rows if one is self.source and not moved else self._read(0, whole, one) for one in self.sources)
+                frames, samples = np.arange(whole), np.stack([self.air.receive(part) for part in each], 1)
                 carrier = self.carrier + self.carrier_slope * frames
                 clock = self.step / self.source.step - 1
-                yield Frames(self.air.receive(rows), self._starts(frames)[0], carrier, clock, stepped)
+                yield Frames(
+                    samples if self.sources[1:] else samples[:, 0], self._starts(frames)[0], carrier, clock, stepped
+                )
             self.start, self.turns = self.start + whole * length * self.step, float(self._turns(np.array(whole)))
             self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False
             if whole < size:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Paths
-from otfs_torch.channel.paths import centred, coordinates, responses
+from otfs_torch.channel import Array, Paths
+from otfs_torch.channel.array import array_coordinates
+from otfs_torch.channel.paths import centred, responses
 from otfs_torch.tensors import Bundle, gram, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
@@ -15,11 +16,15 @@ from otfs_torch.waveform.zak import spectrum_of
 
 @dataclass(frozen=True, eq=False)
 class Bounds(Bundle):
-    """Lower bounds on the variance of `delay` and `doppler` [..., L] (bins^2), and on E|h_hat - h|^2 / Q^2 [...]."""
+    """Lower bounds on the variance of `delay` and `doppler` [..., L] (bins^2), and on E|h_hat - h|^2 / Q^2 [...].
+
+    With an array's geometry, `azimuth` [..., L] bounds that variance too, in degrees^2.
+    """
 
     delay: Tensor
     doppler: Tensor
     channel: Tensor
+    azimuth: Tensor | None = None
 
 
 def _centred_vectors(axis: Axis, shift: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,12 +32,18 @@ def _centred_vectors(axis: Axis, shift: Tensor) -> tuple[Tensor, Tensor]:
     return vector * turn, axis.slope(shift, vector) * turn
 
 
-def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | float) -> Bounds:
-    """The inverse of the Fisher matrix 2 Re(J^H J) / noise_var of all gains, delays and Dopplers."""
+def cramer_rao(
+    frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | float, array: Array | None = None
+) -> Bounds:
+    """The inverse of the Fisher matrix 2 Re(J^H J) / noise_var of all gains, delays and Dopplers.
+
+    With an `array` that has a geometry, each path is one plane wave. Otherwise its gain at each antenna is free.
+    """
     slots = paths.gain.shape[-1]
     vectors = responses(frame.whitened, spectrum_of(frame, symbols), paths.delay, paths.doppler, slopes=True)
-    source, weight = coordinates(centred(frame, paths))
-    fisher = 2 * gram(vectors[..., source, :] * weight[..., None]).real
+    source, factors = array_coordinates(frame, centred(frame, paths).replace(azimuth=paths.azimuth), array)
+    ties, kinds = gram(factors), len(source) // slots if slots else 4
+    fisher = 2 * (gram(vectors)[..., source, :][..., source] * ties).real
     # Padding and coinciding paths make it singular; the latter then get a huge bound, as they should.
     diagonal = fisher.diagonal(dim1=-2, dim2=-1)
     extra = (diagonal == 0) + 16 * torch.finfo(fisher.dtype).eps * diagonal
@@ -41,6 +52,8 @@ def cramer_rao(frame: Frame, paths: Paths, symbols: Tensor, noise_var: Tensor | 
 
     # The derivatives of h are outer products, so their Gram matrix is a product of one for each axis.
     (b, b_slope), (d, d_slope) = map(_centred_vectors, frame.axes, (paths.delay, paths.doppler))
-    metric = gram(torch.cat([b, b, b_slope, b], -2) * weight[..., None]) * gram(torch.cat([d, d, d, d_slope], -2))
-    variance = covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (4, slots)) * paths.active[..., None, :]
-    return Bounds(variance[..., 2, :], variance[..., 3, :], (covariance * metric.real).sum((-2, -1)) / frame.cells**2)
+    metric = gram(torch.cat([b, b_slope, b], -2)) * gram(torch.cat([d, d, d_slope], -2))
+    channel = (covariance * (metric[..., source, :][..., source] * ties).real).sum((-2, -1))
+    variance = covariance.diagonal(dim1=-2, dim2=-1).unflatten(-1, (kinds, slots)) * paths.active[..., None, :]
+    azimuth = variance[..., 2, :] if kinds % 2 else None
+    return Bounds(variance[..., 0, :], variance[..., 1, :], channel / (paths.antennas * frame.cells**2), azimuth)

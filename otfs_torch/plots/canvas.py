@@ -1,5 +1,6 @@
 """What all pictures share: colours, panels and saving."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -78,6 +79,7 @@ def lettered(figure: Figure) -> Figure:
 
 def save(figure: Figure, stem: Path) -> Path:
     """Write a PDF with TrueType fonts and a PNG, and return the path of the PNG."""
+    logging.getLogger("fontTools").setLevel(logging.WARNING)  # Under Hydra it would list every glyph.
     for suffix in (".pdf", ".png"):
         with atomic(path := stem.with_name(stem.name + suffix)) as scratch, rc_context({"pdf.fonttype": 42}):
             lettered(figure).savefig(scratch, dpi=170)

@@ -21,6 +21,7 @@ _BAND_DASHES = ("-", (0, (2, 1)), (0, (0.6, 0.6)), (0, (3, 0.6, 0.6, 0.6)), (0, 
 _MOST_TICKS = 10
 _PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
 _PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
+_PANELS["angle"] = ["azimuth_rmse"]
 
 
 def _column(curve: Curve, name: str) -> np.ndarray:
@@ -205,7 +206,7 @@ def draw(
         x: a setting to draw against, in place of the SNR.
     """
     if names is None:
-        needs = {"ber": "ber", "detection": "delay_rmse", "sensing": "nmse_db"}
+        needs = {"ber": "ber", "detection": "delay_rmse", "sensing": "nmse_db", "angle": "azimuth_rmse"}
         names = [name for name, shown in needs.items() if _with(curves, shown)]
         configs = [curve.progress.config for curve in curves]
         names += ["convergence"] * (

@@ -23,6 +23,7 @@ LABELS = {
     "false_alarm_rate": "False alarms per estimate",
     "delay_rmse": "Delay RMSE (bins)",
     "doppler_rmse": "Doppler RMSE (bins)",
+    "azimuth_rmse": "Azimuth RMSE (degrees)",
     "nmse_db": "Channel NMSE (dB)",
 }
 BAND: Style = {"color": "0.45", "linewidth": 3.5, "alpha": 0.35, "marker": "_", "markeredgewidth": 3.5, "zorder": 1}

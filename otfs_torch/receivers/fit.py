@@ -10,7 +10,7 @@ from otfs_torch.errors import warn
 from otfs_torch.stages import State
 from otfs_torch.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import from_spectrum, pilot_spectrum
+from otfs_torch.waveform.zak import by_antenna, from_spectrum, pilot_spectrum
 
 _NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
 _DEVIATIONS = 3.3  # Of the lean, which white noise passes in 999 of 1,000 frames.
@@ -54,7 +54,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     frame, channel = state.frame, state.channel
     decided = frame.constellation.map(state.llr > 0, state.samples.dtype)
     error = state.replace(symbols=decided).residual
-    left = energy(error) / frame.cells + _NEGLIGIBLE
+    left = energy(error) / state.size + _NEGLIGIBLE
     if state.noise_known and 2 * (left < _QUIET * state.noise_var).sum() > len(left):
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")
 
@@ -63,7 +63,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     lean = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
     scatter = (profile / power[:, None]).square().mean(-1) / max(frame.num_symbols, 1) - 1 / frame.cells
     fits = lean < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_LEAN)
-    fits &= _evenly_spread(state, abs2(demodulate(frame, error)).flatten(1), left)
+    fits &= _evenly_spread(state, abs2(demodulate(frame, by_antenna(frame, error))).mean(1).flatten(1), left)
     fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
     if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
@@ -74,4 +74,4 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     pilot = pilot_spectrum(frame, decided)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
     found = (state.paths if state.paths.gain.shape[1] else channel.paths).count > 0
-    return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * channel.paths.count)
+    return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * channel.paths.count)

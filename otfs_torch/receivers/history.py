@@ -6,7 +6,7 @@ from typing import Any
 
 from otfs_torch.nested import flattened
 
-ADDED = ("finish.tails", "finish.phase")
+ADDED = ("finish.tails", "finish.phase", "finish.waves")
 RETUNED = {"omp": {"start.paths.threshold": 3.0, "start.paths.leak": 0.005}}  # With the values that they had.
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, check_keys, choice, text, warn
 from otfs_torch.files import existing_file, read_text
 from otfs_torch.nested import placed
@@ -144,7 +145,7 @@ def warn_if_untrained(receiver: Receiver) -> None:
         warn(f"{receiver.name} is untrained: no weights were given for {listed}. Run `train`, and use what it writes")
 
 
-def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
+def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None = None) -> Receiver:
     """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
     options = dict(config)
     check_keys(options, [*inspect.signature(Receiver).parameters, "weights", "code"][1:], "receiver.")
@@ -156,7 +157,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     if estimator is not None:
         options["noise_estimator"] = noise_estimator_for(estimator, frame)
     try:
-        receiver = Receiver(frame, **options)
+        receiver = Receiver(frame, array=array, **options)
     except TypeError as error:
         raise InputError(f"cannot build the receiver: {error}") from error
     receiver.config = _described({key: value for key, value in config.items() if key != "code"})
@@ -164,12 +165,15 @@ def build_receiver(config: Mapping[str, Any], frame: Frame) -> Receiver:
     return receiver.eval().requires_grad_(False)
 
 
-def load_receiver(name: str | Path, frame: Frame | None = None, **overrides: Any) -> Receiver:
+def load_receiver(
+    name: str | Path, frame: Frame | None = None, array: Array | None = None, **overrides: Any
+) -> Receiver:
     """A receiver for `frame` (the paper's by default). Its gradients are off: call `thaw()` on it to train it.
 
     Args:
         name: of a shipped receiver, or the path of a YAML file or of a weights file.
+        array: the antennas, for samples [..., A, MN].
         overrides: config keys, such as `layers=4`, `weights=PATH` or `**{"layer.prox.solver": "descent"}`.
             A stage may be given as an nn.Module.
     """
-    return build_receiver(receiver_config(name, overrides), frame or Frame())
+    return build_receiver(receiver_config(name, overrides), frame or Frame(), array)

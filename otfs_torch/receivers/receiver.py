@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import Paths
+from otfs_torch.channel import Array, Paths
+from otfs_torch.channel.array import several
 from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.nested import placed
 from otfs_torch.precision import mixed_precision
@@ -23,6 +24,7 @@ from otfs_torch.stages.noise import noise_floor
 from otfs_torch.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
+from otfs_torch.waveform.zak import by_antenna
 
 MAX_LAYERS = 10_000
 _FIRST_ROUNDS = 4
@@ -45,6 +47,7 @@ class Receiver(nn.Module):
         double: compute in double precision whatever the input, for stages that need it.
         chunk_cells: frames times cells in one chunk. It bounds the working memory.
         told: `paths` or `symbols` for a bound that is told that part of the truth.
+        array: the antennas, if there are several. Every stage then has to declare `takes_array = True`.
     """
 
     def __init__(
@@ -64,6 +67,7 @@ class Receiver(nn.Module):
         double: bool = False,
         chunk_cells: int = 1 << 17,
         told: str | None = None,
+        array: Array | None = None,
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
@@ -74,6 +78,9 @@ class Receiver(nn.Module):
         self.layers, self.max_paths = whole("layers", layers, 0, MAX_LAYERS), whole("max_paths", max_paths, 1, 64)
         self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
+        if not isinstance(array, Array | None):
+            raise InputError(f"array must be an Array, not {array!r}")
+        self.array = several(array)
         self.check(frame)
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
 
@@ -82,6 +89,12 @@ class Receiver(nn.Module):
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)) and (frame.pilot_energy or not reads_pilot(stage)):
                 check(frame)
+        stages = (stage for part in PARTS for stage in getattr(self, part).named_children())
+        if self.array and (name := next((name for name, s in stages if not getattr(s, "takes_array", False)), None)):
+            raise InputError(
+                f"{self.name} takes one antenna, as its stage {name} does not declare takes_array: use receiver=turbo "
+                "or receiver=lmmse, or choose one antenna"
+            )
 
     def check_pilot(self) -> None:
         """Refuse to decode frames without a pilot, when no paths are given to start from."""
@@ -138,7 +151,7 @@ class Receiver(nn.Module):
         truth: Paths | Tensor | None = None,
         start: Paths | None = None,
     ) -> Estimate:
-        """Decode `samples` [..., MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
+        """Decode `samples` [..., MN] or [..., A, MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
 
         Args:
             trace: also record each iteration.
@@ -147,7 +160,7 @@ class Receiver(nn.Module):
         """
         samples = self._checked_samples(samples)
         shape, given = samples.shape[:-1], samples.dtype
-        samples = samples.reshape(-1, self.frame.cells).to(torch.complex128 if self.double_only else given)
+        samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else given)
         level = None if noise_var is None else _checked_noise(noise_var, shape, samples)
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
@@ -157,7 +170,7 @@ class Receiver(nn.Module):
         elif self.told == "paths":
             raise InputError(f"{self.name} is told the true paths, and takes none to start from")
         symbols = truth.to(samples).reshape(len(samples), -1) if isinstance(truth, Tensor) else None
-        paths = _checked_paths(truth if isinstance(truth, Paths) else start, shape, samples)
+        paths = _checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, self.array)
 
         def decode(rows: slice) -> Estimate:
             noise, told = (None if part is None else part[rows] for part in (level, symbols))
@@ -179,7 +192,13 @@ class Receiver(nn.Module):
             raise InputError(
                 f"samples must end in {self.frame.cells} values a frame, without prefix, not {list(samples.shape)}"
             )
-        return samples.resolve_conj()
+        if self.array is None:
+            return samples.resolve_conj()
+        if samples.shape[-2:-1] != (self.array.elements,):
+            raise InputError(
+                f"samples must end in {self.array.elements} antennas x {self.frame.cells}, not {list(samples.shape)}"
+            )
+        return (samples * self.array.errors(samples).conj()).flatten(-2)
 
     def _decode(
         self, samples: Tensor, level: Tensor | None, paths: Paths | None, symbols: Tensor | None, trace: bool
@@ -193,28 +212,29 @@ class Receiver(nn.Module):
             return self._blank(samples, status, trace)
 
         # Through the peak, so that squares neither overflow nor vanish.
-        scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / self.frame.cells).sqrt()
+        scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / samples.shape[1]).sqrt()
         unit = scaled(samples[rows], 1 / scale)
         noise = None if level is None else level[rows] / scale / scale
         if noise is None and self.noise_estimator is not None:
             with torch.no_grad():
-                noise = self.noise_estimator(unit).noise_var
+                noise = self._noise_by(self.noise_estimator, unit)
         noise = None if noise is None else noise.clamp(noise_floor(unit), 1e6)
         frame = self.frame.whitened
-        state = State.initial(frame, as_seen(frame, unit), noise, self.max_paths)
+        state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
+        state = state.replace(array=self.array)
         if noise is None and not any(getattr(stage, "estimates_noise", False) for stage in (*self.start, *self.layer)):
             with torch.no_grad():
-                guess = _quick_estimator(self.frame)(unit).noise_var.clamp(min=noise_floor(unit))
+                guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=noise_floor(unit))
             state = state.replace(noise_var=guess, disturbance=guess)
         if paths is not None:
-            state = state.with_paths(paths[rows].replace(gain=scaled(paths.gain[rows], 1 / scale)))
+            state = state.with_paths(paths[rows].times(1 / scale[:, None]))
         if symbols is not None:
             state = state.replace(symbols=symbols[rows], previous_symbols=symbols[rows])
         with mixed_precision(self, unit):
             result = self._run(state, trace, paths is not None and self.told != "paths")
         result = result.replace(
-            paths=result.paths.replace(gain=scaled(result.paths.gain, scale)),
-            channel=result.channel.replace(gain=scaled(result.channel.gain, scale)),
+            paths=result.paths.times(scale[:, None]),
+            channel=result.channel.times(scale[:, None]),
             noise_var=result.noise_var * scale**2 if level is None else level[rows],
             residual_var=result.residual_var * scale**2,
         )
@@ -222,6 +242,10 @@ class Receiver(nn.Module):
         if len(rows) == len(samples) and sound.all():
             return result
         return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
+
+    def _noise_by(self, estimator: nn.Module, samples: Tensor) -> Tensor:
+        """The mean [B] of what an `estimator` makes of each antenna by itself."""
+        return estimator(by_antenna(self.frame, samples)).noise_var.mean(1)
 
     def _run(self, state: State, trace: bool, has_start: bool) -> Estimate:
         """The one loop."""
@@ -261,16 +285,19 @@ class Receiver(nn.Module):
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
-        channel = state.channel.paths
+        channel, paths = state.channel.paths, state.paths.strongest_first(slots)
+        if self.array and paths.azimuth_std is None:
+            rough = (state.noise_var / (self.frame.cells * self.frame.mean_power)).sqrt()[:, None]
+            paths = self.array.with_directions(self.frame, paths, rough if paths.gain_std is None else paths.gain_std)
         return Estimate(
             bits=(state.llr > 0).to(torch.uint8),
             llr=state.llr,
             symbols=state.symbols,
             equalised=state.equalised,
-            paths=state.paths.strongest_first(slots),
-            channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[1]))),
+            paths=paths,
+            channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[-1]))),
             noise_var=state.noise_var,
-            residual_var=energy(state.residual) / self.frame.cells if len(status) else state.noise_var,
+            residual_var=energy(state.residual) / state.size if len(status) else state.noise_var,
             status=status,
             iterations=iterations,
             trace=trace,
@@ -300,13 +327,16 @@ def _tensor(values: np.ndarray | float) -> Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
 
-def _checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor) -> Paths | None:
+def _checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor, array: Array | None) -> Paths | None:
     if paths is None:
         return None
     if not isinstance(paths, Paths) or paths.gain[..., :1].shape[:-1].numel() not in (1, len(samples)):
         raise InputError(f"the paths must be a Paths with one row, or a row for each of the {list(shape)} frames")
-    rows = paths.gain.shape[:-1].numel()
-    return paths.to(samples).map(lambda values: values.reshape(rows, values.shape[-1]).expand(len(samples), -1))
+    if paths.antennas != (array.elements if array else 1):
+        raise InputError(f"the paths have gains for {paths.antennas} antennas, and the samples are from another number")
+    rows, lead = paths.gain.shape[:-1].numel(), paths.gain.ndim - 1
+    flat = paths.to(samples).map(lambda values: values.reshape(rows, *values.shape[lead:]))
+    return flat.map(lambda values: values.expand(len(samples), *values.shape[1:]))
 
 
 def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, samples: Tensor) -> Tensor:

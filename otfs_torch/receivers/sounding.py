@@ -19,8 +19,15 @@ class Sounder:
 
     def __init__(self, receiver: Receiver, frame: Frame) -> None:
         own = {name: stage for name, stage in receiver.start.named_children() if reads_pilot(stage)}
-        self.frame, self.turbo = frame, load_receiver("turbo", frame, max_paths=receiver.max_paths)
-        self.own = Receiver(frame, start=own, max_paths=receiver.max_paths) if own and not receiver.layers else None
+        self.frame, self.turbo = (
+            frame,
+            load_receiver("turbo", frame, max_paths=receiver.max_paths, array=receiver.array),
+        )
+        self.own = (
+            Receiver(frame, start=own, max_paths=receiver.max_paths, array=receiver.array)
+            if own and not receiver.layers
+            else None
+        )
 
     def __call__(self, samples: Tensor, noise_var: Tensor | None) -> tuple[Paths, Tensor]:
         """The paths [B, L] at the start of the next frame, and the noise level [B]."""

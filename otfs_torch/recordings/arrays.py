@@ -97,5 +97,7 @@ def open_array_file(path: Path, variable: str | None = None) -> Recording:
     recording = (Recording if arrays[name].kind == "c" else of_real_array)(path, arrays[name].shape, arrays[name].read)
     recording = replace(recording, domain=domain, noise_var=noise, sample_rate=stated)
     if header := read_header(path, arrays):
-        recording = replace(recording, frame_settings=header["frame"], axes="fs", labels=arrays)
+        array = {k: v for k, v in (header.get("settings", {}).get("array") or {}).items() if v is not None}
+        recording = replace(recording, frame_settings=header["frame"], axes="fs", labels=arrays, array_settings=array)
+        recording = recording.along(1) if len(recording.shape) == 3 else recording
     return recording

@@ -111,4 +111,8 @@ def labels_of(
         if bits.shape != (len(samples), frame.num_bits) or len(gain) != len(samples):
             raise ValueError(f"its bits {list(bits.shape)} and gains {list(gain.shape)} are not those of its samples")
         paths = Paths.of(gain.to(samples), delay, doppler)
+        if "gains" in recording.labels:
+            paths = paths.replace(gains=torch.from_numpy(recording.labels["gains"].whole(recording.path)).to(samples))
+        if paths.antennas * frame.cells != samples[0].numel():
+            raise ValueError(f"its labels are for {paths.antennas} antennas")
         return Transmission(samples, noise_var, bits.to(torch.uint8), frame.constellation.map(bits), paths)

@@ -24,7 +24,7 @@ class Block:
     """Frames without their prefixes.
 
     Attributes:
-        samples: [B, MN].
+        samples: [B, MN], or [B, A, MN] from several antennas.
         start: where each frame's prefix begins, in samples of the recording.
         noise_var: the file's [B], if it has any.
         carrier_offset_hz, clock_offset_ppm: what synchronisation removed from each frame. The latter is positive
@@ -54,14 +54,13 @@ def frames_of(
 
     `sync` may be a `FrontEnd`, to choose its blocks and to read what they found.
     """
-    size, limit = max(2, _BLOCK_CELLS // frame.cells // 2 * 2), None if frames is None else whole("frames", frames, 1)
+    size = max(2, _BLOCK_CELLS // frame.cells // 2 * 2)
+    start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
     if sync:
-        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, whole("start", start), limit, size)
-    elif stream.recording.cuts:
-        blocks = _between_cuts(stream, frame, whole("start", start), limit, size)
+        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size)
     else:
-        first = round(whole("start", start) / stream.step)
-        blocks = _back_to_back(stream, frame, first, _count(stream, first, limit), size)
+        each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
+        blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
     cuts = [Cut(0), *stream.recording.cuts]
     for block in blocks:
         # A frame's middle tells its side of a cut, wherever its start was rounded to.
@@ -70,6 +69,13 @@ def frames_of(
             (at + cuts[i].lost) / (stream.step * frame.sample_rate) for at, i in zip(block.start, places, strict=True)
         ]
         yield replace(block, time_s=times, retuned=[cuts[i].retuned for i in places])
+
+
+def _in_rhythm(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
+    if stream.recording.cuts:
+        return _between_cuts(stream, frame, start, limit, size)
+    first = round(start / stream.step)
+    return _back_to_back(stream, frame, first, _count(stream, first, limit), size)
 
 
 def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: int) -> Iterator[Block]:
@@ -107,7 +113,8 @@ def _found(
     if not stream.continuous:
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
     cuts = [cut.sample for cut in stream.recording.cuts]
-    parts = front_end.frames(stream.recorded or stream.signal, frame, stream.step, start, cuts, stream.recording.real)
+    signals = [antenna.recorded or antenna.signal for antenna in stream.antennas]
+    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real)
     rows = (row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock), p.stepped))
     found = islice(rows, limit)
     while batch := list(islice(found, size)):

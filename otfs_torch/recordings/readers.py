@@ -1,6 +1,6 @@
 """Opening a file of samples by its extension."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from pathlib import Path
 
 from otfs_torch.array_files import HDF5
@@ -10,7 +10,7 @@ from otfs_torch.recordings.arrays import open_array_file
 from otfs_torch.recordings.raw import open_raw
 from otfs_torch.recordings.receipts import receipt_of
 from otfs_torch.recordings.recording import Recording
-from otfs_torch.recordings.sigmf_files import open_sigmf
+from otfs_torch.recordings.sigmf_files import COLLECTION, open_collection, open_sigmf
 from otfs_torch.recordings.text import open_text
 from otfs_torch.recordings.wav import open_wav
 
@@ -18,38 +18,43 @@ SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 RAW: tuple[str, ...] = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
 TYPED = {".cs8": "ci8", ".sc8": "ci8", ".cu8": "cu8", ".cs16": "ci16_le", ".sc16": "ci16_le"}
 RAW += tuple(TYPED)
-_READERS = {
+_READERS: dict[str, Callable[[Path, str | None], Recording]] = {
     **dict.fromkeys((".npz", ".npy", ".mat", *HDF5), open_array_file),
     **dict.fromkeys((*SIGMF, ".sigmf.gz", ".sigmf.xz", ".sigmf.zip"), open_sigmf),
+    COLLECTION: open_collection,
     **dict.fromkeys((".wav", ".rf64", ".w64"), open_wav),
     **dict.fromkeys((".csv", ".tsv", ".txt"), open_text),
 }
 
 
-def open_recording(name: str | Path, variable: str | None = None, datatype: str | None = None) -> Recording:
+def open_recording(
+    name: str | Path, variable: str | None = None, datatype: str | None = None, antennas: int | None = None
+) -> Recording:
     """Check a file and its header.
 
     Args:
         variable: the array of an .npz or .mat, or the recording of a SigMF archive.
         datatype: SigMF's name for the samples of a raw file, which may then have any extension.
+        antennas: how many a raw or WAV file interleaves.
     """
     path = existing_file(name)
     noted = {} if path.suffix.lower() in SIGMF else receipt_of(path) or {}  # The others cannot state their rate.
-    recording = _open(path, variable, datatype or noted.get("datatype"))
-    return replace(recording, sample_rate=noted["sample_rate"]) if noted.get("sample_rate") else recording
+    recording = _open(path, variable, datatype or noted.get("datatype"), antennas)
+    return recording.changed(sample_rate=noted["sample_rate"]) if noted.get("sample_rate") else recording
 
 
-def _open(path: Path, variable: str | None, datatype: str | None) -> Recording:
+def _open(path: Path, variable: str | None, datatype: str | None, antennas: int | None) -> Recording:
     for suffix, reader in _READERS.items():
         if path.name.lower().endswith(suffix):
             if datatype is not None and reader is open_text:  # Any name will do for a raw file.
                 break
             if datatype is not None:
                 raise InputError(f"{path} states its own type of samples: datatype= is for raw files")
-            return reader(path, variable)
+            return open_wav(path, variable, antennas) if reader is open_wav else reader(path, variable)
     if datatype is None and path.suffix.lower() not in RAW:
         endings = " ".join((*_READERS, *RAW))
         raise InputError(f"{path}: unknown kind of file; give a raw one's datatype=, or end the name in {endings}")
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
-    return open_raw(path, datatype or TYPED.get(path.suffix.lower()))
+    recording = open_raw(path, datatype or TYPED.get(path.suffix.lower()))
+    return recording.interleaved(antennas) if antennas else recording

@@ -1,13 +1,16 @@
 """A file of samples, opened but not yet read."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from otfs_torch.array_files import StoredArray
+from otfs_torch.channel.array import MAX_ELEMENTS
+from otfs_torch.errors import InputError, whole
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,8 @@ class Recording:
         labels: the arrays of a dataset that hold the truth.
         real: whether it is a real signal on a carrier, rather than I and Q.
         cuts: where the file says that samples were lost, or the carrier changed.
+        others: the further antennas, if this recording is the first of several.
+        array_settings: arguments of `Array` that the file states.
     """
 
     path: Path
@@ -51,3 +56,49 @@ class Recording:
     labels: dict[str, StoredArray] = field(default_factory=dict)
     real: bool = False
     cuts: tuple[Cut, ...] = ()
+    others: tuple["Recording", ...] = ()
+    array_settings: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def antennas(self) -> list["Recording"]:
+        """Each antenna by itself."""
+        return [replace(self, others=()), *self.others]
+
+    def changed(self, **changes: Any) -> "Recording":
+        """With other fields at every antenna."""
+        return replace(self, **changes, others=tuple(replace(other, **changes) for other in self.others))
+
+    def along(self, axis: int) -> "Recording":
+        """This array as antennas, one for each place along `axis`."""
+
+        def read(number: int, index: tuple[slice, ...]) -> np.ndarray:
+            return self.read((*index[:axis], slice(number, number + 1), *index[axis:])).squeeze(axis)
+
+        shape, count = (
+            self.shape[:axis] + self.shape[axis + 1 :],
+            whole("the antennas", self.shape[axis], 1, MAX_ELEMENTS),
+        )
+        return together([replace(self, shape=shape, read=partial(read, number)) for number in range(count)])
+
+    def interleaved(self, count: int) -> "Recording":
+        """This run of samples as `count` antennas that take turns."""
+        if self.shape[0] % count:
+            raise InputError(f"{self.path}: {self.shape[0]} samples do not divide among {count} antennas")
+
+        def read(index: tuple[slice, ...]) -> np.ndarray:
+            start, stop, _ = index[0].indices(self.shape[0] // count)
+            return self.read((slice(start * count, stop * count),)).reshape(-1, count)[:, index[1]]
+
+        return replace(self, shape=(self.shape[0] // count, count), read=read).along(1)
+
+
+def together(antennas: Sequence[Recording]) -> Recording:
+    """One recording of these antennas."""
+    first = antennas[0]
+    for other in antennas[1:]:
+        if (other.shape, other.sample_rate, other.cuts) != (first.shape, first.sample_rate, first.cuts):
+            raise InputError(
+                f"{other.path} has {list(other.shape)} samples at {other.sample_rate} Hz, and {first.path} "
+                f"{list(first.shape)} at {first.sample_rate}: antennas must be recorded together, with the same gaps"
+            )
+    return replace(first, others=tuple(antennas[1:]))

@@ -3,14 +3,16 @@
 import csv
 import json
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.position import locate
 from otfs_torch.errors import InputError
 from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.receivers import Estimate, Status
@@ -23,22 +25,24 @@ from otfs_torch.waveform.zak import spectrum_of
 
 FORMAT = 1
 _PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")
+ANGLE_COLUMNS, POSITION_COLUMNS = ["azimuth_deg", "azimuth_std_deg"], ["x_m", "y_m"]
+_AS_EARLY = 0.25  # Bins.
 _MAP_MARGIN, _MAP_POINTS = 2, 64  # Bins around the window, and points along it.
 Record = dict[str, Any]
 
 
 def snr_db(block: Block, estimate: Estimate) -> Tensor:
     """Each frame's power above the noise, over the noise [B]."""
-    return 10 * (abs2(block.samples).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9).log10()
+    return 10 * (abs2(block.samples).flatten(1).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9).log10()
 
 
 def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
-    """One frame's `samples` correlated with the frame of its `bits`, in whole dB under the peak, around the window."""
+    """One frame's `samples` [A, Q] correlated with the frame of its `bits`, in whole dB under the peak."""
     windows = [(low - _MAP_MARGIN, high + _MAP_MARGIN) for low, high in frame.window]
     per_bin = max(1, min(6, int(_MAP_POINTS / max(high - low for low, high in windows))))
     delays, dopplers = (window_steps(window, per_bin, samples)[: 4 * _MAP_POINTS] for window in windows)
     spectrum = spectrum_of(frame, frame.constellation.map(bits[None]))
-    power = abs2(ambiguity(frame, spectrum, samples[None], delays.double() / per_bin, dopplers, per_bin)[0])
+    power = abs2(ambiguity(frame, spectrum, samples, delays.double() / per_bin, dopplers, per_bin)).sum(0)
     ends = [steps[[0, -1]].double() / per_bin for steps in (delays, dopplers)]
     return {
         "range_m": (ends[0] * frame.delay_resolution * frame.wave_speed).tolist(),
@@ -47,7 +51,19 @@ def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
     }
 
 
-def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
+def _add_positions(frame: Frame, paths: list[Record], transmitter: np.ndarray) -> None:
+    """The direct path is the strongest of the earliest. It is put at the transmitter, and ranges count from it."""
+    earliest = min(path["delay"] for path in paths)
+    direct = next(path for path in paths if path["delay"] < earliest + _AS_EARLY)
+    for path in paths:
+        spread = math.hypot(path.get("delay_std", 0), direct.get("delay_std", 0)) * frame.delay_resolution
+        beyond = path["range_m"] - direct["range_m"]
+        place = locate(transmitter, beyond, path["azimuth_deg"], spread * frame.wave_speed, path["azimuth_std_deg"])
+        position, covariance = (transmitter, np.zeros((2, 2))) if path is direct else place
+        path |= {"direct": path is direct, "position_m": position.tolist(), "position_cov_m2": covariance.tolist()}
+
+
+def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndarray | None = None) -> Iterator[Record]:
     """One JSON object for each frame of a block."""
     paths, wavelength = estimate.paths, frame.wavelength / estimate.noise_var.new_tensor(block.retuned or [1])[:, None]
     columns = {
@@ -60,13 +76,17 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
         "range_rate_mps": -paths.doppler * frame.doppler_resolution * wavelength,
         "delay_std": paths.delay_std,
         "doppler_std": paths.doppler_std,
+        "gains": None if paths.gains is None else torch.view_as_real(paths.gains.mT.resolve_conj()),
+        "azimuth_deg": paths.azimuth,
+        "azimuth_std_deg": paths.azimuth_std,
+        "plane_wave": paths.plane_wave,
     }
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
     snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
     for row, count in enumerate(paths.count.tolist()):
         status = Status(int(estimate.status[row]))
-        record = {
+        record: Record = {
             "start": block.start[row],
             "bits": as_text(estimate.bits[row].numpy()) if status.decoded else "",
             "noise_var": float(estimate.noise_var[row]) if status.decoded else None,
@@ -79,6 +99,8 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
             "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
             "symbols": symbols[row].tolist() if status.decoded else [],
         }
+        if transmitter is not None and count:
+            _add_positions(frame, record["paths"], transmitter)
         removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
         removed |= {"time_s": block.time_s}
         record |= {"gain_step": True} if block.stepped and block.stepped[row] else {}
@@ -86,19 +108,31 @@ def records(frame: Frame, block: Block, estimate: Estimate) -> Iterator[Record]:
 
 
 @contextmanager
-def result_writer(path: Path, receiver: str, closing: Record) -> Iterator[Callable[[int, Record], None]]:
+def result_writer(
+    path: Path, receiver: str, closing: Record, extra: Sequence[str] = ()
+) -> Iterator[Callable[[int, Record], None]]:
     """A function that takes each frame's number and record. The file appears when the block ends well.
 
-    JSON ends with whatever `closing` holds by then.
+    JSON ends with whatever `closing` holds by then. CSV gets the `extra` columns.
     """
     with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         if path.suffix.lower() == ".csv":
-            table = csv.writer(file)
-            table.writerow(["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s"])
-            yield lambda number, record: table.writerows(
-                [number, record["start"], *path["gain"], *map(path.get, _PATH_COLUMNS), record.get("time_s")]
-                for path in record["paths"]
+            table, names = (
+                csv.writer(file),
+                ["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s", *extra],
             )
+
+            def add_rows(number: int, record: Record) -> None:
+                for path in record["paths"]:
+                    pairs = zip(
+                        ("gain_re", "gain_im", *POSITION_COLUMNS),
+                        (*path["gain"], *path.get("position_m", ())),
+                        strict=False,
+                    )
+                    table.writerow(map((record | path | dict(pairs) | {"channel": number}).get, names))
+
+            table.writerow(names)
+            yield add_rows
             return
 
         def add(number: int, record: Record) -> None:

@@ -4,17 +4,21 @@ import hashlib
 import json
 import tarfile
 import zipfile
+from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from otfs_torch.errors import InputError, positive, whole
+from otfs_torch.channel.array import MAX_ELEMENTS
+from otfs_torch.errors import InputError, positive, warn, whole
 from otfs_torch.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
-from otfs_torch.recordings.recording import Cut, Recording
+from otfs_torch.recordings.recording import Cut, Recording, together
 from otfs_torch.waveform.frame import check_stored
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
 META, DATA = ".sigmf-meta", ".sigmf-data"
+COLLECTION = ".sigmf-collection"
+_KNOWN = ("otfs", "spatial")  # Extensions.
 _HASH_BYTES = 1 << 22
 Parts = tuple[dict[str, Any], Bytes, int]  # Metadata, the dataset and its size.
 
@@ -66,12 +70,10 @@ def _archive(path: Path, variable: str | None) -> Parts:
 
 
 def _check(path: Path, info: dict[str, Any], source: Bytes, size: int) -> None:
-    if (channels := info.get("core:num_channels", 1)) != 1:
-        raise InputError(f"{path} has {channels} channels, and a receiver takes one")
     if info.get(FORMAT_KEY, FORMAT) != FORMAT:
         raise InputError(f"{path} has frame format {info[FORMAT_KEY]}, and this release reads {FORMAT}")
     for extension in info.get("core:extensions", []):
-        if isinstance(extension, dict) and extension.get("optional") is False and extension["name"] != "otfs":
+        if isinstance(extension, dict) and extension.get("optional") is False and extension["name"] not in _KNOWN:
             raise InputError(f"{path} needs the SigMF extension {extension['name']!r}, which is not read here")
     if stated := info.get("core:sha512"):
         digest = hashlib.sha512()
@@ -114,15 +116,59 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
         if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):
             raise InputError(f"{path} has headers between its samples, which are not read")
         size -= header + whole("core:trailing_bytes", info.get("core:trailing_bytes", 0))
-        if size <= 0 or size % kind.size:
+        channels = whole("core:num_channels", info.get("core:num_channels", 1), 1)
+        array = _spatial(path, [captures[0], info], channels)
+        if size <= 0 or size % (kind.size * channels):
             raise ValueError(f"{size} bytes are not a whole number of {kind.name} samples")
         carriers = [capture["core:frequency"] for capture in captures if capture.get("core:frequency")]
-        cuts = _cuts(captures, info.get("core:offset", 0), size // kind.size)
+        cuts = _cuts(captures, info.get("core:offset", 0), size // (kind.size * channels))
     if carriers:
         settings["carrier_frequency"] = positive(f"{path}: core:frequency", carriers[0])
     rate = info.get("core:sample_rate")
     rate = None if rate is None else positive(f"{path}: core:sample_rate", rate)
     read = kind.reader(lambda offset, count: source(header + offset, count), size)
-    return Recording(
-        path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True, real=kind.real, cuts=cuts
-    )
+    recording = Recording(path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True)
+    recording = replace(recording, real=kind.real, cuts=cuts, array_settings=array)
+    return recording.interleaved(channels) if channels > 1 else recording
+
+
+def _spatial(path: Path, places: list[dict[str, Any]], channels: int) -> dict[str, Any]:
+    """What the `spatial` extension says of these channels, in the first of the `places` that says it."""
+    stated = {key: value for place in reversed(places) for key, value in place.items()}
+    array: dict[str, Any] = {}
+    first = stated.get("spatial:channel_index", 0)
+    if points := [element.get("point") for element in stated.get("spatial:element_geometry") or ()]:
+        points = points if len(points) == channels else points[first : first + channels]
+        if all(points) and len({point[2] for point in points if len(point) > 2}) > 1:
+            warn(f"{path}: the elements lie at several heights, which are not read")
+        array |= {"positions_m": [point[:2] for point in points]} if all(points) and len(points) == channels else {}
+    if (offset := stated.get("spatial:phase_offset")) is not None:
+        array["phases_deg"] = offset if isinstance(offset, list) else [offset] * channels
+    return array
+
+
+def joined(recordings: list[Recording]) -> Recording:
+    """The antennas of several files as one recording, with the geometry and the phases that the files state."""
+    antennas, array = [antenna for recording in recordings for antenna in recording.antennas], {}
+    if all("positions_m" in recording.array_settings for recording in recordings):
+        array["positions_m"] = [point for recording in recordings for point in recording.array_settings["positions_m"]]
+    if any("phases_deg" in recording.array_settings for recording in recordings):
+        array["phases_deg"] = [p for r in recordings for p in r.array_settings.get("phases_deg", [0] * len(r.antennas))]
+    return replace(together(antennas), array_settings=array)
+
+
+def open_collection(path: Path, variable: str | None = None) -> Recording:
+    """The recordings that a collection lists, which lie beside it, as antennas."""
+    if variable is not None:
+        raise InputError(f"{path} lists antennas: choose among them with channels=, not variable=")
+    with reading(path, "a SigMF collection"):
+        collection, recordings = json.loads(read_text(path))["collection"], []
+        for stream in collection["core:streams"][: MAX_ELEMENTS + 1]:
+            name, stated = (stream["name"], stream.get("hash")) if isinstance(stream, dict) else stream
+            meta = existing_file(path.with_name(PurePosixPath(name).name.removesuffix(META) + META))
+            if stated and hashlib.sha512(meta.read_bytes()).hexdigest() != stated.lower():
+                raise ValueError(f"{meta.name} does not match its checksum")
+            recordings.append(open_sigmf(meta))
+        recording = joined(recordings)
+        array = recording.array_settings | _spatial(path, [collection], len(recording.antennas))
+    return replace(recording, path=path, array_settings=array)

@@ -32,6 +32,7 @@ class Stream:
         step: samples of the recording per sample of the stream.
         recorded: the samples at the recording's own rate, if that is another.
         air: how a frame is spread out in time, if the recording is of the waveform itself.
+        others: the streams of the further antennas.
     """
 
     recording: Recording
@@ -42,10 +43,16 @@ class Stream:
     step: float = 1.0
     recorded: Signal | None = None
     air: Air | None = None
+    others: tuple["Stream", ...] = ()
 
     @property
     def signal(self) -> Signal:
         return Signal(self.length, self.source)
+
+    @property
+    def antennas(self) -> list["Stream"]:
+        """Each antenna by itself."""
+        return [replace(self, others=()), *self.others]
 
     def read(self, start: int, stop: int) -> np.ndarray:
         """Samples `start` ... `stop` - 1 as complex128, with zeros outside the recording."""
@@ -57,6 +64,9 @@ class Stream:
 
         With `conjugate`, I and Q are taken to have been swapped.
         """
+        if recording.others:
+            first, *others = (cls.of(antenna, frame, axes, conjugate) for antenna in recording.antennas)
+            return replace(first, others=tuple(others))
         if recording.real:
             _check_real(recording, frame)
         if recording.from_radio and frame.band == "one_sided" and "band" not in recording.frame_settings:
@@ -143,7 +153,7 @@ def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | No
     if not readings:
         raise InputError(
             f"{what} does not hold {recording.domain or 'frames'}{f' as axes={axes}' if axes else ''}: a frame is "
-            f"{frame.length} samples, or a {frame.M} x {frame.N} grid"
+            f"{frame.length} samples, or a {frame.M} x {frame.N} grid. For several antennas, give array.elements"
         )
     if len(readings) > 1:
         options = " or ".join(f"axes={layout}" for layout in readings)

@@ -2,6 +2,7 @@
 
 import io
 import struct
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,8 @@ def _overlong_data(path: Path) -> int | None:
     return None
 
 
-def open_wav(path: Path, variable: str | None = None) -> Recording:
+def open_wav(path: Path, variable: str | None = None, antennas: int | None = None) -> Recording:
+    """Each of several `antennas` has one real channel, or two for I and Q."""
     import soundfile
 
     if variable is not None:
@@ -37,8 +39,6 @@ def open_wav(path: Path, variable: str | None = None) -> Recording:
         info, offset = soundfile.info(path), _overlong_data(path)
     if info.subtype not in _BYTES:
         raise InputError(f"{path} is compressed ({info.subtype}): save it as PCM or float")
-    if info.channels > 2:
-        raise InputError(f"{path} has {info.channels} channels, and is read with one (real) or two (I and Q)")
     width = info.channels * _BYTES[info.subtype]
     length = info.frames if offset is None else (path.stat().st_size - offset) // width
     if not length:
@@ -52,8 +52,10 @@ def open_wav(path: Path, variable: str | None = None) -> Recording:
             layout = {"samplerate": info.samplerate, "channels": info.channels, "subtype": info.subtype}
             return np.asarray(soundfile.read(data, format="RAW", endian="LITTLE", always_2d=True, **layout)[0])
 
-    real = info.channels == 1
-    if not real:
+    real = info.channels % 2 == 1 or info.channels == antennas
+    if info.channels > 2 and antennas is None:
+        raise InputError(f"{path} has {info.channels} channels: give array.elements, with one or two channels for each")
+    if info.channels == 2 and not real:
         left, right = np.nan_to_num(channels(max(length - _PROBE, 0) // 2, min((length + _PROBE) // 2, length))).T
         left, right = left - left.mean(), right - right.mean()
         if real := bool(abs(left @ right) > _ALIKE * np.linalg.norm(left) * np.linalg.norm(right)):
@@ -61,9 +63,11 @@ def open_wav(path: Path, variable: str | None = None) -> Recording:
 
     def read(index: tuple[slice, ...]) -> np.ndarray:
         values = channels(*index[0].indices(length)[:2])
-        return values[:, 0] if real else values[:, 0] + 1j * values[:, 1]
+        return (values if real else values[:, ::2] + 1j * values[:, 1::2])[:, index[1]]
 
-    return Recording(path, (length,), read, "samples", None, float(info.samplerate), from_radio=True, real=real)
+    count = 1 if antennas is None else info.channels // (2 - real)
+    recording = Recording(path, (length, count), read, "samples", None, float(info.samplerate), from_radio=True)
+    return replace(recording, real=real).along(1)
 
 
 def write_wav(path: Path, samples: np.ndarray, sample_rate: float) -> None:

@@ -9,7 +9,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.tensors import abs2
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
-from otfs_torch.waveform.zak import to_time
+from otfs_torch.waveform.zak import by_antenna, to_time
 
 _ELEMENTS = 1 << 20
 _LEAST_NEW = 0.1  # The share of a candidate that is taken to be new, however close it is to a path.
@@ -42,7 +42,8 @@ def shortlist(frame: Frame, spectrum: Tensor, error: Tensor, paths: Paths, per_b
     """The `count` grid points [B, count, 2] that explain most of `error` [B, Q], beyond what moving `paths` would."""
     steps = [window_steps(window, per_bin, error) for window in frame.window]
     delays, dopplers = (s.to(paths.delay).div(per_bin).clamp(*w) for s, w in zip(steps, frame.window, strict=True))
-    power = abs2(ambiguity(frame, spectrum, error, delays, steps[1], per_bin))
+    errors = by_antenna(frame, error).unbind(1)
+    power = torch.stack([abs2(ambiguity(frame, spectrum, part, delays, steps[1], per_bin)) for part in errors]).sum(0)
     shares = []
     for grid, position in ((delays, paths.delay), (dopplers, paths.doppler)):
         offset = grid - position[..., None]

@@ -88,7 +88,12 @@ class MatrixFreeModel:
         frame = self.frame
         probe = torch.zeros(len(noise), frame.M, frame.N, dtype=noise.dtype.to_complex(), device=noise.device)
         probe[:, *frame.pilot_cell] = 1
-        spread = abs2(self.channel(probe)).roll([-cell for cell in frame.pilot_cell], (1, 2))
+        spread = (
+            abs2(self.channel(probe))
+            .reshape(len(noise), -1, frame.M, frame.N)
+            .mean(1)
+            .roll([-cell for cell in frame.pilot_cell], (1, 2))
+        )
         layout = frame.place(variance, pilot=False)
         leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
@@ -117,7 +122,7 @@ class CellModel(MatrixFreeModel):
         return variance
 
     def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        power, ridge = self._unknowns(abs2(self._views)), noise[:, None] / variance
+        power, ridge = self._unknowns(abs2(self._views).sum(1)), noise[:, None] / variance
         scale = (power.mean(-1) + ridge).rsqrt()
 
         def normal(cells: Tensor) -> Tensor:
@@ -135,8 +140,8 @@ class CellModel(MatrixFreeModel):
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
         if self.frame.waveform != "ofdm":
             return super().whitening(variance, noise)
-        own, grid = abs2(self._views.mean(-1)), self._grid(variance)
-        crossing = (abs2(self._views).mean(-1) - own).clamp(min=0)
+        own, grid = abs2(self._views.mean(-1)).mean(1), self._grid(variance)
+        crossing = (abs2(self._views).mean((1, -1)) - own).clamp(min=0)
         return DiagonalWhitening(noise, self.frame, noise[:, None, None] + own * grid + _of_neighbours(crossing * grid))
 
 

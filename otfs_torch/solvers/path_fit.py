@@ -55,9 +55,21 @@ class PathFit(Bundle):
     spectrum: Tensor
     whitening: Whitening
 
+    @property
+    def size(self) -> int:
+        """How many independent samples the cost sums over."""
+        return self.samples.shape[-1]
+
+    @property
+    def tracks_gradients(self) -> bool:
+        return self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad
+
+    def _responses(self, delay: Tensor, doppler: Tensor, slopes: bool = False) -> Tensor:
+        return responses(self.frame, self.spectrum, delay, doppler, slopes)
+
     def _whitened(self, paths: Paths) -> tuple[Tensor, Tensor]:
         """The split [B, 3L + 1, ...] of the responses, their derivatives, and the residual."""
-        vectors = responses(self.frame, self.spectrum, paths.delay, paths.doppler, slopes=True)
+        vectors = self._responses(paths.delay, paths.doppler, slopes=True)
         error = self.samples[:, None] - paths.gain[:, None] @ vectors[:, : paths.gain.shape[1]]
         return self.whitening.split(torch.cat([vectors, error], 1))
 
@@ -131,11 +143,23 @@ class PathFit(Bundle):
             better = trial.cost < now.cost
             local = local.put(live[better], trial[better])
             damping = torch.where(better, damping / 5, (damping * 10).clamp(min=1e-2))
-        return _assess(local)
+        return self._assess(local)
+
+    def _assess(self, local: Local) -> Solution:
+        count, slots = local.paths.gain.shape
+        covariance = torch.linalg.inv_ex(local.information).inverse.view(count, 4, slots, 4, slots)
+        own = covariance.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
+        deviation = (own.diagonal(dim1=2, dim2=3)[..., 2:].clamp(min=0) / 2).sqrt()
+        # Wald's statistic for a zero gain, with the path's own position held and all other paths free.
+        gain = torch.view_as_real(local.paths.gain)
+        precision = torch.linalg.inv_ex(own).inverse[..., :2, :2]
+        significance = (gain[..., :, None] * precision * gain[..., None, :]).sum((-2, -1))
+        paths = local.paths.replace(delay_std=deviation[..., 0], doppler_std=deviation[..., 1])
+        return Solution(local.cost, paths, significance)
 
     def attach_gradients(self, paths: Paths) -> Paths:
         """The same `paths`, with the derivatives of one Gauss-Newton step, if the fit's inputs have any."""
-        if not (self.samples.requires_grad or self.spectrum.requires_grad or self.whitening.noise.requires_grad):
+        if not self.tracks_gradients:
             return paths
         local = self.linearise(paths)
         step = self.newton_step(local, torch.zeros_like(local.cost).detach())
@@ -148,8 +172,8 @@ class PathFit(Bundle):
         axes = [search_grid(window, oversampling) for window in self.frame.window]
         if len(axes[0]) * len(axes[1]) <= EXHAUSTIVE_POINTS:
             return torch.cartesian_prod(*map(paths.delay.new_tensor, axes))[None]
-        explained = paths.gain[:, None] @ responses(self.frame, self.spectrum, paths.delay, paths.doppler)
-        error = self.whitening.solve(self.samples - explained[:, 0])
+        explained = paths.by_antenna().gain @ self._responses(paths.delay, paths.doppler)
+        error = self.whitening.solve(self.samples - explained.flatten(1))
         return shortlist(self.frame, self.spectrum, error, paths, oversampling, _SHORTLIST)
 
     @torch.no_grad()
@@ -163,7 +187,7 @@ class PathFit(Bundle):
         scores, turned = [], self.whitening.turned(kept)
         along = (weight[..., None] * turned[:, source]).real.to(turned)
         for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel()), 1):
-            new, gone = self.whitening.split(responses(self.frame, self.spectrum, *block.unbind(-1)))
+            new, gone = self.whitening.split(self._responses(block[..., 0], block[..., 1]))
             cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
             own = self.whitening.turned(new)
             overlap = weight.conj()[..., None] * cross[:, source] - along @ own.mT
@@ -184,16 +208,3 @@ def regularised(matrix: Tensor, prior: Tensor | float) -> Tensor:
     """`matrix` with `prior` on its diagonal, and enough more to outweigh rounding."""
     diagonal = matrix.detach().diagonal(dim1=-2, dim2=-1).real
     return matrix + torch.diag_embed(prior + 16 * torch.finfo(diagonal.dtype).eps * diagonal)
-
-
-def _assess(local: Local) -> Solution:
-    count, slots = local.paths.gain.shape
-    covariance = torch.linalg.inv_ex(local.information).inverse.view(count, 4, slots, 4, slots)
-    own = covariance.diagonal(dim1=2, dim2=4).permute(0, 3, 1, 2)
-    deviation = (own.diagonal(dim1=2, dim2=3)[..., 2:].clamp(min=0) / 2).sqrt()
-    # Wald's statistic for a zero gain, with the path's own position held and all other paths free.
-    gain = torch.view_as_real(local.paths.gain)
-    precision = torch.linalg.inv_ex(own).inverse[..., :2, :2]
-    significance = (gain[..., :, None] * precision * gain[..., None, :]).sum((-2, -1))
-    paths = local.paths.replace(delay_std=deviation[..., 0], doppler_std=deviation[..., 1])
-    return Solution(local.cost, paths, significance)

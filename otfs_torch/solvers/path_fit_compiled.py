@@ -44,6 +44,10 @@ class CompiledFit:
     def frame(self) -> Frame:
         return self.fit.frame
 
+    @property
+    def size(self) -> int:
+        return self.fit.size
+
     def __getitem__(self, rows: Tensor) -> Self:
         return replace(self, rows=self.rows[rows])
 
@@ -76,7 +80,7 @@ class CompiledFit:
 def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
     """What to call `refine` and `best_candidate` on, starting from `paths`."""
     frame, whitening, diagonal = fit.frame, fit.whitening, isinstance(fit.whitening, DiagonalWhitening)
-    suits = frame.cells <= _MOST_CELLS and not frame.whitens
+    suits = type(fit) is PathFit and frame.cells <= _MOST_CELLS and not frame.whitens
     suits &= type(whitening) in (Whitening, DenseWhitening, SampleWhitening) or (
         diagonal and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
     )

@@ -1,4 +1,4 @@
-"""An oscillator's phase as a random walk: r = exp(j phi) m + noise, with m the channel's response.
+"""An oscillator's phase as a random walk: r = exp(j phi) m + noise, with m the channel's response at all antennas.
 
 The walk is held by its slowest modes, phi = B c, where c is white with the variance of the whole frame's walk. To first
 order it moves the samples along j m B, with real coordinates. An echo moves their amplitude too, which tells it apart.
@@ -61,6 +61,7 @@ class PhaseWalk:
     @classmethod
     def on(cls, frame: Frame, count: int, response: Tensor, noise: Tensor, weight: Tensor) -> Self:
         modes = _modes((frame, min(count, max(frame.cells // 4, 1))), response)
+        modes = modes.repeat(response.shape[1] // frame.cells, 1)
         gram = modes.T @ (abs2(response * weight)[..., None] * modes)
         return cls(modes, response, noise, weight, torch.linalg.cholesky_ex(regularised(gram, 1e-9)).L)
 
@@ -97,6 +98,9 @@ class PhaseWalk:
         source, factor = coordinates(paths)
         by_path = torch.arange(4 * slots, device=source.device).view(4, slots).T.flatten()
         vectors = responses(frame, spectrum, paths.delay, paths.doppler, slopes=True)
+        if paths.gains is not None:  # Each path keeps the pattern that it makes over the antennas.
+            pattern = (paths.gains / torch.where(paths.active, paths.gain, 1)[:, None]).mT.repeat(1, 3, 1)
+            vectors = (pattern[..., None] * vectors[:, :, None]).flatten(2)
         vectors = torch.cat([vectors[:, source[by_path]] * factor[:, by_path, None], error[:, None]], 1)
         parts, along = torch.view_as_real(vectors * self.weight[:, None]).flatten(2), self._along(vectors)[:, None]
         strength = self._strength(variances[None])

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from otfs_torch.tensors import Bundle, abs2, energy, scaled
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.zak import by_antenna, samples_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ class DenseWhitening(Whitening):
 
 @dataclass(frozen=True, eq=False)
 class DiagonalWhitening(Whitening):
-    """Independent cells, each with its own `variance` [B, M, N]."""
+    """Independent cells, each with its own `variance` [B, M, N], which is the same at every antenna."""
 
     frame: Frame
     variance: Tensor
@@ -67,11 +67,14 @@ class DiagonalWhitening(Whitening):
         return (demodulate(self.frame, vectors) * self.variance.rsqrt()[:, None]).flatten(-2), vectors[..., :0]
 
     def solve(self, error: Tensor) -> Tensor:
-        return samples_of(self.frame, demodulate(self.frame, error) / self.variance)
+        return samples_of(
+            self.frame, demodulate(self.frame, by_antenna(self.frame, error)) / self.variance[:, None]
+        ).flatten(1)
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         share = self.noise[:, None, None] / self.variance
-        return (abs2(demodulate(self.frame, error)) * share**2).sum((1, 2)), share.sum((1, 2))
+        power = abs2(demodulate(self.frame, by_antenna(self.frame, error)))
+        return (power.sum(1) * share**2).sum((1, 2)), power.shape[1] * share.sum((1, 2))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.oscillator import OscillatorPhase
 from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
 from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
+from otfs_torch.stages.paths.plane_waves import PlaneWaves
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
@@ -54,6 +55,7 @@ __all__ = [
     "PilotCheck",
     "PilotInterpolation",
     "PilotReadOff",
+    "PlaneWaves",
     "PulseTails",
     "RadioResponse",
     "ResidualNoise",

@@ -22,6 +22,8 @@ class Modulation(nn.Module):
         transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
     """
 
+    takes_array = True
+
     def __init__(self, transmitter: nn.Module | None = None) -> None:
         super().__init__()
         if transmitter is not None and not callable(transmitter):

@@ -11,6 +11,7 @@ from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.zak import by_antenna
 
 _UNKNOWN = 0.1  # Of the power: a first guess of the noise that detection recovers from, whichever way it is wrong.
 
@@ -31,7 +32,7 @@ class GuardNoise(nn.Module):
     A frame with no guard has no clean read-off either. It starts from no paths, with all its data as white noise.
     """
 
-    estimates_noise = True
+    estimates_noise = takes_array = True
 
     def forward(self, state: State) -> State:
         frame = state.frame
@@ -43,7 +44,8 @@ class GuardNoise(nn.Module):
             state = state.with_paths(state.paths)  # None, unless some were given.
             level = state.noise_var if state.noise_known else guess
             return state.replace(noise_var=level, disturbance=torch.maximum(guess, level))
-        power = abs2(demodulate(frame, state.samples)).flatten(1)[:, _guard_cells(frame, state.samples)]
+        power = abs2(demodulate(frame, by_antenna(frame, state.samples))).flatten(2)
+        power = power[..., _guard_cells(frame, state.samples)].flatten(1)
         # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
         guess = (power.quantile(0.25, dim=1) / 0.2).clamp(noise_floor(power), 1.5)
         if state.noise_known:
@@ -58,7 +60,7 @@ class NoiseEstimate(nn.Module):
     given stays, and the detector works with the estimate only where that is clearly higher; with `always=False`, never.
     """
 
-    estimates_noise = True
+    estimates_noise = takes_array = True
 
     def __init__(self, always: bool = True) -> None:
         super().__init__()
@@ -72,9 +74,9 @@ class NoiseEstimate(nn.Module):
             left, freedom = Whitening(state.noise_var).noise_part(state.residual)
         else:
             left, freedom = sites.whitening.noise_part(state.linear_samples - state.channel.send(sites.site_mean))
-        freedom = torch.maximum(freedom - 2 * state.paths.count, freedom / 2)
+        freedom = torch.maximum(freedom - state.path_freedom, freedom / 2)
         # With no significant path, all is noise.
-        estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.frame.cells)
+        estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.size)
         estimate = estimate.clamp(min=noise_floor(left))
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
@@ -88,14 +90,14 @@ class ResidualNoise(nn.Module):
     A noise level that was given is the least that the result can be.
     """
 
-    estimates_noise = True
+    estimates_noise = takes_array = True
 
     def __init__(self, scale: Rule = 1.0, doubt: Rule = 0.0) -> None:
         super().__init__()
         self.scale, self.doubt = Schedule("scale", scale), Schedule("doubt", doubt, "real")
 
     def forward(self, state: State) -> State:
-        freedom = (state.frame.cells - 2 * state.paths.count).clamp(min=state.frame.cells // 2)
+        freedom = (state.size - state.path_freedom).clamp(min=state.size // 2)
         left = (energy(state.residual) / freedom).clamp(min=noise_floor(state.samples))
         doubt, seen = state.recall(Sites).doubt, state.replace(disturbance=left)
         level = left * self.scale(seen) * torch.exp(self.doubt(seen) * (1 if doubt is None else doubt))

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.errors import number, whole
-from otfs_torch.solvers.path_fit import PathFit
+from otfs_torch.solvers.array_fit import fit_of
 from otfs_torch.solvers.phase_walk import PhaseWalk
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
@@ -38,6 +38,8 @@ class OscillatorPhase(nn.Module):
         rounds: of fitting paths and phase, and detecting.
     """
 
+    takes_array = True
+
     def __init__(self, modes: int = 24, evidence: float = 5.0, rounds: int = 4) -> None:
         super().__init__()
         self.modes, self.evidence = whole("modes", modes, 1, 256), number("evidence", evidence, 0)
@@ -60,9 +62,9 @@ class OscillatorPhase(nn.Module):
         walk, error = self._walk(state, state.disturbance + slack)
         evidence = walk.evidence(frame, state.radiated, error, paths, variances)
         count = torch.arange(1, paths.gain.shape[1] + 1, device=error.device)
-        noise = (evidence.misfit / frame.cells).clamp(min=noise_floor(error)) + slack
-        scores = frame.cells * noise.log() + evidence.freedom + self.searcher.level(state) * count
-        noise = noise * frame.cells / (frame.cells - 2 * count).clamp(min=frame.cells / 2)
+        noise = (evidence.misfit / state.size).clamp(min=noise_floor(error)) + slack
+        scores = state.size * noise.log() + evidence.freedom + self.searcher.level(state) * count
+        noise = noise * state.size / (state.size - (state.antennas + 1) * count).clamp(min=state.size / 2)
         return torch.where(paths.active[:, None], scores, torch.inf).nan_to_num(torch.inf), noise
 
     def _round(self, state: State, slack: float) -> State:
@@ -76,7 +78,7 @@ class OscillatorPhase(nn.Module):
 
         walk, error = self._walk(state, noise)
         samples = walk.response + error
-        fit = PathFit(frame, samples, state.radiated, walk.whitening(variance))
+        fit = fit_of(frame, samples, state.radiated, walk.whitening(variance))
         state = state.with_paths(paths.only(torch.arange(slots, device=best.device) <= best % slots))
         state = self.searcher(self.refiner(state, fit), fit)
         # The paths have handed their share to the phase. A second step, at the new response, leaves less error.
@@ -85,7 +87,7 @@ class OscillatorPhase(nn.Module):
         linewidth = variance * frame.doppler_resolution / (2 * math.pi)
         state = state.with_phase(walk.phase(error, variance), linewidth)
 
-        freedom = (frame.cells - 2 * state.paths.count - walk.modes.shape[1] / 2).clamp(min=frame.cells / 2)
+        freedom = (state.size - state.path_freedom - walk.modes.shape[1] / 2).clamp(min=state.size / 2)
         left = (energy(state.residual) / freedom).clamp(min=noise_floor(error))
         level = torch.maximum(left, state.noise_var) if state.noise_known else left
         state = state.replace(noise_var=state.noise_var if state.noise_known else left, disturbance=level)

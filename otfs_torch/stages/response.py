@@ -26,6 +26,8 @@ class RadioResponse(nn.Module):
         segments: between the knots.
     """
 
+    takes_array = True
+
     def __init__(self, segments: int = 64) -> None:
         super().__init__()
         self.knots = nn.Parameter(torch.tensor([1.0, 0.0]).repeat(whole("segments", segments, 1, 1024) + 1, 1))
@@ -41,4 +43,4 @@ class RadioResponse(nn.Module):
         return knots[below] * (1 - share) + knots[below + 1] * share
 
     def forward(self, state: State) -> State:
-        return state.replace(response=self.on(state.frame, state.samples).expand_as(state.samples))
+        return state.replace(response=self.on(state.frame, state.samples).expand(len(state.samples), -1))

@@ -8,7 +8,7 @@ from typing import Any, Self, TypeVar
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import EffectiveChannel, Paths
+from otfs_torch.channel import Array, EffectiveChannel, Paths
 from otfs_torch.tensors import Bundle, Named, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of, spectrum_of, to_frequency
@@ -43,7 +43,7 @@ class State(Bundle):
     Attributes:
         layer: how many layers have run.
         max_paths: the most paths that a stage may hold for one frame.
-        samples: r [B, Q]; a receiver scales each frame to unit power.
+        samples: r [B, Q], or [B, A Q] from A antennas; a receiver scales each frame to unit power.
         noise_var: sigma^2 [B]; an estimate unless `noise_known`.
         disturbance: noise plus whatever the channel does not yet explain [B].
         paths: the targets found [B, L].
@@ -53,6 +53,7 @@ class State(Bundle):
         transmitter: what the radio is believed to make of the modulated samples [B, Q]; None leaves them alone.
         response: the radio's own factor on each bin of the spectrum [B, Q], if one is known.
         phase, linewidth_hz: the oscillator's phase that was taken out of the samples [B, Q], and its linewidth [B].
+        array: the antennas, if there are several.
         memories: one `Memory` of each kind in use; see `recall` and `remember`.
     """
 
@@ -73,6 +74,7 @@ class State(Bundle):
     response: Tensor | None = None
     phase: Tensor | None = None
     linewidth_hz: Tensor | None = None
+    array: Array | None = None
 
     def __init__(self, **fields: Any) -> None:
         moved = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
@@ -92,7 +94,7 @@ class State(Bundle):
     def initial(cls, frame: Frame, samples: Tensor, noise_var: Tensor | None, max_paths: int = 32) -> Self:
         """No paths and no symbols yet, for `samples` [B, Q] and `noise_var` [B] or None."""
         symbols = samples.new_zeros(len(samples), frame.num_symbols)
-        channel = EffectiveChannel(frame, Paths.none(samples))
+        channel = EffectiveChannel(frame, Paths.none(samples, samples.shape[1] // frame.cells))
         level = samples.real.new_ones(len(samples)) if noise_var is None else noise_var
         return cls(
             frame=frame,
@@ -108,6 +110,20 @@ class State(Bundle):
             equalised=symbols,
             llr=level.new_zeros(len(samples), frame.num_bits),
         )
+
+    @property
+    def size(self) -> int:
+        """The samples of one frame, at all antennas."""
+        return self.samples.shape[1]
+
+    @property
+    def antennas(self) -> int:
+        return self.size // self.frame.cells
+
+    @property
+    def path_freedom(self) -> Tensor:
+        """The complex degrees of freedom [B] that the paths take: a gain at each antenna, and one for the position."""
+        return (self.antennas + 1) * self.paths.count
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The signal carries over only while all that it follows from does."""

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import number, whole
-from otfs_torch.solvers.path_fit import PathFit
+from otfs_torch.solvers.array_fit import fit_of
 from otfs_torch.solvers.whitening import SampleWhitening
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
@@ -48,8 +48,9 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     frame, paths = channel.frame, channel.paths
     order, half, prefix = _in_sending_order(frame, paths.gain), frame.block // 2, frame.prefix + frame.block_prefix
     spectra = channel.in_frequency(paths.delay)[..., : frame.block]
-    gains = paths.gain[..., None] * frame.doppler_axis.vector(paths.doppler)
-    first, last = (abs2(torch.fft.ifft(gains[..., order[:, end]].mT @ spectra)) for end in (0, -1))
+    gains, waves = paths.by_antenna().gain[..., None], frame.doppler_axis.vector(paths.doppler)[:, None]
+    taps = (torch.fft.ifft((gains * waves[..., order[:, end]]).mT @ spectra[:, None]) for end in (0, -1))
+    first, last = (abs2(values).mean(1) for values in taps)
     late = first[..., prefix + 1 : half + 1].flip(-1).cumsum(-1).flip(-1)
     early = last[..., half + 1 :].cumsum(-1)
     pad = torch.nn.functional.pad
@@ -57,7 +58,7 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     if frame.whitens:  # The whitening filter spreads the error.
         spread = abs2(torch.fft.ifft(1 / frame.delay_axis.noise_root(power)[: frame.block]))
         power = torch.fft.ifft(torch.fft.fft(power) * torch.fft.fft(spread)).real.clamp(min=0)
-    return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()]
+    return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()].repeat(1, paths.antennas)
 
 
 def _likelihood(power: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
@@ -83,6 +84,8 @@ class PulseTails(nn.Module):
         rounds: of weighing the samples and searching.
     """
 
+    takes_array = True
+
     def __init__(self, range_db: float = 54.0, rounds: int = 2) -> None:
         super().__init__()
         self.least, self.rounds = 10 ** (-number("range_db", range_db, 0) / 10), whole("rounds", rounds, 1, 16)
@@ -93,7 +96,7 @@ class PulseTails(nn.Module):
         power = abs2(state.residual)
         excess = torch.zeros_like(power) if state.frame.doppler_axis.shaped else crossing_power(state.channel)
         noise, likelihood = _likelihood(power, excess)
-        white = -state.frame.cells * (1 + power.mean(1).clamp(min=noise_floor(power)).log())
+        white = -state.size * (1 + power.mean(1).clamp(min=noise_floor(power)).log())
         if state.noise_known:
             noise = torch.maximum(noise, state.noise_var)
         return SampleWhitening(noise, (1 + excess / noise[:, None]).rsqrt()), likelihood - white
@@ -102,7 +105,7 @@ class PulseTails(nn.Module):
         frame, shaped = state.frame, any(axis.shaped for axis in state.frame.axes)
         if not (shaped or frame.length > frame.cells) or not state.paths.gain.numel():
             return state
-        least = shaped * self.least * frame.cells
+        least = shaped * self.least * state.size
         with torch.no_grad():
             whitening, gain = self._weighed(state)
             ripple = (whitening.noise * self.searcher.level(state) < least) & (state.paths.count > 1)
@@ -113,6 +116,6 @@ class PulseTails(nn.Module):
         for _ in range(self.rounds):
             with torch.no_grad():
                 whitening = self._weighed(part)[0]
-            fit = PathFit(frame, part.samples, part.radiated, whitening)
+            fit = fit_of(frame, part.samples, part.radiated, whitening)
             part = self.searcher(self.refiner(part, fit), fit, least / whitening.noise)
         return state.put(rows, part.remember(SampleWeights(whitening.weight)))

@@ -35,6 +35,11 @@ def to_time(frame: Frame, spectrum: Tensor, norm: str = "ortho") -> Tensor:
     return torch.fft.ifft(spectrum.unflatten(-1, (frame.N, frame.M)), norm=norm).flatten(-2)
 
 
+def by_antenna(frame: Frame, samples: Tensor) -> Tensor:
+    """The samples [..., A MN] of one or more antennas as [..., A, MN]."""
+    return samples.unflatten(-1, (samples.shape[-1] // frame.cells, frame.cells))
+
+
 def demodulate(frame: Frame, samples: Tensor) -> Tensor:
     """Samples [..., MN] to the grid [..., M, N]: the inverse of `modulate`, or of `samples_of`."""
     if frame.waveform == "ofdm":

@@ -14,7 +14,7 @@ from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
 from otfs_torch.tensors import abs2, gram
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import pilot_spectrum
+from otfs_torch.waveform.zak import by_antenna, pilot_spectrum
 
 
 @functools.lru_cache(maxsize=16)
@@ -60,6 +60,7 @@ class PilotReadOff(nn.Module):
         threshold: drop the taps that are fewer standard deviations of the noise than this, but for the strongest.
     """
 
+    takes_array = True
     reads_pilot = True
 
     def __init__(self, threshold: float = 0.0) -> None:
@@ -67,10 +68,15 @@ class PilotReadOff(nn.Module):
         self.threshold = number("threshold", threshold, 0)
 
     def forward(self, state: State) -> State:
-        gains, delays, dopplers = read_off(state.frame, state.samples)
+        gains, delays, dopplers = read_off(state.frame, by_antenna(state.frame, state.samples).flatten(0, 1))
+        gains = gains.unflatten(0, (-1, state.antennas))
         if self.threshold:
-            power, level = abs2(gains), self.threshold**2 * state.noise_var / state.frame.pilot_energy
-            gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])
-        channel = channel_of_taps(state.frame, gains, delays, dopplers)
+            power, level = abs2(gains).mean(1), self.threshold**2 * state.noise_var / state.frame.pilot_energy
+            gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])[:, None]
+        channel = channel_of_taps(state.frame, gains[:, 0], delays, dopplers)
+        if state.antennas > 1:
+            channel = channel.replace(
+                paths=channel.paths.replace(active=gains.flatten(2).ne(0).any(1)).with_gains(gains.flatten(2))
+            )
         state = state.with_channel(channel)
         return state.remember(state.recall(ChannelMemory).replace(previous_channel=channel, previous_image=None))

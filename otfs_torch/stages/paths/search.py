@@ -8,10 +8,12 @@ from typing import Self
 
 import torch
 from scipy.optimize import brentq
+from scipy.special import gammaincc
 from torch import Tensor, nn
 
 from otfs_torch.channel.paths import centred, uncentred
 from otfs_torch.errors import InputError, number, positive, whole
+from otfs_torch.solvers.array_fit import fit_of
 from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
 from otfs_torch.solvers.whitening import Whitening
@@ -28,32 +30,37 @@ MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
 @functools.lru_cache(maxsize=16)
-def detection_threshold(frame: Frame, false_alarm: float) -> float:
+def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> float:
     """The fall in whitened cost that noise alone exceeds, anywhere in the window, with this probability.
 
-    The probability is the expected Euler characteristic of the excursion set of a chi-square field.
+    The probability is the expected Euler characteristic of the excursion set of a chi-square field, which has two
+    degrees of freedom for each antenna.
     """
     width, height = (high - low for low, high in frame.window)
     roughness = math.pi**2 / 3
 
     def exceedance(level: float) -> float:
         edges = (width + height) * math.sqrt(roughness * level / math.pi)
-        return math.exp(-level) * (1 + edges + width * height * roughness * (level - 0.5) / math.pi)
+        inside = width * height * roughness * (level - antennas + 0.5) / math.pi
+        density = math.exp((antennas - 1) * math.log(level) - level - math.lgamma(antennas))
+        return float(gammaincc(antennas, level)) + density * (edges + inside)
 
-    return float(brentq(lambda level: exceedance(level) - false_alarm, 1.5, 60))
+    return float(brentq(lambda level: exceedance(level) - false_alarm, antennas + 0.5, 60 + 4 * antennas))
 
 
 def path_fit(state: State) -> PathFit:
     """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
     sites = state.recall(Sites)
     if sites.whitening is None:
-        return PathFit(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
+        return fit_of(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
     spectrum = state.through_response(state.signal_of(sites.site_mean))
-    return PathFit(state.frame, state.samples, spectrum, sites.whitening)
+    return fit_of(state.frame, state.samples, spectrum, sites.whitening)
 
 
 class PathRefinement(nn.Module):
     """Move all paths jointly to the minimum of the whitened cost, and give each its standard deviations."""
+
+    takes_array = True
 
     def __init__(self, steps: int = 4) -> None:
         super().__init__()
@@ -91,6 +98,8 @@ class PathBirthDeath(nn.Module):
             every path, and only paths on trial let them be detected.
     """
 
+    takes_array = True
+
     def __init__(
         self,
         false_alarm: float = 3e-3,
@@ -118,11 +127,11 @@ class PathBirthDeath(nn.Module):
 
     def level(self, state: State) -> float:
         """The fall in whitened cost that a path has to bring."""
-        frame, level = state.frame, detection_threshold(state.frame, self.false_alarm)
+        frame, level = state.frame, detection_threshold(state.frame, self.false_alarm, state.antennas)
         if state.noise_known:
             return level
         # The tail of an F statistic, with the guard as the sample of the noise.
-        quiet = max(frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2, level)
+        quiet = max(state.antennas * (frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2), level)
         return quiet * math.expm1(level / quiet)
 
     def forward(self, state: State, fit: PathFit | None = None, least: Tensor | None = None) -> State:
@@ -142,7 +151,7 @@ class PathBirthDeath(nn.Module):
         margin = solution.significance - threshold[:, None]
         if margin.requires_grad:
             gate = torch.sigmoid(margin / 2)
-            paths = paths.replace(gain=paths.gain * (1 + gate - gate.detach()))
+            paths = paths.times(1 + gate - gate.detach())
         paths = uncentred(frame, paths)
         reported = paths.only((paths.count > 1)[:, None] | (margin > 0))
         return state.with_paths(paths).replace(paths=reported)
@@ -182,7 +191,7 @@ class PathBirthDeath(nn.Module):
 
 def _level(fit: PathFit | CompiledFit, cost: Tensor, threshold: Tensor) -> Tensor:
     """The threshold, raised where the cost shows more unexplained energy than the whitening expects."""
-    return threshold * (cost / fit.frame.cells).clamp(min=1)
+    return threshold * (cost / fit.size).clamp(min=1)
 
 
 def _accept(solution: Solution, trial: Solution, rows: Tensor, accepted: Tensor) -> tuple[Solution, Tensor]:

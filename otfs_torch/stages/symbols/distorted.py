@@ -45,6 +45,8 @@ class DistortedDetection(nn.Module):
         rounds, damping: of expectation propagation in each, which starts afresh.
     """
 
+    takes_array = True
+
     def __init__(self, passes: int = 4, rounds: int = 4, damping: float = 0.3) -> None:
         super().__init__()
         self.passes, self.rounds = whole("passes", passes, 1, MAX_STEPS), whole("rounds", rounds, 1, MAX_STEPS)
@@ -52,7 +54,7 @@ class DistortedDetection(nn.Module):
 
     def _pass(self, state: State, transmitter: Callable[[Tensor], Tensor]) -> State:
         model, residual = _linearised(state, transmitter), state.residual
-        level = (energy(residual) / (state.frame.cells - 2 * state.paths.count)).clamp(min=noise_floor(residual))
+        level = (energy(residual) / (state.size - state.path_freedom)).clamp(min=noise_floor(residual))
         if state.noise_known:
             level = torch.maximum(level, state.noise_var)
         else:
@@ -68,7 +70,7 @@ class DistortedDetection(nn.Module):
             return state
         live = torch.arange(len(state.samples), device=state.samples.device)
         for _ in range(self.passes):
-            parts = live.split(max(1, _ELEMENTS // state.frame.cells**2))
+            parts = live.split(max(1, _ELEMENTS // (state.frame.cells * state.size)))
             after = State.concat([self._pass(state[rows], transmitter) for rows in parts])
             moved = ((after.llr > 0) != (state.llr[live] > 0)).any(1)
             state, live = state.put(live, after), live[indices(moved)]

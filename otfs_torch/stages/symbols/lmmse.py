@@ -17,6 +17,8 @@ class Lmmse(nn.Module):
         tolerance, steps: the relative residual and the most steps of conjugate gradients.
     """
 
+    takes_array = True
+
     def __init__(self, solver: str = "auto", tolerance: float = 1e-4, steps: int = 200) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
@@ -26,7 +28,7 @@ class Lmmse(nn.Module):
         frame = state.frame
         model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
         samples = state.data_samples if frame.pilot_on_data else state.linear_samples  # It would pass for data.
-        solved = model.solve(samples, torch.ones_like(state.samples.real), state.noise_var)
+        solved = model.solve(samples, torch.ones_like(state.samples.real[:, : frame.cells]), state.noise_var)
         symbols, gain = (values[:, frame.data_cells(values)] for values in solved)
         equalised = symbols / gain
         llr = frame.constellation.llr(equalised, (1 / gain - 1).clamp(min=torch.finfo(gain.dtype).eps))

@@ -11,17 +11,18 @@ from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.waveform import Frame
 
 _SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
 
 
-def _on_fitted_paths(frame: Frame, solver: str) -> str:
+def _on_fitted_paths(state: State, solver: str) -> str:
     """What `auto` means when the paths were fitted to these same symbols.
 
-    Under a spread pilot, a variance for each symbol lets wrong decisions and wrong paths confirm each other.
+    Under a spread pilot, a variance for each symbol lets wrong decisions and wrong paths confirm each other. With
+    several antennas the symbols are seen so evenly that it gains nothing.
     """
-    return "matrix_free" if solver == "auto" and frame.pilot_on_data and frame.waveform == "otfs" else solver
+    spread = state.frame.pilot_on_data and state.frame.waveform == "otfs"
+    return "matrix_free" if solver == "auto" and (spread or state.antennas > 1) else solver
 
 
 def propagate(
@@ -68,6 +69,8 @@ class ExpectationPropagation(nn.Module):
         afresh: forget the sites, which hold on to decisions that were made with a worse channel.
     """
 
+    takes_array = True
+
     def __init__(
         self,
         rounds: int = 2,
@@ -85,7 +88,7 @@ class ExpectationPropagation(nn.Module):
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
     def forward(self, state: State) -> State:
-        solver = self.solver if self.inflation is None else _on_fitted_paths(state.frame, self.solver)
+        solver = self.solver if self.inflation is None else _on_fitted_paths(state, self.solver)
         model = linear_model(state.channel, solver, True, self.tolerance, self.steps)
         sites, samples = Sites.initial(state) if self.afresh else state.recall(Sites), state.linear_samples
         noise = state.disturbance
@@ -102,10 +105,11 @@ class Interference(nn.Module):
     def __init__(self, solver: str = "auto") -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
+        self.takes_array = self.solver != "dense"
 
     def forward(self, state: State) -> State:
         # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
         sites, trusted = state.recall(Sites), (state.paths.count > 0)[:, None]
         mean, variance = sites.site_mean * trusted, torch.where(trusted, sites.site_var, 1)
-        model = linear_model(state.channel, _on_fitted_paths(state.frame, self.solver))
+        model = linear_model(state.channel, _on_fitted_paths(state, self.solver))
         return state.remember(Sites(mean, variance, model.whitening(variance, state.disturbance)))

@@ -1,0 +1,150 @@
+"""Several receive antennas, and the direction of a path from its gains at them."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy import special
+from scipy.spatial.distance import pdist
+from torch import Tensor
+
+from otfs_torch.channel.paths import Paths
+from otfs_torch.errors import InputError, number, pair, positive, whole
+from otfs_torch.tensors import abs2, phasor
+from otfs_torch.waveform import Frame
+
+MAX_ELEMENTS = 64
+_POINTS_A_LOBE, _MOST_POINTS, _NEWTON_STEPS = 8, 8192, 3
+_FALSE_MARK = 1e-3  # The chance that noise makes a plane wave look like none.
+_CALIBRATED = 0.01  # So much of a path's power may depart from a plane wave through errors of the array itself.
+
+
+@dataclass(frozen=True)
+class Array:
+    """Receive antennas around the origin. Azimuth counts from +x towards +y.
+
+    An element at p sees a path from azimuth a with the factor exp(j 2 pi p . (cos a, sin a) / wavelength).
+
+    Attributes:
+        elements: how many. Alone it states no geometry, and paths get no azimuth.
+        spacing: of a line that runs from the origin along +y, in wavelengths.
+        positions_m: or else (x, y) of each element.
+        phases_deg: each channel's known phase error, which a receiver undoes.
+    """
+
+    elements: int = 0
+    spacing: float | None = None
+    positions_m: Any = None
+    phases_deg: Any = None
+
+    def __post_init__(self) -> None:
+        given = {key: getattr(self, key) for key in ("positions_m", "phases_deg") if getattr(self, key) is not None}
+        for key, values in given.items():
+            if isinstance(values, str) or not hasattr(values, "__len__"):
+                raise InputError(f"array.{key} must be a list with an entry for each element, not {values!r}")
+        count = whole("array.elements", self.elements or max(map(len, given.values()), default=0), 1, MAX_ELEMENTS)
+        if odd := next((key for key, values in given.items() if len(values) != count), None):
+            raise InputError(f"array.{odd} has {len(given[odd])} entries for {count} elements")
+        clean: dict[str, Any] = {"elements": count}
+        if self.spacing is not None:
+            clean["spacing"] = positive("array.spacing", self.spacing)
+        if "phases_deg" in given:
+            clean["phases_deg"] = tuple(number("array.phases_deg", value) for value in self.phases_deg)
+        if "positions_m" in given:
+            points = (pair("each of array.positions_m", point) for point in self.positions_m)
+            clean["positions_m"] = tuple(tuple(number("array.positions_m", v) for v in point) for point in points)
+            if self.spacing is not None or len(set(clean["positions_m"])) < count:
+                raise InputError("give either array.spacing or array.positions_m, with each element in its own place")
+        vars(self).update(clean)
+
+    @property
+    def has_geometry(self) -> bool:
+        return self.elements > 1 and (self.spacing is not None or self.positions_m is not None)
+
+    def places(self, frame: Frame) -> np.ndarray:
+        """(x, y) of each element [A, 2], in wavelengths."""
+        if self.spacing is not None:
+            return np.outer(np.arange(self.elements), [0, self.spacing])
+        return np.array(self.positions_m) / frame.wavelength
+
+    def nearest(self, frame: Frame) -> float:
+        """The least distance between two elements, in wavelengths."""
+        return float(pdist(self.places(frame)).min())
+
+    def chosen(self, numbers: list[int], frame: Frame) -> Self:
+        """The array of these elements alone."""
+        positions = (self.places(frame)[numbers] * frame.wavelength).tolist() if self.has_geometry else None
+        return type(self)(len(numbers), None, positions, self.phases_deg and [self.phases_deg[n] for n in numbers])
+
+    def errors(self, like: Tensor) -> Tensor:
+        """The factor [A, 1] of each channel's phase error."""
+        return phasor(like.real.new_tensor(self.phases_deg or [0.0] * self.elements).deg2rad())[:, None]
+
+    def phases(self, frame: Frame, azimuth: Tensor) -> tuple[Tensor, Tensor]:
+        """The phase [..., A, L] at each element of paths from `azimuth` [..., L] in degrees, and its slope a radian."""
+        x, y = azimuth.new_tensor(2 * math.pi * self.places(frame)).T[..., None]
+        cos, sin = azimuth.deg2rad().cos()[..., None, :], azimuth.deg2rad().sin()[..., None, :]
+        return x * cos + y * sin, y * cos - x * sin
+
+    def steering(self, frame: Frame, azimuth: Tensor) -> Tensor:
+        """The factors [..., A, L] of plane waves from `azimuth` [..., L]."""
+        return phasor(self.phases(frame, azimuth)[0])
+
+    def _view(self, frame: Frame) -> tuple[float, float, int]:
+        """The middle and the reach of the azimuths that can be told apart, and how many to try.
+
+        A line cannot tell its two sides apart, and reports the one that faces +x, or +y if it lies along x.
+        """
+        places = self.places(frame) - self.places(frame).mean(0)
+        _, sizes, (_, normal) = np.linalg.svd(places, full_matrices=False)
+        points = min(_POINTS_A_LOBE * math.ceil(4 * math.pi * np.linalg.norm(places, axis=1).max() + 4), _MOST_POINTS)
+        if sizes[1] > 1e-3 * sizes[0]:
+            return 0.0, 180.0, points
+        normal = normal * np.sign(normal[0] if abs(normal[0]) > 1e-9 else normal[1])
+        return math.degrees(math.atan2(normal[1], normal[0])), 90.0, points
+
+    def with_directions(self, frame: Frame, paths: Paths, gain_std: Tensor) -> Paths:
+        """`paths` with the azimuth of the plane wave nearest to their `gains`, which deviate by `gain_std` [..., L]."""
+        if not self.has_geometry or paths.gains is None:
+            return paths
+        gains, (middle, reach, points) = paths.gains, self._view(frame)
+        grid = paths.delay.new_tensor(middle + reach * ((2 * np.arange(points) + 1) / points - 1))
+        azimuth = grid[abs2(gains.detach().mT @ self.steering(frame, grid).conj()).argmax(-1)]
+        for _ in range(_NEWTON_STEPS):
+            phase, slope = self.phases(frame, azimuth)
+            turned, slope = gains * phasor(-phase), slope - slope.mean(-2, keepdim=True)
+            common = turned.mean(-2)
+            information = abs2(common) * slope.square().sum(-2) + torch.finfo(slope.dtype).tiny ** 0.5
+            step = (((turned * common.conj()[..., None, :]).imag * slope).sum(-2) / information).rad2deg()
+            azimuth = azimuth + step.clamp(-reach / points, reach / points)
+            azimuth = azimuth.clamp(middle - reach, middle + reach) if reach < 180 else azimuth
+        left = abs2(turned - common[..., None, :]).sum(-2)
+        chance = special.gammainccinv(self.elements - 1.5, _FALSE_MARK) * gain_std.square()
+        return paths.replace(
+            azimuth=(azimuth + 180).remainder(360).sub(180) * paths.active,
+            azimuth_std=(gain_std / (2 * information).sqrt()).rad2deg().clamp(max=reach) * paths.active,
+            plane_wave=paths.active & (left <= chance + _CALIBRATED * abs2(gains).sum(-2)),
+        )
+
+
+def several(array: Array | None) -> Array | None:
+    """The array, unless it is one antenna."""
+    return array if array is not None and array.elements > 1 else None
+
+
+def array_coordinates(frame: Frame, paths: Paths, array: Array | None) -> tuple[list[int], Tensor]:
+    """The real coordinates of centred `paths`: all delays, all Dopplers, perhaps all azimuths, then the gains' parts.
+
+    Each moves along one row of `responses(..., slopes=True)`, with a factor [..., coordinates, A] at each antenna.
+    """
+    gains, unit, slots = paths.by_antenna().gain, paths.active[..., None, :].to(paths.gain), paths.gain.shape[-1]
+    if array is not None and array.has_geometry and paths.azimuth is not None:
+        wave = unit * array.steering(frame, paths.azimuth)
+        factors = [1j * gains * array.phases(frame, paths.azimuth)[1].deg2rad(), wave, 1j * wave]
+    else:
+        antennas = torch.eye(paths.antennas, dtype=gains.dtype, device=gains.device)[..., None]
+        factors = [part * antenna * unit for antenna in antennas for part in (1, 1j)]
+    rows = [kind * slots + slot for kind in (1, 2, *[0] * len(factors)) for slot in range(slots)]
+    return rows, torch.cat([gains, gains, *factors], -1).mT
