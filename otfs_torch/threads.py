@@ -46,9 +46,9 @@ def using_threads(count: int | None) -> Iterator[None]:
         _set_own_threads(before)
 
 
-def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """`work` on each item without gradients, on as many cores as torch would use."""
-    workers, inference = min(own_threads(), len(items)), torch.is_inference_mode_enabled()
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], inference: bool = False) -> list[Result]:
+    """`work` on each item without gradients, or in `inference` mode, on as many cores as torch would use."""
+    workers = min(own_threads(), len(items))
 
     def run(item: Item) -> Result:
         with torch.inference_mode(inference), torch.no_grad():

@@ -28,6 +28,7 @@ class Batch:
     frame: Frame | None = None  # If it is not the receiver's.
     bits: Tensor | None = None  # Those of a recording, if they are known.
     array: Array | None = None
+    start: Paths | None = None  # What a receiver is to start from.
 
 
 class Frames(Protocol):
@@ -101,6 +102,7 @@ class RecordedFrames:
     Attributes:
         bits: those that were sent [F, bits], if they are known.
         labels: the whole truth, for the losses that need it.
+        start: paths [F, L] for the receiver to start from.
     """
 
     samples: Tensor
@@ -109,6 +111,7 @@ class RecordedFrames:
     seed: int = 0
     bits: Tensor | None = None
     labels: Transmission | None = None
+    start: Paths | None = None
 
     def __post_init__(self) -> None:
         whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[1:].numel())
@@ -146,4 +149,4 @@ class RecordedFrames:
 
     def _batch(self, rows: Tensor) -> Batch:
         truth, bits = self.labels and self.labels[rows], None if self.bits is None else self.bits[rows]
-        return Batch(self.samples[rows], self.noise_var[rows], truth, bits=bits)
+        return Batch(self.samples[rows], self.noise_var[rows], truth, bits=bits, start=self.start and self.start[rows])

@@ -97,7 +97,7 @@ class ReceiverModule(lightning.LightningModule):
         told = getattr(truth, self.receiver.told) if self.receiver.told else None
         try:
             noise_var = batch.noise_var if self.known_noise else None
-            return self.receiver(batch.samples.to(self.sample_type), noise_var, truth=told), batch
+            return self.receiver(batch.samples.to(self.sample_type), noise_var, truth=told, start=batch.start), batch
         finally:
             self.receiver.frame = own
 

@@ -1,16 +1,19 @@
 """`otfs-torch adapt`: learn a radio's amplifier and frequency response from its recording."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 
 import torch
 
+from otfs_torch.channel import Paths
 from otfs_torch.commands.source import front_end_of, sent_bits, source_of, stream_of
 from otfs_torch.commands.train import placement, recorded_frames
 from otfs_torch.config import Config, receiver_of, tensor_type
-from otfs_torch.errors import InputError, text, whole
+from otfs_torch.errors import InputError, flag, text, whole
 from otfs_torch.plots.canvas import save
 from otfs_torch.plots.distortion import distortion_figure, response_figure
+from otfs_torch.receivers import follow
 from otfs_torch.recordings import frames_of
 from otfs_torch.train import adapt
 from otfs_torch.train.adaptation import FEWEST_FRAMES
@@ -30,6 +33,11 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     bits = None if config["bits"] is None else sent_bits(config, recording, frame)
     frames = recorded_frames(blocks, config["batch_size"], config["seed"], bits)
 
+    if flag("follow", config["follow"]):
+        level = frames.noise_var if frames.noise_var.isfinite().all() else None
+        runs = frames.samples.reshape(len(frames.samples), -1, frame.cells).unbind(1)
+        paths = Paths.concat([follow(receiver, run, level).channel for run in runs])
+        frames = replace(frames, start=paths[torch.arange(len(paths)).view(len(runs), -1).T.flatten()])
     frames = frames.by_antenna() if array else frames  # All antennas hear the same transmitter.
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}
     options |= {key: config[key] for key in ("steps_per_epoch", "learning_rate", "paths")}

@@ -6,11 +6,14 @@ from typing import Literal
 import torch
 
 from otfs_torch.config import Config, build_sounding, tensor_type
-from otfs_torch.errors import InputError, whole
+from otfs_torch.errors import InputError, flag, whole
 from otfs_torch.frontend import FrontEnd
-from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers import Estimate, Receiver, follow
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
+from otfs_torch.recordings.framing import BLOCK_CELLS
+
+_FOLLOWED_CELLS = 1 << 21  # In a block, of which only one frame in a run is decoded at a time.
 
 
 def decoded_blocks(
@@ -24,7 +27,10 @@ def decoded_blocks(
             "sounding= takes frames back to back, without sync or lost samples: give the first one's start="
         )
     count = 2 * whole("frames", count, 1) if sounder and count is not None else count
-    for block in frames_of(stream, frame, sync, config["start"], count):
+    if (following := flag("follow", config["follow"])) and sounder:
+        raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
+    cells = (_FOLLOWED_CELLS if following else 2 * BLOCK_CELLS) // len(stream.antennas)
+    for block in frames_of(stream, frame, sync, config["start"], count, cells):
         start, noise_var = None, block.noise_var
         if sounder:
             if len(block.start) % 2:
@@ -33,7 +39,9 @@ def decoded_blocks(
                 )
             first, block = block[::2], block[1::2]
             start, noise_var = sounder(first.samples.to(like), first.noise_var)
-        estimate = receiver(block.samples.to(like), noise_var, start=start).to("cpu")
+        samples = block.samples.to(like)
+        estimate = follow(receiver, samples, noise_var) if following else receiver(samples, noise_var, start=start)
+        estimate = estimate.to("cpu")
         if block.stepped:
             estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped))
         yield block, estimate

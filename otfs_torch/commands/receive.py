@@ -1,6 +1,7 @@
 """`otfs-torch receive`: decode a file block by block."""
 
 import dataclasses
+import time
 from collections import Counter
 from collections.abc import Collection
 from contextlib import ExitStack
@@ -132,6 +133,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     sent, outputs = sent_bits(config, recording, frame) if frame.num_bits else None, _outputs(config["out"])
     summary = _Summary(None if sent is None else Score(sent), Misfits(frame))
     extra = ANGLE_COLUMNS * bool(array and array.has_geometry) + POSITION_COLUMNS * (transmitter is not None)
+    began, pace = time.perf_counter(), ""
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name, closing, extra)) for output in outputs]
         bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
@@ -143,10 +145,12 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
                 _offer_map(closing, frame, block, estimate, summary.statuses.total())
             summary.add(block, estimate)
             bar.update(block.start[-1] / stream.step - bar.n)
-
+            signal_s = (block.start[-1] - config["start"]) / closing["sample_rate"] + frame.length / frame.sample_rate
+            bar.set_postfix_str(pace := f"{(time.perf_counter() - began) / signal_s:.3g} times as long as the signal")
         closing |= {"front_end": sync.found} if sync else {}
     if summary.statuses:
         summary.show(receiver.name, sync or None, stream, config["frames"] is None)
+        print(f"decoding took {pace}")
     else:
         length, sign = (stream.recorded or stream.signal).length, "preamble" if config["preamble"] else "frame's pilot"
         print(f"no frames found in {path}: nothing in its {length} samples looks like this {sign}")

@@ -26,6 +26,7 @@ class Model(NamedTuple):
         scale: C^-1/2 of each sample [B, Q], or of each cell if there is a `zak` matrix [N, N].
         leak: T^T [B, D, Q] of a dense whitening, with D = 0 for the others.
         turns: the directions [B, K, Q] of real unknowns, with K = 0 if there are none.
+        on_image: the samples are an `ImageFit`'s, and `delayed` [1, Kb, Kb] and `waves` [Kd, Kd] its two roots.
     """
 
     delay: Side
@@ -39,6 +40,7 @@ class Model(NamedTuple):
     turns: ndarray
     gain_prior: float
     position_prior: float
+    on_image: bool
 
 
 @kernel
@@ -98,6 +100,52 @@ def _whitened(model: Model, frame: int, paths: ndarray) -> Split:
 
 
 @kernel
+def _factors(model: Model, frame: int, paths: ndarray) -> Split:
+    """On an image each vector is an outer product. These are the factors [3L, Kb] and [3L, Kd], and the residual."""
+    count, rows, columns = len(paths), model.delayed.shape[1], len(model.waves)
+    left, right = np.empty((3 * count, rows), np.complex128), np.empty((3 * count, columns), np.complex128)
+    error = model.samples[frame, :-1].copy().reshape(rows, columns)
+    for i in range(count):
+        one, other = (
+            _combine(model.delay, paths[i, 2], model.delayed[0]),
+            _combine(model.doppler, paths[i, 3], model.waves),
+        )
+        for n in range(columns):
+            right[i, n] = right[count + i, n] = other[0, n]
+            right[2 * count + i, n] = other[1, n]
+        for m in range(rows):
+            left[i, m] = left[2 * count + i, m] = one[0, m]
+            left[count + i, m], size = one[1, m], complex(paths[i, 0], paths[i, 1]) * one[0, m]
+            for n in range(columns):
+                error[m, n] -= size * other[0, n]
+    return left, right, error
+
+
+@kernel
+def _own_products(model: Model, frame: int, paths: ndarray) -> tuple[ndarray, ndarray, Split]:
+    """The inner products [3L + 1, 3L + 1] of responses, slopes and residual, their turned parts, and the vectors."""
+    if not model.on_image:
+        split = _whitened(model, frame, paths)
+        return _products(split, split), split[2], split
+    (left, right, error), size, weight = _factors(model, frame, paths), 3 * len(paths), model.scale[frame, 0] ** 2
+    by_delay, by_doppler, partial = (
+        inner_products(left, left),
+        inner_products(right, right),
+        inner_products(right, error),
+    )
+    out, parts = np.empty((size + 1, size + 1), np.complex128), error.reshape(-1).view(np.float64)
+    for a in range(size):
+        value = 0j
+        for m in range(left.shape[1]):
+            value += left[a, m].conjugate() * partial[a, m]
+        out[a, size], out[size, a] = weight * value, weight * value.conjugate()
+        for b in range(size):
+            out[a, b] = weight * by_delay[a, b] * by_doppler[a, b]
+    out[size, size] = weight * (dot(parts, parts, len(parts)) + abs2(model.samples[frame, -1]))
+    return out, np.empty((0, size + 1), np.complex128), (left, right, error)
+
+
+@kernel
 def _coordinate(paths: ndarray, number: int) -> tuple[int, complex]:
     """The vector that a coordinate moves along, and its factor."""
     kind, i = divmod(number, len(paths))
@@ -132,9 +180,9 @@ def _information(model: Model, paths: ndarray, products: ndarray, along: ndarray
 
 
 @kernel
-def _linearise(model: Model, paths: ndarray, split: Split) -> tuple[float, ndarray, ndarray]:
+def _linearise(model: Model, paths: ndarray, products: ndarray, turned: ndarray) -> tuple[float, ndarray, ndarray]:
     """Put the best gains into `paths`, and return the cost, the descent and the information."""
-    count, products, along, turns = len(paths), _products(split, split), _along(paths, split[2]), len(split[2])
+    count, along, turns = len(paths), _along(paths, turned), len(turned)
     cost = products[-1, -1].real - dot(along[-1], along[-1], turns)
     wanted, descent = np.empty(2 * count), np.zeros(4 * count)
     for a in range(2 * count):
@@ -146,7 +194,7 @@ def _linearise(model: Model, paths: ndarray, split: Split) -> tuple[float, ndarr
     solve(_information(model, paths, products, along, 2 * count), change, 2 * count)
     for i in range(count):
         paths[i, 0], paths[i, 1] = paths[i, 0] + change[i], paths[i, 1] + change[count + i]
-    along = _along(paths, split[2])
+    along = _along(paths, turned)
     information = _information(model, paths, products, along, 4 * count)
     for a in range(2 * count, 4 * count):
         row, weight = _coordinate(paths, a)
@@ -205,13 +253,15 @@ def refine(
     costs, out = np.empty(len(frames)), np.zeros((len(frames), start.shape[1], 7))
     for row, frame in enumerate(frames):
         paths, damping = start[row, : counts[row]].copy(), 0.0
-        cost, descent, information = _linearise(model, paths, _whitened(model, frame, paths))
+        products, turned, _ = _own_products(model, frame, paths)
+        cost, descent, information = _linearise(model, paths, products, turned)
         for _ in range(steps):
             step = _newton_step(model, paths, descent, information, damping)
             if not dot(step, descent, len(step)) > converged:
                 break
             trial = _moved(model, paths, step)
-            local = _linearise(model, trial, _whitened(model, frame, trial))
+            products, turned, _ = _own_products(model, frame, trial)
+            local = _linearise(model, trial, products, turned)
             if local[0] < cost:
                 paths, (cost, descent, information), damping = trial, local, damping / 5
             else:
@@ -222,14 +272,37 @@ def refine(
 
 
 @kernel
-def _candidates(model: Model, frame: int, delays: ndarray, waves: ndarray) -> Split:
-    vectors = np.empty((len(delays) * len(waves), waves.shape[1]), np.complex128)
+def _candidates(model: Model, frame: int, split: Split, delays: ndarray, waves: ndarray) -> Split:
+    """The candidates' products [3L + 1, G] with the vectors of `split`, their energies [1, G], and turned parts."""
+    count, rows = len(delays) * len(waves), model.delayed[0 if model.on_image else frame]
+    delayed = np.empty((len(delays), rows.shape[1]), np.complex128)
     for g, position in enumerate(delays):
-        delayed = _combine(model.delay, position, model.delayed[frame])
+        combined = _combine(model.delay, position, rows)
+        for n in range(rows.shape[1]):
+            delayed[g, n] = combined[0, n]
+    energies = np.empty((1, count), np.complex128)
+    if model.on_image:
+        weight, cross = model.scale[frame, 0] ** 2, np.empty((len(split[0]) + 1, count), np.complex128)
+        by_delay, by_doppler = inner_products(split[0], delayed), inner_products(split[1], waves)
+        seen = inner_products(delayed, inner_products(waves, split[2]))
+        own_delay, own_doppler = inner_products(delayed, delayed), inner_products(waves, waves)
+        for number in range(count):
+            g, h = divmod(number, len(waves))
+            energies[0, number] = weight * own_delay[g, g] * own_doppler[h, h]
+            cross[-1, number] = weight * seen[g, h].conjugate()
+            for a in range(len(by_delay)):
+                cross[a, number] = weight * by_delay[a, g] * by_doppler[a, h]
+        return cross, energies, np.empty((0, count), np.complex128)
+    vectors = np.empty((count, waves.shape[1]), np.complex128)
+    for g in range(len(delays)):
         for h in range(len(waves)):
             for n in range(waves.shape[1]):
-                vectors[g * len(waves) + h, n] = delayed[0, n] * waves[h, n]
-    return _split(model, frame, vectors)
+                vectors[g * len(waves) + h, n] = delayed[g, n] * waves[h, n]
+    new = _split(model, frame, vectors)
+    whole, part = new[0].view(np.float64), new[1].view(np.float64)
+    for g in range(count):
+        energies[0, g] = dot(whole[g], whole[g], whole.shape[1]) - dot(part[g], part[g], part.shape[1])
+    return _products(split, new), energies, new[2]
 
 
 @kernel
@@ -240,13 +313,11 @@ def candidate_scores(
     scores = np.empty((len(frames), len(delays) * len(waves)))
     for row, frame in enumerate(frames):
         paths, size = start[row, : counts[row]].copy(), 4 * counts[row]
-        split = _whitened(model, frame, paths)
-        _, descent, information = _linearise(model, paths, split)
-        new = _candidates(model, frame, delays, waves)
-        cross, along = _products(split, new), _along(paths, split[2])
+        products, own_turned, split = _own_products(model, frame, paths)
+        _, descent, information = _linearise(model, paths, products, own_turned)
+        (cross, energies, turned), along = _candidates(model, frame, split, delays, waves), _along(paths, own_turned)
         covariance, overlap = inverse(information, size), np.empty((2, size))
-        whole, part, turned = new[0].view(np.float64), new[1].view(np.float64), new[2]
-        for g in range(len(whole)):
+        for g in range(scores.shape[1]):
             for a in range(size):
                 source, weight = _coordinate(paths, a)
                 value = weight.conjugate() * cross[source, g]
@@ -254,7 +325,7 @@ def candidate_scores(
                     value -= along[a, k] * turned[k, g]
                 overlap[0, a], overlap[1, a] = value.real, value.imag
             pull, skew = cross[-1, g], 0j
-            mean = dot(whole[g], whole[g], whole.shape[1]) - dot(part[g], part[g], part.shape[1]) + model.gain_prior
+            mean = energies[0, g].real + model.gain_prior
             for k in range(len(turned)):
                 value = turned[k, g]
                 pull, mean, skew = pull - along[-1, k] * value, mean - abs2(value) / 2, skew + value * value / 2

@@ -2,11 +2,13 @@
 
 from collections.abc import Collection, Mapping
 from copy import deepcopy
+from functools import reduce
 from typing import Any
 
 from otfs_torch.nested import flattened
 
-ADDED = ("finish.tails", "finish.phase", "finish.waves")
+ADDED: tuple[str, ...] = ("finish.tails", "finish.phase", "finish.waves")
+ADDED += ("layer.refine.lean", "layer.search.lean", "layer.detect.lean_steps", "stop.lean_channel")
 RETUNED = {"omp": {"start.paths.threshold": 3.0, "start.paths.leak": 0.005}}  # With the values that they had.
 
 
@@ -23,11 +25,12 @@ def as_stored(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str,
     """A receiver's `config` without the parts, and with the values, that tell it from an older `stored` one."""
     older, keys = deepcopy(dict(config)), flattened(stored, targets=True)
     for part in ADDED:
-        group, name = part.split(".")
-        if added_since(part, keys) and name in (older.get(group) or ()):
-            del older[group][name]
-            if not older[group] and group not in stored:
-                del older[group]
+        *groups, name = part.split(".")
+        node = reduce(lambda node, group: node.get(group) or {}, groups, older)
+        if added_since(part, keys) and name in node:
+            del node[name]
+    if older.get("finish") == {} and "finish" not in stored:
+        del older["finish"]
     for key, then in RETUNED.get(older.get("name", ""), {}).items():
         group, name, last = key.split(".")
         if keys.get(key) == then and last in (older[group].get(name) or ()):

@@ -13,14 +13,16 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.nested import placed
-from otfs_torch.precision import mixed_precision
+from otfs_torch.precision import is_own, mixed_precision
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.receivers.fit import model_fits
 from otfs_torch.receivers.sequence import Stages, reads_pilot, sequence_of
 from otfs_torch.receivers.tracing import Recorder
+from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.paths.given import with_likely_gains
 from otfs_torch.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
@@ -28,6 +30,7 @@ from otfs_torch.waveform.zak import by_antenna
 
 MAX_LAYERS = 10_000
 _FIRST_ROUNDS = 4
+_LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
 PARTS = ("start", "layer", "finish")
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
@@ -178,11 +181,18 @@ class Receiver(nn.Module):
 
         inputs = (samples, level, None if paths is None else paths.gain, symbols, *self.parameters())
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
-        most = max(1, self.chunk_cells // self.frame.cells)
+        # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
+        inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
+        lean = self.frame.cells > DENSE_UP_TO and any(getattr(stage, "lean", False) for stage in self.layer)
+        most = max(1, self.chunk_cells * (_LEAN_CHUNKS if lean else 1) // self.frame.cells)
         with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
-            parts = map_chunks(decode, len(samples), most, parallel=samples.is_cpu and not gradients)
+            parts = map_chunks(decode, len(samples), most, samples.is_cpu and not gradients, inference)
 
-        return Estimate.concat(parts).map(lambda values: in_precision(values, given).reshape(shape + values.shape[1:]))
+        def restore(values: Tensor) -> Tensor:
+            values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
+            return in_precision(values, given).reshape(shape + values.shape[1:])
+
+        return Estimate.concat(parts).map(restore)
 
     def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
         samples = samples if isinstance(samples, Tensor) else _tensor(samples)
@@ -252,6 +262,8 @@ class Receiver(nn.Module):
         state = self.start(state, has_start)
         if has_start and self.layers and not state.frame.pilot_energy:  # Path stages need something to go on.
             state = Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
+        elif has_start and self.layers:  # The given paths are likely better than the pilot alone would make them.
+            state = self.layer.detecting(with_likely_gains(state))
         live = torch.arange(len(state.samples), device=state.samples.device)
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)

@@ -36,6 +36,12 @@ class StageSequence(nn.Sequential):
                 state = _checked(name, before, state)
         return state
 
+    def detecting(self, state: State) -> State:
+        """The state after this library's own detectors alone."""
+        for stage in filter(_detects, self):
+            state = stage(state)
+        return state
+
 
 def _checked(name: str, before: State, after: Any) -> State:
     if not isinstance(after, State):

@@ -16,7 +16,7 @@ from otfs_torch.recordings.recording import Cut
 from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
-_BLOCK_CELLS = 1 << 17
+BLOCK_CELLS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,18 @@ class Block:
 
 
 def frames_of(
-    stream: Stream, frame: Frame, sync: bool | FrontEnd = False, start: int = 0, frames: int | None = None
+    stream: Stream,
+    frame: Frame,
+    sync: bool | FrontEnd = False,
+    start: int = 0,
+    frames: int | None = None,
+    cells: int = BLOCK_CELLS,
 ) -> Iterator[Block]:
     """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most.
 
-    `sync` may be a `FrontEnd`, to choose its blocks and to read what they found.
+    `sync` may be a `FrontEnd`, to choose its blocks and to read what they found. A block has about so many `cells`.
     """
-    size = max(2, _BLOCK_CELLS // frame.cells // 2 * 2)
+    size = max(2, cells // frame.cells // 2 * 2)
     start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
     if sync:
         blocks = _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size)

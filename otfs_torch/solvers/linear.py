@@ -25,14 +25,17 @@ SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
 MAX_DENSE_CELLS = 2048
 _LEAST_INFORMATION = 1e-8
+_WARM_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
 _COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 
 
-def conjugate_gradient(apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int) -> Tensor:
-    """Solve apply(x) = rhs [B, n]. Each frame stops at its own relative residual of `tolerance`."""
+def conjugate_gradient(
+    apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int, against: Tensor | None = None
+) -> Tensor:
+    """Solve apply(x) = rhs [B, n]. Each frame stops at a residual of `tolerance` of rhs, or of the energy `against`."""
     solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
     size = energy(rhs)
-    goal = size.detach() * tolerance**2 + torch.finfo(size.dtype).tiny ** 0.5
+    goal = (size if against is None else against).detach() * tolerance**2 + torch.finfo(size.dtype).tiny ** 0.5
     for _ in range(steps):
         running = size > goal
         if not running.any():
@@ -79,9 +82,11 @@ class MatrixFreeModel:
             return scaled(self._match(self._send(cells)), level) + scaled(cells, noise)
 
         pull = conjugate_gradient(normal, self._match(error), self.tolerance, self.steps)
+        return pull, self._information(level, noise).expand_as(variance)
+
+    def _information(self, level: Tensor, noise: Tensor) -> Tensor:
         power = self.channel.power_profile
-        information = (power / (noise[:, None] + level[:, None] * power)).mean(-1, keepdim=True)
-        return pull, information.expand_as(variance) + _LEAST_INFORMATION
+        return (power / (noise[:, None] + level[:, None] * power)).mean(-1, keepdim=True) + _LEAST_INFORMATION
 
     def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
         """With C cut to its diagonal on the grid, which keeps the quiet cells around the pilot."""
@@ -97,6 +102,32 @@ class MatrixFreeModel:
         layout = frame.place(variance, pilot=False)
         leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
         return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
+
+
+class WarmModel(MatrixFreeModel):
+    """Solves in single precision from the last symbols, and only as far as the noise lets an error show.
+
+    Expectation propagation makes the linear model's mean agree with those symbols, so little is left to solve.
+    """
+
+    def __init__(self, channel: EffectiveChannel, samples: Tensor, steps: int) -> None:
+        super().__init__(channel.to(torch.float32), True, _WARM_TOLERANCE, steps)
+        self.samples = samples.to(torch.complex64)
+
+    def solve_from(self, guess: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """As `solve` for the error of `mean`, starting from the posterior mean `guess` [B, D]."""
+        start, guess = scaled(guess - mean, 1 / variance[:, 0]), guess.to(torch.complex64)
+        level, floor = variance[:, 0].float(), noise.float()
+        information = self._information(level, floor)
+
+        def normal(cells: Tensor) -> Tensor:
+            return scaled(self._match(self._send(cells)), level / floor) + cells
+
+        wanted = scaled(self._match(self.samples - self.channel.send(guess)), 1 / floor) - start.to(guess)
+        pull = start + conjugate_gradient(
+            normal, wanted, self.tolerance, self.steps, guess.shape[1] * information[:, 0]
+        )
+        return pull, information.to(variance).expand_as(variance)
 
 
 class CellModel(MatrixFreeModel):

@@ -12,6 +12,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.atoms import packed
 from otfs_torch.solvers.basis import Basis, search_grid
+from otfs_torch.solvers.image_fit import ImageFit
 from otfs_torch.solvers.path_fit import (
     CONVERGED,
     EXHAUSTIVE_POINTS,
@@ -66,9 +67,12 @@ class CompiledFit:
         from otfs_torch.kernels.fit import candidate_scores
 
         delays, dopplers = (search_grid(window, oversampling) for window in self.frame.window)
-        if len(delays) * len(dopplers) > EXHAUSTIVE_POINTS:
+        if isinstance(self.fit, ImageFit):
+            waves = array(self.fit.basis.doppler.atoms(torch.from_numpy(dopplers)[None])[0, 0]) @ self.model.waves
+        elif len(delays) * len(dopplers) > EXHAUSTIVE_POINTS:
             return self.fit[self.rows].best_candidate(paths, oversampling)
-        waves = array(self.frame.doppler_axis.vector(torch.from_numpy(dopplers)))  # A candidate's phase is free.
+        else:
+            waves = array(self.frame.doppler_axis.vector(torch.from_numpy(dopplers)))  # A candidate's phase is free.
         scores = candidate_scores(self.model, *self._start(paths), delays, waves)
         row, column = np.divmod(scores.argmax(1)[:, None], len(dopplers))
         parts = (scores.max(1), 0j * row, delays[row], dopplers[column], row >= 0)
@@ -76,39 +80,52 @@ class CompiledFit:
         return score, Paths(*candidate)
 
 
+def _suits(fit: PathFit, paths: Paths) -> bool:
+    """Whether the kernel takes this fit, and is the faster."""
+    frame, kind = fit.frame, type(fit.whitening)
+    for position, (low, high) in zip((paths.delay, paths.doppler), frame.window, strict=True):
+        if (((position - (low + high) / 2).abs() > (high - low) / 2 + 1e-3) & paths.active).any():
+            return False
+    if type(fit) is not PathFit:
+        return isinstance(fit, ImageFit)
+    small = frame.cells <= _MOST_CELLS and all(high - low <= _WIDEST for low, high in frame.window)
+    by_blocks = kind is DiagonalWhitening and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
+    return small and not frame.whitens and (by_blocks or kind in (Whitening, DenseWhitening, SampleWhitening))
+
+
+def _columns(fit: PathFit) -> tuple[Basis, np.ndarray, np.ndarray]:
+    """A basis, with the rows [B, Kb, Q] and [Kd, Q] whose products its atoms combine into a path's response."""
+    if isinstance(fit, ImageFit):
+        return fit.basis, array(fit.roots[0][None]), array(fit.roots[1])
+    basis, spectrum, root = Basis(fit.frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(fit.frame.cells)
+    delayed = array(to_time(fit.frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None]))
+    return basis, delayed, array(root * basis.doppler.columns(spectrum))
+
+
 @torch.no_grad()
 def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
     """What to call `refine` and `best_candidate` on, starting from `paths`."""
-    frame, whitening, diagonal = fit.frame, fit.whitening, isinstance(fit.whitening, DiagonalWhitening)
-    suits = type(fit) is PathFit and frame.cells <= _MOST_CELLS and not frame.whitens
-    suits &= type(whitening) in (Whitening, DenseWhitening, SampleWhitening) or (
-        diagonal and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
-    )
-    for position, (low, high) in zip((paths.delay, paths.doppler), frame.window, strict=True):
-        suits = (
-            suits
-            and high - low <= _WIDEST
-            and not (((position - (low + high) / 2).abs() > (high - low) / 2 + 1e-3) & paths.active).any()
-        )
-    if not (kernels := kernels_for("fit", fit.samples, suits=suits)):
+    if not (kernels := kernels_for("fit", fit.samples, suits=_suits(fit, paths))):
         return fit
-    basis, spectrum, root = Basis(frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(frame.cells)
-    blocks = np.arange(frame.N * diagonal)
+    frame, whitening, (basis, delayed, waves) = fit.frame, fit.whitening, _columns(fit)
+    blocks = np.arange(frame.N * isinstance(whitening, DiagonalWhitening))
     variance = whitening.variance.flatten(1) if isinstance(whitening, DiagonalWhitening) else whitening.noise[:, None]
-    scale, nothing, turns = variance.rsqrt().expand(-1, frame.cells), spectrum[:, None][:, :0], None
+    scale, turns = variance.rsqrt().expand(fit.samples.shape), None
+    nothing = fit.samples[:, None][:, :0]
     if isinstance(whitening, SampleWhitening):
         scale, turns = scale * whitening.weight, whitening.turns
     model = kernels.Model(
         basis.delay.for_kernels(),
         basis.doppler.for_kernels(),
         array(fit.samples),
-        array(to_time(frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None])),
-        array(root * basis.doppler.columns(spectrum)),
+        delayed,
+        waves,
         array(scale),
         np.exp(2j * np.pi * np.outer(blocks, blocks) / frame.N) / math.sqrt(frame.N),
         array(whitening.leak.mT if isinstance(whitening, DenseWhitening) else nothing),
         array(nothing if turns is None else turns),
         GAIN_PRECISION,
         POSITION_PRECISION,
+        isinstance(fit, ImageFit),
     )
-    return CompiledFit(fit, model, torch.arange(len(spectrum), device=spectrum.device))
+    return CompiledFit(fit, model, torch.arange(len(fit.samples), device=fit.samples.device))

@@ -29,6 +29,15 @@ def _modes(key: tuple[Frame, int]) -> np.ndarray:
     return np.asarray(math.sqrt(2) * np.cos(np.pi * number * times[:, None]) / (np.pi * number))
 
 
+def slow_lean(frame: Frame, count: int, response: Tensor, error: Tensor) -> Tensor:
+    """By how many deviations [B] the first of `count` modes hold more of `error` than noise would."""
+    modes = _modes((frame, min(count, max(frame.cells // 4, 1))), response)
+    turns = (error * response.conj()).imag.unflatten(1, (-1, frame.cells)).sum(1)
+    shares = (turns @ modes).square() / (turns.square().mean(1, keepdim=True) * modes.square().sum(0) + 1e-30)
+    numbers = torch.arange(1, modes.shape[1] + 1, device=modes.device)
+    return ((shares - 1).cumsum(1) / (2 * numbers).sqrt()).amax(1)
+
+
 @dataclass(frozen=True, eq=False)
 class Evidence:
     """For each of G variances of the walk, and with the strongest 1 ... L paths kept; each [B, G, L].

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.array_fit import fit_of
-from otfs_torch.solvers.phase_walk import PhaseWalk
+from otfs_torch.solvers.phase_walk import PhaseWalk, slow_lean
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
 from otfs_torch.stages.tails import SampleWeights
-from otfs_torch.tensors import energy, indices
+from otfs_torch.tensors import abs2, energy, indices
+from otfs_torch.waveform import Frame
 
 # The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
 _VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
@@ -23,6 +24,8 @@ _SCREEN_STRIDE = 6
 # The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
 # in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
 _SLACK = (1e-2, 1e-3)
+# The first look, which spares most clean frames the likelihoods: in bins, as a share of power, and in deviations.
+_SAME_DELAY, _WEAK, _LEANS = 0.3, 0.1, 2.0
 
 
 class OscillatorPhase(nn.Module):
@@ -47,10 +50,13 @@ class OscillatorPhase(nn.Module):
         self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=4, deaths=3)
         self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
 
+    def _modes(self, frame: Frame) -> int:
+        return max(self.modes, min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256))
+
     def _walk(self, state: State, noise: Tensor) -> tuple[PhaseWalk, Tensor]:
         """The walk on the present response m, and r - m with the phase that was taken out put back to first order."""
         frame, response = state.frame, state.channel.propagate(state.signal)
-        modes = max(self.modes, min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256))
+        modes = self._modes(frame)
         walk = PhaseWalk.on(frame, modes, response.detach(), noise.detach(), state.recall(SampleWeights).weight)
         error = state.samples - response
         return walk, error if state.phase is None else error + 1j * response * state.phase
@@ -93,20 +99,29 @@ class OscillatorPhase(nn.Module):
         state = state.replace(noise_var=state.noise_var if state.noise_known else left, disturbance=level)
         return self.detector(state) if frame.num_symbols else state
 
+    @torch.no_grad()
+    def _suspect(self, state: State) -> Tensor:
+        """Whether [B] the residual leans towards a slow phase, or a weak path at another's delay may hide one."""
+        paths, response = state.paths, state.channel.propagate(state.signal)
+        power, apart = abs2(paths.gain), (paths.delay[:, None] - paths.delay[..., None]).abs()
+        shadows = (apart < _SAME_DELAY) & (power[:, None] < _WEAK * power[..., None]) & paths.active[:, None]
+        lean = slow_lean(state.frame, self._modes(state.frame), response, state.samples - response)
+        return (paths.count > 0) & (shadows.flatten(1).any(1) | (lean > _LEANS))
+
     def forward(self, state: State) -> State:
-        if not state.paths.count.any():
+        if not state.paths.count.any() or not len(rows := indices(self._suspect(state))):
             return state
         variances = state.noise_var.new_tensor(_VARIANCES)
-        scores = self._scores(state, torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
-        needed = scores[:, 0] - self.evidence
-        rows = indices((scores[:, 1:].amin(1) < needed) & (state.paths.count > 0))
-        if not len(rows):
+        scores = self._scores(state[rows], torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
+        likely = scores[:, 1:].amin(1) < scores[:, 0] - self.evidence
+        if not len(rows := rows[likely]):
             return state
+        needed = scores[likely, 0] - self.evidence
         part = state[rows]
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
         part = part.replace(paths=_with_common_doppler(part))
-        better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed[rows])
+        better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed)
         return state.put(rows[better], part[better])
 
 

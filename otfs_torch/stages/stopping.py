@@ -6,10 +6,13 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number
+from otfs_torch.solvers.image_fit import suits_image
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.tensors import energy
+
+_NOISE_RESTS = 1.15  # The most by which the noise level may still have fallen.
 
 
 @dataclass(frozen=True)
@@ -38,19 +41,25 @@ class NoiseStop:
     Attributes:
         channel: on the change of the frame's response, in units of the noise variance of one sample.
         symbols: on the mean squared change of a symbol.
+        lean_channel: past 256 cells, so much change of the response is let pass once the noise level rests too.
     """
 
     channel: float = 0.3
     symbols: float = 1e-3
+    lean_channel: float | None = None
 
     def __post_init__(self) -> None:
         number("stop.channel", self.channel, 0)
         number("stop.symbols", self.symbols, 0)
+        number("stop.lean_channel", self.lean_channel or 0, 0)
 
     def __call__(self, before: State, after: State) -> Tensor:
         frame = after.frame
         change = channel_error(frame, before.channel.paths, after.channel.paths)
         channel_rests = change * frame.cells <= self.channel * after.noise_var
+        if self.lean_channel is not None and suits_image(frame):
+            noise_rests = before.disturbance < _NOISE_RESTS * after.disturbance
+            channel_rests |= noise_rests & (change * frame.cells <= self.lean_channel * after.noise_var)
         symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
         paths_stay = (before.paths.count == after.paths.count) & ~after.recall(Probation).on_trial
         return channel_rests & symbols_rest & paths_stay

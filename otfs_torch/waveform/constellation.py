@@ -118,6 +118,11 @@ class Constellation:
 
     def posterior(self, observed: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
         """Mean and variance [..., D] of the symbol, for `observed` = symbol + CN(0, variance)."""
+        if self.name == "qpsk":  # Each part is one of two values.
+            logit = torch.view_as_real(observed.resolve_conj()) * (math.sqrt(8) / variance)[..., None]
+            wrong = (-logit.abs().clamp(max=60)).sigmoid()
+            spread = wrong * (1 - wrong)
+            return torch.view_as_complex((logit / 2).tanh() / math.sqrt(2)), 2 * (spread[..., 0] + spread[..., 1])
         weight = self._log_likelihood(observed, variance).softmax(0)
         points = self.points(observed).view(-1, *[1] * observed.ndim)
         real, imag = (weight * points.real).sum(0), (weight * points.imag).sum(0)

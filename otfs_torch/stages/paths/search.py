@@ -11,12 +11,14 @@ from scipy.optimize import brentq
 from scipy.special import gammaincc
 from torch import Tensor, nn
 
+from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.paths import centred, uncentred
-from otfs_torch.errors import InputError, number, positive, whole
+from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.solvers.array_fit import fit_of
+from otfs_torch.solvers.image_fit import ImageFit, suits_image
 from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
-from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.solvers.whitening import DenseWhitening, Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.symbols.sites import Sites
@@ -26,6 +28,8 @@ from otfs_torch.waveform import Frame
 # A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
 _BIRTH_MARGIN = 0.6
 _DEATH_MARGIN = 2.0
+# The image of a channel is trusted while the exact cost is within so much, and this share of the change, of its own.
+_MISS, _SHARE_MISSED = 3.0, 0.25
 MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
@@ -57,16 +61,29 @@ def path_fit(state: State) -> PathFit:
     return fit_of(state.frame, state.samples, spectrum, sites.whitening)
 
 
+def on_image(state: State) -> bool:
+    """Whether a lean search runs on an `ImageFit`."""
+    return (
+        state.antennas == 1 and suits_image(state.frame) and type(state.recall(Sites).whitening) is not DenseWhitening
+    )
+
+
 class PathRefinement(nn.Module):
-    """Move all paths jointly to the minimum of the whitened cost, and give each its standard deviations."""
+    """Move all paths jointly to the minimum of the whitened cost, and give each its standard deviations.
+
+    Args:
+        lean: do nothing where a lean `PathBirthDeath` refines them anyway.
+    """
 
     takes_array = True
 
-    def __init__(self, steps: int = 4) -> None:
+    def __init__(self, steps: int = 4, lean: bool = False) -> None:
         super().__init__()
-        self.steps = whole("steps", steps)
+        self.steps, self.lean = whole("steps", steps), flag("lean", lean)
 
     def forward(self, state: State, fit: PathFit | None = None) -> State:
+        if self.lean and on_image(state):
+            return state
         fit = path_fit(state) if fit is None else fit
         paths = fastest(fit, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
         return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
@@ -96,6 +113,7 @@ class PathBirthDeath(nn.Module):
         oversampling: candidates a bin.
         spread_start: under a spread pilot, factors on the threshold in the first layers. There the data still hide
             every path, and only paths on trial let them be detected.
+        lean: past 256 cells, refine and search on an image of the channel, at a cost that hardly grows with the frame.
     """
 
     takes_array = True
@@ -109,11 +127,13 @@ class PathBirthDeath(nn.Module):
         steps: int = 6,
         oversampling: int = 2,
         spread_start: Sequence[float] = (),
+        lean: bool = False,
     ) -> None:
         super().__init__()
         self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
         self.threshold = Schedule("threshold", threshold)
         self.spread_start = [positive("spread_start", factor) for factor in spread_start]
+        self.lean = flag("lean", lean)
         self.births, self.deaths = whole("births", births), whole("deaths", deaths)
         self.steps, self.oversampling = whole("steps", steps), whole("oversampling", oversampling, 1, 8)
 
@@ -143,18 +163,35 @@ class PathBirthDeath(nn.Module):
             state = state.remember(Probation(torch.full_like(state.noise_var, on_trial, dtype=torch.bool)))
         threshold = self.threshold(state) * level
         threshold = threshold if least is None else torch.maximum(threshold, least)
+        if self.lean and on_image(state):
+            return self._lean(state, fit, threshold)
+        return _with_solution(state, self._solved(fit, state.paths, threshold, state.max_paths, 0), threshold)
+
+    def _solved(self, fit: PathFit, paths: Paths, threshold: Tensor, max_paths: int, first_steps: int) -> Solution:
         with torch.no_grad():
-            search = fastest(fit, state.paths)
-            solution = search.refine(centred(frame, state.paths), 0)
-            solution = self._grow(search, self._prune(search, solution, threshold), threshold, state.max_paths)
-        paths = fit.attach_gradients(solution.paths)
-        margin = solution.significance - threshold[:, None]
-        if margin.requires_grad:
-            gate = torch.sigmoid(margin / 2)
-            paths = paths.times(1 + gate - gate.detach())
-        paths = uncentred(frame, paths)
-        reported = paths.only((paths.count > 1)[:, None] | (margin > 0))
-        return state.with_paths(paths).replace(paths=reported)
+            search = fastest(fit, paths)
+            solution = search.refine(centred(fit.frame, paths), first_steps)
+            solution = self._grow(search, self._prune(search, solution, threshold), threshold, max_paths)
+        return solution.replace(paths=fit.attach_gradients(solution.paths))
+
+    def _lean(self, state: State, fit: PathFit, threshold: Tensor) -> State:
+        """Search on the image, and again on the samples wherever the exact cost belies the image's."""
+
+        def operator(of: State) -> EffectiveChannel:
+            own = of.channel.paths is of.paths and of.response is None
+            return of.channel if own else EffectiveChannel(of.frame, of.paths)
+
+        image, before = ImageFit.around(fit, operator(state), state.channel)
+        solution = self._solved(image, state.paths, threshold, state.max_paths, self.steps)
+        found = _with_solution(state, solution, threshold, rescaled=True)
+        with torch.no_grad():
+            error = fit.samples - operator(found.replace(paths=found.channel.paths)).propagate(fit.spectrum)
+            miss = (inner(error, fit.whitening.solve(error)) - solution.cost).abs()
+            rows = indices(miss > _MISS + _SHARE_MISSED * (before - solution.cost).abs())
+        if not len(rows):
+            return found
+        exact = self._solved(fit[rows], state.paths[rows], threshold[rows], state.max_paths, self.steps)
+        return _with_solution(state, solution.put(rows, exact), threshold, rescaled=True)
 
     def _prune(self, fit: PathFit | CompiledFit, solution: Solution, threshold: Tensor) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)
@@ -187,6 +224,22 @@ class PathBirthDeath(nn.Module):
             gained = now.cost - trial.cost > _level(fit, trial.cost, threshold[rows])
             solution, trying = _accept(solution, trial, rows, gained | (now.paths.count == 0))
         return solution
+
+
+def _with_solution(state: State, solution: Solution, threshold: Tensor, rescaled: bool = False) -> State:
+    """With `rescaled`, the deviations follow the cost: a lean receiver may stop while the noise level still lags."""
+    paths, margin = solution.paths, solution.significance - threshold[:, None]
+    if rescaled and paths.delay_std is not None and paths.doppler_std is not None:
+        wider = (solution.cost / state.size).sqrt()[:, None]
+        paths = paths.replace(delay_std=wider * paths.delay_std, doppler_std=wider * paths.doppler_std)
+    if margin.requires_grad:
+        gate = torch.sigmoid(margin / 2)
+        paths = paths.times(1 + gate - gate.detach())
+    state, reported = (
+        state.with_paths(paths := uncentred(state.frame, paths)),
+        (paths.count > 1)[:, None] | (margin > 0),
+    )
+    return state if reported.all() else state.replace(paths=paths.only(reported))
 
 
 def _level(fit: PathFit | CompiledFit, cost: Tensor, threshold: Tensor) -> Tensor:

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import choice, flag, number, whole
-from otfs_torch.solvers.linear import SOLVERS, DenseModel, MatrixFreeModel, WidelyLinearModel, linear_model
+from otfs_torch.solvers.linear import (
+    DENSE_UP_TO,
+    SOLVERS,
+    DenseModel,
+    MatrixFreeModel,
+    WarmModel,
+    WidelyLinearModel,
+    linear_model,
+)
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
@@ -35,8 +43,12 @@ def propagate(
 ) -> State:
     """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response."""
     alphabet, mean, variance = state.frame.constellation, sites.site_mean, sites.site_var
+    symbols = state.symbols
     for damping in dampings:
-        pull, information = model.solve(error_of(mean), variance, noise)
+        if isinstance(model, WarmModel):
+            pull, information = model.solve_from(symbols, mean, variance, noise)
+        else:
+            pull, information = model.solve(error_of(mean), variance, noise)
         observed = mean + pull / information
         spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
         symbols, doubt = alphabet.posterior(observed, spread)
@@ -67,6 +79,8 @@ class ExpectationPropagation(nn.Module):
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
         tolerance, steps: the relative residual and the most steps of conjugate gradients.
         afresh: forget the sites, which hold on to decisions that were made with a worse channel.
+        lean_steps: past 256 cells of OTFS, start from the last symbols in single precision, and take at most so many
+            steps for every two bits of a symbol.
     """
 
     takes_array = True
@@ -80,10 +94,12 @@ class ExpectationPropagation(nn.Module):
         tolerance: float = 1e-3,
         steps: int = 40,
         afresh: bool = False,
+        lean_steps: int | None = None,
     ) -> None:
         super().__init__()
         self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1, MAX_STEPS)
         self.solver, self.afresh = choice("solver", solver, SOLVERS), flag("afresh", afresh)
+        self.lean_steps = None if lean_steps is None else whole("lean_steps", lean_steps, 1, MAX_STEPS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
@@ -91,6 +107,10 @@ class ExpectationPropagation(nn.Module):
         solver = self.solver if self.inflation is None else _on_fitted_paths(state, self.solver)
         model = linear_model(state.channel, solver, True, self.tolerance, self.steps)
         sites, samples = Sites.initial(state) if self.afresh else state.recall(Sites), state.linear_samples
+        if self.lean_steps and type(model) is MatrixFreeModel and state.frame.cells > DENSE_UP_TO:
+            model = WarmModel(
+                state.channel, samples, self.lean_steps * max(state.frame.constellation.bits_per_symbol // 2, 1)
+            )
         noise = state.disturbance
         if self.inflation is not None:
             noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
