@@ -8,6 +8,15 @@ receivers: [lmmse, paper, tuned, unrolled, neural, turbo]  # Names, YAML files o
 others:  # More rows, each on a frame of its own; null leaves them out.
   spread: {frame: {layout: spread}, receivers: [neural, turbo], frames: 400}
   large: {frame: {M: 128, N: 128}, receivers: [lmmse, turbo], frames: 8}
+  radio: &radio
+    frame: &frame {M: 32, N: 16, prefix: 8, band: centred, guard: [5, 3], pilot_region: [4, 2], delay_window: [-0.5, 4.5]}
+    scenario: {_target_: otfs_torch.channel.RandomTargets, targets: 4, max_delay: 4}
+    snr_db: 9
+    receivers: [turbo]
+    frames: 600
+  wide: {<<: *radio, frame: {<<: *frame, M: 256}, frames: 80}
+  array: {<<: *radio, array: {elements: 4, spacing: 0.5}, frames: 100}
+  burst: {<<: *radio, follow: true, frames: 2000}
 snr_db: 15
 frames: 2000
 reference_frames: 3  # The dense reference takes about 20 s for each; 0 leaves it out.

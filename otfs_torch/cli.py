@@ -1,6 +1,8 @@
 """The `otfs-torch` command. Heavy imports wait until a subcommand needs them."""
 
 import argparse
+import atexit
+import gc
 import os
 import re
 import shlex
@@ -28,6 +30,8 @@ _COMMANDS = {
     "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),
 }
+# The imports make a million objects. Collecting among them as they come, and at the exit, takes over a second.
+_GC_THRESHOLD = 50_000
 _HYDRA_APPS, _OF_RECORDINGS = ("simulate", "train"), ("receive", "adapt", "sense")
 
 
@@ -93,6 +97,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments, words = _parser().parse_known_args(argv)
     try:
         if argv is None:  # The process is ours.
+            gc.set_threshold(_GC_THRESHOLD)
+            atexit.register(gc.freeze)
             import_module("otfs_torch.threads").keep_freed_memory()
         with any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)

@@ -19,9 +19,9 @@ class Bundle:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        held = vars(self)
-        fields = {name: held[name] for name in self.__dataclass_fields__ if name in held} | changes
-        if hasattr(self, "__post_init__") or not changes.keys() <= self.__dataclass_fields__.keys():
+        held, names = vars(self), self.__dataclass_fields__.keys()
+        fields = (held if held.keys() <= names else {name: held[name] for name in names if name in held}) | changes
+        if hasattr(type(self), "__post_init__") or not changes.keys() <= names:
             return type(self)(**fields)
         copy = object.__new__(type(self))  # A frozen dataclass's own __init__ is several times slower.
         vars(copy).update(fields)

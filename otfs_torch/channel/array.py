@@ -7,7 +7,6 @@ from typing import Any, Self
 import numpy as np
 import torch
 from scipy import special
-from scipy.spatial.distance import pdist
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
@@ -71,7 +70,8 @@ class Array:
 
     def nearest(self, frame: Frame) -> float:
         """The least distance between two elements, in wavelengths."""
-        return float(pdist(self.places(frame)).min())
+        points = self.places(frame) @ [1, 1j]
+        return float(abs(points[:, None] - points)[np.triu_indices(len(points), 1)].min())
 
     def chosen(self, numbers: list[int], frame: Frame) -> Self:
         """The array of these elements alone."""

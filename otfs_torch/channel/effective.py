@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
-from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks
+from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks, indices
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 from otfs_torch.waveform.zak import (
@@ -62,15 +62,15 @@ class EffectiveChannel(Bundle):
         Padding is left out, so that a batch costs what its mean frame does and not its fullest.
         """
         slots = self.paths.gain.shape[-1] // self.run
-        paths = self.paths.map(lambda values: values.reshape(self._count, slots, self.run))
-        owner, slot = paths.active.any(-1).nonzero(as_tuple=True)
-        gain, doppler = paths.gain[owner, slot], paths.doppler[owner, slot]
-        gain = gain / math.sqrt(self.frame.block)  # Makes the FFTs unitary.
+        fields = self.paths.gain, self.paths.delay, self.paths.doppler, self.paths.active
+        gain, delay, doppler, active = (values.reshape(self._count * slots, self.run) for values in fields)
+        used = indices(active.any(-1))
+        owner, gain = used // max(slots, 1), gain[used] / math.sqrt(self.frame.block)  # Makes the FFTs unitary.
         if self.run == 1:
-            in_time = gain * doppler_vector(self.frame, doppler[:, 0])
+            in_time = gain * doppler_vector(self.frame, doppler[used, 0])
         else:
-            in_time = gain @ doppler_vector(self.frame, paths.doppler[0, 0])
-        in_frequency = delay_vector(self.frame, paths.delay[owner, slot, 0])
+            in_time = gain @ doppler_vector(self.frame, doppler[0])
+        in_frequency = delay_vector(self.frame, delay[used, 0])
         if self.response is not None:
             in_frequency = in_frequency * self.response.reshape(self._count, -1)[owner]
         return owner, in_time, in_frequency

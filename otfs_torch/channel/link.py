@@ -109,6 +109,16 @@ def send_random_bits(
 
 
 @using_threads(1)
+def draw_burst(
+    frame: Frame, scenario: Scenario, snr_db: float, frames: int, seed: int = 0, array: Array | None = None
+) -> Transmission:
+    """Frames that follow each other through one draw of the scenario, whose gains turn with their Dopplers."""
+    first = draw_frames(frame, scenario, snr_db, 1, seed, array=array)[torch.zeros(whole("frames", frames, 1)).long()]
+    paths = later(frame, first.paths, torch.arange(frames)[:, None])
+    return send_random_bits(frame, paths, first.noise_var, seeded_generator(seed, 0, 0), array=array)
+
+
+@using_threads(1)
 def draw_frames(
     frame: Frame,
     scenario: Scenario,

@@ -15,6 +15,7 @@ _TITLES = {
     "receiver": "receiver",
     "frames": "frames",
     "ms_per_frame": "ms/frame",
+    "times_signal": "x signal",
     "speedup": "x reference",
     "dense_solves": "dense solves",
     "latency_ms": "latency ms",

@@ -15,6 +15,7 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
+from otfs_torch.channel.link import draw_burst
 from otfs_torch.config import Config, build_array, build_frame, build_scenario, receiver_of, tensor_type, thread_count
 from otfs_torch.errors import check_keys, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
@@ -22,6 +23,7 @@ from otfs_torch.experiments.operations import count_operations
 from otfs_torch.experiments.results import Row
 from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
+from otfs_torch.receivers import follow
 from otfs_torch.receivers.loading import receiver_config, warn_if_untrained
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.threads import keep_freed_memory, using_threads
@@ -30,12 +32,14 @@ from otfs_torch.waveform import Frame, demodulate
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
 _SOLVE_FRAMES = 200
 _LATENCY_FRAMES = 9
+_OWN = ("scenario", "snr_db", "array", "follow")  # What a row of `others` may also set.
 
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
     frame = build_frame(config["frame"])
     scenario, array = build_scenario(config["scenario"]), build_array(config)
-    return frame, draw_frames(frame, scenario, config["snr_db"], count, config["seed"], array=array)
+    draw = draw_burst if config.get("follow") else draw_frames
+    return frame, draw(frame, scenario, config["snr_db"], count, config["seed"], array=array)
 
 
 def _receiver_row(name: str, config: Config) -> Row:
@@ -47,10 +51,17 @@ def _receiver_row(name: str, config: Config) -> Row:
         run_receiver(receiver, truth[i : i + 1], like, config["known_noise"])[1]
         for i in range(min(_LATENCY_FRAMES, config["frames"]))
     ]
-    estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
+    if config.get("follow"):
+        start = time.perf_counter()
+        estimate = follow(receiver, truth.samples.to(like), truth.noise_var if config["known_noise"] else None)
+        estimate, seconds = estimate.to("cpu"), time.perf_counter() - start
+    else:
+        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
     row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": _peak_mb()}
+    row["times_signal"] = seconds * frame.sample_rate / (len(truth) * frame.length)
     row["parameters"] = sum(p.numel() * (1 + p.is_complex()) for p in receiver.parameters())
-    if few := truth[: config["counted_frames"]] if whole("counted_frames", config["counted_frames"]) else None:
+    if whole("counted_frames", config["counted_frames"]) and not config.get("follow"):
+        few = truth[: config["counted_frames"]]
         given = few.samples.to(like), few.noise_var if config["known_noise"] else None
         told = getattr(few, receiver.told) if receiver.told else None
         row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
@@ -133,8 +144,9 @@ def _other_frames(config: Config) -> Iterator[tuple[str, Callable[[Config], Row]
     """The rows of `others`, for the receivers that were asked for."""
     for label, other in (config.get("others") or {}).items():
         if other is not None:
-            check_keys(other, ("frame", "receivers", "frames"), f"others.{label}.")
+            check_keys(other, ("frame", "receivers", "frames", *_OWN), f"others.{label}.")
             own = {"frame": other["frame"], "frames": min(other["frames"], config["frames"])}
+            own |= {key: other[key] for key in _OWN if key in other}
             for name in other["receivers"]:
                 if name in config["receivers"]:
                     yield f"{name}, {label}", partial(_receiver_row, name), {**config, **own}

@@ -7,7 +7,7 @@ neighbours, whose place is then known, need a weaker one.
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import stats
+from scipy import special
 
 from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
@@ -66,7 +66,9 @@ class BurstSearch:
         size = frame.M + frame.block_prefix
         rows = self._finite(start, (frames - 1) * self.length)[: frames * self.length].reshape(frames, -1)
         power = (abs(rows[:, : frame.N * size]) ** 2).reshape(frames, frame.N, size).mean(2)
-        return np.asarray(power.min(1) > stats.gamma.ppf(_FALSE_GAP, frame.M) / frame.M * np.quantile(power, 0.9, 1))
+        return np.asarray(
+            power.min(1) > special.gammaincinv(frame.M, _FALSE_GAP) / frame.M * np.quantile(power, 0.9, 1)
+        )
 
     def following(self, rows: np.ndarray, first: int, most: int) -> int:
         """`run_length` from row `first` of the frames `rows` [F, length], which are free of any carrier offset."""

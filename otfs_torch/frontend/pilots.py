@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, stats
+from scipy import fft, special
 
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.air import Air
@@ -46,13 +46,15 @@ class PilotDetector:
         self.period = frame.doppler_axis.period
         self.span = frame.N if self.is_train else self._unambiguous_span()
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
-        self.clear = stats.beta.isf(_FALSE_BURST / frame.N, 4, frame.cells - 4)
+        self.clear = special.betainccinv(4, frame.cells - 4, _FALSE_BURST / frame.N)
         self.expected = frame.pilot_energy / (frame.mean_power * frame.cells)
         for self.stack in (1, 2, 4, 8):
-            self.clear_stacked = stats.beta.isf(_FALSE_BURST / frame.N, 4 * self.stack, (frame.cells - 4) * self.stack)
+            self.clear_stacked = special.betainccinv(
+                4 * self.stack, (frame.cells - 4) * self.stack, _FALSE_BURST / frame.N
+            )
             if self.clear_stacked < 0.6 * self.expected:
                 break
-        self.weak = stats.beta.isf(_FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS)), 1, frame.cells - 1)
+        self.weak = special.betainccinv(1, frame.cells - 1, _FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS)))
 
     def _unambiguous_span(self) -> int:
         """The least offset at which the pilot looks like itself, a few samples apart at most."""

@@ -1,7 +1,7 @@
 """Finding bursts by a known word that is sent before each."""
 
 import numpy as np
-from scipy import fft, stats
+from scipy import fft, special
 
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.pilots import PilotDetector, running_sum
@@ -34,7 +34,7 @@ class WordSearch:
         self.stream, self.detector, self.word, self.gap = stream, detector, word / np.linalg.norm(word), gap
         reach = min(-(-2 * len(word) // detector.frame.M), _MOST_OFFSETS // 2)
         self.cycles = np.arange(-reach, reach + 1) / (2 * len(word))
-        self.clear = stats.beta.isf(_FALSE_WORD / len(self.cycles), 1, len(word) - 1)
+        self.clear = special.betainccinv(1, len(word) - 1, _FALSE_WORD / len(self.cycles))
         self.level = 0.0
 
     def _share(self, samples: np.ndarray, cycles: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Counting bit errors against the frames that were sent, when some were lost or sent again."""
 
 import numpy as np
-from scipy import stats
+from scipy import special
 
 _FALSE_MATCH = 1e-6  # The chance that random bits match any of the sent frames.
 _MOST_WRONG = 0.25  # No frame with more wrong bits is a match, however long it is.
@@ -19,7 +19,8 @@ class Score:
 
     def __init__(self, sent: np.ndarray) -> None:
         self.sent, self.packed = sent, np.packbits(sent.astype(np.uint8), 1)
-        self.most = min(stats.binom.ppf(_FALSE_MATCH / len(sent), sent.shape[1], 0.5) - 1, _MOST_WRONG * sent.shape[1])
+        chances = special.bdtr(np.arange(sent.shape[1]), sent.shape[1], 0.5)  # Of so few errors in random bits.
+        self.most = min((chances < _FALSE_MATCH / len(sent)).sum() - 1, _MOST_WRONG * sent.shape[1])
         self.errors = self.bits = self.strangers = self.next = self._skipped = 0
         self._first: int | None = None
 

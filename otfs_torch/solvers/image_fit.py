@@ -58,7 +58,8 @@ class ImageFit(PathFit):
         precision = inner(probe, fit.whitening.solve(probe)) / energy(probe) * energy(fit.spectrum)
         weighted = fit.whitening.solve(error := fit.samples - response)
         (left, to_left), (right, to_right) = _roots(basis.delay, error), _roots(basis.doppler, error)
-        step = basis.correlate(fit.spectrum, scaled(weighted, frame.cells**2 / precision))
+        pair = fit.spectrum, scaled(weighted, frame.cells**2 / precision)
+        step = basis.correlate(*(part.to(torch.complex64) for part in pair)).to(error)  # It is a small correction.
         step = (to_left.mH @ step @ to_right.conj()).flatten(1)
         rest = ((cost := inner(error, weighted)) / precision - energy(step)).clamp(min=0).detach().sqrt()
         image = torch.cat([(left @ basis.image(channel) @ right.T).flatten(1) + step, rest[:, None]], 1)

@@ -106,13 +106,16 @@ class Schedule(nn.Module):
         """The values [steps, B] for each step of the state's layer."""
         steps = range(state.layer * self.steps, (state.layer + 1) * self.steps)
         values = [self.rule(i) if callable(self.rule) else self.rule[min(i, len(self.rule) - 1)] for i in steps]
-        base = state.noise_var.new_tensor(values)[:, None].expand(-1, state.noise_var.shape[0])
-        if self.offset is None:
-            return base.contiguous()
-        offset = self.offset[min(state.layer, len(self.offset) - 1)].to(base)
-        shift = offset[:, :1]
+        level = state.noise_var
+        base = values[0] if len(set(values)) == 1 else level.new_tensor(values)[:, None]
+        if (learned := self.offset) is None:
+            shape = self.steps, level.shape[0]
+            return base.expand(shape).contiguous() if isinstance(base, Tensor) else level.new_full(shape, base)
+        offset = learned[min(state.layer, learned.shape[0] - 1)].to(level)
         if offset.shape[1] > 1:
-            shift = torch.addmm(shift, offset[:, 1:], _nearness(state, self.level))
+            shift = torch.addmm(offset[:, :1], offset[:, 1:], _nearness(state, self.level))
+        else:
+            shift = offset.expand(-1, level.shape[0])
         if self.domain == "real":
             return base + shift
         value = base * shift.exp()

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self, TypeVar
 
-import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array, EffectiveChannel, Paths
 from otfs_torch.tensors import Bundle, Named, phasor
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of, spectrum_of, to_frequency
+from otfs_torch.waveform.zak import pilot_spectrum, samples_of, spectrum_of, to_frequency
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,7 +190,9 @@ class State(Bundle):
     @property
     def data_samples(self) -> Tensor:
         """`linear_samples` less the pilot's response [B, Q]: the data's response and noise."""
-        return self.linear_samples - self.channel.send(torch.zeros_like(self.symbols))
+        return self.linear_samples - self.channel.propagate(
+            pilot_spectrum(self.frame, self.samples).expand(len(self), -1)
+        )
 
     @property
     def residual(self) -> Tensor:

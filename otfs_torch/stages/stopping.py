@@ -10,8 +10,10 @@ from otfs_torch.solvers.image_fit import suits_image
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.tensors import energy
 
+_SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
 _NOISE_RESTS = 1.15  # The most by which the noise level may still have fallen.
 
 
@@ -41,7 +43,7 @@ class NoiseStop:
     Attributes:
         channel: on the change of the frame's response, in units of the noise variance of one sample.
         symbols: on the mean squared change of a symbol.
-        lean_channel: past 256 cells, so much change of the response is let pass once the noise level rests too.
+        lean_channel: past 256 cells, so much change for each path is let pass once all that it was fitted to rests.
     """
 
     channel: float = 0.3
@@ -58,8 +60,13 @@ class NoiseStop:
         change = channel_error(frame, before.channel.paths, after.channel.paths)
         channel_rests = change * frame.cells <= self.channel * after.noise_var
         if self.lean_channel is not None and suits_image(frame):
-            noise_rests = before.disturbance < _NOISE_RESTS * after.disturbance
-            channel_rests |= noise_rests & (change * frame.cells <= self.lean_channel * after.noise_var)
+            then, now = before.recall(Sites), after.recall(Sites)
+            moved = energy(now.site_mean - then.site_mean) / max(frame.num_symbols, 1)
+            inputs_rest = moved <= _SITES_REST * after.disturbance + now.site_var.mean(1)
+            inputs_rest &= before.disturbance < _NOISE_RESTS * after.disturbance
+            channel_rests |= inputs_rest & (
+                change * frame.cells <= self.lean_channel * after.paths.count * after.noise_var
+            )
         symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
         paths_stay = (before.paths.count == after.paths.count) & ~after.recall(Probation).on_trial
         return channel_rests & symbols_rest & paths_stay

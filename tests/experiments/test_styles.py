@@ -5,11 +5,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from otfs_torch.plots.curves import _styles
+from otfs_torch.plots.lines import styles_of
 
 
 @pytest.mark.parametrize(("receivers", "settings"), [(13, 1), (2, 20), (6, 6)])
 def test_every_curve_has_a_style_of_its_own(receivers, settings):
     names = product(range(receivers), range(settings))
-    styles, _ = _styles([SimpleNamespace(receiver=f"r{one}", setting=f"s{other}") for one, other in names])
+    styles, _ = styles_of([SimpleNamespace(receiver=f"r{one}", setting=f"s{other}") for one, other in names])
     assert len({tuple(style.values()) for style in styles}) == receivers * settings

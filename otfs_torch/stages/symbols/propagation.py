@@ -21,6 +21,7 @@ from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
 
 _SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
+_DOUBT_TO_DAMP = 0.05  # Symbols with a smaller mean variance do not oscillate, so a lean detector damps them less.
 
 
 def _on_fitted_paths(state: State, solver: str) -> str:
@@ -57,6 +58,8 @@ def propagate(
         # A posterior wider than its observation would give a negative variance: keep the old site there.
         usable = doubt < 0.98 * spread
         ratio = doubt / torch.where(usable, spread - doubt, 1)
+        if isinstance(model, WarmModel):
+            damping = damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1)
         weight = usable * (1 - damping)[:, None]
         mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
         variance = variance + weight * (ratio * spread - variance)
