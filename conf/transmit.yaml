@@ -1,6 +1,7 @@
 defaults:
   - _self_
   - frame: paper  # sdr for a radio; vehicular
+  - scene: none  # street, or a YAML file: write what a receiver in that scene records
 
 out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat, .wav, .cf32, .cs16 ...
 bits: null  # A file of zeros and ones; null draws them.
@@ -9,6 +10,6 @@ seed: 0
 preamble: null  # A file of known samples, one a bin, that are sent before each burst,
 preamble_gap: 0  # and the samples between them and it.
 sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.
-oversampling: null  # Samples a bin; null is 4 for a frame with a pulse, and otherwise 1.
+oversampling: null  # Samples a bin; null is 2 in a scene, 4 for a frame with a pulse, and otherwise 1.
 datatype: null  # Of a SigMF or raw file: cf32_le (assumed), ci16_le ...
 overwrite: false  # Also replace files that `transmit` did not write, or that have changed since.

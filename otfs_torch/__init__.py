@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
+    from otfs_torch.commands.sense import sense
     from otfs_torch.config import load_frame, load_hardware, load_scenario
     from otfs_torch.errors import InputError
     from otfs_torch.receivers import Estimate, Status, load_receiver
@@ -25,13 +26,14 @@ __all__ = [
     "load_hardware",
     "load_receiver",
     "load_scenario",
+    "sense",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `otfs-torch --help` does not wait for torch.
     if name in __all__:
-        for package in ("errors", "waveform", "channel", "receivers", "config"):
+        for package in ("errors", "waveform", "channel", "receivers", "config", "commands.sense"):
             module = import_module(f"{__name__}.{package}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -22,11 +22,12 @@ from otfs_torch.files import guarding_inputs
 _COMMANDS = {
     "simulate": ("run receivers on simulated frames; -m sweeps", None),
     "receive": ("decode a SigMF, WAV, raw, text, NumPy or MATLAB file", "FILE"),
-    "transmit": ("write a waveform and its bits", "FILE"),
+    "sense": ("find, place and track weak moving targets in a recorded burst", "FILE"),
+    "transmit": ("write a waveform and its bits, or what a receiver in a scene records", "FILE"),
     "dataset": ("write simulated frames with their labels, as .npz, .mat or .h5", "FILE"),
     "train": ("train an unrolled receiver", None),
     "adapt": ("learn a radio's amplifier and filters from its recording", "FILE"),
-    "plot": ("draw a folder of `simulate`, or a result of `receive`", "PATH"),
+    "plot": ("draw a folder of `simulate`, or a result of `receive` or `sense`", "PATH"),
     "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),
 }

@@ -23,7 +23,7 @@ ORDER = [
         "stages",
         "receivers",
     ),
-    *("frontend", "recordings", "config", "experiments", "plots", "train", "commands", "cli", "__main__"),
+    *("frontend", "recordings", "sensing", "config", "experiments", "plots", "train", "commands", "cli", "__main__"),
 ]
 
 

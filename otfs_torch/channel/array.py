@@ -78,6 +78,12 @@ class Array:
         positions = (self.places(frame)[numbers] * frame.wavelength).tolist() if self.has_geometry else None
         return type(self)(len(numbers), None, positions, self.phases_deg and [self.phases_deg[n] for n in numbers])
 
+    def retuned(self, frame: Frame, factor: float) -> Self:
+        """The array that shows this one's angles at a carrier `factor` times the frame's."""
+        return type(self)(
+            self.elements, None, (self.places(frame) * frame.wavelength * factor).tolist(), self.phases_deg
+        )
+
     def errors(self, like: Tensor) -> Tensor:
         """The factor [A, 1] of each channel's phase error."""
         return phasor(like.real.new_tensor(self.phases_deg or [0.0] * self.elements).deg2rad())[:, None]

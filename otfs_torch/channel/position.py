@@ -5,13 +5,11 @@ import numpy as np
 from otfs_torch.errors import InputError, number, pair
 
 
-def checked_transmitter(value: object) -> np.ndarray | None:
-    """(x, y) of the transmitter in metres, if it is given."""
-    if value is None:
-        return None
-    place = np.array([number("transmitter_m", item) for item in pair("transmitter_m", value)])
-    if not np.isfinite(place @ place):
-        raise InputError(f"transmitter_m={value} is too far away")
+def point(name: str, value: object) -> np.ndarray:
+    """`value` as (x, y)."""
+    place = np.array([number(name, item) for item in pair(name, value)])
+    if abs(place).max() > 1e100:
+        raise InputError(f"{name}={value} is too far away")
     return place
 
 

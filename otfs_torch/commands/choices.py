@@ -9,6 +9,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from otfs_torch.presets import composed
 from otfs_torch.receivers.loading import file_config, is_file, is_weights
 
 STORED = "stored"  # The key for the path of a weights file, whose contents never pass through Hydra.
@@ -28,3 +29,9 @@ def receiver_choice(word: str) -> str:
         return word.lower() if word.isupper() else word
     path = Path(word).expanduser()
     return offered("receiver", path.stem, {STORED: str(path)} if is_weights(path) else file_config(path))
+
+
+def scene_choice(word: str) -> str:
+    """What Hydra calls the scene in a user's YAML file."""
+    path = Path(word).expanduser()
+    return offered("scene", path.stem, composed(path, "scene"))

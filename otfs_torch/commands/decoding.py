@@ -1,19 +1,69 @@
-"""A recording's frames with their estimates, block by block."""
+"""What `receive` and `sense` share: a recording's frames with their estimates, block by block."""
 
-from collections.abc import Iterator
-from typing import Literal
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Literal, Self
 
 import torch
+from tqdm import tqdm
 
-from otfs_torch.config import Config, build_sounding, tensor_type
-from otfs_torch.errors import InputError, flag, whole
+from otfs_torch.channel import Array
+from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
+from otfs_torch.errors import InputError, flag, text, whole
+from otfs_torch.files import check_output
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Receiver, follow
+from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.framing import BLOCK_CELLS
+from otfs_torch.waveform import Frame
 
 _FOLLOWED_CELLS = 1 << 21  # In a block, of which only one frame in a run is decoded at a time.
+
+
+def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
+    """The config's receiver on its device, if it can decode a recording."""
+    device = tensor_type(config).device
+    warn_if_untrained(receiver := receiver_of(config, frame, array).to(device))
+    if receiver.told:
+        raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
+    return receiver
+
+
+def outputs_of(config: Config, suffixes: Sequence[str]) -> list[Path]:
+    """The files that `out` names, each once."""
+    names = config["out"] if isinstance(config["out"], list) else [] if config["out"] is None else [config["out"]]
+    paths = list(dict.fromkeys(check_output(text("out", name)) for name in names))
+    for path in paths:
+        if path.suffix.lower() not in suffixes:
+            raise InputError(f"out={path} must end in {' or '.join(suffixes)}")
+    return paths
+
+
+class Pace:
+    """A progress bar over a recording. As text, it is the time taken against the signal's duration."""
+
+    def __init__(self, stream: Stream, frame: Frame, start: int) -> None:
+        self.stream, self.frame, self.start, self.began, self.ratio = stream, frame, start, time.perf_counter(), 0.0
+        self.bar = tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.bar.close()
+
+    def reached(self, block: Block) -> None:
+        """Note that the frames up to this block's last are done."""
+        self.bar.update(block.start[-1] / self.stream.step - self.bar.n)
+        signal_s = ((block.start[-1] - self.start) / self.stream.step + self.frame.length) / self.frame.sample_rate
+        self.ratio = (time.perf_counter() - self.began) / signal_s
+        self.bar.set_postfix_str(str(self))
+
+    def __str__(self) -> str:
+        return f"{self.ratio:.3g} times as long as the signal"
 
 
 def decoded_blocks(

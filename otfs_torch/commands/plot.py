@@ -1,4 +1,4 @@
-"""`otfs-torch plot`: tables and figures of a run or a sweep, or the targets in a result of `receive`."""
+"""`otfs-torch plot`: tables and figures of a run or a sweep, or the targets in a result of `receive` or `sense`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,8 +12,9 @@ from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import draw
 from otfs_torch.plots.plan import plan_figure
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
+from otfs_torch.plots.sensing import draw_result
 from otfs_torch.plots.targets import targets_figure
-from otfs_torch.recordings.result_file import read_result
+from otfs_torch.recordings.result_file import Record, read_result
 
 
 def report(
@@ -35,9 +36,18 @@ def report(
 
 
 def run(config: Config, path: Path) -> None:
-    """Plot a folder of `simulate` or a JSON file of `receive`."""
+    """Plot a folder of `simulate` or a JSON file of `receive` or `sense`."""
     with printed_in(config["columns"]):
         _plot(config, path)
+
+
+def _draw_frames(result: Record, stem: Path) -> list[Path]:
+    figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
+    figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
+    if "transmitter_m" in result:
+        targets = [path for frame in result["frames"] for path in frame["paths"] if not path["direct"]]
+        figures["_plan"] = plan_figure(result["transmitter_m"], targets)
+    return [save(figure, stem.with_name(stem.name + end)) for end, figure in figures.items() if figure]
 
 
 def _plot(config: Config, path: Path) -> None:
@@ -56,12 +66,8 @@ def _plot(config: Config, path: Path) -> None:
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
         result = read_result(path)
-        with reading(path, "a result of `receive`"):
-            figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
-            figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
-            if "transmitter_m" in result:
-                targets = [p for frame in result["frames"] for p in frame["paths"] if not p["direct"]]
-                figures["_plan"] = plan_figure(result["transmitter_m"], targets)
-        print("wrote", *(save(figure, stem.with_name(stem.name + end)) for end, figure in figures.items() if figure))
+        with reading(path, "a result of `receive` or `sense`"):
+            written = draw_result(result, stem) if "intervals" in result else _draw_frames(result, stem)
+        print("wrote", *written)
     else:
         raise InputError(f"{path}: no such file or folder")

@@ -1,48 +1,27 @@
 """`otfs-torch receive`: decode a file block by block."""
 
 import dataclasses
-import time
 from collections import Counter
 from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 
 import torch
-from tqdm import tqdm
 
 from otfs_torch.commands.causes import Misfits
-from otfs_torch.commands.decoding import decoded_blocks
+from otfs_torch.commands.decoding import Pace, decoded_blocks, decoder_of, outputs_of
 from otfs_torch.commands.slips import SUSPECT_BER, likely_slip
 from otfs_torch.commands.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
-from otfs_torch.config import Config, receiver_of, tensor_type
-from otfs_torch.errors import InputError, text, warn
-from otfs_torch.files import check_output
+from otfs_torch.config import Config
+from otfs_torch.errors import warn
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Status
-from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.recordings import Block, Stream
-from otfs_torch.recordings.result_file import (
-    ANGLE_COLUMNS,
-    POSITION_COLUMNS,
-    Record,
-    range_doppler_map,
-    records,
-    result_writer,
-    snr_db,
-)
+from otfs_torch.recordings.result_file import Record, columns_for, range_doppler_map, records, result_writer, snr_db
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.waveform import Frame
 
 _FEW_MISFITS = 0.25  # Fading, and the edges of a real channel's pulse, spoil some frames whatever the settings.
-
-
-def _outputs(setting: object) -> list[Path]:
-    names = setting if isinstance(setting, list) else [] if setting is None else [setting]
-    paths = list(dict.fromkeys(check_output(text("out", name)) for name in names))
-    for path in paths:
-        if path.suffix.lower() not in (".json", ".csv"):
-            raise InputError(f"out={path} must end in .json or .csv")
-    return paths
 
 
 @dataclasses.dataclass
@@ -122,31 +101,28 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
 
 def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Decode `path`, print a summary and write the files in `out`."""
-    like, (recording, frame, array) = tensor_type(config), source_of(config, path, typed)
-    receiver, transmitter = receiver_of(config, frame, array).to(like.device), transmitter_of(config, array)
-    warn_if_untrained(receiver)
-    if receiver.told:
-        raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
+    recording, frame, array = source_of(config, path, typed)
+    receiver, transmitter = decoder_of(config, frame, array), transmitter_of(config, array)
     stream, sync = stream_of(config, recording, frame), front_end_of(config)
     closing: Record = {"sample_rate": stream.step * frame.sample_rate}
     closing |= {} if transmitter is None else {"transmitter_m": transmitter.tolist()}
-    sent, outputs = sent_bits(config, recording, frame) if frame.num_bits else None, _outputs(config["out"])
+    sent, outputs = (
+        sent_bits(config, recording, frame) if frame.num_bits else None,
+        outputs_of(config, (".json", ".csv")),
+    )
     summary = _Summary(None if sent is None else Score(sent), Misfits(frame))
-    extra = ANGLE_COLUMNS * bool(array and array.has_geometry) + POSITION_COLUMNS * (transmitter is not None)
-    began, pace = time.perf_counter(), ""
+    extra = columns_for(array, transmitter)
     with ExitStack() as stack, torch.inference_mode():
         writers = [stack.enter_context(result_writer(output, receiver.name, closing, extra)) for output in outputs]
-        bar = stack.enter_context(tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None))
+        pace = stack.enter_context(Pace(stream, frame, config["start"]))
         for block, estimate in decoded_blocks(config, stream, receiver, sync):
             if writers:
-                for index, record in enumerate(records(frame, block, estimate, transmitter), summary.statuses.total()):
+                for record in records(frame, block, estimate, transmitter):
                     for write in writers:
-                        write(index, record)
+                        write(record)
                 _offer_map(closing, frame, block, estimate, summary.statuses.total())
             summary.add(block, estimate)
-            bar.update(block.start[-1] / stream.step - bar.n)
-            signal_s = (block.start[-1] - config["start"]) / closing["sample_rate"] + frame.length / frame.sample_rate
-            bar.set_postfix_str(pace := f"{(time.perf_counter() - began) / signal_s:.3g} times as long as the signal")
+            pace.reached(block)
         closing |= {"front_end": sync.found} if sync else {}
     if summary.statuses:
         summary.show(receiver.name, sync or None, stream, config["frames"] is None)

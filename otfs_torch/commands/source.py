@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 
 from otfs_torch.channel import Array
-from otfs_torch.channel.position import checked_transmitter
+from otfs_torch.channel.position import point
 from otfs_torch.commands.antennas import chosen, split, stated_count
 from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn
@@ -71,7 +71,7 @@ def transmitter_of(config: Config, array: Array | None) -> np.ndarray | None:
     """The config's `transmitter_m`."""
     if config["transmitter_m"] is not None and not (array and array.has_geometry):
         raise InputError("positions need azimuths: with transmitter_m, give array.spacing or array.positions_m")
-    return checked_transmitter(config["transmitter_m"])
+    return None if config["transmitter_m"] is None else point("transmitter_m", config["transmitter_m"])
 
 
 def preamble_of(config: Config) -> np.ndarray | None:

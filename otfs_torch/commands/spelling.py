@@ -2,20 +2,20 @@
 
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from otfs_torch.commands.choices import receiver_choice
+from otfs_torch.commands.choices import receiver_choice, scene_choice
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.loading import is_file
 
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array")
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene")
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
-    *("hydra.run.dir", "hydra.sweep.dir"),
+    *("truth", "hydra.run.dir", "hydra.sweep.dir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
@@ -79,6 +79,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield f"{head}={_as_text(key, value, sweeping)}"
         elif key == "receiver" and any(map(is_file, names := _receivers(value, sweeping))):
             yield f"{head}={','.join(map(receiver_choice, names))}"
+        elif key == "scene" and is_file(name := value.strip("'\"")):
+            yield f"{head}={scene_choice(name)}"
         elif key == "objective":
             yield from ("~objective", f"+objective={value}")
         elif key.startswith("objective."):
@@ -88,3 +90,15 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
         else:
             _check_numbers(key, value, sweeping)
             yield word.lower() if key in GROUPS and re.fullmatch(r"[A-Z0-9_,]+", value) else word
+
+
+def words_for(settings: Mapping[str, Any]) -> list[str]:
+    """Python's keyword arguments as Hydra's overrides. A group is chosen by its name or its file."""
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, list | tuple):
+            return list(map(plain, value))
+        return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
+
+    words = (f"{k}={plain(v) if k in GROUPS else override_value(plain(v))}" for k, v in settings.items())
+    return list(for_hydra(list(words)))

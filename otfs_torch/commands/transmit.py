@@ -1,5 +1,6 @@
-"""`otfs-torch transmit`: bits to a waveform file."""
+"""`otfs-torch transmit`: bits to a waveform file, or to what a receiver in a scene records."""
 
+import json
 from collections.abc import Collection
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -9,23 +10,28 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.link import seeded_generator
+from otfs_torch.channel.scene import Scene
 from otfs_torch.commands.source import preamble_of
-from otfs_torch.config import Config, build_frame, build_sounding
+from otfs_torch.config import Config, build_frame, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.files import check_output, claimed, is_input, write_text
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.filters import PULSE_REACH, interpolate
+from otfs_torch.frontend.rendering import render
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.presets import preset
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits
 from otfs_torch.recordings.raw import SampleType
 from otfs_torch.recordings.readers import TYPED
 from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
+from otfs_torch.recordings.sense_file import truth_path
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of
 
 MAX_SAMPLES = 1 << 25
 _PEAK = 0.9
+_TRUTHS = 65  # The times at which the truth of a scene is noted.
 _AUDIO_RATES = (48_000, 96_000, 192_000)
 
 
@@ -75,6 +81,17 @@ def _on_carrier(samples: np.ndarray, rate: float, frame: Frame, audio_rate: int)
     return np.asarray((values * np.exp(2j * np.pi * frame.carrier_frequency / audio_rate * numbers)).real)
 
 
+def _with_scene(config: Config, typed: Collection[str]) -> tuple[Config, Scene | None]:
+    """The scene, if there is one, and the config with its frame and its length where the user gave none."""
+    if not (settings := dict(config["scene"])):
+        return config, None
+    name, count = settings.pop("frame", None), settings.pop("frames", None)
+    if name is not None and "frame" not in typed:
+        own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
+        config = {**config, "frame": with_own_guard(preset("frame", name) | own, typed)}
+    return {**config, "frames": config["frames"] if count is None or "frames" in typed else count}, Scene.of(settings)
+
+
 def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
     """Move the files of `staged` into `folder`: all of them, or none if one would replace someone else's."""
     moves = {new: folder / new.name for new in sorted(staged.iterdir())}
@@ -89,30 +106,35 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
     """Write back-to-back frames with their prefixes, and the bits beside them."""
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
-    path, frame = check_output(path or text("out", config["out"])), build_frame(config["frame"])
+    path, (config, scene) = check_output(path or text("out", config["out"])), _with_scene(config, typed)
+    frame, array = build_frame(config["frame"]), scene.array if scene else None
     shaped, air, datatype = any(axis.shaped for axis in frame.axes), Air(frame), config["datatype"]
     is_wav, sounding = path.suffix.lower() == ".wav", build_sounding(config, frame)
     audio_rate = _audio_rate(frame) if is_wav else None
-    oversampling = (4 if shaped or audio_rate else 1) if config["oversampling"] is None else config["oversampling"]
-    least = 1 + bool(shaped or audio_rate) * (2 if frame.band == "one_sided" else 1)
-    oversampling = whole("oversampling", oversampling, least, 64)
+    least = 1 + bool(shaped or audio_rate or scene) * (2 if frame.band == "one_sided" else 1)
+    usual = 4 if audio_rate or (shaped and not scene) else least
+    oversampling = whole("oversampling", usual if config["oversampling"] is None else config["oversampling"], least, 64)
     each = air.length * (1 + bool(sounding)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
-    bits = _bits(config, frame, typed, int(MAX_SAMPLES // each))
+    bits = _bits(config, frame, typed, int(MAX_SAMPLES // each // (array.elements if array else 1)))
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     samples = air.waveform(_frames(frame, sounding, bits), oversampling, _lead(config))
+    samples = render(scene, frame, samples, oversampling, config["seed"]) if scene else samples[None]
     rate = frame.sample_rate * oversampling if oversampling > 1 else None
     if rate and audio_rate:
-        samples, rate = _on_carrier(samples, rate, frame, audio_rate), audio_rate
+        samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate
     if rate or is_wav or SampleType.named(datatype or TYPED.get(path.suffix.lower(), "cf32_le")).part.kind != "f":
         samples = samples * (_PEAK / abs(samples).max())  # It is for a radio or a loudspeaker.
     with claimed(bits_path(path)), TemporaryDirectory(prefix=".partial-", dir=path.parent) as staged:
-        write_waveform(Path(staged, path.name), frame, samples, rate, datatype)
+        write_waveform(new := Path(staged, path.name), frame, samples if array else samples[0], rate, datatype, array)
         if not is_input(bits_path(path)):
-            write_text(bits_path(Path(staged, path.name)), "".join(as_text(row) + "\n" for row in bits.numpy()))
+            write_text(bits_path(new), "".join(as_text(row) + "\n" for row in bits.numpy()))
+        if scene and rate:
+            write_text(truth_path(new), json.dumps(scene.truth(np.linspace(0, samples.shape[1] / rate, _TRUTHS))))
         written = _put_in_place(Path(staged), path.parent, flag("overwrite", config["overwrite"]))
         write_receipts(written, sample_rate=rate, datatype=datatype)
-    print(
-        f"{len(bits)} frames, {len(samples)} samples at {rate or frame.sample_rate:g} Hz, peak {abs(samples).max():.2f}"
+    size = f"{samples.shape[1]} samples at {rate or frame.sample_rate:g} Hz" + f" from {len(samples)} antennas" * bool(
+        array
     )
+    print(f"{len(bits)} frames, {size}, peak {abs(samples).max():.2f}")
     print("wrote", *written)

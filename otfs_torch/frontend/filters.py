@@ -13,7 +13,7 @@ from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 SHARP_REACH = 128  # Bins to each side. A sinc pulse fills its band, so the filter's edge has to be sharp.
 PULSE_REACH = 16
 LEAST_OVERSAMPLING = 1.02
-_KAISER = 6.0
+_KAISER, _FINE_KAISER = 6.0, 10.0  # The windows of the sinc, for sidelobes 60 and 100 dB down.
 _PHASES = 4096
 _AT_A_TIME = 1 << 19
 
@@ -48,22 +48,26 @@ def filtered(signal: Signal, taps: np.ndarray) -> Signal:
 
 
 @functools.cache
-def _sinc_table(reach: int) -> np.ndarray:
+def _sinc_table(reach: int, kaiser: float) -> np.ndarray:
     """[phases, 2 reach]: a Kaiser-windowed sinc, for each fraction of a sample."""
     offsets = np.arange(1 - reach, reach + 1) - np.arange(_PHASES)[:, None] / _PHASES
-    return np.asarray(np.sinc(offsets) * np.i0(_KAISER * np.sqrt(1 - (offsets / reach) ** 2)) / np.i0(_KAISER))
+    return np.asarray(np.sinc(offsets) * np.i0(kaiser * np.sqrt(1 - (offsets / reach) ** 2)) / np.i0(kaiser))
 
 
-def interpolate(signal: Signal, times: np.ndarray, reach: int) -> np.ndarray:
-    """A band-limited signal at `times`, from `reach` samples to each side."""
-    values = np.empty(len(times), complex)
+def interpolate(signal: Signal, times: np.ndarray, reach: int, fine: bool = False) -> np.ndarray:
+    """A band-limited signal at `times`, from `reach` samples to each side.
+
+    Its error is 60 dB down. With `fine` it is 80 dB down, which takes a reach of at least 16.
+    """
+    reach = max(reach, PULSE_REACH) if fine else reach
+    values, table = np.empty(len(times), complex), _sinc_table(reach, _FINE_KAISER if fine else _KAISER)
     size = max(1, int(_AT_A_TIME / max(reach, (times[-1] - times[0]) / len(times))))
     for low in range(0, len(times), size):
         whole, phase = np.divmod(np.rint(times[low : low + size] * _PHASES).astype(int), _PHASES)
         first = int(whole.min())
         windows = sliding_window_view(signal.read(first + 1 - reach, int(whole.max()) + reach + 1), 2 * reach)
         if phase.any():
-            values[low : low + size] = np.einsum("ij,ij->i", windows[whole - first], _sinc_table(reach)[phase])
+            values[low : low + size] = np.einsum("ij,ij->i", windows[whole - first], table[phase])
         else:
             values[low : low + size] = windows[whole - first, reach - 1]
     return values
@@ -82,9 +86,9 @@ class MatchedFilter:
         self.aliased = axis.shaped and not self.oversampled  # Then there is nothing between its samples.
         self.reach = 8 if edge < 0.36 else SHARP_REACH
 
-    def at(self, times: np.ndarray) -> np.ndarray:
+    def at(self, times: np.ndarray, fine: bool = False) -> np.ndarray:
         """The output at `times`, in samples of the recording."""
-        return interpolate(self.signal, times, self.reach)
+        return interpolate(self.signal, times, self.reach, fine)
 
     def sampled(self) -> Signal:
         """The output at one sample a bin."""

@@ -77,10 +77,15 @@ def lettered(figure: Figure) -> Figure:
     return figure
 
 
+def save_as(figure: Figure, path: Path, dpi: int = 170) -> Path:
+    """Write the figure in the format that `path` ends in."""
+    with atomic(path) as scratch, rc_context({"pdf.fonttype": 42}):
+        lettered(figure).savefig(scratch, dpi=dpi)
+    return path
+
+
 def save(figure: Figure, stem: Path) -> Path:
     """Write a PDF with TrueType fonts and a PNG, and return the path of the PNG."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Under Hydra it would list every glyph.
-    for suffix in (".pdf", ".png"):
-        with atomic(path := stem.with_name(stem.name + suffix)) as scratch, rc_context({"pdf.fonttype": 42}):
-            lettered(figure).savefig(scratch, dpi=170)
-    return path
+    save_as(figure, stem.with_name(stem.name + ".pdf"))
+    return save_as(figure, stem.with_name(stem.name + ".png"))

@@ -184,7 +184,9 @@ class Receiver(nn.Module):
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
         lean = self.frame.cells > DENSE_UP_TO and any(getattr(stage, "lean", False) for stage in self.layer)
-        most = max(1, self.chunk_cells * (_LEAN_CHUNKS if lean else 1) // self.frame.cells)
+        most = max(
+            1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1] if lean else self.chunk_cells // self.frame.cells
+        )
         with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
             parts = map_chunks(decode, len(samples), most, samples.is_cpu and not gradients, inference)
 

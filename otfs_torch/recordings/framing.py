@@ -32,6 +32,7 @@ class Block:
         time_s: of each `start` after the recording's first sample, with the samples that it declares lost.
         retuned: each frame's carrier over the recording's first.
         stepped: whether the gain steps within each frame, which the model cannot explain.
+        exact_start: `start` before it was rounded.
     """
 
     samples: Tensor
@@ -42,6 +43,7 @@ class Block:
     time_s: list[float] | None = None
     retuned: list[float] | None = None
     stepped: list[bool] | None = None
+    exact_start: list[float] | None = None
 
     def __getitem__(self, rows: slice) -> "Block":
         return Block(**{name: None if value is None else value[rows] for name, value in vars(self).items()})  # type: ignore[arg-type]
@@ -66,13 +68,12 @@ def frames_of(
     else:
         each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
         blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
-    cuts = [Cut(0), *stream.recording.cuts]
+    cuts, rate = [Cut(0), *stream.recording.cuts], stream.step * frame.sample_rate
+    rate *= 1 if stream.continuous else stream.stride / frame.length  # A prefix took time, even if it was not stored.
     for block in blocks:
         # A frame's middle tells its side of a cut, wherever its start was rounded to.
         places = np.searchsorted([cut.sample for cut in cuts[1:]], np.add(block.start, frame.cells * stream.step / 2))
-        times = [
-            (at + cuts[i].lost) / (stream.step * frame.sample_rate) for at, i in zip(block.start, places, strict=True)
-        ]
+        times = [(at + cuts[i].lost) / rate for at, i in zip(block.start, places, strict=True)]
         yield replace(block, time_s=times, retuned=[cuts[i].retuned for i in places])
 
 
@@ -93,7 +94,8 @@ def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: in
         level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
         samples = torch.from_numpy(stream.air.receive(rows) if stream.air else rows)
         samples = remove_prefix(frame, samples) if samples.shape[1] > frame.cells else samples
-        yield Block(samples, [round(at * stream.step) for at in starts_at.tolist()], level)
+        exact = [at * stream.step for at in starts_at.tolist()]
+        yield Block(samples, list(map(round, exact)), level, exact_start=exact)
 
 
 def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
@@ -104,7 +106,8 @@ def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, s
         first = round(start - cut.lost + max(math.ceil((cut.sample + cut.lost - start) / period), 0) * period)
         if (count := min(int((following.sample - first) / period + 1e-9), left)) > 0:
             for block in _back_to_back(stream.part(first, following.sample, frame), frame, 0, count, size):
-                yield replace(block, start=[first + at for at in block.start])
+                exact = [first + at for at in block.exact_start or ()]
+                yield replace(block, start=list(map(round, exact)), exact_start=exact)
             left -= count
 
 
@@ -131,6 +134,7 @@ def _found(
             (carriers * frame.doppler_resolution).tolist(),
             (1e6 * clocks).tolist(),
             stepped=stepped.tolist(),
+            exact_start=starts.tolist(),
         )
 
 

@@ -5,13 +5,15 @@ import json
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain, count, repeat
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel import Array
 from otfs_torch.channel.position import locate
 from otfs_torch.errors import InputError
 from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
@@ -29,6 +31,11 @@ ANGLE_COLUMNS, POSITION_COLUMNS = ["azimuth_deg", "azimuth_std_deg"], ["x_m", "y
 _AS_EARLY = 0.25  # Bins.
 _MAP_MARGIN, _MAP_POINTS = 2, 64  # Bins around the window, and points along it.
 Record = dict[str, Any]
+
+
+def columns_for(array: Array | None, transmitter: np.ndarray | None) -> list[str]:
+    """What a CSV gains from an array's geometry, and from the transmitter's place."""
+    return ANGLE_COLUMNS * bool(array and array.has_geometry) + POSITION_COLUMNS * (transmitter is not None)
 
 
 def snr_db(block: Block, estimate: Estimate) -> Tensor:
@@ -84,7 +91,7 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
     snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
-    for row, count in enumerate(paths.count.tolist()):
+    for row, slots in enumerate(paths.count.tolist()):
         status = Status(int(estimate.status[row]))
         record: Record = {
             "start": block.start[row],
@@ -96,10 +103,10 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
             "expected_ber": expected[row] if status.decoded else None,
             "linewidth_hz": float(estimate.linewidth_hz[row]),
             "iterations": int(estimate.iterations[row]),
-            "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(count)],
+            "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(slots)],
             "symbols": symbols[row].tolist() if status.decoded else [],
         }
-        if transmitter is not None and count:
+        if transmitter is not None and slots:
             _add_positions(frame, record["paths"], transmitter)
         removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
         removed |= {"time_s": block.time_s}
@@ -108,48 +115,57 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
 
 
 @contextmanager
+def result_output(path: Path) -> Iterator[TextIO]:
+    """A text file that no other job writes, and that appears when the block ends well."""
+    with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        yield file
+
+
+@contextmanager
+def json_list(file: TextIO, opening: Record, name: str, closing: Record) -> Iterator[Callable[[Record], None]]:
+    """A function that adds a line to the list of this `name`. The object ends with whatever `closing` then holds."""
+    separators = chain([""], repeat(","))
+
+    def add(record: Record) -> None:
+        file.write(f"{next(separators)}\n{json.dumps(record, separators=(',', ':'))}")
+
+    file.write(f'{json.dumps(opening)[:-1]}, "{name}": [')
+    yield add
+    ending = (f",\n{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in closing.items())
+    file.write(f"\n]{''.join(ending)}}}\n")
+
+
+@contextmanager
 def result_writer(
     path: Path, receiver: str, closing: Record, extra: Sequence[str] = ()
-) -> Iterator[Callable[[int, Record], None]]:
-    """A function that takes each frame's number and record. The file appears when the block ends well.
-
-    JSON ends with whatever `closing` holds by then. CSV gets the `extra` columns.
-    """
-    with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        if path.suffix.lower() == ".csv":
-            table, names = (
-                csv.writer(file),
-                ["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s", *extra],
-            )
-
-            def add_rows(number: int, record: Record) -> None:
-                for path in record["paths"]:
-                    pairs = zip(
-                        ("gain_re", "gain_im", *POSITION_COLUMNS),
-                        (*path["gain"], *path.get("position_m", ())),
-                        strict=False,
-                    )
-                    table.writerow(map((record | path | dict(pairs) | {"channel": number}).get, names))
-
-            table.writerow(names)
-            yield add_rows
+) -> Iterator[Callable[[Record], None]]:
+    """A function that takes each frame's record. JSON ends with `closing`, and CSV gets the `extra` columns."""
+    with result_output(path) as file:
+        if path.suffix.lower() == ".json":
+            with json_list(file, {"format": FORMAT, "receiver": receiver}, "frames", closing) as add:
+                yield add
             return
+        table, numbers = csv.writer(file), count()
+        names = ["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s", *extra]
 
-        def add(number: int, record: Record) -> None:
-            file.write(("," if number else "") + "\n" + json.dumps(record))
+        def add_rows(record: Record) -> None:
+            record = record | {"channel": next(numbers)}
+            for path in record["paths"]:
+                parts = ("gain_re", "gain_im", *POSITION_COLUMNS), (*path["gain"], *path.get("position_m", ()))
+                table.writerow(map((record | path | dict(zip(*parts, strict=False))).get, names))
 
-        file.write(f'{{"format": {FORMAT}, "receiver": {json.dumps(receiver)}, "frames": [')
-        yield add
-        ending = (f",\n{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in closing.items())
-        file.write(f"\n]{''.join(ending)}}}\n")
+        table.writerow(names)
+        yield add_rows
 
 
 def read_result(path: Path) -> Record:
-    """The contents of a JSON result, checked."""
-    with reading(path, "a result of `receive`"):
+    """The contents of a JSON result of `receive` or of `sense`, checked."""
+    with reading(path, "a result of `receive` or `sense`"):
         result = json.loads(read_text(path, MAX_LOADED_BYTES))
         if result["format"] != FORMAT:
             raise InputError(f"{path} has format {result['format']}, and this release reads {FORMAT}")
+        if "intervals" in result:
+            return dict(result)
         numbers = [(p["delay_s"], p["doppler_hz"], *p["gain"]) for f in result["frames"] for p in f["paths"]]
         if not result["receiver"] or not all(len(row) == 4 and all(map(math.isfinite, row)) for row in numbers):
             raise ValueError("a path is incomplete")

@@ -27,8 +27,9 @@ class Score:
     def _wrong(self, numbers: np.ndarray, packed: np.ndarray) -> np.ndarray:
         return np.asarray(_ONES[self.packed[numbers % len(self.sent)] ^ packed].sum(1, dtype=int))
 
-    def add(self, bits: np.ndarray, decoded: np.ndarray) -> None:
-        """Score the frames `bits` [B, bits] that were `decoded` [B]."""
+    def add(self, bits: np.ndarray, decoded: np.ndarray) -> np.ndarray:
+        """Score the frames `bits` [B, bits] that were `decoded` [B], and return the sent frame that each is, or -1."""
+        matches = []
         for packed, usable in zip(np.packbits(bits, 1), decoded, strict=True):
             wrong, skipped = int(self._wrong(np.array([self.next]), packed)[0]), 0
             if usable and wrong > self.most:
@@ -41,9 +42,11 @@ class Score:
                 self.errors, self.bits = self.errors + wrong, self.bits + self.sent.shape[1]
             else:
                 self.strangers += bool(usable)
+            matches.append((self.next + skipped) % len(self.sent) if usable and wrong <= self.most else -1)
             if self._first is None:
                 self._first, self.next, skipped = skipped, skipped, 0
             self._skipped, self.next = self._skipped + skipped, self.next + skipped + 1
+        return np.array(matches, int)
 
     def missed(self, to_the_end: bool) -> int:
         """The sent frames that were not found. Before a loop's first frame, and after its last, there are none."""

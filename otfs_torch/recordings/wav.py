@@ -76,6 +76,7 @@ def write_wav(path: Path, samples: np.ndarray, sample_rate: float) -> None:
 
     if abs(sample_rate - round(sample_rate)) > 1e-6 * sample_rate or sample_rate >= 1 << 31:
         raise InputError(f"a WAV file states its rate in whole Hz up to 2 GHz, and this one is {sample_rate:.9g} Hz")
-    values = np.stack([samples.real, samples.imag], 1) if np.iscomplexobj(samples) else samples
+    values = samples.T.reshape(samples.shape[-1], -1)  # Each antenna's channels lie side by side.
+    values = np.ascontiguousarray(values).view(values.real.dtype)
     with atomic(path) as scratch:
         soundfile.write(scratch, values, round(sample_rate), "PCM_16", format="WAV")

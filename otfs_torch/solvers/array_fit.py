@@ -63,11 +63,11 @@ class ArrayFit(PathFit):
         pull = seen[:, slots:] - following.mH @ wanted
         if (turns := getattr(self.whitening, "turns", None)) is not None:
             # The real unknowns are fitted with the gains. Their own information and their prior add up to 1.
-            along = torch.einsum("bvq,bkaq->bkva", vectors.conj(), by_antenna(self.frame, turns))
+            along = (turns.reshape(len(turns), -1, self.frame.cells) @ vectors.mH).unflatten(1, (turns.shape[1], -1)).mT
             taken, new = covariance[:, None] @ along[:, :, :slots], along[:, :, slots:]
             new, flat = new - following.mH[:, None] @ along[:, :, :slots], along[:, :, :slots].flatten(2).conj()
             own = regularised(-(flat @ taken.flatten(2).mT).real, 1.0 + 1e-9)
-            left = (turns.conj() @ error.flatten(1)[..., None] - flat @ change.flatten(1)[..., None]).real
+            left = (turns @ error.flatten(1).conj_physical()[..., None] - flat @ change.flatten(1)[..., None]).real
             size = _solve(own, left)
             cost = cost - (left * size).sum((1, 2))
             change, pull = change - (size[..., None] * taken).sum(1), pull - (size[..., None] * new).sum(1)

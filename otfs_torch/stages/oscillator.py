@@ -39,14 +39,16 @@ class OscillatorPhase(nn.Module):
         modes: of the walk, which reach half as many Doppler bins. A wide Doppler window adds to them.
         evidence: the logarithm of how much likelier a frame has to be with a walk.
         rounds: of fitting paths and phase, and detecting.
+        least_ber: leave out frames that already expect a lower BER. That is for callers who need only the bits.
     """
 
     takes_array = True
 
-    def __init__(self, modes: int = 24, evidence: float = 5.0, rounds: int = 4) -> None:
+    def __init__(self, modes: int = 24, evidence: float = 5.0, rounds: int = 4, least_ber: float = 0.0) -> None:
         super().__init__()
         self.modes, self.evidence = whole("modes", modes, 1, 256), number("evidence", evidence, 0)
         self.rounds = whole("rounds", rounds, len(_SLACK) + 1, MAX_STEPS)
+        self.least_ber = number("least_ber", least_ber, 0, 1)
         self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=4, deaths=3)
         self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
 
@@ -106,7 +108,8 @@ class OscillatorPhase(nn.Module):
         power, apart = abs2(paths.gain), (paths.delay[:, None] - paths.delay[..., None]).abs()
         shadows = (apart < _SAME_DELAY) & (power[:, None] < _WEAK * power[..., None]) & paths.active[:, None]
         lean = slow_lean(state.frame, self._modes(state.frame), response, state.samples - response)
-        return (paths.count > 0) & (shadows.flatten(1).any(1) | (lean > _LEANS))
+        unsure = (-state.llr.abs()).sigmoid().sum(1) >= self.least_ber * state.llr.shape[1]
+        return (paths.count > 0) & unsure & (shadows.flatten(1).any(1) | (lean > _LEANS))
 
     def forward(self, state: State) -> State:
         if not state.paths.count.any() or not len(rows := indices(self._suspect(state))):

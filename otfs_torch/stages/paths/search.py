@@ -1,14 +1,11 @@
 """Maximum-likelihood paths: their joint refinement, and their birth and death."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import torch
-from scipy.optimize import brentq
-from scipy.special import gammaincc
 from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel, Paths
@@ -18,6 +15,7 @@ from otfs_torch.solvers.array_fit import fit_of
 from otfs_torch.solvers.image_fit import ImageFit, suits_image
 from otfs_torch.solvers.path_fit import PathFit, Solution
 from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
+from otfs_torch.solvers.thresholds import peak_threshold
 from otfs_torch.solvers.whitening import DenseWhitening, Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
@@ -33,23 +31,10 @@ _MISS, _SHARE_MISSED = 3.0, 0.25
 MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
-@functools.lru_cache(maxsize=16)
 def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> float:
-    """The fall in whitened cost that noise alone exceeds, anywhere in the window, with this probability.
-
-    The probability is the expected Euler characteristic of the excursion set of a chi-square field, which has two
-    degrees of freedom for each antenna.
-    """
+    """The fall in whitened cost that noise alone exceeds, anywhere in the window, with this probability."""
     width, height = (high - low for low, high in frame.window)
-    roughness = math.pi**2 / 3
-
-    def exceedance(level: float) -> float:
-        edges = (width + height) * math.sqrt(roughness * level / math.pi)
-        inside = width * height * roughness * (level - antennas + 0.5) / math.pi
-        density = math.exp((antennas - 1) * math.log(level) - level - math.lgamma(antennas))
-        return float(gammaincc(antennas, level)) + density * (edges + inside)
-
-    return float(brentq(lambda level: exceedance(level) - false_alarm, antennas + 0.5, 60 + 4 * antennas))
+    return peak_threshold(width, height, false_alarm, antennas)
 
 
 def path_fit(state: State) -> PathFit:

@@ -1,0 +1,2 @@
+# No scene: `transmit` writes the waveform itself.
+{}

@@ -1,0 +1,89 @@
+"""Gathering decoded frames into intervals."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch.receivers import Estimate, Status
+from otfs_torch.recordings import Block
+from otfs_torch.recordings.scoring import Score
+from otfs_torch.tensors import Bundle, abs2
+from otfs_torch.waveform import Frame
+
+_DIRECT = 10 ** (-15 / 10)  # The earliest path with this share of the strongest one's power is the direct one.
+_DOUBTFUL, _USELESS = 0.03, 0.15  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded(Bundle):
+    """What sensing needs of F frames.
+
+    Attributes:
+        samples, symbols: as the receiver saw them [F, ..., MN], and what it believes was sent [F, D].
+        usable: whether that belief is worth anything.
+        start, time_s: where each begins in the recording, in samples and in seconds.
+        carrier_hz, clock: the offsets of its paths' mean Doppler, and of the recording's clock as a share.
+        centre, direct: its paths' mean delay, and the direct path's, in bins.
+    """
+
+    samples: Tensor
+    symbols: Tensor
+    usable: Tensor
+    start: Tensor
+    time_s: Tensor
+    retuned: Tensor
+    carrier_hz: Tensor
+    clock: Tensor
+    centre: Tensor
+    direct: Tensor
+    residual_var: Tensor
+
+    @classmethod
+    def of(cls, frame: Frame, block: Block, estimate: Estimate, known: Score | None = None) -> Self:
+        """Soft symbols stand for the data, or the `known` bits in each frame that matches some."""
+        estimate, zeros = estimate.to(torch.float64), [0.0] * len(block.start)
+        paths, symbols, decoded = estimate.channel, estimate.symbols, estimate.status < Status.NOT_FINITE
+        usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _USELESS, _DOUBTFUL))
+        if known is not None:
+            numbers = known.add(estimate.bits.numpy(), decoded.numpy())
+            matched = torch.from_numpy(numbers >= 0)
+            sent = frame.constellation.map(torch.from_numpy(known.sent[numbers]))
+            symbols, usable = torch.where(matched[:, None], sent, symbols), usable | matched
+        power = abs2(paths.gain)
+        share, strong = power / power.sum(1, keepdim=True), power >= _DIRECT * power.amax(1, keepdim=True)
+        columns = (block.exact_start, block.time_s, block.retuned, block.carrier_offset_hz, block.clock_offset_ppm)
+        start, time_s, retuned, carrier, clock = (power.new_tensor(column or zeros) for column in columns)
+        return cls(
+            samples=block.samples,
+            symbols=symbols,
+            usable=usable & (paths.count > 0) & ~torch.tensor(block.stepped or zeros).bool(),
+            start=start,
+            time_s=time_s,
+            retuned=retuned,
+            carrier_hz=carrier + (share * paths.doppler).sum(1) * frame.doppler_resolution,
+            clock=clock / 1e6,
+            centre=(share * paths.delay).sum(1),
+            direct=torch.where(strong, paths.delay, torch.inf).amin(1),
+            residual_var=estimate.residual_var,
+        )
+
+
+def in_intervals(parts: Iterable[Decoded], period_s: float, integrate: int) -> Iterator[Decoded]:
+    """The frames that begin within `integrate` periods of an interval's first, and are on the same carrier."""
+    held: list[Decoded] = []
+    for part in parts:
+        frames = Decoded.concat([*held, part])
+        while True:
+            elapsed = frames.time_s - frames.time_s[0]
+            outside = (elapsed > (integrate - 0.5) * period_s) | (frames.retuned != frames.retuned[0])
+            outside[1:] |= elapsed.diff() < period_s / 2  # The file's own clock went back.
+            if not outside.any():
+                break
+            count = int(outside.int().argmax())
+            yield frames[:count]
+            frames = frames[count:]
+        held = [frames]
+    yield from held

@@ -1,0 +1,52 @@
+"""Deciding where a map holds a target."""
+
+import math
+
+import torch
+from scipy.special import gammaincinv
+from torch import Tensor, nn
+
+from otfs_torch.errors import number
+from otfs_torch.sensing.maps import PER_CELL, RangeDopplerMap
+from otfs_torch.solvers.thresholds import peak_threshold
+
+_WINDOWS = (32, 128, 1 << 30)  # Resolution cells along Doppler, over which a raised floor is looked for.
+_SCATTER = 1.44  # The deviation of the median of n exponential variables, times sqrt(n), over that median.
+_DEVIATIONS = 3.0  # By which a local floor has to stand out before it counts.
+
+
+def noise_floor(picture: RangeDopplerMap) -> float:
+    """The noise's power at one antenna, from the median of the map."""
+    cells = picture.power[:, picture.visible] if picture.visible.any() else picture.power
+    return float(cells.median()) / float(gammaincinv(picture.antennas, 0.5))
+
+
+class CfarDetector(nn.Module):
+    """A constant false-alarm rate: the threshold follows the map's median, and rises wherever a local median does.
+
+    Args:
+        false_alarm: the mean number of false detections in an interval.
+    """
+
+    def __init__(self, false_alarm: float = 0.01) -> None:
+        super().__init__()
+        self.false_alarm = number("false_alarm", false_alarm, 1e-12, 1)
+
+    def _raised(self, picture: RangeDopplerMap, floor: float) -> Tensor:
+        """The factor [D, V] by which what is left of the clutter lifts the floor."""
+        power = picture.power[:, ::PER_CELL] / (floor * float(gammaincinv(picture.antennas, 0.5)))
+        places, factor = torch.arange(len(picture.doppler), device=power.device), torch.ones_like(picture.power)
+        for cells in {min(cells, power.shape[1]) for cells in _WINDOWS}:
+            stride, scatter = max(cells // 4, 1), _SCATTER / math.sqrt(cells * picture.antennas)
+            local = power.unfold(1, cells, stride).median(2).values
+            local = torch.where(local > 1 + _DEVIATIONS * scatter, local * (1 + scatter), 1)
+            nearest = ((places / PER_CELL - cells / 2) / stride).round().long().clamp(0, local.shape[1] - 1)
+            factor = torch.maximum(factor, local[:, nearest])
+        return factor
+
+    def forward(self, picture: RangeDopplerMap) -> Tensor:
+        """A score [D, V] that is positive where there is a target, and highest at the surest one."""
+        width = float(picture.delay[-1] - picture.delay[0])
+        height = float((picture.doppler[1] - picture.doppler[0]) * picture.visible.sum())
+        floor, level = noise_floor(picture), peak_threshold(width, height, self.false_alarm, picture.antennas)
+        return picture.power * (picture.power > level * floor * self._raised(picture, floor))

@@ -1,0 +1,132 @@
+"""The frames that are integrated together, as one run of samples on the transmitter's clock."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch.errors import InputError
+from otfs_torch.sensing.reference import Reference, check_size
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.zak import kept_times, samples_of
+
+FEWEST_FRAMES = 4  # With fewer, nothing that moves can be told from what stands still.
+_RANK = 1e-10  # Of the largest eigenvalue. A signal with empty subcarriers leaves some filters without any.
+
+
+@dataclass(frozen=True, eq=False)
+class Interval:
+    """T samples, one a delay bin, at A antennas. Time between the frames has no weight.
+
+    Attributes:
+        samples: [A, T].
+        weight: [T], from 0 for a sample that is not to be used to 1.
+        reference: what was sent. `delayed` gives it at any delay.
+        starts, length: the first sample [F] of each frame that is used, and the samples in a frame.
+        runs: [F]. Frames of one run followed each other without a break, so they share timing, gain and phase.
+        slopes: the derivative [A, T] of the samples by time, if the runs' timing is to be refined.
+        start_s: the time of the first sample.
+        direct, direct_std: the delay of the direct path in bins, from which ranges count.
+        retuned: the carrier, over the frame's.
+    """
+
+    frame: Frame
+    samples: Tensor
+    weight: Tensor
+    reference: Reference
+    starts: Tensor
+    length: int
+    runs: Tensor
+    slopes: Tensor | None = None
+    start_s: float = 0.0
+    direct: float = 0.0
+    direct_std: float = 0.0
+    retuned: float = 1.0
+
+    @classmethod
+    def of_frames(cls, frame: Frame, samples: Tensor, symbols: Tensor, numbers: Tensor | None = None) -> Self:
+        """From `samples` [F, MN] or [F, A, MN] without prefixes, and their data `symbols` [F, D].
+
+        The frames were sent back to back, or are those of these rising `numbers` [F].
+        """
+        if samples.shape[-1] != frame.cells or len(samples) != len(symbols) or len(samples) < FEWEST_FRAMES:
+            raise InputError(
+                f"an interval takes at least {FEWEST_FRAMES} frames of {frame.cells} samples with their symbols, "
+                f"not {list(samples.shape)} and {list(symbols.shape)}"
+            )
+        samples = samples.to(torch.complex128).reshape(len(samples), -1, frame.cells)
+        numbers = torch.arange(len(samples)) if numbers is None else numbers - numbers[0]
+        starts, size = numbers.to(samples.device) * frame.length, (int(numbers[-1]) + 1) * frame.length
+        check_size(samples.shape[1], size)
+        reference = Reference.of_frames(frame, samples_of(frame, frame.place(symbols.to(samples))), starts, size)
+        places, stream = starts[:, None] + kept_times(frame, samples), samples.new_zeros(samples.shape[1], size)
+        stream[:, places] = samples.transpose(0, 1)
+        weight = stream.real.new_zeros(size).index_fill_(0, places.flatten(), 1)
+        runs = (starts.diff(prepend=starts[:1]) > frame.length).cumsum(0)
+        return cls(frame, stream, weight, reference, starts, frame.length, runs)
+
+    @property
+    def size(self) -> int:
+        return self.samples.shape[1]
+
+    @property
+    def duration_s(self) -> float:
+        return self.size / self.frame.sample_rate
+
+    @property
+    def speed_per_cell(self) -> float:
+        """The range rate in m/s whose echo turns once in the interval: the resolution."""
+        return self.frame.wavelength / self.retuned / self.duration_s
+
+    @cached_property
+    def times(self) -> Tensor:
+        """Of each sample [T], from -1/2 to 1/2."""
+        return (torch.arange(self.size, dtype=self.weight.dtype, device=self.weight.device) + 0.5) / self.size - 0.5
+
+    @cached_property
+    def frame_numbers(self) -> Tensor:
+        """The frame [T] that each sample belongs to, or follows."""
+        return torch.bucketize(torch.arange(self.size, device=self.starts.device), self.starts, right=True) - 1
+
+    @cached_property
+    def run_numbers(self) -> Tensor:
+        """The run [T] that each sample belongs to, or follows."""
+        return self.runs[self.frame_numbers]
+
+    def by_run(self, values: Tensor) -> Tensor:
+        """The sums of `values` [T] over each run, at each of its samples [T]."""
+        return values.new_zeros(int(self.runs[-1]) + 1).index_add_(0, self.run_numbers, values)[self.run_numbers]
+
+    def by_frame(self, values: Tensor) -> Tensor:
+        """`values` [..., T] as [..., F, length]."""
+        return values[..., self.starts[:, None] + torch.arange(self.length, device=self.starts.device)]
+
+    def delayed(self, delay: Tensor) -> Tensor:
+        """What was sent [L, T], as it arrives after each `delay` [L] in bins."""
+        return self.reference.coordinates(delay)[0] @ self.reference.bank
+
+    def _bank_products(self, rows: Tensor) -> Tensor:
+        """Of `rows` [V, T] with the bank, and with the bank times t: [V, 2K]."""
+        weighted = rows.conj() * self.weight
+        return torch.cat([(self.reference.bank @ part.T).mH for part in (weighted, weighted * self.times)], 1)
+
+    @cached_property
+    def _static_inverse(self) -> Tensor:
+        bank = self.reference.bank
+        plain, linear = self._bank_products(bank).chunk(2, 1)
+        square = (bank * (self.weight * self.times.square())) @ bank.mH
+        products = torch.cat([torch.cat([plain, linear], 1), torch.cat([linear, square], 1)])
+        return torch.linalg.pinv(products, rtol=_RANK, hermitian=True)
+
+    def static_part(self, rows: Tensor) -> Tensor:
+        """The weighted least-squares fit to `rows` [V, T] of all delays of the reference, with gains a + b t."""
+        gains = torch.cat((self._bank_products(rows) @ self._static_inverse).chunk(2, 1))
+        constant, linear = (gains @ self.reference.bank).chunk(2)
+        return constant + linear * self.times
+
+    def moving_products(self, rows: Tensor) -> Tensor:
+        """The weighted inner products [V, V] of `rows` [V, T] without their static parts."""
+        static = self._bank_products(rows)
+        return ((rows * self.weight) @ rows.mH - static @ self._static_inverse @ static.mH).mT

@@ -1,0 +1,42 @@
+"""Making the parts of an interval alike: the runs in gain and timing, and frames and antennas in noise."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from otfs_torch.sensing.interval import Interval
+from otfs_torch.tensors import abs2, phasor
+
+_NOISIER, _SPOILT = 1.2, 4.0  # Of the median frame's residual: such a frame counts less, and such a one not at all.
+
+
+def _along(interval: Interval, direction: Tensor, residual: Tensor) -> Tensor:
+    """The real factor [T], the same throughout each run, by which `direction` [A, T] best explains `residual`."""
+    pull, power = (residual * direction.conj()).real.sum(0), abs2(direction).sum(0)
+    return interval.by_run(pull * interval.weight) / interval.by_run(power * interval.weight).clamp(min=1e-300)
+
+
+def aligned(interval: Interval, samples: Tensor, model: Tensor, residual: Tensor, phase: Tensor) -> Tensor:
+    """`samples` with each run shifted and scaled towards the `model`, which they miss by `residual` at this `phase`."""
+    if interval.slopes is not None:
+        samples = samples - _along(interval, interval.slopes * phasor(-phase), residual) * interval.slopes
+    return samples / (1 + _along(interval, model, residual)).clamp(0.25, 4)
+
+
+def reweighted(interval: Interval, residual: Tensor) -> Interval:
+    """With less weight on frames whose `residual` [A, T] stands out, as that of wrong bits or interference does."""
+    weights = interval.by_frame(interval.weight).sum(1)
+    power = interval.by_frame(abs2(residual).sum(0) * interval.weight).sum(1) / weights.clamp(min=1e-300)
+    ratio = power / power[weights > 0].median().clamp(min=1e-300)
+    limit = _NOISIER + 4 * (interval.length * len(residual)) ** -0.5
+    factor = torch.where(ratio < limit, 1, (ratio < _SPOILT) / ratio)
+    return (
+        interval if (factor == 1).all() else replace(interval, weight=interval.weight * factor[interval.frame_numbers])
+    )
+
+
+def noise_levels(interval: Interval, residual: Tensor) -> Tensor:
+    """The deviation [A, 1] of each antenna's `residual`. That of a dead antenna is taken as the loudest one's."""
+    levels = (abs2(residual) @ interval.weight / (interval.weight > 0).sum()).sqrt()
+    return torch.where(levels > 0, levels, levels.max().clamp(min=1e-150))[:, None]

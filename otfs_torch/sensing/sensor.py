@@ -1,0 +1,187 @@
+"""From an interval to its targets: phase, clutter, map, detection and refinement, in turns."""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import Array
+from otfs_torch.errors import InputError, whole
+from otfs_torch.precision import mixed_precision
+from otfs_torch.sensing.clutter import ClutterFilter
+from otfs_torch.sensing.detection import CfarDetector, noise_floor
+from otfs_torch.sensing.interval import Interval
+from otfs_torch.sensing.levelling import aligned, noise_levels, reweighted
+from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
+from otfs_torch.sensing.phase import PhaseTracker
+from otfs_torch.sensing.targets import Targets
+from otfs_torch.tensors import abs2, phasor
+
+_FIRST_TURNS, _MOST_TURNS = 2, 16
+_SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain.
+_APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
+_WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
+_STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """What one interval shows.
+
+    Attributes:
+        interval: with the weights that were used.
+        targets: strongest first, with gains in the samples' own scale.
+        picture: the map with the targets in it, under a Hann window and over the noise, for looking at.
+        linewidth_hz: of the oscillator's phase noise.
+        slowest_mps: the least range rate at which a target is visible.
+        residual_var: the power that is left in a sample.
+    """
+
+    interval: Interval
+    targets: Targets
+    picture: RangeDopplerMap
+    linewidth_hz: float
+    slowest_mps: float
+    residual_var: float
+
+
+class _Explanation:
+    """samples = exp(j phase) (clutter + the targets' echo + residual), improved one part at a time."""
+
+    def __init__(self, sensor: "Sensor", interval: Interval) -> None:
+        self.sensor, self.interval, self.samples = sensor, interval, interval.samples
+        self.phase, self.scale = sensor.phase.start(interval), torch.ones_like(interval.samples.real[:, :1])
+        self.set_targets(Targets.at(interval.weight.new_zeros(0, 3), len(interval.samples)))
+
+    def set_targets(self, targets: Targets) -> None:
+        self.targets = targets
+        self.shapes = targets.shapes(self.interval)
+        self.echo = targets.gains.T @ self.shapes[0]
+        self._filter()
+
+    def _filter(self) -> None:
+        self.turned = self.samples * phasor(-self.phase.total)
+        self.residual = _checked(
+            "clutter filter", self.sensor.clutter(self.interval, self.turned - self.echo), self.samples
+        )
+
+    def turn(self, afresh: bool = False) -> float:
+        """One step on the targets, and one on the phase. It returns the energy that the first explained."""
+        explained = 0.0
+        if len(self.targets):
+            targets, explained = self.targets.refined(self.interval, self.shapes, self.residual)
+            self.set_targets(targets)
+        model = self.turned - self.residual
+        if self.interval.runs[-1]:
+            self.samples = aligned(self.interval, self.samples, model, self.residual, self.phase.total)
+        self.phase = self.sensor.phase(self.interval, model, self.residual, self.phase, afresh)
+        self._filter()
+        return explained
+
+    def settle(self) -> None:
+        for number in range(_MOST_TURNS):
+            if self.turn(afresh=number == 0) < _SETTLED:
+                return
+
+    def level(self) -> None:
+        """Weigh the frames by their noise, and scale each antenna so that its own is 1."""
+        interval = reweighted(self.interval, self.residual)
+        levels = noise_levels(interval, self.residual)
+        self.interval = interval if interval.slopes is None else replace(interval, slopes=interval.slopes / levels)
+        self.samples, self.scale = self.samples / levels, self.scale * levels
+        self._filter()
+
+
+def _checked(part: str, result: object, like: Tensor) -> Tensor:
+    """What a part returned, which may be a user's own."""
+    if not isinstance(result, Tensor) or result.shape != like.shape or result.is_complex() != like.is_complex():
+        kind = f"{'complex' if like.is_complex() else 'real'} tensor {list(like.shape)}"
+        raise InputError(f"the {part} must return a {kind}, not {list(getattr(result, 'shape', ())) or result!r}")
+    if result.isnan().any():
+        raise InputError(f"the {part} returned NaN")
+    return result.to(like.dtype)
+
+
+class Sensor(nn.Module):
+    """Find the strongest target, add it to the model, fit everything again, and repeat.
+
+    A strong target then leaves neither sidelobes nor a mirror image in the phase. Any part can be a module of your own.
+
+    Args:
+        array: the antennas, for their known phase errors.
+        clutter: maps an interval and samples [A, T] to what moves in them.
+        detector: maps a `RangeDopplerMap` to a score [D, V], which is positive where there is a target.
+        max_targets: the most in one interval.
+    """
+
+    def __init__(
+        self,
+        array: Array | None = None,
+        clutter: nn.Module | None = None,
+        detector: nn.Module | None = None,
+        correlator: Correlator | None = None,
+        phase: PhaseTracker | None = None,
+        max_targets: int = 16,
+    ) -> None:
+        super().__init__()
+        self.array, self.max_targets = array, whole("max_targets", max_targets, 1, 64)
+        self.clutter = ClutterFilter() if clutter is None else clutter
+        self.detector = CfarDetector() if detector is None else detector
+        self.correlator, self.phase = correlator or Correlator(), phase or PhaseTracker()
+
+    def _next_target(self, picture: RangeDopplerMap, known: Targets, least: float) -> Targets | None:
+        score = _checked("detector", self.detector(picture), picture.power)
+        score = torch.where(picture.visible & (picture.power > least), score, 0)
+        for delay, doppler, _ in known.motion:
+            score[((picture.delay - delay).abs() < _APART)[:, None] & ((picture.doppler - doppler).abs() < _APART)] = 0
+        row, column = divmod(int(score.argmax()), score.shape[1])
+        if not score[row, column] > 0:
+            return None
+        return Targets.at(
+            picture.delay.new_tensor([[picture.delay[row], picture.doppler[column], 0]]), picture.antennas
+        )
+
+    @torch.no_grad()
+    def forward(self, interval: Interval) -> Scan:
+        if self.array:
+            undo = self.array.errors(interval.samples).conj()
+            slopes = None if interval.slopes is None else interval.slopes * undo
+            interval = replace(interval, samples=interval.samples * undo, slopes=slopes)
+        with mixed_precision(self, interval.samples):
+            return self._scan(_Explanation(self, interval))
+
+    def _scan(self, fit: _Explanation) -> Scan:
+        for _ in range(_FIRST_TURNS):
+            fit.turn(afresh=True)
+            fit.level()
+        for _ in range(1 + 2 * bool(fit.interval.runs[-1])):
+            fit.turn()
+        interval, antennas = fit.interval, len(fit.samples)
+        map_of, least = self.correlator(interval), _WEAKEST * float(abs2(fit.samples).sum(0) @ interval.weight)
+        picture = map_of(fit.residual)
+        while len(fit.targets) < self.max_targets and (new := self._next_target(picture, fit.targets, least)):
+            fit.set_targets(Targets.concat([fit.targets, new]))
+            fit.settle()
+            picture = map_of(fit.residual)
+
+        # The phase takes up a share of each echo, which is then missing from the evidence.
+        floor = max(noise_floor(picture), 1e-30)
+        spread = math.sqrt(floor) / (1 - fit.phase.absorbed)
+        if not (needed := fit.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
+            fit.set_targets(fit.targets[needed])
+            fit.settle()
+        targets, unit = fit.targets, float(fit.scale.square().mean().sqrt())
+        targets = Targets(
+            targets.motion, targets.gains * fit.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
+        )
+        hann = math.sqrt(8 / 3 / (floor * antennas)) * (math.pi * interval.times).cos().square()
+        slowest = picture.doppler.abs()[picture.visible]
+        return Scan(
+            interval,
+            targets[targets.snr.argsort(descending=True)],
+            map_of((fit.residual + fit.echo) * hann),
+            fit.phase.linewidth_hz,
+            float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
+            float((noise_levels(interval, fit.residual) * fit.scale).square().mean()),
+        )

@@ -1,0 +1,76 @@
+"""Moving targets off the grid: their echoes, and Gauss-Newton steps on all of them at once."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch.sensing.interval import Interval
+from otfs_torch.tensors import Bundle, abs2, phasor
+
+# Precisions of weak priors on delay, Doppler and chirp. The last allows about a radian at the interval's ends.
+_PRIORS = (0.25, 0.25, 0.03)
+_LONGEST_STEPS = (0.3, 0.3, 2.0)  # The quadratic model of a lobe holds about this far.
+_RIDGE = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Targets(Bundle):
+    """L targets, each with the echo g s(t - delay) exp(j (2 pi doppler t + chirp t^2)) for t from -1/2 to 1/2.
+
+    Attributes:
+        motion: delay in bins, Doppler in turns an interval, and the chirp of an acceleration [L, 3].
+        gains: g [L, A], in units of the noise's deviation.
+        motion_std, gain_std: their deviations [L, 3] and [L].
+    """
+
+    motion: Tensor
+    gains: Tensor
+    motion_std: Tensor
+    gain_std: Tensor
+
+    @classmethod
+    def at(cls, motion: Tensor, antennas: int) -> Self:
+        """Targets that have no gain yet."""
+        gains = motion.new_zeros(len(motion), antennas, dtype=motion.dtype.to_complex())
+        return cls(motion, gains, torch.ones_like(motion), torch.ones_like(motion[:, 0]))
+
+    @property
+    def snr(self) -> Tensor:
+        """Each target's integrated power over the noise [L], summed over the antennas."""
+        return abs2(self.gains).sum(1) / self.gain_std.square()
+
+    def shapes(self, interval: Interval) -> Tensor:
+        """Each target's echo at unit gain, and its derivative by the delay: [2, L, T]."""
+        (delay, doppler, chirp), times, frame = self.motion.T, interval.times, interval.frame
+        shapes = interval.reference.coordinates(delay) @ interval.reference.bank
+        # The range changes with the Doppler, by a small part of a bin.
+        migration = -frame.sample_rate / (frame.carrier_frequency * interval.retuned) * doppler
+        shapes[0] += shapes[1] * (migration[:, None] * times)
+        return shapes.mul_(phasor((2 * math.pi * doppler[:, None] + chirp[:, None] * times) * times))
+
+    def refined(self, interval: Interval, shapes: Tensor, residual: Tensor) -> tuple["Targets", float]:
+        """After one step, for a `residual` [A, T] that is free of clutter. Also the energy that the step explains."""
+        count, times, echoes = len(self), interval.times, shapes[0]
+        rows = torch.cat([echoes, shapes[1], echoes * (2j * math.pi * times), echoes * (1j * times.square())])
+        products, matched = interval.moving_products(rows), (rows @ (residual * interval.weight).mH).conj()
+        own = products[:count, :count]
+        inverse = torch.linalg.inv(own + _RIDGE * torch.diag(own.diagonal().real + 1))
+        change, coupling = inverse @ matched[:count], inverse @ products[:count, count:]
+
+        # With the gains eliminated, only the real coordinates are left.
+        gains, prior = (self.gains + change).repeat(3, 1), times.new_tensor(_PRIORS).repeat_interleave(count)
+        curvature = products[count:, count:] - products[count:, :count] @ coupling
+        covariance = torch.linalg.inv((curvature * (gains.conj() @ gains.T)).real + torch.diag(prior))
+        pull = (gains.conj() * (matched[count:] - products[count:, :count] @ change)).real.sum(1)
+        pull[2 * count :] -= _PRIORS[2] * self.motion[:, 2]
+        step = (covariance @ pull).view(3, count).T
+        step = step / (step.abs() / times.new_tensor(_LONGEST_STEPS)).amax(1, keepdim=True).clamp(min=1)
+        step[:, 0] = (self.motion[:, 0] + step[:, 0]).clamp(*interval.frame.delay_window) - self.motion[:, 0]
+
+        explained = float((matched[:count].conj() * change).real.sum() + pull @ step.T.flatten())
+        gains = self.gains + change - coupling @ (gains * step.T.reshape(-1, 1))
+        deviations = (covariance.diagonal().clamp(min=0) / 2).sqrt().view(3, count).T
+        return Targets(self.motion + step, gains, deviations, inverse.diagonal().real.abs().sqrt()), explained
