@@ -1,4 +1,7 @@
-"""False alarms, detections and errors of `sense` on simulated streets: python sensing_trials.py [ANTENNAS [INTERVALS]]."""
+"""False alarms, detections and errors of `sense` on simulated streets.
+
+python examples/sensing_trials.py [ANTENNAS [INTERVALS]]
+"""
 
 import contextlib
 import io
@@ -15,6 +18,8 @@ from otfs_torch.sensing import SceneScore
 
 FRAME, INTEGRATE = ot.load_frame("radar"), 32
 GAIN_DB = 10 * np.log10(INTEGRATE * FRAME.length)
+SPREAD = ["frame=spread", "frame.M=32", "frame.band=centred", "frame.prefix=8", "frame.delay_pulse=rrc"]
+SPREAD += ["frame.carrier_frequency=5.8e9", "frame.delay_window=[-0.5,4.5]"]
 
 
 def trial(folder, antennas, intervals, snr_db, target_db, linewidth_hz, words=(), **settings):
@@ -22,9 +27,14 @@ def trial(folder, antennas, intervals, snr_db, target_db, linewidth_hz, words=()
     level = target_db and target_db - snr_db - GAIN_DB - 10 * np.log10(antennas)
     scene = [f"scene.targets.{n}.level_db={level}" for n in range(3)] if target_db else ["scene.targets=[]"]
     scene += ["scene.array=null" if antennas == 1 else f"scene.array.elements={antennas}", f"scene.snr_db={snr_db}"]
-    scene += [f"scene.oscillator.linewidth_hz={linewidth_hz}", f"frames={intervals * INTEGRATE}", f"seed={linewidth_hz + 7}"]
+    scene += [
+        f"scene.oscillator.linewidth_hz={linewidth_hz}",
+        f"frames={intervals * INTEGRATE}",
+        f"seed={linewidth_hz + 7}",
+    ]
+    path = Path(folder, "a.sigmf-meta")
     with contextlib.redirect_stdout(io.StringIO()):
-        assert main(["transmit", str(path := Path(folder, "a.sigmf-meta")), "scene=street", *scene, *words]) == 0
+        assert main(["transmit", str(path), "scene=street", *scene, *words]) == 0
     result = ot.sense(path, sync=True, integrate=INTEGRATE, maps=False, track=False, **settings)
     score = SceneScore(FRAME, json.loads(path.with_suffix(".truth.json").read_text()))
     for interval in result["intervals"]:
@@ -46,7 +56,7 @@ if __name__ == "__main__":
             print(f"{linewidth} Hz: {score.false} false alarms, and {0.5 * score.intervals:g} are stated", flush=True)
         report("15 dB", *trial(folder, antennas, intervals, 24, 15, 20))
         report("30 dB", *trial(folder, antennas, intervals // 2, 24, 30, 20))
-        report("the spread frame", *trial(folder, antennas, intervals // 2, 24, 20, 20, ["frame.layout=spread"]))
+        report("the spread frame", *trial(folder, antennas, intervals // 2, 24, 20, 20, SPREAD))
         noisy = 7.5 - 10 * np.log10(antennas)  # About 1% of the bits are then wrong.
         report("wrong bits", *trial(folder, antennas, intervals // 2, noisy, 20, 20))
         report("known bits", *trial(folder, antennas, intervals // 2, noisy, 20, 20, bits=Path(folder, "a.bits.txt")))

@@ -80,7 +80,7 @@ class Loss:
         if self.bits or self.channel:
             if batch.truth is None:
                 raise InputError(
-                    "these frames have no labels: use a file from `otfs-torch dataset`, "
+                    "these frames have no truth: use a file from `otfs-torch dataset`, "
                     "or set loss.bits=0 loss.channel=0 loss.residual=1"
                 )
             total = total + self.bits * bit_loss(frame, estimate, batch.truth)

@@ -23,19 +23,18 @@ from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.recordings.sense_file import sense_writer, truth_path
 from otfs_torch.sensing import CfarDetector, Correlator, Interval, Sensor
-from otfs_torch.sensing.bursts import Decoded, in_intervals
+from otfs_torch.sensing.bursts import Decoded, content_with_bits, in_intervals
 from otfs_torch.sensing.interval import FEWEST_FRAMES
 from otfs_torch.sensing.reference import check_size
 from otfs_torch.sensing.report import interval_record, stored_map
 from otfs_torch.sensing.resampling import Resampler, stored_interval
 from otfs_torch.sensing.scoring import SceneScore
 from otfs_torch.sensing.tracks import Tracker, can_track
-from otfs_torch.stages import OscillatorPhase
 from otfs_torch.threads import using_threads
 from otfs_torch.waveform import Frame
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
-_GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
+_UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
 _SHOWN = 12  # Detections that are printed.
 
 
@@ -45,9 +44,7 @@ class _Job:
     def __init__(self, config: Config, path: Path, typed: Collection[str], **parts: nn.Module | None) -> None:
         self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
-        for stage in self.receiver.modules():
-            if isinstance(stage, OscillatorPhase):  # It takes most of the time, and sensing finds the phase itself.
-                stage.least_ber = stage.least_ber or _GOOD_ENOUGH
+        content_with_bits(self.receiver)
         self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
         self.integrate, self.maps = whole("integrate", config["integrate"], FEWEST_FRAMES), flag("maps", config["maps"])
         length = Air(self.frame).length if self.stream.continuous else self.frame.length
@@ -68,11 +65,12 @@ class _Job:
         )
         self.closing: Record = {"tracks": self.tracker.tracks if self.tracker else []}
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
-        self.frames = self.used = self.restless = self.full = 0
+        self.frames = self.used = self.misfits = self.restless = self.full = 0
         self.sensing_s, self.pace = 0.0, ""
 
     def _decoded(self, pace: Pace) -> Iterator[Decoded]:
         for block, estimate in decoded_blocks(self.config, self.stream, self.receiver, self.sync):
+            self.misfits += int((~estimate.fits & (estimate.expected_ber > _UNSURE)).sum())
             yield Decoded.of(self.frame, block, estimate, self.known)
             pace.reached(block)
 
@@ -105,6 +103,8 @@ class _Job:
     def intervals(self) -> Iterator[Record]:
         """The result's intervals, and then the warnings."""
         yield from self.tracker(self._scans()) if self.tracker else self._scans()
+        if self.misfits > self.frames / 4:
+            warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
         if self.restless:
             warn(
                 f"the clutter did not cancel in {self.restless} intervals, so their detections are not to be trusted: "

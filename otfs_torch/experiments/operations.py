@@ -41,6 +41,9 @@ class _Counter(TorchDispatchMode):
     total = 0.0
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
+        with self:  # In inference mode, such operations as matmul arrive whole.
+            if (result := function.decompose(*args, **kwargs or {})) is not NotImplemented:
+                return result
         result = function(*args, **kwargs or {})
         self.total += _cost(function, args, kwargs or {}, result)
         return result

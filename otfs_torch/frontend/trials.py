@@ -72,9 +72,9 @@ class Trials:
             )
             if others and not (estimate.fits[best] and noise[best] < _AS_BEFORE * self.noise):
                 rivals, left = self._decode(receiver, others)
-                if (left := np.where(rivals.fits.numpy() | (left < _DECODED), left, np.inf)).min() < _BETTER * noise[
-                    best
-                ]:
+                # Some wrong carriers turn the symbols into others, and then leave little noise without fitting.
+                left = np.where(rivals.fits.numpy() | (left < _DECODED * (not estimate.fits[best])), left, np.inf)
+                if left.min() < _BETTER * noise[best]:
                     estimate, noise, best = rivals, left, int(left.argmin())
                     start, offset = others[best]
         if not (estimate.fits[best] or noise[best] < _DECODED):

@@ -15,3 +15,8 @@ def bit_errors(sent: Tensor, decided: Tensor) -> Tensor:
 def channel_nmse(frame: Frame, truth: Paths, estimate: Paths) -> Tensor:
     """sum |h_hat - h|^2 / sum |h|^2 over all frames, on the paper's channel vector."""
     return channel_error(frame, truth, estimate.to(truth.gain)).sum() / channel_energy(frame, truth).sum()
+
+
+def expected_ber(llr: Tensor) -> Tensor:
+    """The share of wrong bits [...] that the LLRs [..., bits] expect: the mean of sigmoid(-|llr|)."""
+    return (-llr.abs()).sigmoid().sum(-1) / max(llr.shape[-1], 1)

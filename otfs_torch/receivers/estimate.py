@@ -6,6 +6,7 @@ from enum import IntEnum
 from torch import Tensor
 
 from otfs_torch.channel import Paths
+from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.tensors import Bundle, Named
 
 
@@ -90,4 +91,4 @@ class Estimate(Bundle):
     @property
     def expected_ber(self) -> Tensor:
         """The share of wrong bits [...] that the LLRs expect: the mean of sigmoid(-|llr|)."""
-        return (-self.llr.abs()).sigmoid().sum(-1) / max(self.llr.shape[-1], 1)
+        return expected_ber(self.llr)

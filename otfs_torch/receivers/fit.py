@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import warn
+from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
 from otfs_torch.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
@@ -67,7 +68,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
     if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
-        fits &= (-state.llr.abs()).sigmoid().mean(1) < _FEW_ERRORS
+        fits &= expected_ber(state.llr) < _FEW_ERRORS
     if told or not frame.pilot_energy:
         return fits
 

@@ -15,6 +15,7 @@ __all__ = [
     "Interval",
     "PhaseTracker",
     "RangeDopplerMap",
-    "Scan", "SceneScore",
+    "Scan",
+    "SceneScore",
     "Sensor",
 ]

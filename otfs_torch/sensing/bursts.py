@@ -7,14 +7,43 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from otfs_torch.receivers import Estimate, Status
+from otfs_torch.channel.paths import Paths, centred
+from otfs_torch.metrics.errors import expected_ber
+from otfs_torch.receivers import Estimate, Receiver, Status
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
+from otfs_torch.stages import NoiseStop, OscillatorPhase, State
+from otfs_torch.stages.paths.search import Probation
 from otfs_torch.tensors import Bundle, abs2
 from otfs_torch.waveform import Frame
 
 _DIRECT = 10 ** (-15 / 10)  # The earliest path with this share of the strongest one's power is the direct one.
+_SURE = 10.0  # Past this LLR a symbol is its decision. A linear detector's soft symbols would still hold the noise.
+_GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
+_FEWEST_ROUNDS = 4  # Before these, the direct path may not yet be parted from its neighbours.
 _DOUBTFUL, _USELESS = 0.03, 0.15  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
+
+
+def _shares(frame: Frame, paths: Paths) -> Tensor:
+    """Each path's share [F, L] of the channel's power. Close paths with large gains that cancel count as their sum."""
+    gains = centred(frame, paths).by_antenna().gain
+    by_delay, by_doppler = (torch.sinc(place[:, None] - place[..., None]) for place in (paths.delay, paths.doppler))
+    power = ((gains.mH @ gains).real * by_delay * by_doppler).sum(2)
+    return power / power.sum(1, keepdim=True)
+
+
+def content_with_bits(receiver: Receiver) -> None:
+    """Make `receiver` leave a frame once its bits are sure. Most of its time would go into paths and phase noise."""
+    for stage in receiver.modules():
+        if isinstance(stage, OscillatorPhase):
+            stage.least_ber = stage.least_ber or _GOOD_ENOUGH
+    if isinstance(rule := receiver.stop, NoiseStop):
+
+        def stop(before: State, after: State) -> Tensor:
+            sure = (expected_ber(after.llr) < _GOOD_ENOUGH) & (after.layer >= _FEWEST_ROUNDS)
+            return rule(before, after) | (sure & ~after.recall(Probation).on_trial)
+
+        receiver.stop = stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +75,8 @@ class Decoded(Bundle):
         """Soft symbols stand for the data, or the `known` bits in each frame that matches some."""
         estimate, zeros = estimate.to(torch.float64), [0.0] * len(block.start)
         paths, symbols, decoded = estimate.channel, estimate.symbols, estimate.status < Status.NOT_FINITE
+        sure = estimate.llr.abs().unflatten(1, (-1, frame.constellation.bits_per_symbol)).amin(2) > _SURE
+        symbols = torch.where(sure, frame.constellation.map(estimate.bits), symbols)
         usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _USELESS, _DOUBTFUL))
         if known is not None:
             numbers = known.add(estimate.bits.numpy(), decoded.numpy())
@@ -53,7 +84,7 @@ class Decoded(Bundle):
             sent = frame.constellation.map(torch.from_numpy(known.sent[numbers]))
             symbols, usable = torch.where(matched[:, None], sent, symbols), usable | matched
         power = abs2(paths.gain)
-        share, strong = power / power.sum(1, keepdim=True), power >= _DIRECT * power.amax(1, keepdim=True)
+        share, strong = _shares(frame, paths), power >= _DIRECT * power.amax(1, keepdim=True)
         columns = (block.exact_start, block.time_s, block.retuned, block.carrier_offset_hz, block.clock_offset_ppm)
         start, time_s, retuned, carrier, clock = (power.new_tensor(column or zeros) for column in columns)
         return cls(

@@ -5,6 +5,7 @@ import math
 import torch
 from scipy.special import gammaincinv
 from torch import Tensor, nn
+from torch.nn.functional import max_pool1d
 
 from otfs_torch.errors import number
 from otfs_torch.sensing.maps import PER_CELL, RangeDopplerMap
@@ -39,7 +40,8 @@ class CfarDetector(nn.Module):
         for cells in {min(cells, power.shape[1]) for cells in _WINDOWS}:
             stride, scatter = max(cells // 4, 1), _SCATTER / math.sqrt(cells * picture.antennas)
             local = power.unfold(1, cells, stride).median(2).values
-            local = torch.where(local > 1 + _DEVIATIONS * scatter, local * (1 + scatter), 1)
+            local = torch.where(local > 1 + _DEVIATIONS * scatter, local * (1 + 1.5 * scatter), 1)
+            local = max_pool1d(local, 3, 1, 1)  # At the edge of a raised part, the higher side counts.
             nearest = ((places / PER_CELL - cells / 2) / stride).round().long().clamp(0, local.shape[1] - 1)
             factor = torch.maximum(factor, local[:, nearest])
         return factor

@@ -8,13 +8,21 @@ from torch import Tensor
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.tensors import abs2, phasor
 
+_SHORT_RUNS = 1e-4  # A ridge on the slope in `_along`, for runs too short to show it. The whole interval has 1/12.
+_QUIETEST = 1e-6  # Of the loudest direction. Two copies of one channel leave a direction without any noise.
 _NOISIER, _SPOILT = 1.2, 4.0  # Of the median frame's residual: such a frame counts less, and such a one not at all.
 
 
 def _along(interval: Interval, direction: Tensor, residual: Tensor) -> Tensor:
-    """The real factor [T], the same throughout each run, by which `direction` [A, T] best explains `residual`."""
-    pull, power = (residual * direction.conj()).real.sum(0), abs2(direction).sum(0)
-    return interval.by_run(pull * interval.weight) / interval.by_run(power * interval.weight).clamp(min=1e-300)
+    """The real factor [T], the same throughout each run, by which `direction` [A, T] best explains `residual`.
+
+    The clutter filter has taken a line in time out of the factors, which their slope within the runs gives back.
+    """
+    pull, power = (v * interval.weight for v in ((residual * direction.conj()).real.sum(0), abs2(direction).sum(0)))
+    totals = interval.by_run(power).clamp(min=1e-300)
+    middles = interval.by_run(power * interval.times) / totals
+    slope = middles @ pull / (power @ (interval.times - middles).square() + _SHORT_RUNS * power.sum() + 1e-300)
+    return interval.by_run(pull) / totals + slope * middles
 
 
 def aligned(interval: Interval, samples: Tensor, model: Tensor, residual: Tensor, phase: Tensor) -> Tensor:
@@ -40,3 +48,10 @@ def noise_levels(interval: Interval, residual: Tensor) -> Tensor:
     """The deviation [A, 1] of each antenna's `residual`. That of a dead antenna is taken as the loudest one's."""
     levels = (abs2(residual) @ interval.weight / (interval.weight > 0).sum()).sqrt()
     return torch.where(levels > 0, levels, levels.max().clamp(min=1e-150))[:, None]
+
+
+def spatial_whitening(interval: Interval, residual: Tensor) -> Tensor:
+    """The matrix [A, A] that makes `residual` white over the antennas. Wrong bits, for one, come from one direction."""
+    covariance = (residual * interval.weight) @ residual.mH / (interval.weight > 0).sum()
+    powers, directions = torch.linalg.eigh(covariance)
+    return directions.mH / powers.clamp(min=_QUIETEST * float(powers[-1]) + 1e-300).sqrt()[:, None]

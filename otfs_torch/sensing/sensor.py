@@ -12,13 +12,13 @@ from otfs_torch.precision import mixed_precision
 from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.detection import CfarDetector, noise_floor
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.sensing.levelling import aligned, noise_levels, reweighted
+from otfs_torch.sensing.levelling import aligned, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
 from otfs_torch.tensors import abs2, phasor
 
-_FIRST_TURNS, _MOST_TURNS = 2, 16
+_FIRST_TURNS, _ALIGNING_TURNS, _MOST_TURNS = 2, 3, 16
 _SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain.
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
 _WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
@@ -83,6 +83,10 @@ class _Explanation:
         for number in range(_MOST_TURNS):
             if self.turn(afresh=number == 0) < _SETTLED:
                 return
+
+    def whitened(self, values: Tensor) -> Tensor:
+        """`values` [A, T] in units in which the residual is white over the antennas."""
+        return spatial_whitening(self.interval, self.residual) @ values
 
     def level(self) -> None:
         """Weigh the frames by their noise, and scale each antenna so that its own is 1."""
@@ -154,24 +158,29 @@ class Sensor(nn.Module):
     def _scan(self, fit: _Explanation) -> Scan:
         for _ in range(_FIRST_TURNS):
             fit.turn(afresh=True)
+            for _ in range(_ALIGNING_TURNS * bool(fit.interval.runs[-1])):
+                fit.turn()
             fit.level()
-        for _ in range(1 + 2 * bool(fit.interval.runs[-1])):
-            fit.turn()
+        fit.turn()
         interval, antennas = fit.interval, len(fit.samples)
         map_of, least = self.correlator(interval), _WEAKEST * float(abs2(fit.samples).sum(0) @ interval.weight)
-        picture = map_of(fit.residual)
+        picture = map_of(fit.whitened(fit.residual))
         while len(fit.targets) < self.max_targets and (new := self._next_target(picture, fit.targets, least)):
             fit.set_targets(Targets.concat([fit.targets, new]))
             fit.settle()
-            picture = map_of(fit.residual)
+            picture = map_of(fit.whitened(fit.residual))
 
         # The phase takes up a share of each echo, which is then missing from the evidence.
         floor = max(noise_floor(picture), 1e-30)
-        spread = math.sqrt(floor) / (1 - fit.phase.absorbed)
+        spread = math.sqrt(floor * float(noise_levels(interval, fit.residual).square().mean())) / (
+            1 - fit.phase.absorbed
+        )
         if not (needed := fit.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
             fit.set_targets(fit.targets[needed])
             fit.settle()
-        targets, unit = fit.targets, float(fit.scale.square().mean().sqrt())
+        # One that has moved into the clutter's notch was no target, but it keeps a slow change out of the map.
+        nearest = (picture.doppler - fit.targets.motion[:, 1:2]).abs().argmin(1)
+        targets, unit = fit.targets[picture.visible[nearest]], float(fit.scale.square().mean().sqrt())
         targets = Targets(
             targets.motion, targets.gains * fit.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
         )
@@ -180,7 +189,7 @@ class Sensor(nn.Module):
         return Scan(
             interval,
             targets[targets.snr.argsort(descending=True)],
-            map_of((fit.residual + fit.echo) * hann),
+            map_of(fit.whitened(fit.residual + fit.echo) * hann),
             fit.phase.linewidth_hz,
             float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
             float((noise_levels(interval, fit.residual) * fit.scale).square().mean()),

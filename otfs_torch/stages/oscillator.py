@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.errors import number, whole
+from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.solvers.array_fit import fit_of
 from otfs_torch.solvers.phase_walk import PhaseWalk, slow_lean
 from otfs_torch.stages.noise import noise_floor
@@ -108,7 +109,7 @@ class OscillatorPhase(nn.Module):
         power, apart = abs2(paths.gain), (paths.delay[:, None] - paths.delay[..., None]).abs()
         shadows = (apart < _SAME_DELAY) & (power[:, None] < _WEAK * power[..., None]) & paths.active[:, None]
         lean = slow_lean(state.frame, self._modes(state.frame), response, state.samples - response)
-        unsure = (-state.llr.abs()).sigmoid().sum(1) >= self.least_ber * state.llr.shape[1]
+        unsure = expected_ber(state.llr) >= self.least_ber
         return (paths.count > 0) & unsure & (shadows.flatten(1).any(1) | (lean > _LEANS))
 
     def forward(self, state: State) -> State:

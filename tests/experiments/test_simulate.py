@@ -103,10 +103,14 @@ def test_target_errors_stops_alike_with_shards(shell):
     assert counts("two/summary.csv") == counts("one/results.csv")
 
 
-def test_a_point_without_errors_is_an_upper_limit(shell):
+def test_a_point_without_errors_is_marked_below_every_other(shell):
     shell("simulate", "receiver=ep_csi", "snr_db=[0,60]", "frames=10", "out=run", "figures=[]")
-    drawn = {line.get_marker(): list(line.get_ydata()) for line in FIGURES["ber"](gather(Path("run"))).axes[0].lines}
-    assert drawn["v"] == [float(rows("run/results.csv")[1]["ber_high"])]
+    panel = FIGURES["ber"](gather(Path("run"))).axes[0]
+    panel.figure.draw_without_rendering()
+    drawn = {line.get_marker(): list(line.get_ydata()) for line in panel.lines}
+    heights = {line.get_marker(): line.get_transform().transform(line.get_xydata())[0, 1] for line in panel.lines}
+    assert heights["v"] < heights["o"]
+    assert float(rows("run/results.csv")[1]["ber_high"]) > 0
     assert all(0 not in values for values in drawn.values())
 
 
