@@ -1,6 +1,6 @@
 """The frames that are integrated together, as one run of samples on the transmitter's clock."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -94,6 +94,12 @@ class Interval:
     def run_numbers(self) -> Tensor:
         """The run [T] that each sample belongs to, or follows."""
         return self.runs[self.frame_numbers]
+
+    def times_samples(self, factor: Tensor) -> Self:
+        """With the samples times a `factor` [A, 1] or [T] that is constant within each run."""
+        return replace(
+            self, samples=self.samples * factor, slopes=None if self.slopes is None else self.slopes * factor
+        )
 
     def by_run(self, values: Tensor) -> Tensor:
         """The sums of `values` [T] over each run, at each of its samples [T]."""

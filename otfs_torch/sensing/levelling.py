@@ -25,6 +25,13 @@ def _along(interval: Interval, direction: Tensor, residual: Tensor) -> Tensor:
     return interval.by_run(pull) / totals + slope * middles
 
 
+def equally_loud(interval: Interval) -> Interval:
+    """With each run at the mean power of all. A gain control may have stepped between them."""
+    power = interval.by_run(abs2(interval.samples).sum(0) * interval.weight) / interval.by_run(interval.weight)
+    factor = (power.nanmean() / power).sqrt().nan_to_num(1, 1)
+    return interval.times_samples(factor) if interval.runs[-1] else interval
+
+
 def aligned(interval: Interval, samples: Tensor, model: Tensor, residual: Tensor, phase: Tensor) -> Tensor:
     """`samples` with each run shifted and scaled towards the `model`, which they miss by `residual` at this `phase`."""
     if interval.slopes is not None:

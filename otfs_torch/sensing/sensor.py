@@ -1,7 +1,7 @@
 """From an interval to its targets: phase, clutter, map, detection and refinement, in turns."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,7 @@ from otfs_torch.precision import mixed_precision
 from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.detection import CfarDetector, noise_floor
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.sensing.levelling import aligned, noise_levels, reweighted, spatial_whitening
+from otfs_torch.sensing.levelling import aligned, equally_loud, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
@@ -92,7 +92,7 @@ class _Explanation:
         """Weigh the frames by their noise, and scale each antenna so that its own is 1."""
         interval = reweighted(self.interval, self.residual)
         levels = noise_levels(interval, self.residual)
-        self.interval = interval if interval.slopes is None else replace(interval, slopes=interval.slopes / levels)
+        self.interval = interval.times_samples(1 / levels)
         self.samples, self.scale = self.samples / levels, self.scale * levels
         self._filter()
 
@@ -149,11 +149,9 @@ class Sensor(nn.Module):
     @torch.no_grad()
     def forward(self, interval: Interval) -> Scan:
         if self.array:
-            undo = self.array.errors(interval.samples).conj()
-            slopes = None if interval.slopes is None else interval.slopes * undo
-            interval = replace(interval, samples=interval.samples * undo, slopes=slopes)
+            interval = interval.times_samples(self.array.errors(interval.samples).conj())
         with mixed_precision(self, interval.samples):
-            return self._scan(_Explanation(self, interval))
+            return self._scan(_Explanation(self, equally_loud(interval)))
 
     def _scan(self, fit: _Explanation) -> Scan:
         for _ in range(_FIRST_TURNS):
