@@ -16,7 +16,7 @@ from pathlib import Path
 from otfs_torch import __version__
 from otfs_torch.commands.messages import any_console, explain, one_line_warnings
 from otfs_torch.errors import InputError, Interrupted
-from otfs_torch.files import guarding_inputs
+from otfs_torch.support.files import guarding_inputs
 
 # Name: what it does, and the path that it takes, if any.
 _COMMANDS = {
@@ -69,7 +69,7 @@ def _split_path(name: str, words: list[str]) -> tuple[Path | None, list[str]]:
 def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     from otfs_torch.commands import launch, settings, spelling
     from otfs_torch.config import thread_count
-    from otfs_torch.threads import using_threads
+    from otfs_torch.support.threads import using_threads
 
     name, path = arguments.command, None
     if _COMMANDS[name][1]:
@@ -100,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if argv is None:  # The process is ours.
             gc.set_threshold(_GC_THRESHOLD)
             atexit.register(gc.freeze)
-            import_module("otfs_torch.threads").keep_freed_memory()
+            import_module("otfs_torch.support.threads").keep_freed_memory()
         with any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)
     except KeyboardInterrupt as stop:

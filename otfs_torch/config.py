@@ -11,9 +11,9 @@ from otfs_torch.channel import Array, Hardware, Scenario
 from otfs_torch.channel.array import several
 from otfs_torch.channel.link import seeded
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
-from otfs_torch.presets import overridden, preset
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
+from otfs_torch.support.presets import overridden, preset
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.frame import DEFAULTS
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS

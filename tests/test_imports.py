@@ -4,27 +4,8 @@ import ast
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ORDER = [
-    *(
-        "errors",
-        "nested",
-        "numbers",
-        "tensors",
-        "threads",
-        "precision",
-        "files",
-        "presets",
-        "array_files",
-        "waveform",
-        "channel",
-        "metrics",
-        "kernels",
-        "solvers",
-        "stages",
-        "receivers",
-    ),
-    *("frontend", "recordings", "sensing", "config", "experiments", "plots", "train", "commands", "cli", "__main__"),
-]
+ORDER = ["errors", "support", "waveform", "channel", "metrics", "kernels", "solvers", "stages", "receivers", "frontend"]
+ORDER += ["recordings", "sensing", "config", "experiments", "plots", "train", "commands", "cli", "__main__"]
 
 
 def test_imports_go_one_way():

@@ -10,19 +10,20 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
-from otfs_torch.files import check_output
 from otfs_torch.receivers import Receiver, save_weights
 from otfs_torch.stages import GainRefit, State
-from otfs_torch.tensors import energy, scaled
+from otfs_torch.support.files import check_output
+from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.train.data import Batch, RecordedFrames
 from otfs_torch.train.module import ReceiverModule
 from otfs_torch.train.radio import equip, learn_response, response_of, transmitter_of, with_few_paths
 from otfs_torch.train.run import WEIGHTS, fit
 from otfs_torch.waveform.noise_colour import as_seen
 
-FEWEST_FRAMES = 30
-_MOST_HELD_BACK = 400
+FEWEST_FRAMES = 30  # A tenth of them, three, is the least that shows a scatter.
+_MOST_HELD_BACK = 400  # More frames would only slow the validation.
 _RESPONSE_CELLS = 1 << 16  # Of the frames that a response is fitted to.
+# What is learned is kept if it gains both so much, and so many standard errors.
 _LEAST_GAIN_DB, _STANDARD_ERRORS = 0.05, 3.0
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
-from otfs_torch.files import atomic
 from otfs_torch.receivers.history import added_since
+from otfs_torch.support.files import atomic
 from otfs_torch.waveform import Frame
 
 FORMAT = 1

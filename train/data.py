@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
 from otfs_torch.channel.link import draw_paths, seeded_generator, send_random_bits
 from otfs_torch.errors import InputError, number, pair, whole
-from otfs_torch.tensors import uniform
+from otfs_torch.support.tensors import uniform
 from otfs_torch.waveform import Frame
 
 # `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.

@@ -10,7 +10,7 @@ from otfs_torch.channel import EffectiveChannel, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.errors import InputError, number
 from otfs_torch.receivers import Estimate
-from otfs_torch.tensors import abs2, energy
+from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.train.data import Batch
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen

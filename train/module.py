@@ -16,9 +16,9 @@ from torch.utils.data import DataLoader
 from otfs_torch.channel.link import seeded
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
-from otfs_torch.nested import flattened
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.tensors import moved
+from otfs_torch.support.nested import flattened
+from otfs_torch.support.tensors import moved
 from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import DROPOUT, Batch, Frames

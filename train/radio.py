@@ -16,13 +16,13 @@ from otfs_torch.stages import (
     RadioResponse,
     State,
 )
-from otfs_torch.tensors import energy, gram, phasor
+from otfs_torch.support.tensors import energy, gram, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.pulses import pulse_power
 
-_ROUNDS = 8
+_ROUNDS = 8  # Of fitting the paths and the response in turns.
 _BEND = 0.02  # The deviation that the response's second differences are expected to have.
-_ELEMENTS = 1 << 21
+_ELEMENTS = 1 << 21  # Values in one block of work, which bounds its memory.
 _UNFOLDED = 0.99  # The share of the power at a frequency that is its own, and no alias.
 
 

@@ -16,9 +16,9 @@ from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.utilities import rank_zero_only
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
-from otfs_torch.files import check_output, claimed
 from otfs_torch.receivers import save_weights
-from otfs_torch.threads import own_threads, using_threads
+from otfs_torch.support.files import check_output, claimed
+from otfs_torch.support.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 

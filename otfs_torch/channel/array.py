@@ -11,10 +11,11 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.errors import InputError, number, pair, positive, whole
-from otfs_torch.tensors import abs2, phasor
+from otfs_torch.support.tensors import abs2, phasor
 from otfs_torch.waveform import Frame
 
 MAX_ELEMENTS = 64
+# The azimuth's search: a grid fine enough that three Newton steps end within the rounding error.
 _POINTS_A_LOBE, _MOST_POINTS, _NEWTON_STEPS = 8, 8192, 3
 _FALSE_MARK = 1e-3  # The chance that noise makes a plane wave look like none.
 _CALIBRATED = 0.01  # So much of a path's power may depart from a plane wave through errors of the array itself.

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
-from otfs_torch.tensors import constant
+from otfs_torch.support.tensors import constant
 from otfs_torch.waveform import Frame
 
 _POINTS_A_SYMBOL = 4  # In time. The channel is nearly linear over one OFDM symbol.

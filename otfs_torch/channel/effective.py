@@ -12,7 +12,8 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool1d
 
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
-from otfs_torch.tensors import Bundle, abs2, constant, gram, in_blocks, indices
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, constant, gram, in_blocks, indices
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 from otfs_torch.waveform.zak import (

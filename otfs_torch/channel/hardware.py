@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, choice, number, positive, whole
-from otfs_torch.precision import mixed_precision
-from otfs_torch.tensors import abs2, complex_normal, phasor, uniform
+from otfs_torch.support.precision import mixed_precision
+from otfs_torch.support.tensors import abs2, complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
 
 _SALEH_TURN, _SALEH_KNEE = 4.0033 / 1.1517, 9.1040 / 1.1517  # Saleh's 1981 tube, with its peak at an input of 1.

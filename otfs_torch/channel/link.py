@@ -15,8 +15,9 @@ from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
 from otfs_torch.errors import number, whole
-from otfs_torch.tensors import Bundle, complex_normal, phasor, uniform
-from otfs_torch.threads import using_threads
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import complex_normal, phasor, uniform
+from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import coloured
 from otfs_torch.waveform.zak import by_antenna, samples_of, to_frequency

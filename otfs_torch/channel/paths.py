@@ -8,7 +8,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import Bundle, abs2, pad_to, phasor
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, pad_to, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
 from otfs_torch.waveform.zak import to_time
@@ -28,6 +29,8 @@ class Paths(Bundle):
         azimuth, azimuth_std: in degrees, if the array has a geometry.
         plane_wave: whether the gains are those of one direction. Two targets in one path are not.
     """
+
+    ragged = True
 
     gain: Tensor
     delay: Tensor

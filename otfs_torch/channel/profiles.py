@@ -8,7 +8,7 @@ import torch
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, MAX_PATHS
 from otfs_torch.errors import InputError, choice, number, whole
-from otfs_torch.tensors import complex_normal, phasor, uniform
+from otfs_torch.support.tensors import complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
 
 # Delays and powers (dB). ITU-R M.1225 and 3GPP TS 36.104 give delays in ns; the TDL models of

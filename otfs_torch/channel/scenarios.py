@@ -8,11 +8,11 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.errors import InputError, flag, number, warn, whole
-from otfs_torch.tensors import complex_normal, uniform
+from otfs_torch.support.tensors import complex_normal, uniform
 from otfs_torch.waveform import Frame
 
 MAX_PATHS = 256
-MAX_AZIMUTH_DEG = 60.0
+MAX_AZIMUTH_DEG = 60.0  # The usual sector of a line of antennas.
 _MOST_WHOLE_BINS = 1 << 16
 
 
@@ -82,7 +82,7 @@ class RandomTargets:
         return draws * room + draws.argsort(-1).argsort(-1).to(draws.dtype) * gap
 
 
-def warn_unless_fits(frame: Frame, paths: Paths) -> bool:
+def warn_if_outside(frame: Frame, paths: Paths) -> bool:
     """Warn if paths lie outside the search window or the pilot region, and return whether they do."""
     reaches = frame.pilot_region if frame.layout == "embedded" else (frame.cells, frame.cells)
     axes = ("delay", "Doppler"), (paths.delay, paths.doppler), frame.window, reaches

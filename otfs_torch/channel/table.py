@@ -10,9 +10,9 @@ import torch
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import MAX_PATHS
 from otfs_torch.errors import InputError, flag, text, warn
-from otfs_torch.files import read_text
-from otfs_torch.numbers import decimal_marks, number_in
-from otfs_torch.tensors import energy
+from otfs_torch.support.files import read_text
+from otfs_torch.support.numbers import decimal_marks, number_in
+from otfs_torch.support.tensors import energy
 from otfs_torch.waveform import Frame
 
 COLUMNS = ("gain_re", "gain_im", "delay_s", "doppler_hz")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths, delay_vector, doppler_vector
 from otfs_torch.errors import InputError
-from otfs_torch.tensors import phasor
+from otfs_torch.support.tensors import phasor
 from otfs_torch.waveform import Frame
 
 

@@ -9,7 +9,7 @@ from otfs_torch.config import Config, tensor_type
 from otfs_torch.errors import text
 from otfs_torch.experiments.benchmark import benchmark
 from otfs_torch.experiments.results import table, write_csv
-from otfs_torch.files import check_output
+from otfs_torch.support.files import check_output
 
 _TITLES = {
     "receiver": "receiver",

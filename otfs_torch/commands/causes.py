@@ -15,7 +15,7 @@ from otfs_torch.waveform import Frame
 _ON_THE_EDGE = 0.02  # Bins.
 _STRONG = 0.1  # Of the strongest path's power. Weaker ones reach the edge whatever the fault is.
 _COMMON = 0.3  # The share of the frames that do not fit in which a sign has to show.
-_TRIAL_CELLS = 1 << 12
+_TRIAL_CELLS = 1 << 12  # Of the frames on which other settings are tried, so that a hint costs about a second.
 
 
 @dataclass

@@ -7,14 +7,14 @@ from typing import Any
 
 from tqdm import tqdm
 
-from otfs_torch.array_files import open_arrays
 from otfs_torch.channel import Paths
-from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.channel.scenarios import warn_if_outside
 from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag
-from otfs_torch.files import check_output
 from otfs_torch.recordings.dataset_file import HEADER, write_dataset
-from otfs_torch.tensors import in_precision
+from otfs_torch.support.array_files import open_arrays
+from otfs_torch.support.files import check_output
+from otfs_torch.support.tensors import in_precision
 from otfs_torch.train import SimulatedDataset
 
 
@@ -38,7 +38,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     }
     dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)
     first = next(dataset.blocks())
-    warn_unless_fits(frame, Paths.of(first["gain"], first["delay"], first["doppler"]))
+    warn_if_outside(frame, Paths.of(first["gain"], first["delay"], first["doppler"]))
     drawn = tqdm(dataset.blocks(), total=-(-len(dataset) // dataset.size), unit="block", leave=False, disable=None)
     blocks = ({name: in_precision(values, dtype).detach().numpy() for name, values in block.items()} for block in drawn)
     write_dataset(path, frame, blocks, len(dataset), settings={k: v for k, v in config.items() if k != "frame"})

@@ -11,13 +11,13 @@ from tqdm import tqdm
 from otfs_torch.channel import Array
 from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, whole
-from otfs_torch.files import check_output
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.receivers import Estimate, Receiver, follow
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.framing import BLOCK_CELLS
+from otfs_torch.support.files import check_output
 from otfs_torch.waveform import Frame
 
 _FOLLOWED_CELLS = 1 << 21  # In a block, of which only one frame in a run is decoded at a time.

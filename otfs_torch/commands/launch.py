@@ -18,8 +18,8 @@ from otfs_torch.commands.messages import Failure, explain, one_line_warnings
 from otfs_torch.commands.spelling import key_of, override_value
 from otfs_torch.config import thread_count
 from otfs_torch.errors import InputError
-from otfs_torch.files import guarding_inputs, is_input, write_text
-from otfs_torch.threads import keep_freed_memory, using_threads
+from otfs_torch.support.files import guarding_inputs, is_input, write_text
+from otfs_torch.support.threads import keep_freed_memory, using_threads
 
 _CONFIGS = "otfs_torch.conf"
 

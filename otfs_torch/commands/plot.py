@@ -7,7 +7,6 @@ from pathlib import Path
 from otfs_torch.config import Config
 from otfs_torch.errors import InputError, check_keys, text
 from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
-from otfs_torch.files import reading
 from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import draw
 from otfs_torch.plots.plan import plan_figure
@@ -15,6 +14,7 @@ from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.sensing import draw_result
 from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import Record, read_result
+from otfs_torch.support.files import reading
 
 
 def report(

@@ -16,7 +16,6 @@ from otfs_torch.commands.source import front_end_of, sent_bits, source_of, strea
 from otfs_torch.commands.spelling import words_for
 from otfs_torch.config import Config, thread_count
 from otfs_torch.errors import InputError, flag, positive, text, warn, whole
-from otfs_torch.files import read_text, reading
 from otfs_torch.frontend.air import Air
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
@@ -30,7 +29,8 @@ from otfs_torch.sensing.report import interval_record, stored_map
 from otfs_torch.sensing.resampling import Resampler, stored_interval
 from otfs_torch.sensing.scoring import SceneScore
 from otfs_torch.sensing.tracks import Tracker, can_track
-from otfs_torch.threads import using_threads
+from otfs_torch.support.files import read_text, reading
+from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.

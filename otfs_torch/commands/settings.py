@@ -13,9 +13,9 @@ from omegaconf import OmegaConf
 from otfs_torch.commands.choices import offered
 from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, key_of, override_value
 from otfs_torch.errors import InputError, warn
-from otfs_torch.files import read_text, reading
 from otfs_torch.receivers.loading import is_file
-from otfs_torch.waveform.frame import DEFAULTS, OPTIONAL
+from otfs_torch.support.files import read_text, reading
+from otfs_torch.waveform.frame import ALWAYS_STORED
 
 MAX_SETTINGS_BYTES = 1 << 20
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
@@ -95,7 +95,7 @@ def as_overrides(settings: Mapping[str, Any], prefix: str = "") -> Iterator[str]
 def _is_saved(settings: Mapping[str, Any]) -> bool:
     """Whether this is a whole config, as a run saves it."""
     frame = settings.get("frame")
-    return "threads" in settings and isinstance(frame, Mapping) and frame.keys() >= DEFAULTS.keys() - set(OPTIONAL)
+    return "threads" in settings and isinstance(frame, Mapping) and frame.keys() >= set(ALWAYS_STORED)
 
 
 def _replayed(saved: Mapping[str, Any], given: Collection[str]) -> Iterator[str]:

@@ -17,9 +17,9 @@ from otfs_torch.experiments.monte_carlo import simulate
 from otfs_torch.experiments.progress import FILE_NAME
 from otfs_torch.experiments.results import curves_of, table, write_csv
 from otfs_torch.experiments.tally import COUNTS, MEANS, summarise
-from otfs_torch.files import claimed
 from otfs_torch.plots.curves import draw, figure_names
 from otfs_torch.receivers import receiver_names
+from otfs_torch.support.files import claimed
 
 
 def _objective(setting: object) -> dict[str, float]:

@@ -18,9 +18,9 @@ from otfs_torch.receivers import load_receiver
 from otfs_torch.recordings import Recording, frames_of
 from otfs_torch.waveform import Frame
 
-SUSPECT_BER = 0.15
+SUSPECT_BER = 0.15  # Noise rarely makes so many errors in frames that fit. Wrong labels make 0.25 or more.
 _CELLS = 512  # Enough frames for so many cells are tried.
-_TRIED = 6
+_TRIED = 6  # The likeliest settings that are decoded in full.
 _OTHER = {"band": ("one_sided", "centred"), "fill": ("rows", "columns"), "mapping": ("3gpp", "matlab")}
 
 

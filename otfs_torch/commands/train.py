@@ -15,11 +15,11 @@ from otfs_torch.commands.antennas import chosen, split, stated_count
 from otfs_torch.commands.source import frame_of
 from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
-from otfs_torch.files import write_text
 from otfs_torch.receivers import load_receiver
 from otfs_torch.receivers.registry import foreign_setting, instantiate
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
+from otfs_torch.support.files import write_text
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
 from otfs_torch.train.data import Frames
 from otfs_torch.waveform import Frame

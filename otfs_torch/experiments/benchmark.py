@@ -26,12 +26,12 @@ from otfs_torch.metrics import bit_errors
 from otfs_torch.receivers import follow
 from otfs_torch.receivers.loading import receiver_config, warn_if_untrained
 from otfs_torch.solvers.linear import DENSE_UP_TO
-from otfs_torch.threads import keep_freed_memory, using_threads
+from otfs_torch.support.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate
 
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
-_SOLVE_FRAMES = 200
-_LATENCY_FRAMES = 9
+_SOLVE_FRAMES = 200  # Enough to hide the cost of the call.
+_LATENCY_FRAMES = 9  # Their median leaves the first, slow call out.
 _OWN = ("scenario", "snr_db", "array", "follow")  # What a row of `others` may also set.
 
 

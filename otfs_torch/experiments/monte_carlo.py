@@ -33,11 +33,11 @@ from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.history import as_stored
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
-from otfs_torch.threads import using_threads
+from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
 MAX_BATCH_CELLS = 1 << 23
-_DEFAULT_BATCH_CELLS = 128_000
+_DEFAULT_BATCH_CELLS = 128_000  # A thousand of the paper's frames.
 
 
 def run_receiver(

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from torch.utils.flop_counter import flop_registry
 
-from otfs_torch.threads import using_threads
+from otfs_torch.support.threads import using_threads
 
 # For a system of n unknowns and k right-hand sides, the factors on n^3 and on n^2 k.
 _ALGEBRA = {"cholesky": (1 / 3, 0), "solve_triangular": (0, 1), "solve": (2 / 3, 2), "inv": (2, 0), "eigh": (9, 0)}

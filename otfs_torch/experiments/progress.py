@@ -11,7 +11,7 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.tally import Tally
-from otfs_torch.files import write_text
+from otfs_torch.support.files import write_text
 from otfs_torch.waveform.frame import check_stored
 
 FORMAT = 1

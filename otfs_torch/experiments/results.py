@@ -16,8 +16,8 @@ from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.tally import Tally, paired, summarise, total, without_sensing
-from otfs_torch.files import write_text
-from otfs_torch.nested import flattened
+from otfs_torch.support.files import write_text
+from otfs_torch.support.nested import flattened
 
 Row = dict[str, Any]
 _SHOWN = {

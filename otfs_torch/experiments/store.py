@@ -7,7 +7,7 @@ from pathlib import Path
 from otfs_torch.errors import InputError
 from otfs_torch.experiments.progress import Progress, journal_of
 from otfs_torch.experiments.tally import Tally
-from otfs_torch.files import locked
+from otfs_torch.support.files import locked
 
 
 class Store:

@@ -43,7 +43,7 @@ RATIOS = {
     "misfit_rate": ("misfits", "judged", "rate"),
 }
 MEANS = ("iterations", "unfinished", "seconds")
-_FEWEST_BATCHES = 3
+_FEWEST_BATCHES = 3  # With errors in fewer, their scatter says nothing.
 _NMSE_STEP, _NMSE_STEP_DB = "nmse#", 1.0  # The names and the width of the histogram's bins.
 _NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of runs.
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.

@@ -5,15 +5,15 @@ import math
 import torch
 
 from otfs_torch.channel import PathTable, Scenario, Transmission
-from otfs_torch.channel.scenarios import warn_unless_fits
+from otfs_torch.channel.scenarios import warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.tensors import abs2, energy
+from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame
 
-_FAINT_DB = -15.0
+_FAINT_DB = -15.0  # A mean channel gain under this suggests a table that was not normalised.
 _STRONG = 4.0  # The power of the samples over the noise, at which a frame should be explained.
-_MOST_MISFITS = 0.25
+_MOST_MISFITS = 0.25  # Fading alone spoils a smaller share of the frames.
 
 
 class Watch:
@@ -22,7 +22,7 @@ class Watch:
     def __init__(self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float) -> None:
         self.frame, self.receiver, self.strong, self.misfits, self.outside = frame, receiver, 0, 0, False
         if isinstance(scenario, PathTable):
-            self.outside = warn_unless_fits(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))
+            self.outside = warn_if_outside(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))
             gain_db = 10 * math.log10(float(energy(scenario.gain).median()) + 1e-300)
             if gain_db < _FAINT_DB and gain_db + highest_snr_db < -5:
                 warn(
@@ -31,7 +31,7 @@ class Watch:
                 )
 
     def see(self, truth: Transmission, estimate: Estimate) -> None:
-        self.outside = self.outside or warn_unless_fits(self.frame, truth.paths)
+        self.outside = self.outside or warn_if_outside(self.frame, truth.paths)
         strong = abs2(truth.samples).flatten(1).mean(1) > _STRONG * truth.noise_var
         self.strong += int(strong.sum())
         self.misfits += int((strong & ~estimate.fits).sum())

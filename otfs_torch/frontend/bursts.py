@@ -12,10 +12,10 @@ from scipy import special
 from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
-_ESTIMATION_FRAMES = 16
-_SCAN_ELEMENTS = 1 << 15
+_ESTIMATION_FRAMES = 16  # That give a burst's start and carrier. Over more, the clock's drift would blur them.
+_SCAN_ELEMENTS = 1 << 15  # Values in one block of work, which bounds its memory.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
-_RIVAL_MARGIN = 0.25
+_RIVAL_MARGIN = 0.25  # Of a perfect score. Another start has to win by more before the burst is taken to have ended.
 _FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
 _NARROW = 0.85  # With this share of its energy in a quarter of the band, it is some other signal.
 

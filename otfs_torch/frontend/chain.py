@@ -21,7 +21,7 @@ from otfs_torch.frontend.trials import Trials
 from otfs_torch.waveform import Frame
 
 _ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
-_READ_AHEAD = 1 << 13
+_READ_AHEAD = 1 << 13  # Samples, so that the search's many short reads share one filtering.
 _AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
 
 

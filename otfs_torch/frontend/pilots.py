@@ -11,7 +11,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of
 
 _FALSE_BURST = 1e-9  # For each sample of noise.
-_FALSE_NEIGHBOUR = 1e-4
+_FALSE_NEIGHBOUR = 1e-4  # The chance that noise beside a burst passes for one more of its frames.
 NEAR_DELAYS, NEAR_DOPPLERS = 4, np.arange(-4, 5)  # Where a known frame's pilot may be: from -1, and in half bins.
 
 

@@ -9,8 +9,8 @@ from otfs_torch.frontend.signal import Signal
 
 SHORTEST, LONGEST = 16, 1 << 14
 _FALSE_WORD = 1e-9  # For each sample of noise.
-_SCAN = 1 << 12
-_MOST_OFFSETS = 256
+_SCAN = 1 << 12  # Starts that are searched at a time.
+_MOST_OFFSETS = 256  # Carrier offsets that are tried, which bounds the time for a long word.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _STILL_ON = 0.4  # Of the first frame's power, in each quarter of a later one.
 

@@ -8,7 +8,7 @@ from otfs_torch.frontend.filters import SHARP_REACH, interpolate
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.waveform import Frame
 
-_AT_A_TIME = 1 << 16
+_AT_A_TIME = 1 << 16  # Values in one block of work, which bounds its memory.
 _QUIET_BINS = 200  # Of noise alone, before the burst and after it.
 
 

@@ -8,8 +8,8 @@ from scipy import fft, ndimage
 
 from otfs_torch.frontend.signal import Signal
 
-_MOST_TONES, _MOST_LINES = 8, 400
-_FEWEST_SAMPLES = 1024
+_MOST_TONES, _MOST_LINES = 8, 400  # The tones that are removed, and the spectral lines that are looked at for them.
+_FEWEST_SAMPLES = 1024  # In fewer, a tone cannot be told from the pilot's own lines.
 _STANDS_OUT = 25.0  # Over the median of the spectrum around a line, which noise reaches in one bin of ten million.
 _FAINTEST, _LOUD = 1e-4, 0.05  # Of the capture's power.
 _PARTS, _STEADY = 8, 0.8  # A tone keeps so much of its power when so many parts of a segment are added in phase.

@@ -14,10 +14,11 @@ from otfs_torch.frontend.preamble import WordSearch
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.waveform.zak import pilot_spectrum
 
+# The first window, and the least through which a line and its scatter are fitted.
 _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
 _WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
 _OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
-_SIGNIFICANT = 4.5
+_SIGNIFICANT = 4.5  # Deviations. Noise passes that in about one window of 100,000.
 _EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays within this much before a start.
 
 

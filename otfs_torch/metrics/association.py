@@ -8,7 +8,8 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.tensors import Bundle, pad_to
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import pad_to
 
 GATE = 0.5  # Bins, on each axis.
 

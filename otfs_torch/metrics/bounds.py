@@ -8,7 +8,8 @@ from torch import Tensor
 from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import array_coordinates
 from otfs_torch.channel.paths import centred, responses
-from otfs_torch.tensors import Bundle, gram, phasor
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import gram, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.zak import spectrum_of

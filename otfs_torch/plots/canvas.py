@@ -14,12 +14,12 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from otfs_torch.errors import whole
-from otfs_torch.files import atomic
+from otfs_torch.support.files import atomic
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255")
 _WIDTHS = {1: 3.5, 2: 7.16}  # In inches, as in the IEEE's journals.
-_POINTS = 8
+_POINTS = 8  # The size of a journal's captions.
 _COLUMNS = ContextVar("columns", default=2)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.channel.link import seeded_generator
 from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.stages.response import RadioResponse, band_positions
-from otfs_torch.tensors import abs2
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame, Modulator
 from otfs_torch.waveform.zak import spectrum_of
 

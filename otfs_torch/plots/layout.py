@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.waveform import Frame
 
-_MOST_NUMBERED = 320
+_MOST_NUMBERED = 320  # Past so many cells, and so many points below, their labels would overlap.
 _MOST_LABELLED = 64
 _EMPTY = "0.88"
 

@@ -8,7 +8,7 @@ from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.recordings.result_file import Record
 
 RANGE, RATE = "Bistatic range (m)", "Range rate (m/s)"
-_DEPTH_DB = 35
+_DEPTH_DB = 35  # About the dynamic range of one frame.
 _LINK = {"snr_db": "SNR (dB)", "carrier_offset_hz": "Carrier offset (Hz)", "clock_offset_ppm": "Clock offset (ppm)"}
 _LEAST_SPAN = {"snr_db": 3.0, "carrier_offset_hz": 200.0, "clock_offset_ppm": 4.0}
 

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from PIL import Image
 
-from otfs_torch.files import atomic
 from otfs_torch.plots.canvas import legend_below, panels, save, save_as
 from otfs_torch.plots.plan import colour_of, draw_plan, plan_figure
 from otfs_torch.plots.radar import RANGE, RATE, draw_map
 from otfs_torch.recordings.result_file import Record
+from otfs_torch.support.files import atomic
 
-_LIMITS_DB = (0, 35)
+_LIMITS_DB = (0, 35)  # Over the noise. A higher top would hide targets near the threshold.
 _FEWEST_CELLS = 25  # Of Doppler, to each side of zero.
 _MOST_FRAMES, _FRAME_MS = 200, 400  # Of the animation.
 

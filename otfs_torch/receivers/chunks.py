@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import torch
 
-from otfs_torch.threads import side_by_side
+from otfs_torch.support.threads import side_by_side
 
 Result = TypeVar("Result")
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.metrics.errors import expected_ber
-from otfs_torch.tensors import Bundle, Named
+from otfs_torch.support.bundles import Bundle, Named
 
 
 class Status(IntEnum):

@@ -9,8 +9,8 @@ from otfs_torch.channel.paths import later
 from otfs_torch.errors import InputError, whole
 from otfs_torch.receivers.estimate import Estimate, Status
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.tensors import indices
-from otfs_torch.threads import own_threads, side_by_side
+from otfs_torch.support.tensors import indices
+from otfs_torch.support.threads import own_threads, side_by_side
 
 _DEVIATIONS = 6.0  # By which a frame's residual may differ from that of the frame before.
 

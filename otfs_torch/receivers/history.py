@@ -5,7 +5,7 @@ from copy import deepcopy
 from functools import reduce
 from typing import Any
 
-from otfs_torch.nested import flattened
+from otfs_torch.support.nested import flattened
 
 ADDED: tuple[str, ...] = ("finish.tails", "finish.phase", "finish.waves")
 ADDED += ("layer.refine.lean", "layer.search.lean", "layer.detect.lean_steps", "stop.lean_channel")

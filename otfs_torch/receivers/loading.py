@@ -10,13 +10,13 @@ from torch import nn
 
 from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, check_keys, choice, text, warn
-from otfs_torch.files import existing_file, read_text
-from otfs_torch.nested import placed
-from otfs_torch.precision import is_own
-from otfs_torch.presets import composed, folder_of, overridden, preset, preset_names
 from otfs_torch.receivers.receiver import PARTS, Receiver
 from otfs_torch.receivers.registry import PLACING, built, foreign_setting, importing_from
 from otfs_torch.receivers.weights import load_weights, nearest_weights, read_header, suits
+from otfs_torch.support.files import existing_file, read_text
+from otfs_torch.support.nested import placed
+from otfs_torch.support.precision import is_own
+from otfs_torch.support.presets import composed, folder_of, overridden, preset, preset_names
 from otfs_torch.waveform import Frame
 
 

@@ -12,24 +12,25 @@ from torch import Tensor, nn
 from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.errors import InputError, choice, flag, warn, whole
-from otfs_torch.nested import placed
-from otfs_torch.precision import is_own, mixed_precision
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
-from otfs_torch.receivers.fit import model_fits
+from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.sequence import Stages, reads_pilot, sequence_of
 from otfs_torch.receivers.tracing import Recorder
+from otfs_torch.receivers.verdict import model_fits
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.given import with_likely_gains
-from otfs_torch.tensors import energy, in_precision, indices, pad_to, scaled
+from otfs_torch.support.nested import placed
+from otfs_torch.support.precision import is_own, mixed_precision
+from otfs_torch.support.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen
 from otfs_torch.waveform.zak import by_antenna
 
 MAX_LAYERS = 10_000
-_FIRST_ROUNDS = 4
+_FIRST_ROUNDS = 4  # Of detection on given paths without a pilot, after which the symbols can stand in for one.
 _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
 PARTS = ("start", "layer", "finish")
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
@@ -161,10 +162,10 @@ class Receiver(nn.Module):
             truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
             start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
         """
-        samples = self._checked_samples(samples)
+        samples = checked_samples(samples, self.frame, self.array)
         shape, given = samples.shape[:-1], samples.dtype
         samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else given)
-        level = None if noise_var is None else _checked_noise(noise_var, shape, samples)
+        level = None if noise_var is None else checked_noise(noise_var, shape, samples)
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
             raise InputError(f"{self.name} {needs}: bounds run in `simulate`, or with truth=")
@@ -173,7 +174,7 @@ class Receiver(nn.Module):
         elif self.told == "paths":
             raise InputError(f"{self.name} is told the true paths, and takes none to start from")
         symbols = truth.to(samples).reshape(len(samples), -1) if isinstance(truth, Tensor) else None
-        paths = _checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, self.array)
+        paths = checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, self.array)
 
         def decode(rows: slice) -> Estimate:
             noise, told = (None if part is None else part[rows] for part in (level, symbols))
@@ -195,22 +196,6 @@ class Receiver(nn.Module):
             return in_precision(values, given).reshape(shape + values.shape[1:])
 
         return Estimate.concat(parts).map(restore)
-
-    def _checked_samples(self, samples: Tensor | np.ndarray) -> Tensor:
-        samples = samples if isinstance(samples, Tensor) else _tensor(samples)
-        if samples.dtype not in (torch.complex64, torch.complex128):
-            raise InputError(f"samples must be complex (I + jQ), not {str(samples.dtype).removeprefix('torch.')}")
-        if samples.shape[-1:] != (self.frame.cells,):
-            raise InputError(
-                f"samples must end in {self.frame.cells} values a frame, without prefix, not {list(samples.shape)}"
-            )
-        if self.array is None:
-            return samples.resolve_conj()
-        if samples.shape[-2:-1] != (self.array.elements,):
-            raise InputError(
-                f"samples must end in {self.array.elements} antennas x {self.frame.cells}, not {list(samples.shape)}"
-            )
-        return (samples * self.array.errors(samples).conj()).flatten(-2)
 
     def _decode(
         self, samples: Tensor, level: Tensor | None, paths: Paths | None, symbols: Tensor | None, trace: bool
@@ -331,34 +316,3 @@ def _quick_estimator(frame: Frame) -> nn.Module:
     from otfs_torch.receivers.loading import noise_estimator_for  # It builds receivers itself.
 
     return noise_estimator_for("quick", frame)
-
-
-def _tensor(values: np.ndarray | float) -> Tensor:
-    """A copy in this machine's byte order."""
-    array = np.asarray(values)
-    if array.dtype.kind not in "biufc":
-        raise InputError(f"samples and noise_var must be numbers, not {array.dtype}")
-    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
-
-
-def _checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor, array: Array | None) -> Paths | None:
-    if paths is None:
-        return None
-    if not isinstance(paths, Paths) or paths.gain[..., :1].shape[:-1].numel() not in (1, len(samples)):
-        raise InputError(f"the paths must be a Paths with one row, or a row for each of the {list(shape)} frames")
-    if paths.antennas != (array.elements if array else 1):
-        raise InputError(f"the paths have gains for {paths.antennas} antennas, and the samples are from another number")
-    rows, lead = paths.gain.shape[:-1].numel(), paths.gain.ndim - 1
-    flat = paths.to(samples).map(lambda values: values.reshape(rows, *values.shape[lead:]))
-    return flat.map(lambda values: values.expand(len(samples), *values.shape[1:]))
-
-
-def _checked_noise(noise_var: Tensor | np.ndarray | float, shape: torch.Size, samples: Tensor) -> Tensor:
-    level = noise_var if isinstance(noise_var, Tensor) else _tensor(noise_var)
-    if level.is_complex() or (level < 0).any():
-        raise InputError("noise_var must be real and not negative")
-    level = level.to(samples.device, samples.dtype.to_real())
-    try:
-        return (level.reshape(()) if level.numel() == 1 else level).broadcast_to(shape).reshape(-1)
-    except RuntimeError:
-        raise InputError(f"noise_var {list(level.shape)} does not fit frames of shape {list(shape)}") from None

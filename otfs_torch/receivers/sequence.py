@@ -7,9 +7,9 @@ from typing import Any
 from torch import nn
 
 from otfs_torch.errors import InputError
-from otfs_torch.precision import is_own
 from otfs_torch.stages import State
-from otfs_torch.tensors import in_precision
+from otfs_torch.support.precision import is_own
+from otfs_torch.support.tensors import in_precision
 
 Stages = Mapping[str, nn.Module | None]
 

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from otfs_torch.receivers.estimate import Trace
 from otfs_torch.stages import State
-from otfs_torch.tensors import Named, energy
+from otfs_torch.support.bundles import Named
+from otfs_torch.support.tensors import energy
 
 _ALWAYS = ("objective", "inner_iterations", "penalty")
 

@@ -11,11 +11,11 @@ from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
 from otfs_torch.errors import InputError, warn
-from otfs_torch.files import atomic, existing_file
-from otfs_torch.nested import flattened
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.stages import RadioResponse
+from otfs_torch.support.files import atomic, existing_file
+from otfs_torch.support.nested import flattened
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
 from otfs_torch.waveform.frame import stored_frame

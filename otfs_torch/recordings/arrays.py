@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_torch.array_files import StoredArray, open_arrays
 from otfs_torch.errors import InputError, positive
 from otfs_torch.recordings.dataset_file import read_header
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.support.array_files import StoredArray, open_arrays
 
 _DOMAINS = ("samples", "grid")
 _NOISE = "noise_var"

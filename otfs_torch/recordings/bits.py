@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from otfs_torch.errors import InputError
-from otfs_torch.files import read_text, reading
+from otfs_torch.support.files import read_text, reading
 
 
 def bits_path(recording: Path) -> Path:

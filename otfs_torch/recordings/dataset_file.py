@@ -14,11 +14,11 @@ import numpy as np
 import torch
 
 from otfs_torch import __version__
-from otfs_torch.array_files import HDF5, StoredArray
 from otfs_torch.channel import Paths, Transmission
 from otfs_torch.errors import InputError
-from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, reading
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.support.array_files import HDF5, StoredArray
+from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, reading
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.frame import check_stored
 

@@ -16,7 +16,7 @@ from otfs_torch.recordings.recording import Cut
 from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
-BLOCK_CELLS = 1 << 17
+BLOCK_CELLS = 1 << 17  # Large enough for a receiver's full speed, and 2 MB of samples.
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from otfs_torch.array_files import HDF5
 from otfs_torch.errors import InputError
-from otfs_torch.files import existing_file
 from otfs_torch.recordings.arrays import open_array_file
 from otfs_torch.recordings.raw import open_raw
 from otfs_torch.recordings.receipts import receipt_of
@@ -13,6 +11,8 @@ from otfs_torch.recordings.recording import Recording
 from otfs_torch.recordings.sigmf_files import COLLECTION, open_collection, open_sigmf
 from otfs_torch.recordings.text import open_text
 from otfs_torch.recordings.wav import open_wav
+from otfs_torch.support.array_files import HDF5
+from otfs_torch.support.files import existing_file
 
 SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
 RAW: tuple[str, ...] = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from otfs_torch.files import write_text
+from otfs_torch.support.files import write_text
 
 
 def _receipt_path(path: Path) -> Path:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from otfs_torch.array_files import StoredArray
 from otfs_torch.channel.array import MAX_ELEMENTS
 from otfs_torch.errors import InputError, whole
+from otfs_torch.support.array_files import StoredArray
 
 
 @dataclass(frozen=True)

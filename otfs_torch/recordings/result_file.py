@@ -16,12 +16,12 @@ from torch import Tensor
 from otfs_torch.channel import Array
 from otfs_torch.channel.position import locate
 from otfs_torch.errors import InputError
-from otfs_torch.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
-from otfs_torch.tensors import abs2
+from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform.frame import Frame
 from otfs_torch.waveform.zak import spectrum_of
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from otfs_torch.channel.array import MAX_ELEMENTS
 from otfs_torch.errors import InputError, positive, warn, whole
-from otfs_torch.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
 from otfs_torch.recordings.recording import Cut, Recording, together
+from otfs_torch.support.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.waveform.frame import check_stored
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1

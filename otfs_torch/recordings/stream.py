@@ -141,7 +141,7 @@ def _check_real(recording: Recording, frame: Frame) -> None:
 def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | None) -> str:
     lengths = {"s": (frame.cells, frame.length), "m": (frame.M,), "n": (frame.N,)}
 
-    def fits(layout: str) -> bool:
+    def matches(layout: str) -> bool:
         if len(layout) != len(shape) or recording.domain not in (None, "samples" if "s" in layout else "grid"):
             return False
         return layout == "s" or all(
@@ -149,7 +149,7 @@ def _layout(recording: Recording, shape: list[int], frame: Frame, axes: str | No
         )
 
     what = f"{recording.path}: an array of {' x '.join(map(str, recording.shape)) or 'one value'}"
-    readings = [layout for layout in ([choice("axes", axes, AXES)] if axes else AXES) if fits(layout) and all(shape)]
+    readings = [layout for layout in ([choice("axes", axes, AXES)] if axes else AXES) if matches(layout) and all(shape)]
     if not readings:
         raise InputError(
             f"{what} does not hold {recording.domain or 'frames'}{f' as axes={axes}' if axes else ''}: a frame is "

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from otfs_torch.errors import InputError, warn
-from otfs_torch.files import read_text
-from otfs_torch.numbers import decimal_marks, number_in
 from otfs_torch.recordings.arrays import PART_NAMES, of_real_array
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.support.files import read_text
+from otfs_torch.support.numbers import decimal_marks, number_in
 
 _MOST_TITLE_LINES = 30
 _NUMBER = r"(?:\d[\d.,]*|[.,]\d+)(?:e[+-]?\d+)?"

@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from otfs_torch.errors import InputError, warn
-from otfs_torch.files import atomic, reading
 from otfs_torch.recordings.raw import file_bytes
 from otfs_torch.recordings.recording import Recording
+from otfs_torch.support.files import atomic, reading
 
 _BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
 _ALIKE = 0.95  # Channels that correlate this well are one sound twice, as I and Q never are.
-_PROBE = 1 << 18
+_PROBE = 1 << 18  # Samples from the middle, on which the two channels are compared.
 
 
 def _overlong_data(path: Path) -> int | None:

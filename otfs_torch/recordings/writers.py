@@ -8,11 +8,11 @@ import numpy as np
 from otfs_torch import __version__
 from otfs_torch.channel import Array
 from otfs_torch.errors import InputError
-from otfs_torch.files import atomic, write_text
 from otfs_torch.recordings.raw import SampleType
 from otfs_torch.recordings.readers import RAW, SIGMF, TYPED
 from otfs_torch.recordings.sigmf_files import FORMAT, FORMAT_KEY, FRAME_KEY
 from otfs_torch.recordings.wav import write_wav
+from otfs_torch.support.files import atomic, write_text
 from otfs_torch.waveform import Frame
 
 

@@ -14,7 +14,8 @@ from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.stages import NoiseStop, OscillatorPhase, State
 from otfs_torch.stages.paths.search import Probation
-from otfs_torch.tensors import Bundle, abs2
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
 _DIRECT = 10 ** (-15 / 10)  # The earliest path with this share of the strongest one's power is the direct one.

@@ -13,6 +13,7 @@ from otfs_torch.solvers.thresholds import peak_threshold
 
 _WINDOWS = (32, 128, 1 << 30)  # Resolution cells along Doppler, over which a raised floor is looked for.
 _SCATTER = 1.44  # The deviation of the median of n exponential variables, times sqrt(n), over that median.
+_MISSED_PEAKS = 1.4  # Measured: the points of the map see a peak of noise above the threshold so much less often.
 _DEVIATIONS = 3.0  # By which a local floor has to stand out before it counts.
 
 
@@ -50,5 +51,8 @@ class CfarDetector(nn.Module):
         """A score [D, V] that is positive where there is a target, and highest at the surest one."""
         width = float(picture.delay[-1] - picture.delay[0])
         height = float((picture.doppler[1] - picture.doppler[0]) * picture.visible.sum())
-        floor, level = noise_floor(picture), peak_threshold(width, height, self.false_alarm, picture.antennas)
+        floor, level = (
+            noise_floor(picture),
+            peak_threshold(width, height, _MISSED_PEAKS * self.false_alarm, picture.antennas),
+        )
         return picture.power * (picture.power > level * floor * self._raised(picture, floor))

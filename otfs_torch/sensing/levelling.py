@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.tensors import abs2, phasor
+from otfs_torch.support.tensors import abs2, phasor
 
 _SHORT_RUNS = 1e-4  # A ridge on the slope in `_along`, for runs too short to show it. The whole interval has 1/12.
 _QUIETEST = 1e-6  # Of the loudest direction. Two copies of one channel leave a direction without any noise.

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, number, positive
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.tensors import abs2, pad_to
+from otfs_torch.support.tensors import abs2, pad_to
 
 PER_CELL = 4  # Points of the map in a resolution cell, on each axis. Between them a target loses 0.4 dB at most.
 _PIECES_A_TURN = 8  # Of the fastest echo, which then loses 0.2 dB within a piece.

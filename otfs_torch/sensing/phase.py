@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor, nn
 
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.tensors import abs2
+from otfs_torch.support.tensors import abs2
 
 _STIFFNESS = (math.log(0.05), math.log(1e11))  # The range that is searched, over a sample's mean power.
 _RIDGE = 1e-12  # Keeps a run without any weight solvable.

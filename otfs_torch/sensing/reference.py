@@ -10,7 +10,7 @@ from scipy.fft import next_fast_len
 from torch import Tensor
 
 from otfs_torch.errors import InputError
-from otfs_torch.tensors import phasor
+from otfs_torch.support.tensors import phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.zak import kept_times, to_frequency, to_time

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, whole
-from otfs_torch.precision import mixed_precision
 from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.detection import CfarDetector, noise_floor
 from otfs_torch.sensing.interval import Interval
@@ -16,8 +15,11 @@ from otfs_torch.sensing.levelling import aligned, equally_loud, noise_levels, re
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
-from otfs_torch.tensors import abs2, phasor
+from otfs_torch.support.precision import mixed_precision
+from otfs_torch.support.tensors import abs2, phasor
 
+# Turns: of weighing the frames, of aligning runs, and for a new target. One at the direct path's own delay
+# gains 6 dB a turn, so the last is enough for 90 dB.
 _FIRST_TURNS, _ALIGNING_TURNS, _MOST_TURNS = 2, 3, 16
 _SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain.
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
@@ -153,42 +155,42 @@ class Sensor(nn.Module):
         with mixed_precision(self, interval.samples):
             return self._scan(_Explanation(self, equally_loud(interval)))
 
-    def _scan(self, fit: _Explanation) -> Scan:
+    def _scan(self, parts: _Explanation) -> Scan:
         for _ in range(_FIRST_TURNS):
-            fit.turn(afresh=True)
-            for _ in range(_ALIGNING_TURNS * bool(fit.interval.runs[-1])):
-                fit.turn()
-            fit.level()
-        fit.turn()
-        interval, antennas = fit.interval, len(fit.samples)
-        map_of, least = self.correlator(interval), _WEAKEST * float(abs2(fit.samples).sum(0) @ interval.weight)
-        picture = map_of(fit.whitened(fit.residual))
-        while len(fit.targets) < self.max_targets and (new := self._next_target(picture, fit.targets, least)):
-            fit.set_targets(Targets.concat([fit.targets, new]))
-            fit.settle()
-            picture = map_of(fit.whitened(fit.residual))
+            parts.turn(afresh=True)
+            for _ in range(_ALIGNING_TURNS * bool(parts.interval.runs[-1])):
+                parts.turn()
+            parts.level()
+        parts.turn()
+        interval, antennas = parts.interval, len(parts.samples)
+        map_of, least = self.correlator(interval), _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
+        picture = map_of(parts.whitened(parts.residual))
+        while len(parts.targets) < self.max_targets and (new := self._next_target(picture, parts.targets, least)):
+            parts.set_targets(Targets.concat([parts.targets, new]))
+            parts.settle()
+            picture = map_of(parts.whitened(parts.residual))
 
         # The phase takes up a share of each echo, which is then missing from the evidence.
         floor = max(noise_floor(picture), 1e-30)
-        spread = math.sqrt(floor * float(noise_levels(interval, fit.residual).square().mean())) / (
-            1 - fit.phase.absorbed
+        spread = math.sqrt(floor * float(noise_levels(interval, parts.residual).square().mean())) / (
+            1 - parts.phase.absorbed
         )
-        if not (needed := fit.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
-            fit.set_targets(fit.targets[needed])
-            fit.settle()
+        if not (needed := parts.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
+            parts.set_targets(parts.targets[needed])
+            parts.settle()
         # One that has moved into the clutter's notch was no target, but it keeps a slow change out of the map.
-        nearest = (picture.doppler - fit.targets.motion[:, 1:2]).abs().argmin(1)
-        targets, unit = fit.targets[picture.visible[nearest]], float(fit.scale.square().mean().sqrt())
+        nearest = (picture.doppler - parts.targets.motion[:, 1:2]).abs().argmin(1)
+        targets, unit = parts.targets[picture.visible[nearest]], float(parts.scale.square().mean().sqrt())
         targets = Targets(
-            targets.motion, targets.gains * fit.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
+            targets.motion, targets.gains * parts.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
         )
         hann = math.sqrt(8 / 3 / (floor * antennas)) * (math.pi * interval.times).cos().square()
         slowest = picture.doppler.abs()[picture.visible]
         return Scan(
             interval,
             targets[targets.snr.argsort(descending=True)],
-            map_of(fit.whitened(fit.residual + fit.echo) * hann),
-            fit.phase.linewidth_hz,
+            map_of(parts.whitened(parts.residual + parts.echo) * hann),
+            parts.phase.linewidth_hz,
             float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
-            float((noise_levels(interval, fit.residual) * fit.scale).square().mean()),
+            float((noise_levels(interval, parts.residual) * parts.scale).square().mean()),
         )

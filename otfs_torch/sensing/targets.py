@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.tensors import Bundle, abs2, phasor
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, phasor
 
 # Precisions of weak priors on delay, Doppler and chirp. The last allows about a radian at the interval's ends.
 _PRIORS = (0.25, 0.25, 0.03)
 _LONGEST_STEPS = (0.3, 0.3, 2.0)  # The quadratic model of a lobe holds about this far.
-_RIDGE = 1e-9
+_RIDGE = 1e-9  # Keeps two targets in one place solvable.
 
 
 @dataclass(frozen=True, eq=False)

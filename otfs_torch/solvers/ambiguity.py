@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.tensors import abs2
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
 from otfs_torch.waveform.zak import by_antenna, to_time
 
-_ELEMENTS = 1 << 20
+_ELEMENTS = 1 << 20  # Values in one block of work, which bounds its memory.
 _LEAST_NEW = 0.1  # The share of a candidate that is taken to be new, however close it is to a path.
 
 

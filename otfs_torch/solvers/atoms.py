@@ -16,7 +16,8 @@ from torch import Tensor
 from otfs_torch.channel import Paths
 from otfs_torch.kernels import MAX_MOVE, array, tensor_like
 from otfs_torch.solvers.basis import Basis
-from otfs_torch.tensors import Bundle, abs2
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.paths import centred
-from otfs_torch.tensors import constant, in_blocks
+from otfs_torch.support.tensors import constant, in_blocks
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.noise_colour import as_seen_adjoint

@@ -17,14 +17,14 @@ from otfs_torch.channel.cells import cell_views, cells_differ
 from otfs_torch.errors import InputError, choice
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
-from otfs_torch.tensors import abs2, energy, gram, inner, scaled
+from otfs_torch.support.tensors import abs2, energy, gram, inner, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import from_spectrum, to_spectrum
 
 SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
 MAX_DENSE_CELLS = 2048
-_LEAST_INFORMATION = 1e-8
+_LEAST_INFORMATION = 1e-8  # Keeps the variance of a symbol finite where no path reaches it.
 _WARM_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
 _COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import abs2
+from otfs_torch.support.tensors import abs2
 
 _SURE = 0.99  # A symbol with a likelier point than this counts as converged.
-_RELAPSE = 0.2
+_RELAPSE = 0.2  # A frame stops when its share of sure symbols falls by so much from its best.
 
 
 def pass_messages(

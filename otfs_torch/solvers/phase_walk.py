@@ -14,9 +14,9 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import coordinates, responses
-from otfs_torch.solvers.path_fit import GAIN_PRECISION, regularised
+from otfs_torch.solvers.path_problem import GAIN_PRECISION, regularised
 from otfs_torch.solvers.whitening import SampleWhitening
-from otfs_torch.tensors import abs2, constant
+from otfs_torch.support.tensors import abs2, constant
 from otfs_torch.waveform import Frame
 
 

@@ -25,7 +25,8 @@ from otfs_torch.solvers.atoms import (
     subtract,
 )
 from otfs_torch.solvers.basis import Basis
-from otfs_torch.tensors import Bundle, abs2, indices
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, indices
 
 _COVER = 0.5  # The share of an atom's Gauss-Newton curvature that close neighbours are assumed to leave it.
 _RETRY_DAMPING = 1e-3  # The least after a failed step.

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import abs2, energy, gram
+from otfs_torch.support.tensors import abs2, energy, gram
 
-_RIDGE = 1e-6
+_RIDGE = 1e-6  # Keeps neighbours on an oversampled grid solvable.
 
 
 def least_squares(atoms: Tensor, used: Tensor, observed: Tensor) -> tuple[Tensor, Tensor]:

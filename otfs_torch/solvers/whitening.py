@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import Bundle, abs2, energy, scaled
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, energy, scaled
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import by_antenna, samples_of
 

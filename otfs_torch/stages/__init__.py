@@ -1,16 +1,16 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
-from otfs_torch.stages import released  # noqa: F401 (it fills the forwarding table)
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.oscillator import OscillatorPhase
 from otfs_torch.stages.paths.channel_step import BuildChannel, ChannelStep
+from otfs_torch.stages.paths.pilot_check import PilotCheck
 from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.plane_waves import PlaneWaves
 from otfs_torch.stages.paths.prox import AnmProx, MergeAtoms
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
-from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement, PilotCheck
+from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State

@@ -6,11 +6,11 @@ from torch import Tensor, nn
 from otfs_torch.channel.link import seeded_generator
 from otfs_torch.errors import InputError, whole
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2, moved
+from otfs_torch.support.tensors import abs2, moved
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import samples_of
 
-_CALIBRATION_CELLS = 1 << 13
+_CALIBRATION_CELLS = 1 << 13  # Of random frames, which give the mean gain of a distortion to about 1%.
 
 
 class Modulation(nn.Module):

@@ -9,7 +9,7 @@ from otfs_torch.solvers.whitening import Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import abs2, constant, energy
+from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import by_antenna
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.errors import number, whole
 from otfs_torch.metrics.errors import expected_ber
-from otfs_torch.solvers.array_fit import fit_of
+from otfs_torch.solvers.array_problem import problem_of
 from otfs_torch.solvers.phase_walk import PhaseWalk, slow_lean
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
@@ -16,12 +16,12 @@ from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
 from otfs_torch.stages.tails import SampleWeights
-from otfs_torch.tensors import abs2, energy, indices
+from otfs_torch.support.tensors import abs2, energy, indices
 from otfs_torch.waveform import Frame
 
 # The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
 _VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
-_SCREEN_STRIDE = 6
+_SCREEN_STRIDE = 6  # The second look tries every sixth variance: steps of a factor of 8.
 # The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
 # in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
 _SLACK = (1e-2, 1e-3)
@@ -87,9 +87,9 @@ class OscillatorPhase(nn.Module):
 
         walk, error = self._walk(state, noise)
         samples = walk.response + error
-        fit = fit_of(frame, samples, state.radiated, walk.whitening(variance))
+        problem = problem_of(frame, samples, state.radiated, walk.whitening(variance))
         state = state.with_paths(paths.only(torch.arange(slots, device=best.device) <= best % slots))
-        state = self.searcher(self.refiner(state, fit), fit)
+        state = self.searcher(self.refiner(state, problem), problem)
         # The paths have handed their share to the phase. A second step, at the new response, leaves less error.
         state = state.with_phase(walk.phase(samples - state.channel.propagate(state.signal), variance))
         walk, error = self._walk(state, noise)

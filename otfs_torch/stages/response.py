@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from otfs_torch.errors import whole
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import constant
+from otfs_torch.support.tensors import constant
 from otfs_torch.waveform import Frame
 
 

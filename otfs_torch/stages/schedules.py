@@ -19,14 +19,10 @@ MAX_STEPS = 1000  # In one layer.
 SNR_KNOTS = 5  # A conditioned coefficient is linear between received SNRs of 0, 10 ... dB, and constant outside them.
 
 
-def _nearness(state: State, name: str) -> Tensor:
-    """The weight [knots, B] of each knot at the state's level of this name, worked out once for each level."""
-
-    def weights(level: Tensor) -> Tensor:
-        knots = torch.arange(SNR_KNOTS, dtype=level.dtype, device=level.device)[:, None]
-        return (1 - (level.log10().clamp(1 - SNR_KNOTS, 0) + knots).abs()).relu()
-
-    return state.derived(name, weights)
+def _nearness(level: Tensor) -> Tensor:
+    """The weight [knots, B] of each knot at this noise `level` [B]."""
+    knots = torch.arange(SNR_KNOTS, dtype=level.dtype, device=level.device)[:, None]
+    return (1 - (level.log10().clamp(1 - SNR_KNOTS, 0) + knots).abs()).relu()
 
 
 @dataclass(frozen=True)
@@ -113,7 +109,7 @@ class Schedule(nn.Module):
             return base.expand(shape).contiguous() if isinstance(base, Tensor) else level.new_full(shape, base)
         offset = learned[min(state.layer, learned.shape[0] - 1)].to(level)
         if offset.shape[1] > 1:
-            shift = torch.addmm(offset[:, :1], offset[:, 1:], _nearness(state, self.level))
+            shift = torch.addmm(offset[:, :1], offset[:, 1:], state.derived(self.level, _nearness))
         else:
             shift = offset.expand(-1, level.shape[0])
         if self.domain == "real":

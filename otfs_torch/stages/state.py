@@ -1,14 +1,16 @@
 """What flows from stage to stage: a core that all share, and a memory for each family of stages."""
 
+import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
 from torch import Tensor
 
 from otfs_torch.channel import Array, EffectiveChannel, Paths
-from otfs_torch.tensors import Bundle, Named, phasor
+from otfs_torch.support.bundles import Bundle, Named
+from otfs_torch.support.tensors import phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import pilot_spectrum, samples_of, spectrum_of, to_frequency
 
@@ -16,6 +18,8 @@ from otfs_torch.waveform.zak import pilot_spectrum, samples_of, spectrum_of, to_
 @dataclass(frozen=True, eq=False)
 class Memory(Bundle):
     """What a family of stages keeps between layers. Subclass it as a frozen dataclass of tensors [B, ...]."""
+
+    ragged = True
 
     @classmethod
     def initial(cls, state: "State") -> Self:
@@ -28,11 +32,32 @@ class Memory(Bundle):
 
 
 Kind = TypeVar("Kind", bound=Memory)
-FORWARDED: dict[str, type[Memory]] = {}  # Attributes of `State` that live in a memory; `released` fills it.
 
 
 def _key(kind: type[Memory]) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
+
+
+class _InMemory:
+    """An attribute of `State` that lives in a memory. That is named by its place, as its module imports this one."""
+
+    def __init__(self, module: str, kind: str) -> None:
+        self.place = f"{__package__}.{module}:{kind}"
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    @cached_property
+    def kind(self) -> Any:
+        return pkgutil.resolve_name(self.place)
+
+    def __get__(self, state: "State | None", owner: type) -> Any:
+        return self if state is None else getattr(state.recall(self.kind), self.name)
+
+
+_of_channel_step = partial(_InMemory, "paths.channel_step", "ChannelMemory")
+_of_symbol_step = partial(_InMemory, "symbols.gradient", "SymbolMemory")
+_of_sites = partial(_InMemory, "symbols.sites", "Sites")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -75,19 +100,32 @@ class State(Bundle):
     linewidth_hz: Tensor | None = None
     array: Array | None = None
 
+    # These are read and replaced like the fields above.
+    previous_channel = _of_channel_step()
+    image = _of_channel_step()
+    previous_image = _of_channel_step()
+    basis = _of_channel_step()
+    prox_input = _of_channel_step()
+    step_size = _of_channel_step()
+    inner_iterations = _of_channel_step()
+    prox_solved = _of_channel_step()
+    previous_symbols = _of_symbol_step()
+    penalty = _of_symbol_step()
+    penalty_bound = _of_symbol_step()
+    curvature = _of_symbol_step()
+    eigenvector = _of_symbol_step()
+    site_mean = _of_sites()
+    site_var = _of_sites()
+    whitening = _of_sites()
+
     def __init__(self, **fields: Any) -> None:
         moved = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
         vars(self).update(fields)
         for name, value in moved.items():
-            if name not in FORWARDED:
+            if not isinstance(home := getattr(type(self), name, None), _InMemory):
                 raise TypeError(f"State has no field {name!r}: keep values of your own in a Memory")
-            kind = FORWARDED[name]
-            vars(self)["memories"] = self.memories.replace(**{_key(kind): self.recall(kind).replace(**{name: value})})
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in FORWARDED:
-            raise AttributeError(f"State has no attribute {name!r}")
-        return getattr(self.recall(FORWARDED[name]), name)
+            memory = self.recall(home.kind).replace(**{name: value})
+            vars(self)["memories"] = self.memories.replace(**{_key(home.kind): memory})
 
     @classmethod
     def initial(cls, frame: Frame, samples: Tensor, noise_var: Tensor | None, max_paths: int = 32) -> Self:
@@ -134,11 +172,11 @@ class State(Bundle):
         return state
 
     def derived(self, level: str, function: Callable[[Tensor], Tensor]) -> Tensor:
-        """The schedules' one `function` of `noise_var` or of `disturbance`, kept while those stay the same."""
-        held: dict[str, Tensor] = vars(self).setdefault("_derived", {})
-        if level not in held:
-            held[level] = function(getattr(self, level))
-        return held[level]
+        """`function` of `noise_var` or of `disturbance`, worked out once while those stay the same."""
+        held: dict[object, Tensor] = vars(self).setdefault("_derived", {})
+        if (level, function) not in held:
+            held[level, function] = function(getattr(self, level))
+        return held[level, function]
 
     def recall(self, kind: type[Kind]) -> Kind:
         """The memory of this kind, or its initial one."""

@@ -6,12 +6,12 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number
-from otfs_torch.solvers.image_fit import suits_image
+from otfs_torch.solvers.image_problem import suits_image
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import energy
+from otfs_torch.support.tensors import energy
 
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
 _NOISE_RESTS = 1.15  # The most by which the noise level may still have fallen.

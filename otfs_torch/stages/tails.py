@@ -9,17 +9,17 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import number, whole
-from otfs_torch.solvers.array_fit import fit_of
+from otfs_torch.solvers.array_problem import problem_of
 from otfs_torch.solvers.whitening import SampleWhitening
 from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.state import Memory, State
-from otfs_torch.tensors import abs2, constant, indices
+from otfs_torch.support.tensors import abs2, constant, indices
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import kept_times
 
 _EVIDENCE = 6.0  # In log-likelihood. Frames of the circular model reach it about once in a thousand.
-_NOISE_STEPS = 4
+_NOISE_STEPS = 4  # Of reweighting, from the median as a start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,6 +116,6 @@ class PulseTails(nn.Module):
         for _ in range(self.rounds):
             with torch.no_grad():
                 whitening = self._weighed(part)[0]
-            fit = fit_of(frame, part.samples, part.radiated, whitening)
-            part = self.searcher(self.refiner(part, fit), fit, least / whitening.noise)
+            problem = problem_of(frame, part.samples, part.radiated, whitening)
+            part = self.searcher(self.refiner(part, problem), problem, least / whitening.noise)
         return state.put(rows, part.remember(SampleWeights(whitening.weight)))

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.tensors import constant, gram, phasor
+from otfs_torch.support.tensors import constant, gram, phasor
 from otfs_torch.waveform.pulses import pulse_power
 
-_MOST_COARSE_POINTS = 256
+_MOST_COARSE_POINTS = 256  # Four a bin, for windows of up to 64 bins.
 
 
 @dataclass(frozen=True)

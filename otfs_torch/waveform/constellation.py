@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from otfs_torch.errors import InputError, choice
-from otfs_torch.tensors import constant, phasor
+from otfs_torch.support.tensors import constant, phasor
 
 BITS_PER_SYMBOL = {"bpsk": 1, "qpsk": 2, "8psk": 3, "16qam": 4, "64qam": 6, "256qam": 8}
 MAPPINGS = ("3gpp", "matlab")

@@ -13,14 +13,14 @@ import numpy as np
 from torch import Tensor
 
 from otfs_torch.errors import InputError, MismatchWarning, check_keys, number
-from otfs_torch.tensors import constant
+from otfs_torch.support.tensors import constant
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, cleaned
 from otfs_torch.waveform.layout import Layout, around
 
 SPEED_OF_LIGHT = 299_792_458.0
-_FEWEST_QUIET_CELLS = 8
+_FEWEST_QUIET_CELLS = 8  # Fewer say too little of the noise.
 
 
 @dataclass(frozen=True)
@@ -113,8 +113,8 @@ class Frame:
 
     def settings(self) -> dict[str, Any]:
         """Arguments that make this frame again, fit for JSON. Of the `OPTIONAL` ones, only those that are in use."""
-        values = {key: getattr(self, key) for key in DEFAULTS}
-        used = {key: value for key, value in values.items() if key not in OPTIONAL or value != DEFAULTS[key]}
+        used = {key: getattr(self, key) for key in ALWAYS_STORED}
+        used |= {key: value for key in OPTIONAL if (value := getattr(self, key)) != DEFAULTS[key]}
         return used | ({"layout": self.layout.as_dict()} if isinstance(self.layout, Layout) else {})
 
     def fitted_to(self, max_delay_s: float, max_doppler_hz: float) -> Self:
@@ -309,7 +309,19 @@ class _WhitenedFrame(Frame):
 
 
 DEFAULTS = {field.name: field.default for field in fields(Frame)}
-OPTIONAL = tuple(DEFAULTS)[tuple(DEFAULTS).index("layout") :]  # Stored files leave these out at their defaults.
+# Stored files hold these keys always, as the first release did, and any other only where it differs from its default.
+ALWAYS_STORED: tuple[str, ...] = (
+    "M",
+    "N",
+    "modulation",
+    "subcarrier_spacing",
+    "carrier_frequency",
+    "band",
+    "prefix",
+    "pilot",
+)
+ALWAYS_STORED += ("pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window")
+OPTIONAL = tuple(sorted(DEFAULTS.keys() - set(ALWAYS_STORED)))
 
 
 def check_stored(settings: Mapping[str, Any]) -> None:

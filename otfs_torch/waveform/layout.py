@@ -7,9 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from otfs_torch.array_files import open_arrays
 from otfs_torch.errors import InputError
-from otfs_torch.files import existing_file
+from otfs_torch.support.array_files import open_arrays
+from otfs_torch.support.files import existing_file
 
 MAX_CELLS = 1 << 16
 MAX_POINTS = 1024

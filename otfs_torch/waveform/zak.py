@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError
-from otfs_torch.tensors import constant, pad_to
+from otfs_torch.support.tensors import constant, pad_to
 from otfs_torch.waveform.frame import Frame
 
 

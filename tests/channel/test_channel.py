@@ -8,7 +8,7 @@ from otfs_torch.channel import DelayProfile, PathTable, effective_response, twis
 from otfs_torch.channel.effective import channel_of_taps
 from otfs_torch.channel.paths import channel_error, delay_vector, doppler_vector
 from otfs_torch.channel.twisted import twist
-from otfs_torch.tensors import complex_normal
+from otfs_torch.support.tensors import complex_normal
 
 FRAMES = [Frame(), Frame(band="centred"), Frame(7, 11), Frame(7, 11, band="centred")]
 

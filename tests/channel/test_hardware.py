@@ -9,7 +9,7 @@ import torch
 
 from otfs_torch import Frame, RandomTargets, draw_frames
 from otfs_torch.channel import Amplifier, CarrierOffset, DcOffset, Hardware, IqImbalance, PhaseNoise, Quantiser
-from otfs_torch.tensors import complex_normal
+from otfs_torch.support.tensors import complex_normal
 
 ONES = torch.ones(4000, 128, dtype=torch.complex128)
 

@@ -14,7 +14,7 @@ import pytest
 import torch
 
 from otfs_torch.experiments.progress import Progress
-from otfs_torch.files import claimed
+from otfs_torch.support.files import claimed
 
 RUN = ["simulate", "receiver=lmmse", "snr_db=10", "frames=4", "figures=[]"]
 TRAIN = ["train", "receiver.layers=2", "data.batch_size=6", "steps_per_epoch=2", "validation_batches=1"]
@@ -27,7 +27,7 @@ def test_jobs_of_the_same_second_get_their_own_folders(shell):
 
 
 def test_a_live_job_keeps_its_folder_and_a_dead_one_does_not(shell):
-    code = "from otfs_torch.files import *\nwith claimed(Path('run'), '0'): print(flush=True); input()"
+    code = "from otfs_torch.support.files import *\nwith claimed(Path('run'), '0'): print(flush=True); input()"
     Path("run").mkdir()
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as holder:
         holder.stdout.readline()

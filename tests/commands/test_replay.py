@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.experiments.tally import paired
-from otfs_torch.files import locked
+from otfs_torch.support.files import locked
 from otfs_torch.train import Loss, ReceiverModule, SimulatedFrames
 
 RUN = ["simulate", "frames=3", "snr_db=8", "figures=[]"]
@@ -60,7 +60,7 @@ def test_a_lock_is_never_removed_while_it_is_held(tmp_path, monkeypatch):
 
 
 def test_training_keeps_double_precision_off_a_device_without_it(monkeypatch):
-    monkeypatch.setattr("otfs_torch.tensors.has_double", lambda device: False)
+    monkeypatch.setattr("otfs_torch.support.tensors.has_double", lambda device: False)
     monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")
     frames = SimulatedFrames(Frame(), batch_size=3)
     module = ReceiverModule(load_receiver("unrolled", weights=None, layers=1), frames, Loss(residual=1))

@@ -12,7 +12,7 @@ from otfs_torch import EffectiveChannel, Frame, InputError, Paths, RandomTargets
 from otfs_torch.metrics import associate, channel_nmse
 from otfs_torch.receivers import Receiver
 from otfs_torch.stages import ExpectationPropagation, MessagePassing, OneTap
-from otfs_torch.tensors import complex_normal
+from otfs_torch.support.tensors import complex_normal
 from otfs_torch.waveform import Demodulator, Layout, Modulator, demodulate
 
 OFDM = Frame(waveform="ofdm", block_prefix=2, layout="scattered")

@@ -14,7 +14,7 @@ from otfs_torch.channel.link import draw_burst
 from otfs_torch.channel.scene import Scene
 from otfs_torch.cli import main
 from otfs_torch.errors import MismatchWarning
-from otfs_torch.presets import preset
+from otfs_torch.support.presets import preset
 
 RAW = ["frame=radar", "sample_rate=1.92e6", "sync=true"]
 LOUD = [f"scene.targets.{number}.level_db={level}" for number, level in enumerate((-28, -34, -38))]

@@ -2,7 +2,7 @@ import torch
 
 from otfs_torch import EffectiveChannel, Frame, RandomTargets
 from otfs_torch.solvers.linear import DenseModel, MatrixFreeModel
-from otfs_torch.tensors import complex_normal, gram, uniform
+from otfs_torch.support.tensors import complex_normal, gram, uniform
 
 
 def test_dense_model_is_the_textbook_formula(frame, generator):

@@ -7,6 +7,7 @@ import pytest
 import torch
 from torch import nn
 
+import otfs_torch as ot
 from otfs_torch import EffectiveChannel, Frame, RandomTargets, draw_frames, load_receiver
 from otfs_torch.receivers import receiver_names
 from otfs_torch.stages import Memory, Modulation, State
@@ -91,3 +92,16 @@ def test_a_users_memory_follows_frames_that_finish_at_different_layers(start, se
 def test_an_unknown_field_is_refused(sent):
     with pytest.raises(TypeError, match="Memory"):
         State.initial(FRAME, sent.samples, None).replace(mine=1)
+
+
+def test_state_shows_all_its_attributes_and_derives_with_each_function(frame):
+    state = State.initial(frame, torch.ones(2, frame.cells, dtype=torch.cdouble), torch.full((2,), 4.0).double())
+    assert {"penalty", "site_mean", "prox_input"} <= set(dir(state))
+    assert [state.derived("noise_var", function).tolist() for function in (torch.sqrt, torch.neg)] == [[2, 2], [-4, -4]]
+
+
+def test_only_slots_are_padded():
+    one, two = (ot.draw_frames(ot.Frame(M=8 + n), ot.RandomTargets(1 + n), 10, 1) for n in (0, 1))
+    assert ot.Paths.concat([one.paths, two.paths]).count.tolist() == [1, 2]
+    with pytest.raises(ot.InputError, match="samples has other shapes"):
+        one.concat([one, two])

@@ -14,7 +14,7 @@ from otfs_torch.errors import MismatchWarning
 from otfs_torch.metrics import associate, cramer_rao
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.solvers.basis import Basis
-from otfs_torch.tensors import complex_normal
+from otfs_torch.support.tensors import complex_normal
 from otfs_torch.waveform import Constellation, Demodulator, Layout, Modulator
 from otfs_torch.waveform.zak import spectrum_of
 

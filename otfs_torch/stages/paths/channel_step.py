@@ -11,7 +11,7 @@ from otfs_torch.errors import InputError, flag, number, whole
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
-from otfs_torch.tensors import energy, scaled
+from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform import Frame
 
 MAX_WINDOW_BINS = 64

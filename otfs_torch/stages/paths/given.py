@@ -3,10 +3,10 @@
 import torch
 
 from otfs_torch.channel.paths import centred, responses, uncentred
-from otfs_torch.solvers.path_fit import GAIN_PRECISION, regularised
+from otfs_torch.solvers.path_problem import GAIN_PRECISION, regularised
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import gram
+from otfs_torch.support.tensors import gram
 from otfs_torch.waveform.zak import by_antenna, pilot_spectrum
 
 _CHANCE = 4.0, 2.0  # A refit gains less than the first, and the second for each gain, unless the given ones are wrong.

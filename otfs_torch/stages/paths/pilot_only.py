@@ -15,7 +15,7 @@ from otfs_torch.solvers.sparse import least_squares, matching_pursuit, sparse_ba
 from otfs_torch.stages.paths.read_off import tap_ranges
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2, constant, energy
+from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import pilot_spectrum
 

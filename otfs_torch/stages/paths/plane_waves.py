@@ -5,8 +5,8 @@ from scipy import special
 from torch import nn
 
 from otfs_torch.channel.paths import centring, uncentred
-from otfs_torch.solvers.array_fit import ArrayFit
-from otfs_torch.stages.paths.search import path_fit
+from otfs_torch.solvers.array_problem import ArrayProblem
+from otfs_torch.stages.paths.search import path_problem
 from otfs_torch.stages.state import State
 
 _FALSE_REFUSAL = 1e-3  # The chance that noise makes true plane waves look like none.
@@ -25,10 +25,10 @@ class PlaneWaves(nn.Module):
         frame, array, paths = state.frame, state.array, state.paths
         if array is None or not array.has_geometry or paths.gain_std is None:
             return state
-        fit = path_fit(state)
-        assert isinstance(fit, ArrayFit)
+        problem = path_problem(state)
+        assert isinstance(problem, ArrayProblem)
         paths = array.with_directions(frame, paths, paths.gain_std)
-        waves, rise = fit.as_plane_waves(paths.times(centring(frame, paths.delay, paths.doppler)), array)
+        waves, rise = problem.as_plane_waves(paths.times(centring(frame, paths.delay, paths.doppler)), array)
         freedom = (array.elements - 1.5) * paths.count.clamp(min=1).cpu().numpy()
         agrees = rise < rise.new_tensor(special.gammainccinv(freedom, _FALSE_REFUSAL))
         assert waves.azimuth_std is not None

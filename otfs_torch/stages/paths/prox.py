@@ -13,7 +13,7 @@ from otfs_torch.solvers.prox_newton import attach_gradients, joint_newton
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import energy
+from otfs_torch.support.tensors import energy
 
 PAPER_THRESHOLD = math.sqrt(math.pi / 2) + 6 * math.sqrt(1 - math.pi / 4)
 

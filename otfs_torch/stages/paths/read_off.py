@@ -12,7 +12,7 @@ from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2, gram
+from otfs_torch.support.tensors import abs2, gram
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import by_antenna, pilot_spectrum
 

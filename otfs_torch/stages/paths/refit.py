@@ -7,7 +7,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import responses, uncentred
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import gram
+from otfs_torch.support.tensors import gram
 
 
 class GainRefit(nn.Module):

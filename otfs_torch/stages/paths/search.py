@@ -11,16 +11,16 @@ from torch import Tensor, nn
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.paths import centred, uncentred
 from otfs_torch.errors import InputError, flag, number, positive, whole
-from otfs_torch.solvers.array_fit import fit_of
-from otfs_torch.solvers.image_fit import ImageFit, suits_image
-from otfs_torch.solvers.path_fit import PathFit, Solution
-from otfs_torch.solvers.path_fit_compiled import CompiledFit, fastest
+from otfs_torch.solvers.array_problem import problem_of
+from otfs_torch.solvers.compiled_problem import CompiledProblem, fastest
+from otfs_torch.solvers.image_problem import ImageProblem, suits_image
+from otfs_torch.solvers.path_problem import PathProblem, Solution
 from otfs_torch.solvers.thresholds import peak_threshold
 from otfs_torch.solvers.whitening import DenseWhitening, Whitening
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import energy, indices, inner
+from otfs_torch.support.tensors import indices, inner
 from otfs_torch.waveform import Frame
 
 # A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
@@ -37,17 +37,17 @@ def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> 
     return peak_threshold(width, height, false_alarm, antennas)
 
 
-def path_fit(state: State) -> PathFit:
+def path_problem(state: State) -> PathProblem:
     """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
     sites = state.recall(Sites)
     if sites.whitening is None:
-        return fit_of(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
+        return problem_of(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
     spectrum = state.through_response(state.signal_of(sites.site_mean))
-    return fit_of(state.frame, state.samples, spectrum, sites.whitening)
+    return problem_of(state.frame, state.samples, spectrum, sites.whitening)
 
 
 def on_image(state: State) -> bool:
-    """Whether a lean search runs on an `ImageFit`."""
+    """Whether a lean search runs on an `ImageProblem`."""
     return (
         state.antennas == 1 and suits_image(state.frame) and type(state.recall(Sites).whitening) is not DenseWhitening
     )
@@ -66,12 +66,12 @@ class PathRefinement(nn.Module):
         super().__init__()
         self.steps, self.lean = whole("steps", steps), flag("lean", lean)
 
-    def forward(self, state: State, fit: PathFit | None = None) -> State:
+    def forward(self, state: State, problem: PathProblem | None = None) -> State:
         if self.lean and on_image(state):
             return state
-        fit = path_fit(state) if fit is None else fit
-        paths = fastest(fit, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
-        return state.with_paths(uncentred(state.frame, fit.attach_gradients(paths)))
+        problem = path_problem(state) if problem is None else problem
+        paths = fastest(problem, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
+        return state.with_paths(uncentred(state.frame, problem.attach_gradients(paths)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,9 +139,9 @@ class PathBirthDeath(nn.Module):
         quiet = max(state.antennas * (frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2), level)
         return quiet * math.expm1(level / quiet)
 
-    def forward(self, state: State, fit: PathFit | None = None, least: Tensor | None = None) -> State:
-        """Another stage may bring a `fit` of its own, and the `least` [B] that the threshold can be."""
-        frame, fit, level = state.frame, path_fit(state) if fit is None else fit, self.level(state)
+    def forward(self, state: State, problem: PathProblem | None = None, least: Tensor | None = None) -> State:
+        """Another stage may bring a `problem` of its own, and the `least` [B] that the threshold can be."""
+        frame, problem, level = state.frame, path_problem(state) if problem is None else problem, self.level(state)
         if frame.pilot_on_data and self.spread_start:
             on_trial = state.layer < len(self.spread_start)
             level *= self.spread_start[state.layer] if on_trial else 1
@@ -149,64 +149,68 @@ class PathBirthDeath(nn.Module):
         threshold = self.threshold(state) * level
         threshold = threshold if least is None else torch.maximum(threshold, least)
         if self.lean and on_image(state):
-            return self._lean(state, fit, threshold)
-        return _with_solution(state, self._solved(fit, state.paths, threshold, state.max_paths, 0), threshold)
+            return self._lean(state, problem, threshold)
+        return _with_solution(state, self._solved(problem, state.paths, threshold, state.max_paths, 0), threshold)
 
-    def _solved(self, fit: PathFit, paths: Paths, threshold: Tensor, max_paths: int, first_steps: int) -> Solution:
+    def _solved(
+        self, problem: PathProblem, paths: Paths, threshold: Tensor, max_paths: int, first_steps: int
+    ) -> Solution:
         with torch.no_grad():
-            search = fastest(fit, paths)
-            solution = search.refine(centred(fit.frame, paths), first_steps)
+            search = fastest(problem, paths)
+            solution = search.refine(centred(problem.frame, paths), first_steps)
             solution = self._grow(search, self._prune(search, solution, threshold), threshold, max_paths)
-        return solution.replace(paths=fit.attach_gradients(solution.paths))
+        return solution.replace(paths=problem.attach_gradients(solution.paths))
 
-    def _lean(self, state: State, fit: PathFit, threshold: Tensor) -> State:
+    def _lean(self, state: State, problem: PathProblem, threshold: Tensor) -> State:
         """Search on the image, and again on the samples wherever the exact cost belies the image's."""
 
         def operator(of: State) -> EffectiveChannel:
             own = of.channel.paths is of.paths and of.response is None
             return of.channel if own else EffectiveChannel(of.frame, of.paths)
 
-        image, before = ImageFit.around(fit, operator(state), state.channel)
+        image, before = ImageProblem.around(problem, operator(state), state.channel)
         solution = self._solved(image, state.paths, threshold, state.max_paths, self.steps)
         found = _with_solution(state, solution, threshold, rescaled=True)
         with torch.no_grad():
-            error = fit.samples - operator(found.replace(paths=found.channel.paths)).propagate(fit.spectrum)
-            miss = (inner(error, fit.whitening.solve(error)) - solution.cost).abs()
+            error = problem.samples - operator(found.replace(paths=found.channel.paths)).propagate(problem.spectrum)
+            miss = (inner(error, problem.whitening.solve(error)) - solution.cost).abs()
             rows = indices(miss > _MISS + _SHARE_MISSED * (before - solution.cost).abs())
         if not len(rows):
             return found
-        exact = self._solved(fit[rows], state.paths[rows], threshold[rows], state.max_paths, self.steps)
+        exact = self._solved(problem[rows], state.paths[rows], threshold[rows], state.max_paths, self.steps)
         return _with_solution(state, solution.put(rows, exact), threshold, rescaled=True)
 
-    def _prune(self, fit: PathFit | CompiledFit, solution: Solution, threshold: Tensor) -> Solution:
+    def _prune(self, problem: PathProblem | CompiledProblem, solution: Solution, threshold: Tensor) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)
         for _ in range(self.deaths):
-            paths, level = solution.paths, _level(fit, solution.cost, threshold)
+            paths, level = solution.paths, _level(problem, solution.cost, threshold)
             least, slot = torch.where(paths.active, solution.significance, torch.inf).min(1)
             rows = indices(trying & (least < _DEATH_MARGIN * level) & (paths.count > 1))
             if not len(rows):
                 break
             others = torch.arange(paths.gain.shape[1], device=slot.device) != slot[rows, None]
-            trial = fit[rows].refine(paths[rows].only(others), self.steps)
+            trial = problem[rows].refine(paths[rows].only(others), self.steps)
             accepted = trial.cost - solution.cost[rows] < level[rows]
             solution, trying = _accept(solution, trial, rows, accepted)
         return solution
 
-    def _grow(self, fit: PathFit | CompiledFit, solution: Solution, threshold: Tensor, max_paths: int) -> Solution:
+    def _grow(
+        self, problem: PathProblem | CompiledProblem, solution: Solution, threshold: Tensor, max_paths: int
+    ) -> Solution:
         trying = torch.ones_like(threshold, dtype=torch.bool)
         for _ in range(self.births):
             rows = indices(trying & (solution.paths.count < max_paths))
             if not len(rows):
                 break
-            now, part = solution[rows], fit if len(rows) == len(trying) else fit[rows]
+            now, part = solution[rows], problem if len(rows) == len(trying) else problem[rows]
             score, candidate = part.best_candidate(now.paths, self.oversampling)
-            level = _level(fit, now.cost - score, threshold[rows])
+            level = _level(problem, now.cost - score, threshold[rows])
             worth = indices((score > _BIRTH_MARGIN * level) | (now.paths.count == 0))
             if not len(worth):
                 break
             rows, now = rows[worth], now[worth]
             trial = part[worth].refine(now.paths.join(candidate[worth]), self.steps)
-            gained = now.cost - trial.cost > _level(fit, trial.cost, threshold[rows])
+            gained = now.cost - trial.cost > _level(problem, trial.cost, threshold[rows])
             solution, trying = _accept(solution, trial, rows, gained | (now.paths.count == 0))
         return solution
 
@@ -227,35 +231,11 @@ def _with_solution(state: State, solution: Solution, threshold: Tensor, rescaled
     return state if reported.all() else state.replace(paths=paths.only(reported))
 
 
-def _level(fit: PathFit | CompiledFit, cost: Tensor, threshold: Tensor) -> Tensor:
+def _level(problem: PathProblem | CompiledProblem, cost: Tensor, threshold: Tensor) -> Tensor:
     """The threshold, raised where the cost shows more unexplained energy than the whitening expects."""
-    return threshold * (cost / fit.size).clamp(min=1)
+    return threshold * (cost / problem.size).clamp(min=1)
 
 
 def _accept(solution: Solution, trial: Solution, rows: Tensor, accepted: Tensor) -> tuple[Solution, Tensor]:
     changed = torch.zeros_like(solution.cost, dtype=torch.bool).index_fill_(0, rows[accepted], True)
     return solution.put(rows[accepted], trial[accepted]), changed
-
-
-class PilotCheck(nn.Module):
-    """Report no path in a frame whose pilot does not stand out of the samples' whole power.
-
-    Symbols fitted to noise make any path look significant. The pilot cannot be fitted.
-
-    Args:
-        false_alarm: the probability that noise alone passes with one path.
-    """
-
-    def __init__(self, false_alarm: float = 1e-2) -> None:
-        super().__init__()
-        self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
-
-    def forward(self, state: State) -> State:
-        if not state.frame.pilot_energy:
-            return state
-        with torch.no_grad():
-            pilot = state.channel.send(torch.zeros_like(state.symbols))
-            expected = energy(pilot) * energy(state.samples) / state.frame.cells
-            level = detection_threshold(state.frame, self.false_alarm) + 2 * (state.paths.count - 1)
-            seen = inner(pilot, state.samples).square() > level * expected
-        return state.replace(paths=state.paths.only(seen[:, None]))

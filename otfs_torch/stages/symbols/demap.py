@@ -6,7 +6,7 @@ from otfs_torch.errors import flag
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.gradient import mean_power
-from otfs_torch.tensors import energy, scaled
+from otfs_torch.support.tensors import energy, scaled
 
 
 class Demap(nn.Module):

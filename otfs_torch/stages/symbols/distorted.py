@@ -13,11 +13,11 @@ from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import propagate
 from otfs_torch.stages.symbols.sites import Sites
-from otfs_torch.tensors import energy, indices
+from otfs_torch.support.tensors import energy, indices
 from otfs_torch.waveform.zak import samples_of, to_frequency
 
-_SECANT = 0.15
-_ELEMENTS = 1 << 19
+_SECANT = 0.15  # The step, in units of the signal's RMS, over which an amplifier's slope is taken.
+_ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
 def _linearised(state: State, transmitter: Callable[[Tensor], Tensor]) -> WidelyLinearModel:

@@ -10,13 +10,13 @@ from torch import Tensor, nn
 from otfs_torch.errors import InputError, choice, whole
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import Memory, State
-from otfs_torch.tensors import energy, phasor, scaled
+from otfs_torch.support.tensors import energy, phasor, scaled
 from otfs_torch.waveform import Frame
 
 # Below this, on a frame of unit power, there is no channel to speak of. It keeps divisions finite.
 NO_CHANNEL = 1e-8
-_POWER_MARGIN = 1.02
-_FIRST_POWER_STEPS = 20
+_POWER_MARGIN = 1.02  # A power iteration reads low, and a step that is too long diverges.
+_FIRST_POWER_STEPS = 20  # From a cold start. Later layers take one.
 
 
 @dataclass(frozen=True, eq=False)

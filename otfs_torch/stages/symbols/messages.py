@@ -7,12 +7,12 @@ from otfs_torch.errors import InputError, whole
 from otfs_torch.solvers.message_passing import pass_messages
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2, energy
+from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import spectrum_of
 
 MAX_CELLS = 4096
-_ELEMENTS = 1 << 19
+_ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
 class MessagePassing(nn.Module):

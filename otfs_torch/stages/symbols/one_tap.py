@@ -10,11 +10,11 @@ from otfs_torch.channel.paths import channel_energy, delay_vector, doppler_vecto
 from otfs_torch.errors import InputError, number
 from otfs_torch.solvers.basis import search_grid
 from otfs_torch.stages.state import State
-from otfs_torch.tensors import abs2, constant
+from otfs_torch.support.tensors import abs2, constant
 from otfs_torch.waveform import Frame, demodulate
 
 MAX_PILOTS = 2048
-_PER_BIN = 4
+_PER_BIN = 4  # Paths that stand for a channel spread evenly over the window.
 
 
 def _check_ofdm(frame: Frame) -> None:

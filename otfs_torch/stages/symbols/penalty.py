@@ -9,7 +9,7 @@ from otfs_torch.errors import number, positive, whole
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.gradient import SymbolMemory
-from otfs_torch.tensors import energy
+from otfs_torch.support.tensors import energy
 
 
 class PenaltyHomotopy(nn.Module):

@@ -14,10 +14,10 @@ from typing import IO, Any
 import numpy as np
 
 from otfs_torch.errors import InputError
-from otfs_torch.files import MAX_LOADED_BYTES, check_loadable, reading
+from otfs_torch.support.files import MAX_LOADED_BYTES, check_loadable, reading
 
 _DEEPEST = 8  # Structs and cells within each other.
-_COMPRESSED = 15
+_COMPRESSED = 15  # miCOMPRESSED in MATLAB's format.
 HDF5 = (".h5", ".hdf5")
 
 

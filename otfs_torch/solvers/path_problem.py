@@ -15,15 +15,16 @@ from otfs_torch.solvers.ambiguity import shortlist
 from otfs_torch.solvers.atoms import pinned
 from otfs_torch.solvers.basis import search_grid
 from otfs_torch.solvers.whitening import Whitening
-from otfs_torch.tensors import Bundle, abs2, energy, gram, indices
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import abs2, energy, gram, indices
 from otfs_torch.waveform import Frame
 
 # Weak priors, on a frame of unit power. They keep two nearly equal paths from cancelling at huge gains.
 GAIN_PRECISION = 0.25
 POSITION_PRECISION = 0.25
 CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
-_SEARCH_ELEMENTS = 1 << 18
-EXHAUSTIVE_POINTS = 64
+SEARCH_ELEMENTS = 1 << 18  # Values in one block of work, which bounds its memory.
+EXHAUSTIVE_POINTS = 64  # Up to so many candidates are all scored. Of more, FFTs choose the `_SHORTLIST`.
 _SHORTLIST = 8
 
 
@@ -41,13 +42,15 @@ class Local(Bundle):
 class Solution(Bundle):
     """Fitted paths with deviations, the `cost` [B], and how much it would rise without each path [B, L]."""
 
+    ragged = True
+
     cost: Tensor
     paths: Paths
     significance: Tensor
 
 
 @dataclass(frozen=True, eq=False)
-class PathFit(Bundle):
+class PathProblem(Bundle):
     """Samples r and the spectrum [B, Q] of what is known of the frame, in noise described by `whitening`."""
 
     frame: Frame
@@ -129,17 +132,17 @@ class PathFit(Bundle):
     def refine(self, paths: Paths, steps: int) -> Solution:
         """Levenberg-Marquardt on all paths at once. Each frame stops when it has converged."""
         local = self.linearise(paths.strongest_first(max(int(paths.count.max()), 1)))
-        fit, live = self, torch.arange(len(local.cost), device=local.cost.device)
+        problem, live = self, torch.arange(len(local.cost), device=local.cost.device)
         damping = torch.zeros_like(local.cost)
         for _ in range(steps):
             now = local[live]
-            step = fit.newton_step(now, damping)
+            step = problem.newton_step(now, damping)
             rows = indices((step * now.descent).sum(1) > CONVERGED)
             if not len(rows):
                 break
             if len(rows) < len(live):
-                fit, now, live, step, damping = fit[rows], now[rows], live[rows], step[rows], damping[rows]
-            trial = fit.linearise(fit.moved(now.paths, step))
+                problem, now, live, step, damping = problem[rows], now[rows], live[rows], step[rows], damping[rows]
+            trial = problem.linearise(problem.moved(now.paths, step))
             better = trial.cost < now.cost
             local = local.put(live[better], trial[better])
             damping = torch.where(better, damping / 5, (damping * 10).clamp(min=1e-2))
@@ -158,7 +161,7 @@ class PathFit(Bundle):
         return Solution(local.cost, paths, significance)
 
     def attach_gradients(self, paths: Paths) -> Paths:
-        """The same `paths`, with the derivatives of one Gauss-Newton step, if the fit's inputs have any."""
+        """The same `paths`, with the derivatives of one Gauss-Newton step, if the problem's inputs have any."""
         if not self.tracks_gradients:
             return paths
         local = self.linearise(paths)
@@ -186,7 +189,7 @@ class PathFit(Bundle):
         grid = self._candidates(local.paths, oversampling)
         scores, turned = [], self.whitening.turned(kept)
         along = (weight[..., None] * turned[:, source]).real.to(turned)
-        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples.numel()), 1):
+        for block in grid.split(max(8, SEARCH_ELEMENTS // self.samples.numel()), 1):
             new, gone = self.whitening.split(self._responses(block[..., 0], block[..., 1]))
             cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
             own = self.whitening.turned(new)

@@ -1,4 +1,4 @@
-"""`PathFit`'s two searches, run by their kernels."""
+"""`PathProblem`'s two searches, run by their kernels."""
 
 import math
 from dataclasses import dataclass, replace
@@ -12,13 +12,13 @@ from otfs_torch.channel import Paths
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.atoms import packed
 from otfs_torch.solvers.basis import Basis, search_grid
-from otfs_torch.solvers.image_fit import ImageFit
-from otfs_torch.solvers.path_fit import (
+from otfs_torch.solvers.image_problem import ImageProblem
+from otfs_torch.solvers.path_problem import (
     CONVERGED,
     EXHAUSTIVE_POINTS,
     GAIN_PRECISION,
     POSITION_PRECISION,
-    PathFit,
+    PathProblem,
     Solution,
 )
 from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, SampleWhitening, Whitening
@@ -26,28 +26,28 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import to_time
 
 if TYPE_CHECKING:
-    from otfs_torch.kernels.fit import Model
+    from otfs_torch.kernels.paths import Model
 
-_TOLERANCE = 1e-10
+_TOLERANCE = 1e-10  # Of the basis, so that the kernel agrees with the torch form at any SNR.
 # Past these, FFTs beat sums over the basis and over the blocks.
 _MOST_CELLS, _WIDEST, _MOST_BLOCKS = 4096, 8, 32
 
 
 @dataclass(frozen=True)
-class CompiledFit:
-    """The frames numbered `rows` of a `PathFit`. Choosing frames copies nothing."""
+class CompiledProblem:
+    """The frames numbered `rows` of a `PathProblem`. Choosing frames copies nothing."""
 
-    fit: PathFit
+    problem: PathProblem
     model: "Model"
     rows: Tensor
 
     @property
     def frame(self) -> Frame:
-        return self.fit.frame
+        return self.problem.frame
 
     @property
     def size(self) -> int:
-        return self.fit.size
+        return self.problem.size
 
     def __getitem__(self, rows: Tensor) -> Self:
         return replace(self, rows=self.rows[rows])
@@ -56,7 +56,7 @@ class CompiledFit:
         return array(self.rows), packed(paths, paths.gain.shape[1]), array(paths.count)
 
     def refine(self, paths: Paths, steps: int) -> Solution:
-        from otfs_torch.kernels.fit import refine
+        from otfs_torch.kernels.paths import refine
 
         paths = paths.strongest_first(max(int(paths.count.max()), 1))
         cost, found = (tensor_like(v, paths.delay) for v in refine(self.model, *self._start(paths), steps, CONVERGED))
@@ -64,13 +64,13 @@ class CompiledFit:
         return Solution(cost, Paths(torch.complex(real, imag), delay, doppler, paths.active, *deviations), significance)
 
     def best_candidate(self, paths: Paths, oversampling: int) -> tuple[Tensor, Paths]:
-        from otfs_torch.kernels.fit import candidate_scores
+        from otfs_torch.kernels.paths import candidate_scores
 
         delays, dopplers = (search_grid(window, oversampling) for window in self.frame.window)
-        if isinstance(self.fit, ImageFit):
-            waves = array(self.fit.basis.doppler.atoms(torch.from_numpy(dopplers)[None])[0, 0]) @ self.model.waves
+        if isinstance(self.problem, ImageProblem):
+            waves = array(self.problem.basis.doppler.atoms(torch.from_numpy(dopplers)[None])[0, 0]) @ self.model.waves
         elif len(delays) * len(dopplers) > EXHAUSTIVE_POINTS:
-            return self.fit[self.rows].best_candidate(paths, oversampling)
+            return self.problem[self.rows].best_candidate(paths, oversampling)
         else:
             waves = array(self.frame.doppler_axis.vector(torch.from_numpy(dopplers)))  # A candidate's phase is free.
         scores = candidate_scores(self.model, *self._start(paths), delays, waves)
@@ -80,44 +80,48 @@ class CompiledFit:
         return score, Paths(*candidate)
 
 
-def _suits(fit: PathFit, paths: Paths) -> bool:
-    """Whether the kernel takes this fit, and is the faster."""
-    frame, kind = fit.frame, type(fit.whitening)
+def _suits(problem: PathProblem, paths: Paths) -> bool:
+    """Whether the kernel takes this problem, and is the faster."""
+    frame, kind = problem.frame, type(problem.whitening)
     for position, (low, high) in zip((paths.delay, paths.doppler), frame.window, strict=True):
         if (((position - (low + high) / 2).abs() > (high - low) / 2 + 1e-3) & paths.active).any():
             return False
-    if type(fit) is not PathFit:
-        return isinstance(fit, ImageFit)
+    if type(problem) is not PathProblem:
+        return isinstance(problem, ImageProblem)
     small = frame.cells <= _MOST_CELLS and all(high - low <= _WIDEST for low, high in frame.window)
     by_blocks = kind is DiagonalWhitening and frame.waveform == "otfs" and frame.N <= _MOST_BLOCKS
     return small and not frame.whitens and (by_blocks or kind in (Whitening, DenseWhitening, SampleWhitening))
 
 
-def _columns(fit: PathFit) -> tuple[Basis, np.ndarray, np.ndarray]:
+def _columns(problem: PathProblem) -> tuple[Basis, np.ndarray, np.ndarray]:
     """A basis, with the rows [B, Kb, Q] and [Kd, Q] whose products its atoms combine into a path's response."""
-    if isinstance(fit, ImageFit):
-        return fit.basis, array(fit.roots[0][None]), array(fit.roots[1])
-    basis, spectrum, root = Basis(fit.frame, _TOLERANCE), fit.spectrum.to(torch.complex128), math.sqrt(fit.frame.cells)
-    delayed = array(to_time(fit.frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None]))
+    if isinstance(problem, ImageProblem):
+        return problem.basis, array(problem.roots[0][None]), array(problem.roots[1])
+    basis, spectrum, root = (
+        Basis(problem.frame, _TOLERANCE),
+        problem.spectrum.to(torch.complex128),
+        math.sqrt(problem.frame.cells),
+    )
+    delayed = array(to_time(problem.frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None]))
     return basis, delayed, array(root * basis.doppler.columns(spectrum))
 
 
 @torch.no_grad()
-def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
+def fastest(problem: PathProblem, paths: Paths) -> PathProblem | CompiledProblem:
     """What to call `refine` and `best_candidate` on, starting from `paths`."""
-    if not (kernels := kernels_for("fit", fit.samples, suits=_suits(fit, paths))):
-        return fit
-    frame, whitening, (basis, delayed, waves) = fit.frame, fit.whitening, _columns(fit)
+    if not (kernels := kernels_for("paths", problem.samples, suits=_suits(problem, paths))):
+        return problem
+    frame, whitening, (basis, delayed, waves) = problem.frame, problem.whitening, _columns(problem)
     blocks = np.arange(frame.N * isinstance(whitening, DiagonalWhitening))
     variance = whitening.variance.flatten(1) if isinstance(whitening, DiagonalWhitening) else whitening.noise[:, None]
-    scale, turns = variance.rsqrt().expand(fit.samples.shape), None
-    nothing = fit.samples[:, None][:, :0]
+    scale, turns = variance.rsqrt().expand(problem.samples.shape), None
+    nothing = problem.samples[:, None][:, :0]
     if isinstance(whitening, SampleWhitening):
         scale, turns = scale * whitening.weight, whitening.turns
     model = kernels.Model(
         basis.delay.for_kernels(),
         basis.doppler.for_kernels(),
-        array(fit.samples),
+        array(problem.samples),
         delayed,
         waves,
         array(scale),
@@ -126,6 +130,6 @@ def fastest(fit: PathFit, paths: Paths) -> PathFit | CompiledFit:
         array(nothing if turns is None else turns),
         GAIN_PRECISION,
         POSITION_PRECISION,
-        isinstance(fit, ImageFit),
+        isinstance(problem, ImageProblem),
     )
-    return CompiledFit(fit, model, torch.arange(len(fit.samples), device=fit.samples.device))
+    return CompiledProblem(problem, model, torch.arange(len(problem.samples), device=problem.samples.device))

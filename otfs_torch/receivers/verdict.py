@@ -9,17 +9,19 @@ from torch import Tensor
 from otfs_torch.errors import warn
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
-from otfs_torch.tensors import abs2, constant, energy, inner
+from otfs_torch.support.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.zak import by_antenna, from_spectrum, pilot_spectrum
 
 _NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
 _DEVIATIONS = 3.3  # Of the lean, which white noise passes in 999 of 1,000 frames.
-_LEAST_LEAN = 0.25
+_LEAST_LEAN = 0.25  # On large frames chance is tiny, and so much is let pass as the model's own error.
 _LOUD, _QUIET = 3.0, 0.1  # The residual over the noise level.
 _PEAK = 14.0  # Over log(cells): noise makes such a peak in one frame of a million.
+# The pilot's evidence that noise rarely reaches, and what fitting one more path adds to it.
 _PILOT, _PILOT_PER_PATH = 14.0, 2.5
-_FEWEST_EMPTY_CELLS = 8
+_FEWEST_EMPTY_CELLS = 8  # Fewer say too little of the noise.
+# From so many points on, a frame without empty cells has to expect under this BER.
 _DENSE_ALPHABET, _FEW_ERRORS = 16, 0.01
 # A radio's spurs and distortion are not white. They are let pass while they are this far under the frame's power, and
 # the squared distance to a decision boundary is this many times their variance.

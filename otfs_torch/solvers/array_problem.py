@@ -1,4 +1,4 @@
-"""`PathFit` for several antennas: paths share delay and Doppler, and have a free complex gain at each antenna.
+"""`PathProblem` for several antennas: paths share delay and Doppler, and have a free complex gain at each antenna.
 
 All antennas see the same responses in the same whitening, so one Gram matrix serves them all. The gains are solved
 for and projected out, which leaves the 2L positions as the coordinates of the search.
@@ -13,13 +13,21 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import array_coordinates
 from otfs_torch.kernels import MAX_MOVE
 from otfs_torch.solvers.atoms import pinned
-from otfs_torch.solvers.path_fit import GAIN_PRECISION, POSITION_PRECISION, Local, PathFit, Solution, regularised
+from otfs_torch.solvers.path_problem import (
+    GAIN_PRECISION,
+    POSITION_PRECISION,
+    SEARCH_ELEMENTS,
+    Local,
+    PathProblem,
+    Solution,
+    regularised,
+)
 from otfs_torch.solvers.whitening import SampleWhitening, Whitening
-from otfs_torch.tensors import abs2, energy, gram
+from otfs_torch.support.tensors import abs2, energy, gram
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import by_antenna
 
-_SEARCH_ELEMENTS = 1 << 18
+# Free gains start so near that two steps do. The prior only keeps empty slots solvable.
 _PLANE_STEPS, _WEAK_PRIOR = 2, 1e-4
 
 
@@ -36,7 +44,7 @@ def _solve(matrix: Tensor, wanted: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True, eq=False)
-class ArrayFit(PathFit):
+class ArrayProblem(PathProblem):
     """`samples` are [B, A Q], and the whitening must not tie the antennas together but by its real unknowns."""
 
     def _white(self, vectors: Tensor) -> Tensor:
@@ -155,7 +163,7 @@ class ArrayFit(PathFit):
         (vectors, error), grid, scores = self._parts(paths), self._candidates(paths, oversampling), []
         vectors = vectors[:, : paths.gain.shape[1]]
         covariance = torch.linalg.inv_ex(regularised(gram(vectors), GAIN_PRECISION)).inverse
-        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.spectrum.numel()), 1):
+        for block in grid.split(max(8, SEARCH_ELEMENTS // self.spectrum.numel()), 1):
             new = self._white(self._responses(block[..., 0], block[..., 1]))
             overlap = vectors.conj() @ new.mT
             left = energy(new) - (overlap.conj() * (covariance @ overlap)).real.sum(1)
@@ -166,6 +174,6 @@ class ArrayFit(PathFit):
         return score[:, 0], Paths(nothing[:, 0], delay, doppler, torch.ones_like(cell).bool(), gains=nothing)
 
 
-def fit_of(frame: Frame, samples: Tensor, spectrum: Tensor, whitening: Whitening) -> PathFit:
-    """The fit for the samples of one antenna, or of several."""
-    return (PathFit if samples.shape[-1] == frame.cells else ArrayFit)(frame, samples, spectrum, whitening)
+def problem_of(frame: Frame, samples: Tensor, spectrum: Tensor, whitening: Whitening) -> PathProblem:
+    """The problem for the samples of one antenna, or of several."""
+    return (PathProblem if samples.shape[-1] == frame.cells else ArrayProblem)(frame, samples, spectrum, whitening)

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from otfs_torch.errors import InputError, choice
-from otfs_torch.files import read_text, reading
+from otfs_torch.support.files import read_text, reading
 
 _MOST_BYTES, _MOST_PARENTS = 1 << 20, 16
 

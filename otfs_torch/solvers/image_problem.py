@@ -1,9 +1,9 @@
-"""A stand-in for `PathFit` on large frames, whose size does not grow with the frame's.
+"""A stand-in for `PathProblem` on large frames, whose size does not grow with the frame's.
 
 A long signal's responses overlap almost as the atoms of the reduced basis do. So one correlation turns the exact
 residual into a noisy image of the channel in that basis, of a few dozen numbers, and paths are searched and fitted
 on the image. The gradient at the starting paths is exact and only the curvature is not, so the rounds of a receiver
-converge to the same paths as with `PathFit`.
+converge to the same paths as with `PathProblem`.
 """
 
 from dataclasses import dataclass
@@ -17,9 +17,9 @@ from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.cells import cells_differ
 from otfs_torch.solvers.basis import Basis, Factor, search_grid
 from otfs_torch.solvers.linear import DENSE_UP_TO
-from otfs_torch.solvers.path_fit import PathFit
+from otfs_torch.solvers.path_problem import PathProblem
 from otfs_torch.solvers.whitening import Whitening
-from otfs_torch.tensors import constant, energy, inner, pad_to, scaled
+from otfs_torch.support.tensors import constant, energy, inner, pad_to, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.zak import to_time
 
@@ -43,22 +43,22 @@ def _roots(factor: Factor) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class ImageFit(PathFit):
+class ImageProblem(PathProblem):
     """`samples` [B, Kb Kd + 1] are the image, and last the root of all that no path in the window could explain."""
 
     basis: Basis
 
     @classmethod
-    def around(cls, fit: PathFit, channel: EffectiveChannel, seen: EffectiveChannel) -> tuple[Self, Tensor]:
+    def around(cls, problem: PathProblem, channel: EffectiveChannel, seen: EffectiveChannel) -> tuple[Self, Tensor]:
         """The stand-in at the paths of `channel`, and their cost [B]. `seen` shows where the responses lie."""
-        frame, basis = fit.frame, Basis(fit.frame, _TOLERANCE)
-        response = channel.propagate(fit.spectrum)
-        probe = response if seen is channel else seen.propagate(fit.spectrum)
-        probe = torch.where(seen.paths.count[:, None] > 0, probe, to_time(frame, fit.spectrum))
-        precision = inner(probe, fit.whitening.solve(probe)) / energy(probe) * energy(fit.spectrum)
-        weighted = fit.whitening.solve(error := fit.samples - response)
+        frame, basis = problem.frame, Basis(problem.frame, _TOLERANCE)
+        response = channel.propagate(problem.spectrum)
+        probe = response if seen is channel else seen.propagate(problem.spectrum)
+        probe = torch.where(seen.paths.count[:, None] > 0, probe, to_time(frame, problem.spectrum))
+        precision = inner(probe, problem.whitening.solve(probe)) / energy(probe) * energy(problem.spectrum)
+        weighted = problem.whitening.solve(error := problem.samples - response)
         (left, to_left), (right, to_right) = _roots(basis.delay, error), _roots(basis.doppler, error)
-        pair = fit.spectrum, scaled(weighted, frame.cells**2 / precision)
+        pair = problem.spectrum, scaled(weighted, frame.cells**2 / precision)
         step = basis.correlate(*(part.to(torch.complex64) for part in pair)).to(error)  # It is a small correction.
         step = (to_left.mH @ step @ to_right.conj()).flatten(1)
         rest = ((cost := inner(error, weighted)) / precision - energy(step)).clamp(min=0).detach().sqrt()

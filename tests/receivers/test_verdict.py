@@ -8,7 +8,7 @@ import torch
 
 from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
 from otfs_torch.errors import MismatchWarning
-from otfs_torch.threads import own_threads
+from otfs_torch.support.threads import own_threads
 
 
 def share_that_fits(name, frame, targets, snr_db, frames=200):

@@ -1,4 +1,4 @@
-"""The whitened path fit as compiled loops. `solvers.path_fit` is its torch form, and explains it.
+"""The whitened path fit as compiled loops. `solvers.path_problem` is its torch form, and explains it.
 
 A path's response is a sum over the reduced basis on each axis, so no FFT is needed. Paths are arrays [L, 4] as in
 `atoms`; coordinate c of path i is number c L + i.
@@ -26,7 +26,7 @@ class Model(NamedTuple):
         scale: C^-1/2 of each sample [B, Q], or of each cell if there is a `zak` matrix [N, N].
         leak: T^T [B, D, Q] of a dense whitening, with D = 0 for the others.
         turns: the directions [B, K, Q] of real unknowns, with K = 0 if there are none.
-        on_image: the samples are an `ImageFit`'s, and `delayed` [1, Kb, Kb] and `waves` [Kd, Kd] its two roots.
+        on_image: the samples are an `ImageProblem`'s, and `delayed` [1, Kb, Kb] and `waves` [Kd, Kd] its two roots.
     """
 
     delay: Side

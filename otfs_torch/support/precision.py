@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from otfs_torch.tensors import in_precision
+from otfs_torch.support.tensors import in_precision
 
 
 def is_own(module: nn.Module) -> bool:

@@ -1,0 +1,1 @@
+"""Tensors, threads, nested settings and files. Nothing here knows a frame."""

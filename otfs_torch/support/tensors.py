@@ -1,0 +1,116 @@
+"""Cached constants, and small tensor helpers."""
+
+import functools
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Owner = TypeVar("Owner", bound=Hashable)
+_CACHE_ELEMENTS = 1 << 16  # 1 MB of complex doubles, about a core's own cache.
+
+
+def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], Tensor]:
+    """Turn `build(owner) -> array` into `get(owner, like) -> tensor` on the device and precision of `like`.
+
+    Module buffers would not do: `.float()` rounds them for good and `.double()` skips complex ones.
+    """
+
+    @functools.lru_cache(maxsize=16)
+    def cached(owner: Owner, dtype: torch.dtype, device: torch.device) -> Tensor:
+        with torch.inference_mode(False):  # A later call may need it for gradients.
+            value = torch.from_numpy(np.ascontiguousarray(build(owner)))
+            if value.is_complex():
+                return value.to(device, dtype.to_complex())
+            return value.to(device, dtype if value.is_floating_point() else value.dtype)
+
+    def get(owner: Owner, like: Tensor) -> Tensor:
+        return cached(owner, like.dtype.to_real(), like.device)
+
+    get.__doc__ = build.__doc__
+    return get
+
+
+def has_double(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def in_precision(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Real or complex `values` in the precision of `dtype`. Others stay as they are."""
+    real = dtype.to_real()
+    return (
+        values.to(real.to_complex())
+        if values.is_complex()
+        else values.to(real)
+        if values.is_floating_point()
+        else values
+    )
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """`values` on `device`, cut to single precision first if it has no other."""
+    return (values if has_double(device) else in_precision(values, torch.float32)).to(device)
+
+
+def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:
+    """`function(*batches)`, on as few frames at a time as stay in the cache at `each` elements a frame."""
+    size, frames = max(1, _CACHE_ELEMENTS // each), len(batches[0])
+    if frames <= size:
+        return function(*batches)
+    return torch.cat([function(*(batch[i : i + size] for batch in batches)) for i in range(0, frames, size)])
+
+
+def pad_to(values: Tensor, width: int) -> Tensor:
+    """Pad the last dimension with zeros, or cut it, to `width`."""
+    missing = width - values.shape[-1]
+    return torch.nn.functional.pad(values, (0, missing)) if missing > 0 else values[..., :width]
+
+
+def indices(mask: Tensor) -> Tensor:
+    """The positions at which a one-dimensional mask is true."""
+    return mask.nonzero()[:, 0]
+
+
+def abs2(values: Tensor) -> Tensor:
+    """|z|^2 of complex values: faster than `abs`, and smooth at zero."""
+    real, imag = values.real, values.imag
+    return torch.addcmul(real * real, imag, imag)
+
+
+def inner(first: Tensor, second: Tensor) -> Tensor:
+    """Re <first, second> over the last dimension of complex tensors."""
+    one, other = (torch.view_as_real(values.resolve_conj()).flatten(-2) for values in (first, second))
+    return (one * other).sum(-1)
+
+
+def energy(values: Tensor) -> Tensor:
+    """The squared norm over the last dimension of a complex tensor."""
+    return torch.linalg.vector_norm(torch.view_as_real(values.resolve_conj()).flatten(-2), dim=-1).square()
+
+
+def gram(rows: Tensor) -> Tensor:
+    """The inner products <rows[i], rows[j]> [..., V, V] of complex `rows` [..., V, Q]."""
+    return (rows @ rows.mH).mT
+
+
+def phasor(angle: Tensor) -> Tensor:
+    """exp(j angle)."""
+    return torch.complex(angle.cos(), angle.sin())
+
+
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Complex `values` [B, ...] times a real `factor` [B], without promoting the factor to complex."""
+    parts = torch.view_as_real(values.resolve_conj())
+    return torch.view_as_complex(parts * factor.view(-1, *[1] * values.ndim))
+
+
+def complex_normal(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """CN(0, 1) samples in double precision, on the generator's device."""
+    return torch.randn(*shape, generator=generator, dtype=torch.complex128, device=generator.device)
+
+
+def uniform(shape: Sequence[int], generator: torch.Generator) -> Tensor:
+    """Uniform samples on [0, 1) in double precision, on the generator's device."""
+    return torch.rand(*shape, generator=generator, dtype=torch.float64, device=generator.device)
