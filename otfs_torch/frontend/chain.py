@@ -167,7 +167,7 @@ class FrontEnd:
         axis = frame.delay_axis if self.matched_filter else replace(frame.delay_axis, pulse="sinc")
         stream = MatchedFilter(mixed(signal, rough), axis, step).sampled()
         search = self._search(stream.buffered(2 * detector.air.length, _READ_AHEAD), detector)
-        trials = Trials(signal, axis, step, detector)
+        trials = Trials([signal, *(other for other in signals if other is not signal)], axis, step, detector)
         position, bins = round(first / step) - max(frame.prefix, 2), step * detector.period
         length, ended = detector.air.length, -math.inf
         while opening := search.opening(position):

@@ -4,13 +4,17 @@ A train of pilot pulses looks the same a subcarrier spacing higher and, with a p
 The data do not. The decoded paths also show the first arrival better than the pilot's own peak does.
 """
 
+import math
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import torch
 
+from otfs_torch.channel import Array
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.filters import LEAST_OVERSAMPLING, MatchedFilter, mixed
 from otfs_torch.frontend.pilots import PilotDetector
@@ -19,37 +23,43 @@ from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.waveform.axes import Axis
 
 _CARRIERS = 4  # Spans of the pilot that are tried to each side.
-_BETTER = 0.75  # Another candidate has to leave less than this share of the first one's noise.
+# Another candidate has to be likelier than the first by this logarithm. On the paper's frame that is 0.75 of its noise,
+# and on other frames the share stays between these two.
+_LIKELIER, _BETTER = 37.0, (0.75, 0.9)
 _BROKEN = 0.3  # The next frame's noise over that of a frame which has lost samples.
 _AS_BEFORE = 2.0  # A burst that leaves at most so many times the last one's noise needs no trial.
 _FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
 _DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
+_TOO_NOISY = 0.15  # With this share of noise, one antenna reads symbols into any carrier, so the others have to help.
+_MOST_ANTENNAS = 8  # That bounds the time of a trial.
 _LEAST_MOVE = 0.15  # Bins.
 
 
 class Trials:
-    """For a `signal` of `step` samples a bin. Starts are in bins, and carrier offsets in Doppler bins."""
+    """For `signals` of `step` samples a bin, the best antenna first. Starts and offsets are in bins."""
 
-    def __init__(self, signal: Signal, axis: Axis, step: float, detector: PilotDetector) -> None:
-        self.signal, self.axis, self.step, self.detector, self.noise = signal, axis, step, detector, 0.0
-        frame, self.receiver = detector.frame, None
+    def __init__(self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector) -> None:
+        self.signals, self.axis, self.step, self.detector = signals[:_MOST_ANTENNAS], axis, step, detector
+        self.noise, self.receiver = 0.0, self._receiver(None)
+
+    def _receiver(self, array: Array | None) -> Receiver | None:
+        frame = self.detector.frame
         with warnings.catch_warnings(), suppress(InputError):  # Past the limits of the search, the pilot has to do.
             warnings.simplefilter("ignore")
             low, high = frame.delay_window
             wider = replace(frame, delay_window=(low - 1, min(high + 1, (frame.block_prefix or frame.cells) + 0.5)))
-            self.receiver = load_receiver("turbo", wider, finish=None, layers=6, max_paths=6, learn=[])
+            return load_receiver("turbo", wider, array, finish=None, layers=6, max_paths=6, learn=[])
+        return None
 
     def _decode(self, receiver: Receiver, places: list[tuple[float, float]]) -> tuple[Estimate, np.ndarray]:
         """The frame at each start and offset, and the share of its power that is left as noise."""
         air, rows = self.detector.air, []
-        for start, offset in places:
-            source = MatchedFilter(
-                mixed(self.signal, offset / (self.step * self.detector.period)), self.axis, self.step
-            )
+        for (start, offset), signal in product(places, self.signals if receiver.array else self.signals[:1]):
+            source = MatchedFilter(mixed(signal, offset / (self.step * self.detector.period)), self.axis, self.step)
             rows.append(source.at((start + np.arange(air.length)) * (1 if source.aliased else self.step)))
-        samples = torch.from_numpy(air.receive(np.stack(rows)))
-        estimate = receiver(samples)
-        share = (estimate.noise_var / samples.abs().square().mean(1)).nan_to_num(1.0)
+        samples = torch.from_numpy(air.receive(np.stack(rows))).unflatten(0, (len(places), -1))
+        estimate = receiver(samples.squeeze(1))
+        share = (estimate.noise_var / samples.abs().square().mean((1, 2))).nan_to_num(1.0)
         return estimate, torch.where(estimate.paths.count > 0, share.clamp(min=1e-4), 1.0).numpy()
 
     def is_broken(self, start: float, offset: float) -> bool:
@@ -64,7 +74,11 @@ class Trials:
         if (receiver := self.receiver) is None:
             return start, offset
         (estimate, noise), best = self._decode(receiver, [(start, offset)]), 0
+        if noise[0] > _TOO_NOISY and len(self.signals) > 1 and not receiver.array:
+            self.receiver = self._receiver(Array(len(self.signals)))
+            return self.settled(start, offset, other_starts)
         oversampled = self.step >= LEAST_OVERSAMPLING
+        better = min(max(math.exp(-_LIKELIER / self.detector.frame.cells), _BETTER[0]), _BETTER[1])
         for vary_carrier in (False, True):
             carriers = (offset + n * self.detector.span for n in range(-_CARRIERS, _CARRIERS + 1) if n and oversampled)
             others = (
@@ -74,7 +88,7 @@ class Trials:
                 rivals, left = self._decode(receiver, others)
                 # Some wrong carriers turn the symbols into others, and then leave little noise without fitting.
                 left = np.where(rivals.fits.numpy() | (left < _DECODED * (not estimate.fits[best])), left, np.inf)
-                if left.min() < _BETTER * noise[best]:
+                if left.min() < better * noise[best]:
                     estimate, noise, best = rivals, left, int(left.argmin())
                     start, offset = others[best]
         if not (estimate.fits[best] or noise[best] < _DECODED):

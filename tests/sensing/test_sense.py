@@ -109,6 +109,13 @@ def test_a_carrier_that_turns_symbols_into_others_is_not_chosen(shell):
     assert "\n0 bit errors" in shell("receive", "a.sigmf-meta", "sync=true", "frames=2")
 
 
+def test_antennas_that_are_each_too_noisy_find_the_carrier_together(shell):
+    weak = [f"scene.targets.{number}.level_db=-29.7" for number in range(3)]
+    shell("transmit", "a.sigmf-meta", "scene=street", "scene.snr_db=1.48", *weak, "seed=27", "frames=160")
+    assert "carrier -2" in shell("receive", "a.sigmf-meta", "sync=true", "frames=8", "out=r.json")
+    assert abs(json.loads(Path("r.json").read_text())["frames"][0]["carrier_offset_hz"] + 2400) < 300
+
+
 def test_frames_that_were_stored_one_by_one_from_python(tmp_path):
     def scenario(frame, numbers, generator):
         gain, delay, doppler = (
