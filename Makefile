@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint install
+.PHONY: run test lint docs package install
 
 # The paper's receiver against both LMMSE baselines.
 run: install
@@ -11,13 +11,19 @@ run: install
 test: install
 	$(BIN)/pytest -n 2 --dist worksteal
 
-# mypy does not follow the package mapping of pyproject.toml, so it gets a tree shaped like the wheel.
-lint: install
+lint: install package
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	rm -rf build/typed && mkdir -p build/typed
-	cp -R otfs_torch build/typed/ && cp -R conf train build/typed/otfs_torch/
-	$(BIN)/mypy build/typed/otfs_torch
+	$(BIN)/mypy build/package/otfs_torch
+
+# The manual as a site: open build/site/index.html.
+docs: install package
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
+
+# mypy and mkdocstrings do not follow the package mapping of pyproject.toml, so they get a tree shaped like the wheel.
+package:
+	rm -rf build/package && mkdir -p build/package
+	cp -R otfs_torch build/package/ && cp -R conf train build/package/otfs_torch/
 
 install: $(VENV)/.installed
 

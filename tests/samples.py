@@ -20,7 +20,7 @@ def commands(block):
 
 
 def tiny(words):
-    sizes = TINY | ({"frames": 6} if words[0] in ("simulate", "bench") else {})
+    sizes = TINY | ({"frames": 6} if words[0] in ("simulate", "bench") else {"frames": 24, "integrate": 12})
     return [f"{key}={sizes[key]}" if (key := word.partition("=")[0]) in sizes else word for word in words]
 
 

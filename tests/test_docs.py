@@ -1,6 +1,7 @@
-"""The manual's samples and the notebooks run, and its links lead somewhere."""
+"""The manual's samples and the notebooks run, its links lead somewhere, and the names that it uses are public."""
 
 import re
+from importlib import import_module
 from pathlib import Path
 
 import nbformat
@@ -9,7 +10,7 @@ from nbclient import NotebookClient
 from samples import blocks, commands
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "tutorial" not in p.name], ids=lambda path: path.name)
@@ -49,3 +50,31 @@ def test_notebooks_run(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", []))
+
+
+def is_public(module, name):
+    """Whether the reference lists the name under its package, which then also exports it."""
+    reference, (_, _, package) = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), module.partition(".")
+    package, _, inner = package.partition(".")
+    rows = re.findall(rf"^\|[^|]*`{package}`[^|]*\|(.*)", reference, re.MULTILINE)
+    listed = " ".join(rows) if package not in ("", "stages") else reference
+    return bool(re.search(rf"`{inner + '.' * bool(inner)}{name}[`(]", listed)) and hasattr(import_module(module), name)
+
+
+def test_every_name_that_the_guides_use_is_public():
+    texts = [path.read_text(encoding="utf-8") for path in (*PAGES, *(ROOT / "examples").rglob("*.py"))]
+    texts += [cell.source for path in (ROOT / "notebooks").glob("*.ipynb") for cell in nbformat.read(path, 4).cells]
+    text = "\n".join(texts)
+    imports = re.findall(r"from (otfs_torch[\w.]*) import ([\w, ]+)", text)
+    used = {(module, name.strip()) for module, names in imports for name in names.split(",")}
+    used |= {("otfs_torch", name) for name in re.findall(r"\bot\.(\w+)", text)}
+    used |= {("otfs_torch.stages", name) for name in re.findall(r"otfs_torch\.stages\.(\w+)", text)}
+    assert len(used) > 30
+    assert not [pair for pair in used if not is_public(*pair)]
+    assert not is_public("otfs_torch.channel.link", "draw_burst")
+
+
+@pytest.mark.parametrize("package", ["", ".stages", ".receivers", ".sensing", ".recordings", ".train", ".metrics"])
+def test_every_exported_name_is_in_the_reference(package):
+    module = import_module(f"otfs_torch{package}")
+    assert not [name for name in module.__all__ if not is_public(module.__name__, name)]

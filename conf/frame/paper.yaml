@@ -29,6 +29,6 @@ pilot_region: [2, 3]  # To each side of the pilot.
 guard: [3, 4]  # `all` takes a whole axis.
 delay_window: [-0.5, 2.0]
 doppler_window: [-2.0, 2.0]
-# Both of these together derive the four settings above, but for those that you set.
+# Both of these together derive the four settings above, unless you set those yourself.
 max_delay_s: null
 max_doppler_hz: null

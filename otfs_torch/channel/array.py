@@ -61,6 +61,7 @@ class Array:
 
     @property
     def has_geometry(self) -> bool:
+        """Whether the elements have places, so that paths get azimuths."""
         return self.elements > 1 and (self.spacing is not None or self.positions_m is not None)
 
     def places(self, frame: Frame) -> np.ndarray:

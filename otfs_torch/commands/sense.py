@@ -34,6 +34,7 @@ from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
+_NEGLIGIBLE = 1e-4  # Of the power. A frame by itself can leave less than any radio would.
 _UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
 _SHOWN = 12  # Detections that are printed.
 
@@ -95,7 +96,8 @@ class _Job:
                     record = interval_record(scan, self.array, self.transmitter)
                     record |= {"map": stored_map(scan)} if self.maps else {}
                 self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
-                self.restless += scan.residual_var > _NOT_STATIC * float(frames.residual_var.median())
+                usual = max(frames.residual_var.median(), _NEGLIGIBLE * frames.samples.abs().square().mean())
+                self.restless += scan.residual_var > _NOT_STATIC * float(usual)
                 self.full += len(scan.targets) == self.sensor.max_targets
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"

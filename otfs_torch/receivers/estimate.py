@@ -27,6 +27,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """What the status means, in words."""
         return (
             "the stopping rule was met",
             "all layers ran; this receiver has no stopping rule",

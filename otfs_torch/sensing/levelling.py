@@ -1,6 +1,7 @@
 """Making the parts of an interval alike: the runs in gain and timing, and frames and antennas in noise."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -8,7 +9,8 @@ from torch import Tensor
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.support.tensors import abs2, phasor
 
-_SHORT_RUNS = 1e-4  # A ridge on the slope in `_along`, for runs too short to show it. The whole interval has 1/12.
+_SHORT_RUNS = 0.01  # A ridge on the slope in `_along`. Two long runs show 0.02 of it, and many short ones nothing.
+_MOST_SHIFT, _MOST_STEP = 0.3, 0.2  # Samples, and a share of the gain: so far the first order holds.
 _QUIETEST = 1e-6  # Of the loudest direction. Two copies of one channel leave a direction without any noise.
 _NOISIER, _SPOILT = 1.2, 4.0  # Of the median frame's residual: such a frame counts less, and such a one not at all.
 
@@ -25,18 +27,32 @@ def _along(interval: Interval, direction: Tensor, residual: Tensor) -> Tensor:
     return interval.by_run(pull) / totals + slope * middles
 
 
-def equally_loud(interval: Interval) -> Interval:
-    """With each run at the mean power of all. A gain control may have stepped between them."""
-    power = interval.by_run(abs2(interval.samples).sum(0) * interval.weight) / interval.by_run(interval.weight)
-    factor = (power.nanmean() / power).sqrt().nan_to_num(1, 1)
-    return interval.times_samples(factor) if interval.runs[-1] else interval
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The `shift` in samples and the `gain` that each run is off by, at each of its samples [T]."""
 
+    shift: Tensor
+    gain: Tensor
 
-def aligned(interval: Interval, samples: Tensor, model: Tensor, residual: Tensor, phase: Tensor) -> Tensor:
-    """`samples` with each run shifted and scaled towards the `model`, which they miss by `residual` at this `phase`."""
-    if interval.slopes is not None:
-        samples = samples - _along(interval, interval.slopes * phasor(-phase), residual) * interval.slopes
-    return samples / (1 + _along(interval, model, residual)).clamp(0.25, 4)
+    @classmethod
+    def of(cls, interval: Interval) -> Self:
+        """With each run at the mean power of all. A gain control may have stepped between them."""
+        power = interval.by_run(abs2(interval.samples).sum(0) * interval.weight) / interval.by_run(interval.weight)
+        return cls(torch.zeros_like(power), (power / power.nanmean()).sqrt().nan_to_num(1).clamp(min=1e-30))
+
+    def undone(self, interval: Interval) -> Tensor:
+        """The interval's samples [A, T] without these errors."""
+        if interval.slopes is None:
+            return interval.samples / self.gain
+        return (interval.samples - self.shift * interval.slopes) / self.gain
+
+    def improved(self, interval: Interval, model: Tensor, residual: Tensor, phase: Tensor) -> "Alignment":
+        """After one step towards the `model`, which the samples miss by `residual` [A, T] at this `phase` [T]."""
+        shift = self.shift
+        if interval.slopes is not None:
+            shift = shift + _along(interval, interval.slopes * phasor(-phase) / self.gain, residual)
+        gain = self.gain * _along(interval, model, residual).clamp(-_MOST_STEP, _MOST_STEP).exp()
+        return Alignment(shift.clamp(-_MOST_SHIFT, _MOST_SHIFT), gain)
 
 
 def reweighted(interval: Interval, residual: Tensor) -> Interval:

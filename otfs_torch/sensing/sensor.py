@@ -11,7 +11,7 @@ from otfs_torch.errors import InputError, whole
 from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.detection import CfarDetector, noise_floor
 from otfs_torch.sensing.interval import Interval
-from otfs_torch.sensing.levelling import aligned, equally_loud, noise_levels, reweighted, spatial_whitening
+from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
@@ -24,6 +24,7 @@ _FIRST_TURNS, _ALIGNING_TURNS, _MOST_TURNS = 2, 3, 16
 _SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain.
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
 _WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
+_RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
 _STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
 
 
@@ -52,9 +53,10 @@ class _Explanation:
     """samples = exp(j phase) (clutter + the targets' echo + residual), improved one part at a time."""
 
     def __init__(self, sensor: "Sensor", interval: Interval) -> None:
-        self.sensor, self.interval, self.samples = sensor, interval, interval.samples
+        self.sensor, self.interval, self.alignment = sensor, interval, Alignment.of(interval)
+        self.samples = self.alignment.undone(interval)
         self.phase, self.scale = sensor.phase.start(interval), torch.ones_like(interval.samples.real[:, :1])
-        self.set_targets(Targets.at(interval.weight.new_zeros(0, 3), len(interval.samples)))
+        self.set_targets(Targets.at(interval.weight.new_zeros(0, 2), len(interval.samples)))
 
     def set_targets(self, targets: Targets) -> None:
         self.targets = targets
@@ -76,7 +78,8 @@ class _Explanation:
             self.set_targets(targets)
         model = self.turned - self.residual
         if self.interval.runs[-1]:
-            self.samples = aligned(self.interval, self.samples, model, self.residual, self.phase.total)
+            self.alignment = self.alignment.improved(self.interval, model, self.residual, self.phase.total)
+            self.samples = self.alignment.undone(self.interval)
         self.phase = self.sensor.phase(self.interval, model, self.residual, self.phase, afresh)
         self._filter()
         return explained
@@ -109,6 +112,13 @@ def _checked(part: str, result: object, like: Tensor) -> Tensor:
     return result.to(like.dtype)
 
 
+def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
+    """Without those that only mend the model: a slow change of the clutter, or the ripple of a stronger target."""
+    doppler, power = targets.motion[:, 1:2], abs2(targets.gains).sum(1, keepdim=True)
+    ripple = (((doppler - doppler.T).abs() < _APART) & (power < _RIPPLE * power.T)).any(1)
+    return targets[picture.visible[(picture.doppler - doppler).abs().argmin(1)] & ~ripple]
+
+
 class Sensor(nn.Module):
     """Find the strongest target, add it to the model, fit everything again, and repeat.
 
@@ -139,21 +149,19 @@ class Sensor(nn.Module):
     def _next_target(self, picture: RangeDopplerMap, known: Targets, least: float) -> Targets | None:
         score = _checked("detector", self.detector(picture), picture.power)
         score = torch.where(picture.visible & (picture.power > least), score, 0)
-        for delay, doppler, _ in known.motion:
+        for delay, doppler in known.motion[:, :2]:
             score[((picture.delay - delay).abs() < _APART)[:, None] & ((picture.doppler - doppler).abs() < _APART)] = 0
         row, column = divmod(int(score.argmax()), score.shape[1])
         if not score[row, column] > 0:
             return None
-        return Targets.at(
-            picture.delay.new_tensor([[picture.delay[row], picture.doppler[column], 0]]), picture.antennas
-        )
+        return Targets.at(picture.delay.new_tensor([[picture.delay[row], picture.doppler[column]]]), picture.antennas)
 
     @torch.no_grad()
     def forward(self, interval: Interval) -> Scan:
         if self.array:
             interval = interval.times_samples(self.array.errors(interval.samples).conj())
         with mixed_precision(self, interval.samples):
-            return self._scan(_Explanation(self, equally_loud(interval)))
+            return self._scan(_Explanation(self, interval))
 
     def _scan(self, parts: _Explanation) -> Scan:
         for _ in range(_FIRST_TURNS):
@@ -178,9 +186,7 @@ class Sensor(nn.Module):
         if not (needed := parts.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
             parts.set_targets(parts.targets[needed])
             parts.settle()
-        # One that has moved into the clutter's notch was no target, but it keeps a slow change out of the map.
-        nearest = (picture.doppler - parts.targets.motion[:, 1:2]).abs().argmin(1)
-        targets, unit = parts.targets[picture.visible[nearest]], float(parts.scale.square().mean().sqrt())
+        targets, unit = _real(parts.targets, picture), float(parts.scale.square().mean().sqrt())
         targets = Targets(
             targets.motion, targets.gains * parts.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
         )

@@ -147,6 +147,7 @@ class Frame:
 
     @property
     def pilot_cell(self) -> tuple[int, int]:
+        """The row and column of an embedded pilot."""
         return self.pilot or (self.M // 2, self.N // 2)
 
     @property
@@ -218,6 +219,7 @@ class Frame:
 
     @property
     def num_bits(self) -> int:
+        """The data bits in a frame."""
         return self.num_symbols * self.constellation.bits_per_symbol
 
     @cached_property

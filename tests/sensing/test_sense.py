@@ -74,6 +74,18 @@ def test_frames_that_are_lost_or_spoilt_get_no_weight(street, shell, fault):
     assert "64 of 64" not in out
 
 
+def test_short_packets_with_their_own_gain_and_phase_are_integrated_together(street, shell):
+    samples, rng = np.load(street / "a.npy"), np.random.default_rng(1)
+    factors = np.ones(64, complex)
+    for first in range(0, 64, 8):
+        factors[first : first + 8] = rng.uniform(0.6, 1.4) * np.exp(2j * np.pi * rng.random())
+        factors[first + rng.integers(4, 7) : first + 8] = 0
+    samples[400 : 400 + 64 * 1040] *= np.convolve(factors.repeat(1040), np.ones(5) / 5, "same")
+    np.save("b.npy", samples + 0.002 * rng.normal(size=2 * len(samples)).view(complex))
+    out = shell("sense", "b.npy", *RAW, "integrate=64", f"truth={street / 'a.truth.json'}")
+    assert "3 of 3 sightings (100%), 0 false alarms" in out
+
+
 def test_known_bits_and_no_tracker(street, shell, monkeypatch):
     monkeypatch.setattr("otfs_torch.commands.sense.can_track", lambda: False)
     out = shell("sense", street / "a.npy", *RAW, "frames=32", f"bits={street / 'a.bits.txt'}", "out=t.json")
