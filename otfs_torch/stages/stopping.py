@@ -14,7 +14,7 @@ from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.support.tensors import energy
 
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
-_NOISE_RESTS = 1.15  # The most by which the noise level may still have fallen.
+_NOISE_RESTS = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,8 @@ class NoiseStop:
             then, now = before.recall(Sites), after.recall(Sites)
             moved = energy(now.site_mean - then.site_mean) / max(frame.num_symbols, 1)
             inputs_rest = moved <= _SITES_REST * after.disturbance + now.site_var.mean(1)
-            inputs_rest &= before.disturbance < _NOISE_RESTS * after.disturbance
+            unknown = after.disturbance + now.site_var.mean(1)
+            inputs_rest &= before.disturbance + then.site_var.mean(1) < _NOISE_RESTS * unknown
             channel_rests |= inputs_rest & (
                 change * frame.cells <= self.lean_channel * after.paths.count * after.noise_var
             )
