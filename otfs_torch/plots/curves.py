@@ -49,7 +49,7 @@ def _against_snr(curves: Sequence[Curve], names: Sequence[str], across: str = "s
             draw_line(panel, curve.rows(), name, _column(curve, across), style)
         for (setting, curve), dashes in zip(bounded.items(), cycle(_BAND_DASHES)) if "mse" in name else ():
             bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
-            label = "Cram\xe9r-Rao bound" + literal(f", {setting}") * (len(bounded) > 1)
+            label = "Cram\xe9r-Rao bound" + literal(f", {setting}") * (len(bounded) > 1 and bool(setting))
             (bands[setting],) = panel.plot(_column(curve, across), bound, linestyle=dashes, label=label, **BAND)
     return with_legend(figure, [*legend, *bands.values()])
 

@@ -14,6 +14,7 @@ from otfs_torch.stages.noise import noise_floor
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
 from otfs_torch.stages.tails import SampleWeights
 from otfs_torch.support.tensors import abs2, energy, indices
@@ -52,6 +53,7 @@ class OscillatorPhase(nn.Module):
         self.least_ber = number("least_ber", least_ber, 0, 1)
         self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=4, deaths=3)
         self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
+        self.distorted = DistortedDetection()
 
     def _modes(self, frame: Frame) -> int:
         return max(self.modes, min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256))
@@ -115,6 +117,8 @@ class OscillatorPhase(nn.Module):
     def forward(self, state: State) -> State:
         if not state.paths.count.any() or not len(rows := indices(self._suspect(state))):
             return state
+        if state.transmitter is not None:  # Symbols that an amplifier has hidden would pass for a walk.
+            state = state.put(rows, self.distorted(state[rows]))
         variances = state.noise_var.new_tensor(_VARIANCES)
         scores = self._scores(state[rows], torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
         likely = scores[:, 1:].amin(1) < scores[:, 0] - self.evidence
