@@ -101,7 +101,8 @@ def test_adapting_to_an_amplifier(known_bits, shell):
     assert Path("mine/distortion.png").stat().st_size
     adapted = load_receiver("neural", weights="mine/weights.safetensors")
     assert errors(adapted, fresh) < errors(load_receiver("neural"), fresh) / 5
-    without_phase = load_receiver("mine/weights.safetensors", **{"finish.phase": None})
+    with pytest.warns(UserWarning, match="finish.phase"):
+        without_phase = load_receiver("mine/weights.safetensors", **{"finish.phase": None})
     assert errors(adapted, fresh) <= 1.2 * errors(without_phase, fresh) + 3  # Distortion is no phase noise.
 
 
