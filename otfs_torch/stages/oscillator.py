@@ -117,15 +117,15 @@ class OscillatorPhase(nn.Module):
     def forward(self, state: State) -> State:
         if not state.paths.count.any() or not len(rows := indices(self._suspect(state))):
             return state
+        part = state[rows]
         if state.transmitter is not None:  # Symbols that an amplifier has hidden would pass for a walk.
-            state = state.put(rows, self.distorted(state[rows]))
+            part = self.distorted(part)
         variances = state.noise_var.new_tensor(_VARIANCES)
-        scores = self._scores(state[rows], torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
+        scores = self._scores(part, torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
         likely = scores[:, 1:].amin(1) < scores[:, 0] - self.evidence
         if not len(rows := rows[likely]):
             return state
-        needed = scores[likely, 0] - self.evidence
-        part = state[rows]
+        part, needed = part[indices(likely)], scores[likely, 0] - self.evidence
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
         part = part.replace(paths=_with_common_doppler(part))
