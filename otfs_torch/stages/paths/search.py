@@ -28,6 +28,7 @@ _BIRTH_MARGIN = 0.6
 _DEATH_MARGIN = 2.0
 # The image of a channel is trusted while the exact cost is within so much, and this share of the change, of its own.
 _MISS, _SHARE_MISSED = 3.0, 0.25
+_ROUGH_ROUNDS = 2  # In these, paths that do better than the image predicted are good enough: later rounds fit them again.
 MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
@@ -173,7 +174,8 @@ class PathBirthDeath(nn.Module):
         found = _with_solution(state, solution, threshold, rescaled=True)
         with torch.no_grad():
             error = problem.samples - operator(found.replace(paths=found.channel.paths)).propagate(problem.spectrum)
-            miss = (inner(error, problem.whitening.solve(error)) - solution.cost).abs()
+            miss = inner(error, problem.whitening.solve(error)) - solution.cost
+            miss = miss if state.layer < _ROUGH_ROUNDS else miss.abs()
             rows = indices(miss > _MISS + _SHARE_MISSED * (before - solution.cost).abs())
         if not len(rows):
             return found
