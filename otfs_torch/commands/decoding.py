@@ -18,9 +18,11 @@ from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.framing import BLOCK_CELLS
 from otfs_torch.support.files import check_output
+from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
 _FOLLOWED_CELLS = 1 << 21  # In a block, of which only one frame in a run is decoded at a time.
+_RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 
 
 def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
@@ -80,7 +82,11 @@ def decoded_blocks(
     if (following := flag("follow", config["follow"])) and sounder:
         raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
     cells = (_FOLLOWED_CELLS if following else 2 * BLOCK_CELLS) // len(stream.antennas)
+    released = time.perf_counter()
     for block in frames_of(stream, frame, sync, config["start"], count, cells):
+        if time.perf_counter() - released > _RELEASE_EVERY_S:
+            release_freed_memory()
+            released = time.perf_counter()
         start, noise_var = None, block.noise_var
         if sounder:
             if len(block.start) % 2:

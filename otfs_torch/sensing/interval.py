@@ -116,7 +116,7 @@ class Interval:
     def _bank_products(self, rows: Tensor) -> Tensor:
         """Of `rows` [V, T] with the bank, and with the bank times t: [V, 2K]."""
         weighted = rows.conj() * self.weight
-        return torch.cat([(self.reference.bank @ part.T).mH for part in (weighted, weighted * self.times)], 1)
+        return torch.cat([(part @ self.reference.bank.T).conj() for part in (weighted, weighted * self.times)], 1)
 
     @cached_property
     def _static_inverse(self) -> Tensor:

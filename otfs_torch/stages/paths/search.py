@@ -28,7 +28,7 @@ _BIRTH_MARGIN = 0.6
 _DEATH_MARGIN = 2.0
 # The image of a channel is trusted while the exact cost is within so much, and this share of the change, of its own.
 _MISS, _SHARE_MISSED = 3.0, 0.25
-_ROUGH_ROUNDS = 2  # In these, paths that do better than the image predicted are good enough: later rounds fit them again.
+_ROUGH_ROUNDS = 2  # In these, paths may also do better than the image predicted: later rounds fit them again.
 MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 
