@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from otfs_torch.receivers import Estimate, Status, load_receiver
     from otfs_torch.waveform import Frame
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "Array",
     "EffectiveChannel",
