@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
-    from otfs_torch.commands.sense import sense
     from otfs_torch.config import load_frame, load_hardware, load_scenario
     from otfs_torch.errors import InputError
+    from otfs_torch.pipelines.receive import receive
+    from otfs_torch.pipelines.sense import sense
     from otfs_torch.receivers import Estimate, Status, load_receiver
     from otfs_torch.waveform import Frame
 
@@ -26,6 +27,7 @@ __all__ = [
     "load_hardware",
     "load_receiver",
     "load_scenario",
+    "receive",
     "sense",
 ]
 
@@ -33,7 +35,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `otfs-torch --help` does not wait for torch.
     if name in __all__:
-        for package in ("errors", "waveform", "channel", "receivers", "config", "commands.sense"):
+        for package in ("errors", "waveform", "channel", "receivers", "config", "pipelines.receive", "pipelines.sense"):
             module = import_module(f"{__name__}.{package}")
             if hasattr(module, name):
                 return getattr(module, name)

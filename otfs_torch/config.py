@@ -9,7 +9,7 @@ import torch
 
 from otfs_torch.channel import Array, Hardware, Scenario
 from otfs_torch.channel.array import several
-from otfs_torch.channel.link import seeded
+from otfs_torch.channel.transmission import seeded
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
@@ -25,9 +25,9 @@ _INITIAL_WEIGHTS = 1 << 31  # A key for random numbers that no block of frames h
 
 def build_frame(config: Config) -> Frame:
     """The frame of a `frame` config, fitted to `max_delay_s` and `max_doppler_hz` if it has them."""
-    options = dict(config)
+    options = {"region_given": False, **config}
     delay, doppler = options.pop("max_delay_s", None), options.pop("max_doppler_hz", None)
-    check_keys(options, [field.name for field in dataclasses.fields(Frame)], "frame.")
+    check_keys(options, [*DEFAULTS, "region_given"], "frame.")
     if delay is None and doppler is None:
         return Frame(**options)
     if delay is None or doppler is None:
@@ -89,7 +89,8 @@ def build_array(config: Config) -> Array | None:
 
 def load_frame(name: str = "paper", **overrides: Any) -> Frame:
     """The frame that `frame=NAME` gives on the command line, with other values for some of its keys."""
-    return build_frame(with_own_guard(preset("frame", name) | overrides, [f"frame.{key}" for key in overrides]))
+    config = preset("frame", name) | {"region_given": "pilot_region" in overrides} | overrides
+    return build_frame(with_own_guard(config, [f"frame.{key}" for key in overrides]))
 
 
 def load_scenario(name: str = "targets", **overrides: Any) -> Scenario:

@@ -1,11 +1,23 @@
 """A package imports only from those before it."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 ORDER = ["errors", "support", "waveform", "channel", "metrics", "kernels", "solvers", "stages", "receivers", "frontend"]
-ORDER += ["recordings", "sensing", "config", "experiments", "plots", "train", "commands", "cli", "__main__"]
+ORDER += [
+    "recordings",
+    "sensing",
+    "config",
+    "experiments",
+    "plots",
+    "pipelines",
+    "train",
+    "commands",
+    "cli",
+    "__main__",
+]
 
 
 def test_imports_go_one_way():
@@ -18,3 +30,13 @@ def test_imports_go_one_way():
             assert not used, path
         elif own != "__init__":
             assert all(ORDER.index(name) < ORDER.index(own) for name in used), path
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "otfs_torch").rglob("[!_]*.py")}
+    needs = {
+        name: {node.module for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)}
+        for name, path in files.items()
+    }
+    order = list(TopologicalSorter(needs).static_order())  # It raises an error that names the circle.
+    assert order.index("otfs_torch.receivers.receiver") < order.index("otfs_torch.receivers.loading")

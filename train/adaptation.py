@@ -68,7 +68,7 @@ class AdaptationModule(ReceiverModule):
             estimate.symbols if batch.bits is None else frame.constellation.map(batch.bits, samples.dtype).to(samples)
         )
         state = State.initial(frame, samples, torch.full_like(estimate.noise_var, 1e-3))
-        state = state.replace(symbols=symbols, transmitter=transmitter_of(self.receiver))
+        state = state.with_guess(symbols).replace(transmitter=transmitter_of(self.receiver))
         state = state if (response := response_of(self.receiver)) is None else response(state)
         return state.replace(paths=estimate.channel) if self.paths is None else with_few_paths(state, self.paths)
 

@@ -19,7 +19,8 @@ from otfs_torch.support.files import atomic
 from otfs_torch.waveform import Frame
 
 FORMAT = 1
-_ADDED = {"scenario.max_azimuth_deg": 60.0}  # Settings that older checkpoints lack, with the values that they meant.
+# Settings that older checkpoints lack, with the values that they meant.
+_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False}
 
 
 class SafeCheckpoints(TorchCheckpointIO):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
-from otfs_torch.channel.link import draw_paths, seeded_generator, send_random_bits
+from otfs_torch.channel.transmission import draw_paths, seeded_generator, send_random_bits
 from otfs_torch.errors import InputError, number, pair, whole
 from otfs_torch.support.tensors import uniform
 from otfs_torch.waveform import Frame

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from otfs_torch.channel import Array, Hardware, RandomTargets, Scenario
-from otfs_torch.channel.link import seeded_generator
+from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import whole
 from otfs_torch.support.threads import using_threads
 from otfs_torch.train.data import DATASET, SimulatedFrames

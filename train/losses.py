@@ -13,8 +13,8 @@ from otfs_torch.receivers import Estimate
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.train.data import Batch
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
-from otfs_torch.waveform.zak import by_antenna
 
 
 def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:

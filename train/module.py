@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from otfs_torch.channel.link import seeded
+from otfs_torch.channel.transmission import seeded
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.receivers import Estimate, Receiver
@@ -23,6 +23,7 @@ from otfs_torch.train.checkpoints import FORMAT, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import DROPOUT, Batch, Frames
 from otfs_torch.train.losses import Loss
+from otfs_torch.waveform.frame import stored_frame
 
 
 class ReceiverModule(lightning.LightningModule):
@@ -93,13 +94,10 @@ class ReceiverModule(lightning.LightningModule):
         batch = replace(batch, array=self.receiver.array)
         if self.receiver.told and truth is None:
             raise InputError(f"{self.receiver.name} is told the {self.receiver.told}, and these frames have no labels")
-        own, self.receiver.frame = self.receiver.frame, batch.frame or self.receiver.frame
-        told = getattr(truth, self.receiver.told) if self.receiver.told else None
-        try:
-            noise_var = batch.noise_var if self.known_noise else None
-            return self.receiver(batch.samples.to(self.sample_type), noise_var, truth=told, start=batch.start), batch
-        finally:
-            self.receiver.frame = own
+        receiver = self.receiver if batch.frame is None else self.receiver.variant(frame=batch.frame)
+        told = getattr(truth, receiver.told) if receiver.told else None
+        noise_var = batch.noise_var if self.known_noise else None
+        return receiver(batch.samples.to(self.sample_type), noise_var, truth=told, start=batch.start), batch
 
     def _step(self, index: int) -> int:
         group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
@@ -163,5 +161,5 @@ class ReceiverModule(lightning.LightningModule):
             raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
         check_settings(checkpoint, self._settings())
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
-        if saved != own or checkpoint["otfs_torch_frame"] != self.receiver.frame.settings():
+        if saved != own or stored_frame(checkpoint["otfs_torch_frame"]) != self.receiver.frame:
             raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

@@ -13,11 +13,11 @@ from otfs_torch.channel.hardware import (
     Quantiser,
     Transmitter,
 )
-from otfs_torch.channel.link import Transmission, add_noise, draw_frames
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.scenarios import RandomTargets, Scenario
 from otfs_torch.channel.table import PathTable
+from otfs_torch.channel.transmission import Transmission, add_noise, draw_frames
 from otfs_torch.channel.twisted import effective_response, twisted_convolution
 
 __all__ = [

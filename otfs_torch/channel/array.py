@@ -147,7 +147,7 @@ def array_coordinates(frame: Frame, paths: Paths, array: Array | None) -> tuple[
 
     Each moves along one row of `responses(..., slopes=True)`, with a factor [..., coordinates, A] at each antenna.
     """
-    gains, unit, slots = paths.by_antenna().gain, paths.active[..., None, :].to(paths.gain), paths.gain.shape[-1]
+    gains, unit, slots = paths.all_gains, paths.active[..., None, :].to(paths.gain), paths.gain.shape[-1]
     if array is not None and array.has_geometry and paths.azimuth is not None:
         wave = unit * array.steering(frame, paths.azimuth)
         factors = [1j * gains * array.phases(frame, paths.azimuth)[1].deg2rad(), wave, 1j * wave]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -11,8 +11,8 @@ from torch import Tensor
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2, pad_to, phasor
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import to_time
 from otfs_torch.waveform.noise_colour import as_seen
-from otfs_torch.waveform.zak import to_time
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,22 +63,32 @@ class Paths(Bundle):
     def antennas(self) -> int:
         return 1 if self.gains is None else self.gains.shape[-2]
 
+    @property
+    def all_gains(self) -> Tensor:
+        """g at each antenna [..., A, L], also where there is only one."""
+        return self.gain[..., None, :] if self.gains is None else self.gains
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. With an array, `gain` and `gains` follow each other."""
+        if "gains" not in changes and "gain" in changes and self.gains is not None:
+            pattern = torch.where(self.gain[..., None, :] == 0, 1, self.gains / _nonzero(self.gain)[..., None, :])
+            changes["gains"] = changes["gain"][..., None, :] * pattern
+        elif "gain" not in changes and (gains := changes.get("gains")) is not None:
+            size = (abs2(gains).mean(-2) + torch.finfo(gains.dtype).tiny).sqrt()
+            changes["gain"] = size * _nonzero(gains[..., 0, :]).sgn() * changes.get("active", self.active)
+        return super().replace(**changes)
+
     def with_gains(self, gains: Tensor) -> Self:
-        """With these gains [..., A, L] at the antennas of an array."""
-        size = (abs2(gains).mean(-2) + torch.finfo(gains.dtype).tiny).sqrt()
-        first = gains[..., 0, :]
-        return self.replace(gains=gains, gain=size * torch.where(first == 0, 1, first.sgn()) * self.active)
+        """With these gains [..., A, L] at the antennas."""
+        if gains.shape[-2] == 1:
+            return self.replace(gain=gains[..., 0, :], gains=None)
+        return self.replace(gains=gains)
 
     def times(self, factor: Tensor) -> Self:
         """With each path's gain, at every antenna, times a `factor` [..., L or 1]."""
         changes = {"gain": self.gain * factor}
         changes |= {} if self.gains is None else {"gains": self.gains * factor[..., None, :]}
         return self.replace(**changes | ({} if self.gain_std is None else {"gain_std": self.gain_std * factor.abs()}))
-
-    def by_antenna(self) -> "Paths":
-        """The paths [..., A, L] as each antenna sees them by itself."""
-        gains = self.gain[..., None, :] if self.gains is None else self.gains
-        return Paths(gains, *(v[..., None, :].expand(gains.shape) for v in (self.delay, self.doppler, self.active)))
 
     def _with_slots(self, function: Callable[[Tensor, Tensor], Tensor], other: Tensor) -> Self:
         """`function(values, other)` for each field, with `other` [..., L] spread over the antennas where needed."""
@@ -111,6 +121,10 @@ class Paths(Bundle):
         if slots is None:
             slots = int(self.count.max()) if power.numel() else 0
         return self.only(self.active)._with_slots(lambda v, at: pad_to(v.gather(-1, at.expand(v.shape)), slots), order)
+
+
+def _nonzero(values: Tensor) -> Tensor:
+    return torch.where(values == 0, 1, values)
 
 
 def doppler_vector(frame: Frame, doppler: Tensor) -> Tensor:

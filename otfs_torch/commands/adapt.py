@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 
 from otfs_torch.channel import Paths
-from otfs_torch.commands.source import front_end_of, sent_bits, source_of, stream_of
 from otfs_torch.commands.train import placement, recorded_frames
 from otfs_torch.config import Config, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, whole
+from otfs_torch.pipelines.source import front_end_of, sent_bits, source_of, stream_of
 from otfs_torch.plots.canvas import save
 from otfs_torch.plots.distortion import distortion_figure, response_figure
 from otfs_torch.receivers import follow

@@ -2,20 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import fields
-from importlib.resources import files
 from typing import Any
 
-import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from otfs_torch.commands.choices import STORED
 from otfs_torch.commands.spelling import GROUPS, key_of
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
+from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.receivers.loading import receiver_config, receiver_names
 from otfs_torch.support.nested import flattened
-from otfs_torch.waveform import Frame
+from otfs_torch.waveform.frame import DEFAULTS
 
 _NESTED = ("data", "loss", "frontend")
 
@@ -31,12 +29,10 @@ def _whole_receiver(given: dict[str, Any]) -> dict[str, Any]:
 def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
     """The config as plain containers. One saved by an earlier release gets the defaults of the keys that it lacks."""
     config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
-    defaults = yaml.safe_load(files("otfs_torch.conf").joinpath(f"{command}.yaml").read_text(encoding="utf-8"))
-    groups = [name for entry in defaults.pop("defaults", []) if isinstance(entry, dict) for name in entry]
-    defaults.pop("hydra", None)
+    defaults, groups = defaults_of(command)
 
     nested = [f"{key}.{inner}" for key in _NESTED for inner in defaults.get(key, ())]
-    nested += [f"frame.{field.name}" for field in fields(Frame) if "frame" in groups]
+    nested += [f"frame.{key}" for key in DEFAULTS if "frame" in groups]
     referred_to = re.findall(r"\$\{(\w+)", OmegaConf.to_yaml(composed) + " ".join(words))
     check_keys(config, [*defaults, *groups, *nested, *referred_to], lenient=True)
     for key in (*GROUPS, *_NESTED):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -89,16 +89,6 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             continue
         else:
             _check_numbers(key, value, sweeping)
+            if head == "frame.pilot_region" and "[2,3]" in value.replace(" ", ""):  # It would pass for the preset's.
+                yield "++frame.region_given=true"
             yield word.lower() if key in GROUPS and re.fullmatch(r"[A-Z0-9_,]+", value) else word
-
-
-def words_for(settings: Mapping[str, Any]) -> list[str]:
-    """Python's keyword arguments as Hydra's overrides. A group is chosen by its name or its file."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return list(map(plain, value))
-        return os.fspath(value) if isinstance(value, os.PathLike) else getattr(value, "tolist", lambda: value)()
-
-    words = (f"{k}={plain(v) if k in GROUPS else override_value(plain(v))}" for k, v in settings.items())
-    return list(for_hydra(list(words)))

@@ -11,10 +11,10 @@ from lightning.pytorch.callbacks import Callback, LambdaCallback
 from omegaconf import OmegaConf
 
 from otfs_torch.channel import Array
-from otfs_torch.commands.antennas import chosen, split, stated_count
-from otfs_torch.commands.source import frame_of
 from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
+from otfs_torch.pipelines.antennas import chosen, split, stated_count
+from otfs_torch.pipelines.source import frame_of
 from otfs_torch.receivers import load_receiver
 from otfs_torch.receivers.registry import foreign_setting, instantiate
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording

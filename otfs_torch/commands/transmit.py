@@ -9,15 +9,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.link import seeded_generator
 from otfs_torch.channel.scene import Scene
-from otfs_torch.commands.source import preamble_of
+from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.config import Config, build_frame, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.filters import PULSE_REACH, interpolate
 from otfs_torch.frontend.rendering import render
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.pipelines.source import preamble_of
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits
 from otfs_torch.recordings.raw import SampleType
@@ -27,7 +27,7 @@ from otfs_torch.recordings.sense_file import truth_path
 from otfs_torch.support.files import check_output, claimed, is_input, write_text
 from otfs_torch.support.presets import preset
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.domains import samples_of
 
 MAX_SAMPLES = 1 << 25
 _PEAK = 0.9  # Of full scale, which leaves a converter's own filter room to overshoot.

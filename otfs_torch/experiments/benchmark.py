@@ -15,7 +15,7 @@ import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
-from otfs_torch.channel.link import draw_burst
+from otfs_torch.channel.transmission import draw_burst
 from otfs_torch.config import Config, build_array, build_frame, build_scenario, receiver_of, tensor_type, thread_count
 from otfs_torch.errors import check_keys, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver

@@ -7,8 +7,8 @@ import torch
 
 from otfs_torch.frontend.filters import PULSE_REACH, pulse_taps
 from otfs_torch.waveform import Frame, remove_prefix
+from otfs_torch.waveform.domains import sending_order
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
-from otfs_torch.waveform.zak import sending_order
 
 
 class Air:

@@ -36,8 +36,27 @@ class _Cleaned:
 
 
 @dataclass
+class Findings:
+    """What a front end has `found` in one capture so far, and its antennas' `signals` after the blind corrections."""
+
+    found: dict[str, Any] = field(default_factory=dict)
+    signals: list[Signal] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        found, words = self.found, list[str]()
+        if found["dc"] is not None:
+            words.append(f"DC {dc:.3g}" if (dc := np.hypot(*found["dc"])) else "no DC")
+        if found["iq_image"] is not None:
+            image = np.hypot(*found["iq_image"])
+            words.append(f"IQ image {20 * math.log10(image):.0f} dB" if image else "no IQ image")
+        words += [f"a tone at {tone['hz']:+.0f} Hz ({tone['db']:.0f} dB) taken out" for tone in found["tones"]]
+        words += [f"{found['clipped']:.1%} of the samples clipped"] * bool(found["clipped"])
+        return ", ".join([f"{found['bursts']} bursts", *words])
+
+
+@dataclass
 class FrontEnd:
-    """Which blocks run, and what they have `found` in the last capture.
+    """Which blocks run.
 
     Attributes:
         dc, iq: remove a constant, and the image of unequal I and Q branches, where these are significant.
@@ -47,7 +66,7 @@ class FrontEnd:
         carrier_offset_hz: where to search for the carrier, or where it is if there is no search.
         tones: remove steady tones.
         preamble, preamble_gap: known samples, one a bin, that end so many samples before each burst.
-        signals: the last capture's antennas after the blind corrections.
+        found: only for callers who bring no `Findings`, as before release 0.4: those of their last capture.
     """
 
     dc: bool = True
@@ -59,8 +78,7 @@ class FrontEnd:
     tones: bool = True
     preamble: np.ndarray | None = field(default=None, compare=False)
     preamble_gap: int = 0
-    found: dict[str, Any] = field(default_factory=dict, init=False)
-    signals: list[Signal] = field(default_factory=list, init=False, repr=False, compare=False)
+    found: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("dc", "iq", "carrier", "matched_filter", "tracking", "tones"):
@@ -130,6 +148,7 @@ class FrontEnd:
         first: int = 0,
         cuts: Sequence[int] = (),
         real: bool = False,
+        findings: Findings | None = None,
     ) -> Iterator[Frames]:
         """The frames of a capture of `step` samples a bin, from its sample `first` on.
 
@@ -137,6 +156,7 @@ class FrontEnd:
             signal: or one for each antenna. The one that shows the pilot best gives all their timing and carrier.
             cuts: the samples before which others were lost. No frame reaches across one.
             real: the capture was mixed down from a real signal, so it has no DC or image and lies near 0 Hz.
+            findings: to fill in.
         """
         detector = PilotDetector(frame, self.preamble is not None)
         antennas = [
@@ -145,11 +165,17 @@ class FrontEnd:
         ]
         scores = [self._likeness(a.segments[:1], detector, step, a.cycles) if antennas[1:] else 0 for a in antennas]
         lead = int(np.argmax(scores))
-        self.found, self.signals, rough = antennas[lead].found, [a.signal for a in antennas], antennas[lead].cycles
-        for start, stop in pairwise([0, *cuts, self.signals[0].length]):
-            parts = [whole.part(start, stop) for whole in self.signals]
+        found, signals, rough = antennas[lead].found, [a.signal for a in antennas], antennas[lead].cycles
+        if findings is None:
+            self.found = found
+        else:
+            findings.found, findings.signals = found, signals
+        for start, stop in pairwise([0, *cuts, signals[0].length]):
+            parts = [whole.part(start, stop) for whole in signals]
             if stop > max(first, start):
-                for frames in self._bursts(parts, parts[lead], detector, step, max(first - start, 0), rough, start):
+                for frames in self._bursts(
+                    parts, parts[lead], detector, step, max(first - start, 0), rough, start, found
+                ):
                     yield replace(frames, start=frames.start + start)
 
     def _bursts(
@@ -161,6 +187,7 @@ class FrontEnd:
         first: int,
         rough: float,
         origin: int,
+        found: dict[str, Any],
     ) -> Iterator[Frames]:
         """The frames of all `signals`, where `signal` shows them."""
         frame = detector.frame
@@ -179,19 +206,10 @@ class FrontEnd:
             exact = search.earliest(exact, offset - rough * bins, position)
             sources = [MatchedFilter(mixed(one, offset / bins), axis, step) for one in signals]
             burst = Burst(sources, signals.index(signal), search, exact * step, self.tracking)
-            self.found["bursts"] += 1
+            found["bursts"] += 1
             for frames in burst:
                 yield replace(frames, carrier=frames.carrier + offset)
             if burst.cut_off:
                 warn(f"the frame at sample {origin + round(burst.start)} is cut off, and was left out")
                 return
             ended = position = math.floor(burst.start / step) - 2
-
-    def describe(self) -> str:
-        """What the blind blocks found, in words."""
-        dc, image = (np.hypot(*(self.found.get(key) or (0, 0))) for key in ("dc", "iq_image"))
-        words = [f"DC {dc:.3g}" if dc else "no DC"] * self.dc
-        words += [f"IQ image {20 * math.log10(image):.0f} dB" if image else "no IQ image"] * self.iq
-        words += [f"a tone at {tone['hz']:+.0f} Hz ({tone['db']:.0f} dB) taken out" for tone in self.found["tones"]]
-        words += [f"{self.found['clipped']:.1%} of the samples clipped"] * bool(self.found["clipped"])
-        return ", ".join([f"{self.found['bursts']} bursts", *words])

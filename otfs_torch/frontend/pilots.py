@@ -8,7 +8,7 @@ from scipy import fft, special
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.air import Air
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.domains import samples_of
 
 _FALSE_BURST = 1e-9  # For each sample of noise.
 _FALSE_NEIGHBOUR = 1e-4  # The chance that noise beside a burst passes for one more of its frames.

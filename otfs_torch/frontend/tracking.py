@@ -12,7 +12,7 @@ from otfs_torch.frontend.filters import MatchedFilter
 from otfs_torch.frontend.gain_steps import hit_by_steps
 from otfs_torch.frontend.preamble import WordSearch
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
-from otfs_torch.waveform.zak import pilot_spectrum
+from otfs_torch.waveform.domains import pilot_spectrum
 
 # The first window, and the least through which a line and its scatter are fitted.
 _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6

@@ -84,6 +84,25 @@ def inverse(matrix: ndarray, size: int) -> ndarray:
 
 
 @kernel
+def inverse_root(matrix: ndarray, size: int, ridge: float, rounding: float) -> ndarray:
+    """L^-1, where L L^H is the complex `matrix` with a `ridge`, and the share `rounding` more, on its diagonal."""
+    factor, result = np.empty((size, size), np.complex128), np.zeros((size, size), np.complex128)
+    for i in range(size):
+        left = matrix[i, i].real * (1 + rounding) + ridge
+        for j in range(i):
+            value = matrix[i, j]
+            for k in range(j):
+                value -= factor[i, k] * factor[j, k].conjugate()
+            factor[i, j] = value = value * result[j, j].real
+            left -= value.real**2 + value.imag**2
+        result[i, i] = scale = 1 / math.sqrt(max(left, ridge))
+        for j in range(i):
+            for k in range(j, i):
+                result[i, j] -= scale * factor[i, k] * result[k, j]
+    return result
+
+
+@kernel
 def inner_products(first: ndarray, second: ndarray) -> ndarray:
     """<first[a], second[b]> of complex rows, as real dot products, two by four at a time."""
     out, (rows, size), columns = np.empty((len(first), len(second)), np.complex128), first.shape, len(second)

@@ -12,7 +12,7 @@ from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import gram, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
-from otfs_torch.waveform.zak import spectrum_of
+from otfs_torch.waveform.domains import spectrum_of
 
 
 @dataclass(frozen=True, eq=False)

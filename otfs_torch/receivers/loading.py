@@ -3,18 +3,20 @@
 import inspect
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from otfs_torch.channel import Array
-from otfs_torch.errors import InputError, check_keys, choice, text, warn
-from otfs_torch.receivers.receiver import PARTS, Receiver
-from otfs_torch.receivers.registry import PLACING, built, foreign_setting, importing_from
+from otfs_torch.errors import InputError, check_keys, text, warn
+from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
+from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.registry import arguments_of, foreign_setting, importing_from
+from otfs_torch.receivers.sequence import PARTS
 from otfs_torch.receivers.weights import load_weights, nearest_weights, read_header, suits
 from otfs_torch.support.files import existing_file, read_text
-from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own
 from otfs_torch.support.presets import composed, folder_of, overridden, preset, preset_names
 from otfs_torch.waveform import Frame
@@ -82,38 +84,6 @@ def _described(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
 
 
-class _NoEstimator(nn.Module):
-    """Stands in for one that refuses the frame, which matters only to a caller who gives no noise level."""
-
-    def __init__(self, reason: str) -> None:
-        super().__init__()
-        self.reason = reason
-
-    def forward(self, _: object) -> None:
-        raise InputError(f"give noise_var, since it cannot be estimated here: {self.reason}")
-
-
-def noise_estimator_for(name: object, frame: Frame) -> nn.Module:
-    """The shipped receiver of this name, or `quick`, with nothing to train."""
-    name = choice("noise_estimator", name, ["quick", *receiver_names()])
-    try:
-        config = composed(folder_of("receiver") / f"{'_quick' if name == 'quick' else name}.yaml", "receiver")
-        return build_receiver(config if config.get("weights") else config | {"learn": []}, frame)
-    except InputError as error:
-        return _NoEstimator(str(error))
-
-
-def _stages(part: str, given: Any) -> dict[str, Any]:
-    """The stages of one part, each in its place."""
-    if not isinstance(given, Mapping):
-        raise InputError(f"receiver.{part} must map names to stages, not {given!r}")
-    stages = {name: built(stage) for name, stage in given.items()}
-    for name, stage in given.items():
-        if isinstance(stage, Mapping):
-            stages = placed(stages, name, *map(stage.get, PLACING))
-    return stages
-
-
 def _shipped_weights(name: str | None = None) -> list[Path]:
     return [path for path in folder_of("weights").glob("*.safetensors") if name in (None, path.name.split("_")[0])]
 
@@ -151,11 +121,9 @@ def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None 
     check_keys(options, [*inspect.signature(Receiver).parameters, "weights", "code"][1:], "receiver.")
     weights, estimator, code = (options.pop(key, None) for key in ("weights", "noise_estimator", "code"))
     with importing_from(code):
-        options |= {"stop": built(options.get("stop"))} | {
-            part: _stages(part, options.get(part) or {}) for part in PARTS
-        }
+        options = arguments_of(options)
     if estimator is not None:
-        options["noise_estimator"] = noise_estimator_for(estimator, frame)
+        options["noise_estimator"] = estimator_or_refusal(partial(build_receiver, estimator_config(estimator), frame))
     try:
         receiver = Receiver(frame, array=array, **options)
     except TypeError as error:

@@ -1,5 +1,6 @@
 """The receiver: checks and scales frames, and runs its stages on them in chunks."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
@@ -15,24 +16,25 @@ from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
 from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
-from otfs_torch.receivers.sequence import Stages, reads_pilot, sequence_of
+from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
+from otfs_torch.receivers.registry import arguments_of
+from otfs_torch.receivers.sequence import PARTS, Stages, declares, sequence_of
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.receivers.verdict import model_fits
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
-from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import with_likely_gains
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own, mixed_precision
 from otfs_torch.support.tensors import energy, in_precision, indices, pad_to, scaled
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
-from otfs_torch.waveform.zak import by_antenna
 
 MAX_LAYERS = 10_000
 _FIRST_ROUNDS = 4  # Of detection on given paths without a pilot, after which the symbols can stand in for one.
 _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
-PARTS = ("start", "layer", "finish")
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
 
@@ -91,10 +93,12 @@ class Receiver(nn.Module):
     def check(self, frame: Frame) -> None:
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         for stage in (*self.start, *self.layer, *self.finish):
-            if callable(check := getattr(stage, "check", None)) and (frame.pilot_energy or not reads_pilot(stage)):
+            if callable(check := getattr(stage, "check", None)) and (
+                frame.pilot_energy or not declares(stage, "reads_pilot")
+            ):
                 check(frame)
         stages = (stage for part in PARTS for stage in getattr(self, part).named_children())
-        if self.array and (name := next((name for name, s in stages if not getattr(s, "takes_array", False)), None)):
+        if self.array and (name := next((name for name, s in stages if not declares(s, "takes_array")), None)):
             raise InputError(
                 f"{self.name} takes one antenna, as its stage {name} does not declare takes_array: use receiver=turbo "
                 "or receiver=lmmse, or choose one antenna"
@@ -119,6 +123,14 @@ class Receiver(nn.Module):
             described = (self.config.get(part) or {}) | {key: {"_object_": type(stage).__name__}}
             self.config[part] = placed(described, key, before, after)
         return self
+
+    def variant(self, **changes: Any) -> Self:
+        """A receiver that shares this one's stages, with other attributes such as `frame`, or other parts."""
+        other = copy.copy(self)
+        vars(other).update(_modules=dict(self._modules), config=copy.deepcopy(self.config))
+        for name, value in changes.items():
+            setattr(other, name, sequence_of(value) if name in PARTS else value)
+        return other
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
@@ -184,7 +196,7 @@ class Receiver(nn.Module):
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
-        lean = self.frame.cells > DENSE_UP_TO and any(getattr(stage, "lean", False) for stage in self.layer)
+        lean = self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer)
         most = max(
             1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1] if lean else self.chunk_cells // self.frame.cells
         )
@@ -215,18 +227,18 @@ class Receiver(nn.Module):
         if noise is None and self.noise_estimator is not None:
             with torch.no_grad():
                 noise = self._noise_by(self.noise_estimator, unit)
-        noise = None if noise is None else noise.clamp(noise_floor(unit), 1e6)
+        noise = None if noise is None else noise.clamp(least_noise(unit), 1e6)
         frame = self.frame.whitened
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
         state = state.replace(array=self.array)
-        if noise is None and not any(getattr(stage, "estimates_noise", False) for stage in (*self.start, *self.layer)):
+        if noise is None and not any(declares(stage, "estimates_noise") for stage in (*self.start, *self.layer)):
             with torch.no_grad():
-                guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=noise_floor(unit))
+                guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit))
             state = state.replace(noise_var=guess, disturbance=guess)
         if paths is not None:
             state = state.with_paths(paths[rows].times(1 / scale[:, None]))
         if symbols is not None:
-            state = state.replace(symbols=symbols[rows], previous_symbols=symbols[rows])
+            state = state.with_guess(symbols[rows]).replace(previous_symbols=symbols[rows])
         with mixed_precision(self, unit):
             result = self._run(state, trace, paths is not None and self.told != "paths")
         result = result.replace(
@@ -247,10 +259,12 @@ class Receiver(nn.Module):
     def _run(self, state: State, trace: bool, has_start: bool) -> Estimate:
         """The one loop."""
         state = self.start(state, has_start)
+        if has_start:
+            state = self.layer.only("holds_radio")(state)
         if has_start and self.layers and not state.frame.pilot_energy:  # Path stages need something to go on.
             state = Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
         elif has_start and self.layers:  # The given paths are likely better than the pilot alone would make them.
-            state = self.layer.detecting(with_likely_gains(state))
+            state = self.layer.only("detects")(with_likely_gains(state))
         live = torch.arange(len(state.samples), device=state.samples.device)
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
@@ -313,6 +327,4 @@ class Receiver(nn.Module):
 
 @functools.lru_cache(maxsize=8)
 def _quick_estimator(frame: Frame) -> nn.Module:
-    from otfs_torch.receivers.loading import noise_estimator_for  # It builds receivers itself.
-
-    return noise_estimator_for("quick", frame)
+    return estimator_or_refusal(lambda: Receiver(frame, **arguments_of(estimator_config("quick"))))

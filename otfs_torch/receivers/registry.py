@@ -13,7 +13,8 @@ from typing import Any
 
 from otfs_torch import stages
 from otfs_torch.errors import InputError
-from otfs_torch.receivers.receiver import PARTS
+from otfs_torch.receivers.sequence import PARTS
+from otfs_torch.support.nested import placed
 
 REGISTRY = {
     f"otfs_torch.stages.{name}": getattr(stages, name) for name in stages.__all__ if name not in ("State", "Memory")
@@ -99,3 +100,20 @@ def built(part: Any) -> Any:
         return part
     part = {key: value for key, value in part.items() if key not in PLACING}
     return instantiate(part, "receiver") if _foreign(part, "") else _registered(part)
+
+
+def _stages(part: str, given: Any) -> dict[str, Any]:
+    """The stages of one part, each in its place."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"receiver.{part} must map names to stages, not {given!r}")
+    named = {name: built(stage) for name, stage in given.items()}
+    for name, stage in given.items():
+        if isinstance(stage, Mapping):
+            named = placed(named, name, *map(stage.get, PLACING))
+    return named
+
+
+def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A receiver's config with its stages and its stopping rule built."""
+    parts = {part: _stages(part, config.get(part) or {}) for part in PARTS}
+    return {**config, **parts, "stop": built(config.get("stop"))}

@@ -8,19 +8,17 @@ from torch import nn
 
 from otfs_torch.errors import InputError
 from otfs_torch.stages import State
+from otfs_torch.stages.state import ShapeError
 from otfs_torch.support.precision import is_own
 from otfs_torch.support.tensors import in_precision
 
 Stages = Mapping[str, nn.Module | None]
+PARTS = ("start", "layer", "finish")
 
 
-def reads_pilot(stage: nn.Module) -> bool:
-    """Whether a stage makes a first channel from the pilot alone."""
-    return bool(getattr(stage, "reads_pilot", False))
-
-
-def _detects(stage: nn.Module) -> bool:
-    return type(stage).__module__.startswith("otfs_torch.stages.symbols.")
+def declares(stage: nn.Module | None, role: str) -> bool:
+    """Whether a stage has an attribute of this name that is true. docs/architecture.md lists the roles."""
+    return bool(getattr(stage, role, False))
 
 
 class StageSequence(nn.Sequential):
@@ -29,26 +27,30 @@ class StageSequence(nn.Sequential):
     def forward(self, state: Any, has_start: bool = False) -> State:
         """With `has_start`, the state's paths stand in for the stages that read them off the pilot."""
         for name, stage in self._modules.items():
-            if stage is None or (has_start and reads_pilot(stage)) or (_detects(stage) and not state.frame.num_symbols):
+            idle = declares(stage, "detects") and not state.frame.num_symbols
+            if stage is None or idle or (has_start and declares(stage, "reads_pilot")):
                 continue
-            before, state = state, stage(state)
-            if not is_own(stage):
-                state = _checked(name, before, state)
+            state = stage(state) if is_own(stage) else _checked(name, stage, state)
         return state
 
-    def detecting(self, state: State) -> State:
-        """The state after this library's own detectors alone."""
-        for stage in filter(_detects, self):
-            state = stage(state)
-        return state
+    def named(self, role: str | None = None) -> dict[str, nn.Module]:
+        """The stages by name, or those that declare a `role`."""
+        return {k: v for k, v in self._modules.items() if v is not None and (role is None or declares(v, role))}
+
+    def only(self, role: str) -> "StageSequence":
+        return StageSequence(OrderedDict(self.named(role)))
 
 
-def _checked(name: str, before: State, after: Any) -> State:
+def _checked(name: str, stage: nn.Module, before: State) -> State:
+    try:
+        after = stage(before)
+    except ShapeError as error:
+        raise InputError(f"the stage {name} made {error}") from None
     if not isinstance(after, State):
         raise InputError(
             f"the stage {name} must return a State, such as state.replace(...), not {type(after).__name__}"
         )
-    for field in ("symbols", "equalised", "llr", "noise_var", "disturbance"):
+    for field in ("equalised", "llr", "noise_var", "disturbance"):
         if (found := getattr(after, field).shape) != (needed := getattr(before, field).shape):
             raise InputError(f"the stage {name} made state.{field} {list(found)}, and it has to be {list(needed)}")
     dtype = before.samples.dtype

@@ -1,5 +1,7 @@
 """A frame with the pilot alone before each frame of data alone, as in MathWorks' OTFS example."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,6 @@ from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import later
 from otfs_torch.receivers.loading import load_receiver
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.sequence import reads_pilot
 from otfs_torch.waveform import Frame
 
 
@@ -15,19 +16,16 @@ class Sounder:
     """Finds in sounding frames what a `receiver` needs to start on the data frames behind them.
 
     A receiver that only reads the pilot reads the sounding frame in its own way. For any other, `turbo` does.
+    Either knows all that the receiver has learned of the radio.
     """
 
     def __init__(self, receiver: Receiver, frame: Frame) -> None:
-        own = {name: stage for name, stage in receiver.start.named_children() if reads_pilot(stage)}
-        self.frame, self.turbo = (
-            frame,
-            load_receiver("turbo", frame, max_paths=receiver.max_paths, array=receiver.array),
-        )
-        self.own = (
-            Receiver(frame, start=own, max_paths=receiver.max_paths, array=receiver.array)
-            if own and not receiver.layers
-            else None
-        )
+        radio = receiver.start.named("holds_radio") | receiver.layer.named("holds_radio")
+        radio, own = {f"radio_{name}": stage for name, stage in radio.items()}, receiver.start.named("reads_pilot")
+        options: dict[str, Any] = {"max_paths": receiver.max_paths, "array": receiver.array}
+        turbo = load_receiver("turbo", frame, **options | {"layer.modulation": None})
+        self.frame, self.turbo = frame, turbo.variant(start=radio | turbo.start.named())
+        self.own = Receiver(frame, start=radio | own, **options) if own and not receiver.layers else None
 
     def __call__(self, samples: Tensor, noise_var: Tensor | None) -> tuple[Paths, Tensor]:
         """The paths [B, L] at the start of the next frame, and the noise level [B]."""

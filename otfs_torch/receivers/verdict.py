@@ -11,11 +11,11 @@ from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
 from otfs_torch.support.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import by_antenna, from_spectrum, pilot_spectrum
+from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
 
 _NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
-_DEVIATIONS = 3.3  # Of the lean, which white noise passes in 999 of 1,000 frames.
-_LEAST_LEAN = 0.25  # On large frames chance is tiny, and so much is let pass as the model's own error.
+_DEVIATIONS = 3.3  # Of the overlap with the data, which white noise passes in 999 of 1,000 frames.
+_LEAST_OVERLAP = 0.25  # On large frames chance is tiny, and so much is let pass as the model's own error.
 _LOUD, _QUIET = 3.0, 0.1  # The residual over the noise level.
 _PEAK = 14.0  # Over log(cells): noise makes such a peak in one frame of a million.
 # The pilot's evidence that noise rarely reaches, and what fitting one more path adds to it.
@@ -47,7 +47,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     """True [B] where all of these hold:
 
     - a path was found, and the pilot's response through the channel stands out of e (unless the truth was `told`);
-    - e does not lean into the data's responses: |H^H e|^2 / tr(H^H H) is its mean power, as for white noise;
+    - e does not overlap the data's responses: |H^H e|^2 / tr(H^H H) is its mean power, as for white noise;
     - e has no peak on the grid that noise would not make, and is not far quieter in the empty cells;
     - e is not far above the noise level;
     - in QAM with neither empty cells nor a known noise level, few errors are expected. Some point is near to anything.
@@ -56,18 +56,18 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     """
     frame, channel = state.frame, state.channel
     decided = frame.constellation.map(state.llr > 0, state.samples.dtype)
-    error = state.replace(symbols=decided).residual
+    error = state.replace(belief=state.belief.replace(symbols=decided)).residual
     left = energy(error) / state.size + _NEGLIGIBLE
     if state.noise_known and 2 * (left < _QUIET * state.noise_var).sum() > len(left):
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")
 
     profile = channel.power_profile + 1e-12
     power, matched = profile.mean(-1), channel.backpropagate(torch.stack([error, state.samples], 1))
-    lean = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
+    overlap = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
     scatter = (profile / power[:, None]).square().mean(-1) / max(frame.num_symbols, 1) - 1 / frame.cells
-    fits = lean < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_LEAN)
+    fits = overlap < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_OVERLAP)
     fits &= _evenly_spread(state, abs2(demodulate(frame, by_antenna(frame, error))).mean(1).flatten(1), left)
-    fits |= (left < _SMALL) & (_SURE * lean * left < power * frame.constellation.least_distance**2 / 4)
+    fits |= (left < _SMALL) & (_SURE * overlap * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
     if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
         fits &= expected_ber(state.llr) < _FEW_ERRORS

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
 from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.chain import Findings
 from otfs_torch.frontend.filters import PULSE_REACH
 from otfs_torch.recordings.recording import Cut
 from otfs_torch.recordings.stream import Stream
@@ -56,15 +57,16 @@ def frames_of(
     start: int = 0,
     frames: int | None = None,
     cells: int = BLOCK_CELLS,
+    findings: Findings | None = None,
 ) -> Iterator[Block]:
     """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most.
 
-    `sync` may be a `FrontEnd`, to choose its blocks and to read what they found. A block has about so many `cells`.
+    `sync` may be a `FrontEnd`, to choose its blocks and it notes its `findings`. A block has about so many `cells`.
     """
     size = max(2, cells // frame.cells // 2 * 2)
     start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
     if sync:
-        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size)
+        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size, findings)
     else:
         each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
         blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
@@ -112,7 +114,13 @@ def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, s
 
 
 def _found(
-    stream: Stream, frame: Frame, front_end: FrontEnd, start: int, limit: int | None, size: int
+    stream: Stream,
+    frame: Frame,
+    front_end: FrontEnd,
+    start: int,
+    limit: int | None,
+    size: int,
+    findings: Findings | None,
 ) -> Iterator[Block]:
     """Short bursts are gathered into blocks of about `size` frames, for receivers are fastest on those."""
     noise = stream.recording.noise_var
@@ -122,7 +130,7 @@ def _found(
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
     cuts = [cut.sample for cut in stream.recording.cuts]
     signals = [antenna.recorded or antenna.signal for antenna in stream.antennas]
-    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real)
+    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real, findings)
     rows = (row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock), p.stepped))
     found = islice(rows, limit)
     while batch := list(islice(found, size)):

@@ -22,8 +22,8 @@ from otfs_torch.recordings.framing import Block
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.support.tensors import abs2
+from otfs_torch.waveform.domains import spectrum_of
 from otfs_torch.waveform.frame import Frame
-from otfs_torch.waveform.zak import spectrum_of
 
 FORMAT = 1
 _PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")

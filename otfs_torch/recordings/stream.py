@@ -14,7 +14,7 @@ from otfs_torch.frontend.filters import MatchedFilter, mixed
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.domains import samples_of
 
 AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
 MAX_RATE_RATIO = 1000

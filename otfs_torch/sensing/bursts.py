@@ -1,15 +1,17 @@
 """Gathering decoded frames into intervals."""
 
+import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers import Estimate, Receiver, Status
+from otfs_torch.receivers.sequence import PARTS
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.stages import NoiseStop, OscillatorPhase, State
@@ -27,24 +29,28 @@ _DOUBTFUL, _USELESS = 0.03, 0.15  # Expected BERs past which a frame is left out
 
 def _shares(frame: Frame, paths: Paths) -> Tensor:
     """Each path's share [F, L] of the channel's power. Close paths with large gains that cancel count as their sum."""
-    gains = centred(frame, paths).by_antenna().gain
+    gains = centred(frame, paths).all_gains
     by_delay, by_doppler = (torch.sinc(place[:, None] - place[..., None]) for place in (paths.delay, paths.doppler))
     power = ((gains.mH @ gains).real * by_delay * by_doppler).sum(2)
     return power / power.sum(1, keepdim=True)
 
 
-def content_with_bits(receiver: Receiver) -> None:
-    """Make `receiver` leave a frame once its bits are sure. Most of its time would go into paths and phase noise."""
-    for stage in receiver.modules():
-        if isinstance(stage, OscillatorPhase):
-            stage.least_ber = stage.least_ber or _GOOD_ENOUGH
-    if isinstance(rule := receiver.stop, NoiseStop):
+def content_with_bits(receiver: Receiver) -> Receiver:
+    """A variant that leaves a frame once its bits are sure. Most of the time would go into paths and phase noise."""
 
-        def stop(before: State, after: State) -> Tensor:
-            sure = (expected_ber(after.llr) < _GOOD_ENOUGH) & (after.layer >= _FEWEST_ROUNDS)
-            return rule(before, after) | (sure & ~after.recall(Probation).on_trial)
+    def eased(stage: nn.Module) -> nn.Module:
+        if isinstance(stage, OscillatorPhase) and not stage.least_ber:
+            stage = copy.copy(stage)
+            stage.least_ber = _GOOD_ENOUGH
+        return stage
 
-        receiver.stop = stop
+    def stop(before: State, after: State) -> Tensor:
+        assert receiver.stop is not None
+        sure = (expected_ber(after.llr) < _GOOD_ENOUGH) & (after.layer >= _FEWEST_ROUNDS)
+        return receiver.stop(before, after) | (sure & ~after.recall(Probation).on_trial)
+
+    parts = {part: {name: eased(stage) for name, stage in getattr(receiver, part).named().items()} for part in PARTS}
+    return receiver.variant(**parts, stop=stop if isinstance(receiver.stop, NoiseStop) else receiver.stop)
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,7 +17,7 @@ _MISSED_PEAKS = 1.4  # Measured: the points of the map see a peak of noise above
 _DEVIATIONS = 3.0  # By which a local floor has to stand out before it counts.
 
 
-def noise_floor(picture: RangeDopplerMap) -> float:
+def map_floor(picture: RangeDopplerMap) -> float:
     """The noise's power at one antenna, from the median of the map."""
     cells = picture.power[:, picture.visible] if picture.visible.any() else picture.power
     return float(cells.median()) / float(gammaincinv(picture.antennas, 0.5))
@@ -52,7 +52,7 @@ class CfarDetector(nn.Module):
         width = float(picture.delay[-1] - picture.delay[0])
         height = float((picture.doppler[1] - picture.doppler[0]) * picture.visible.sum())
         floor, level = (
-            noise_floor(picture),
+            map_floor(picture),
             peak_threshold(width, height, _MISSED_PEAKS * self.false_alarm, picture.antennas),
         )
         return picture.power * (picture.power > level * floor * self._raised(picture, floor))

@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.errors import InputError
 from otfs_torch.sensing.reference import Reference, check_size
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import kept_times, samples_of
+from otfs_torch.waveform.domains import kept_times, samples_of
 
 FEWEST_FRAMES = 4  # With fewer, nothing that moves can be told from what stands still.
 _RANK = 1e-10  # Of the largest eigenvalue. A signal with empty subcarriers leaves some filters without any.
@@ -113,26 +113,19 @@ class Interval:
         """What was sent [L, T], as it arrives after each `delay` [L] in bins."""
         return self.reference.coordinates(delay)[0] @ self.reference.bank
 
-    def _bank_products(self, rows: Tensor) -> Tensor:
-        """Of `rows` [V, T] with the bank, and with the bank times t: [V, 2K]."""
-        weighted = rows.conj() * self.weight
-        return torch.cat([(part @ self.reference.bank.T).conj() for part in (weighted, weighted * self.times)], 1)
+    @cached_property
+    def _static(self) -> Tensor:
+        """Rows [2K, T] that span all delays of the reference with gains a + b t, orthonormal under the weights."""
+        rows = torch.cat([self.reference.bank, self.reference.bank * self.times])
+        values, vectors = torch.linalg.eigh((rows * self.weight) @ rows.mH)
+        kept = values > _RANK * values[-1]
+        return (vectors[:, kept] * values[kept].rsqrt()).mH @ rows
 
     @cached_property
-    def _static_inverse(self) -> Tensor:
-        bank = self.reference.bank
-        plain, linear = self._bank_products(bank).chunk(2, 1)
-        square = (bank * (self.weight * self.times.square())) @ bank.mH
-        products = torch.cat([torch.cat([plain, linear], 1), torch.cat([linear, square], 1)])
-        return torch.linalg.pinv(products, rtol=_RANK, hermitian=True)
+    def static_basis(self) -> Tensor:
+        """The same as columns [T, 2K], times the root of the weights."""
+        return (self._static * self.weight.sqrt()).T
 
     def static_part(self, rows: Tensor) -> Tensor:
         """The weighted least-squares fit to `rows` [V, T] of all delays of the reference, with gains a + b t."""
-        gains = torch.cat((self._bank_products(rows) @ self._static_inverse).chunk(2, 1))
-        constant, linear = (gains @ self.reference.bank).chunk(2)
-        return constant + linear * self.times
-
-    def moving_products(self, rows: Tensor) -> Tensor:
-        """The weighted inner products [V, V] of `rows` [V, T] without their static parts."""
-        static = self._bank_products(rows)
-        return ((rows * self.weight) @ rows.mH - static @ self._static_inverse @ static.mH).mT
+        return ((rows.conj() * self.weight) @ self._static.T).conj() @ self._static

@@ -13,7 +13,7 @@ from otfs_torch.errors import InputError
 from otfs_torch.support.tensors import phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
-from otfs_torch.waveform.zak import kept_times, to_frequency, to_time
+from otfs_torch.waveform.domains import kept_times, to_frequency, to_time
 
 MAX_ELEMENTS = 1 << 25  # Samples of an interval, times the copies of the reference or the antennas.
 _CUT = 1e-5  # Of the largest singular value. What the bank misses of a path is this much weaker than the path.

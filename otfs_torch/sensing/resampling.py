@@ -16,7 +16,7 @@ from otfs_torch.sensing.bursts import Decoded
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.reference import Reference, check_size
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.domains import samples_of
 
 _JUMP = 0.6  # Bins. A frame that begins further from the end of the one before opens a new run.
 _NUDGE = 1 / 32  # Samples, for the derivative by time.

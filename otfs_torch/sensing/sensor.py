@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, whole
 from otfs_torch.sensing.clutter import ClutterFilter
-from otfs_torch.sensing.detection import CfarDetector, noise_floor
+from otfs_torch.sensing.detection import CfarDetector, map_floor
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
@@ -59,9 +59,7 @@ class _Explanation:
         self.set_targets(Targets.at(interval.weight.new_zeros(0, 2), len(interval.samples)))
 
     def set_targets(self, targets: Targets) -> None:
-        self.targets = targets
-        self.shapes = targets.shapes(self.interval)
-        self.echo = targets.gains.T @ self.shapes[0]
+        self.targets, self.echo = targets, targets.echo(self.interval)
         self._filter()
 
     def _filter(self) -> None:
@@ -74,7 +72,7 @@ class _Explanation:
         """One step on the targets, and one on the phase. It returns the energy that the first explained."""
         explained = 0.0
         if len(self.targets):
-            targets, explained = self.targets.refined(self.interval, self.shapes, self.residual)
+            targets, explained = self.targets.refined(self.interval, self.residual + self.echo)
             self.set_targets(targets)
         model = self.turned - self.residual
         if self.interval.runs[-1]:
@@ -179,7 +177,7 @@ class Sensor(nn.Module):
             picture = map_of(parts.whitened(parts.residual))
 
         # The phase takes up a share of each echo, which is then missing from the evidence.
-        floor = max(noise_floor(picture), 1e-30)
+        floor = max(map_floor(picture), 1e-30)
         spread = math.sqrt(floor * float(noise_levels(interval, parts.residual).square().mean())) / (
             1 - parts.phase.absorbed
         )

@@ -1,4 +1,4 @@
-"""Moving targets off the grid: their echoes, and Gauss-Newton steps on all of them at once."""
+"""Moving targets off the grid: their echoes as atoms of the fit."""
 
 import math
 from dataclasses import dataclass
@@ -8,15 +8,45 @@ import torch
 from torch import Tensor
 
 from otfs_torch.sensing.interval import Interval
+from otfs_torch.solvers.covariance import Covariance
+from otfs_torch.solvers.fit import Atoms, Coordinate, Problem, Sources, assessed
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import abs2, pad_to, phasor
+from otfs_torch.support.tensors import abs2, energy, pad_to, phasor
 
 # Precisions of weak priors on the motion. The chirp's allows about a radian at the interval's ends, and the walk's a
 # twentieth of a bin, which covers a carrier frequency that was stated wrongly.
-_PRIORS = (0.25, 0.25, 0.03, 200.0)
-_LONGEST_STEPS = (0.3, 0.3, 2.0, 0.3)  # The quadratic model of a lobe holds about this far.
-_KINDS = len(_PRIORS)
-_RIDGE = 1e-9  # Keeps two targets in one place solvable.
+_FREE = -math.inf, math.inf
+_MOTION = Coordinate(*_FREE, 0.3, 0.25), Coordinate(*_FREE, 2.0, 0.03, True), Coordinate(*_FREE, 0.3, 200.0, True)
+_KINDS = 1 + len(_MOTION)
+
+
+@dataclass(frozen=True, eq=False)
+class EchoAtoms(Atoms):
+    """The echoes of `Targets` in an interval, times a `root` [1, T] of the samples' weights."""
+
+    gain_precision = 1e-9  # Keeps two targets in one place solvable.
+
+    interval: Interval
+    root: Tensor
+
+    @property
+    def coordinates(self) -> tuple[Coordinate, ...]:
+        return (Coordinate(*self.interval.frame.delay_window, 0.3, 0.25), *_MOTION)
+
+    def at(self, theta: Tensor, slopes: bool = False) -> Tensor:
+        interval, (delay, doppler, chirp, walk) = self.interval, theta[0]
+        times, frame = interval.times, interval.frame
+        shapes = interval.reference.coordinates(delay) @ interval.reference.bank
+        # The range changes with the Doppler, by a small part of a bin.
+        migration = walk - frame.sample_rate / (frame.carrier_frequency * interval.retuned) * doppler
+        shapes[0] += shapes[1] * (migration[:, None] * times)
+        echoes, by_delay = shapes.mul_(
+            phasor((2 * math.pi * doppler[:, None] + chirp[:, None] * times) * times) * self.root
+        )
+        if not slopes:
+            return echoes[None]
+        by_time = echoes * (2j * math.pi * times), echoes * (1j * times.square()), by_delay * times
+        return torch.cat([echoes, by_delay, *by_time])[None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,36 +77,18 @@ class Targets(Bundle):
         """Each target's integrated power over the noise [L], summed over the antennas."""
         return abs2(self.gains).sum(1) / self.gain_std.square()
 
-    def shapes(self, interval: Interval) -> Tensor:
-        """Each target's echo at unit gain, and its derivative by the delay: [2, L, T]."""
-        (delay, doppler, chirp, walk), times, frame = self.motion.T, interval.times, interval.frame
-        shapes = interval.reference.coordinates(delay) @ interval.reference.bank
-        # The range changes with the Doppler, by a small part of a bin.
-        migration = walk - frame.sample_rate / (frame.carrier_frequency * interval.retuned) * doppler
-        shapes[0] += shapes[1] * (migration[:, None] * times)
-        return shapes.mul_(phasor((2 * math.pi * doppler[:, None] + chirp[:, None] * times) * times))
+    def echo(self, interval: Interval) -> Tensor:
+        """Of them all [A, T]."""
+        return self.gains.T @ EchoAtoms(interval, interval.weight.new_ones(1, 1)).at(self.motion.T[None])[0]
 
-    def refined(self, interval: Interval, shapes: Tensor, residual: Tensor) -> tuple["Targets", float]:
-        """After one step, for a `residual` [A, T] that is free of clutter. Also the energy that the step explains."""
-        count, times, echoes = len(self), interval.times, shapes[0]
-        by_time = echoes * (2j * math.pi * times), echoes * (1j * times.square()), shapes[1] * times
-        rows = torch.cat([echoes, shapes[1], *by_time])
-        products, matched = interval.moving_products(rows), (rows @ (residual * interval.weight).mH).conj()
-        own = products[:count, :count]
-        inverse = torch.linalg.inv(own + _RIDGE * torch.diag(own.diagonal().real + 1))
-        change, coupling = inverse @ matched[:count], inverse @ products[:count, count:]
-
-        # With the gains eliminated, only the real coordinates are left.
-        gains, prior = (self.gains + change).repeat(_KINDS, 1), times.new_tensor(_PRIORS).repeat_interleave(count)
-        curvature = products[count:, count:] - products[count:, :count] @ coupling
-        covariance = torch.linalg.inv((curvature * (gains.conj() @ gains.T)).real + torch.diag(prior))
-        pull = (gains.conj() * (matched[count:] - products[count:, :count] @ change)).real.sum(1)
-        pull[2 * count :] -= (prior * self.motion.T.flatten())[2 * count :]
-        step = (covariance @ pull).view(_KINDS, count).T
-        step = step / (step.abs() / times.new_tensor(_LONGEST_STEPS)).amax(1, keepdim=True).clamp(min=1)
-        step[:, 0] = (self.motion[:, 0] + step[:, 0]).clamp(*interval.frame.delay_window) - self.motion[:, 0]
-
-        explained = float((matched[:count].conj() * change).real.sum() + pull @ step.T.flatten())
-        gains = self.gains + change - coupling @ (gains * step.T.reshape(-1, 1))
-        deviations = (covariance.diagonal().clamp(min=0) / 2).sqrt().view(_KINDS, count).T
-        return Targets(self.motion + step, gains, deviations, inverse.diagonal().real.abs().sqrt()), explained
+    def refined(self, interval: Interval, samples: Tensor) -> tuple["Targets", float]:
+        """After one step on `samples` [A, T], whose static part is unknown. Also the energy that the step explains."""
+        root = interval.weight.sqrt()[None]
+        covariance = Covariance(root.new_ones(1), leak=interval.static_basis[None])
+        problem = Problem((samples * root)[None], EchoAtoms(interval, root), covariance, samples.numel())
+        active = torch.ones(1, len(self), dtype=torch.bool, device=root.device)
+        local = problem.linearise(Sources(self.motion.T[None], self.gains.T[None], active))
+        step = problem.newton_step(local)
+        moved, deviations = problem.moved(local, step), assessed(local).theta_std[0].T
+        explained = float(local.fall + (step * local.descent).sum())
+        return Targets(moved.theta[0].T, moved.gains[0].T, deviations, energy(local.root[0].T).sqrt()), explained

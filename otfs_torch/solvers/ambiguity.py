@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Paths
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import to_time
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
-from otfs_torch.waveform.zak import by_antenna, to_time
 
 _ELEMENTS = 1 << 20  # Values in one block of work, which bounds its memory.
 _LEAST_NEW = 0.1  # The share of a candidate that is taken to be new, however close it is to a path.
@@ -38,18 +37,22 @@ def window_steps(window: tuple[float, float], per_bin: int, like: Tensor) -> Ten
     return torch.arange(math.floor(window[0] * per_bin), math.ceil(window[1] * per_bin) + 1, device=like.device)
 
 
-def shortlist(frame: Frame, spectrum: Tensor, error: Tensor, paths: Paths, per_bin: int, count: int) -> Tensor:
-    """The `count` grid points [B, count, 2] that explain most of `error` [B, Q], beyond what moving `paths` would."""
+def shortlist(
+    frame: Frame, spectrum: Tensor, error: Tensor, theta: Tensor, active: Tensor, per_bin: int, count: int
+) -> Tensor:
+    """The `count` grid points [B, 2, count] that explain most of `error` [B, A, Q].
+
+    That is beyond what moving the paths at `theta` [B, 2, L] would, as far as they are `active` [B, L].
+    """
     steps = [window_steps(window, per_bin, error) for window in frame.window]
-    delays, dopplers = (s.to(paths.delay).div(per_bin).clamp(*w) for s, w in zip(steps, frame.window, strict=True))
-    errors = by_antenna(frame, error).unbind(1)
-    power = torch.stack([abs2(ambiguity(frame, spectrum, part, delays, steps[1], per_bin)) for part in errors]).sum(0)
+    delays, dopplers = (s.to(theta).div(per_bin).clamp(*w) for s, w in zip(steps, frame.window, strict=True))
+    power = sum(abs2(ambiguity(frame, spectrum, part, delays, steps[1], per_bin)) for part in error.unbind(1))
     shares = []
-    for grid, position in ((delays, paths.delay), (dopplers, paths.doppler)):
+    for grid, position in zip((delays, dopplers), theta.unbind(1), strict=True):
         offset = grid - position[..., None]
         slope = (torch.sinc(offset + 0.01) - torch.sinc(offset - 0.01)) * (math.sqrt(3) / math.pi / 0.02)
-        shares.append([share.square() * paths.active[..., None] for share in (torch.sinc(offset), slope)])
+        shares.append([share.square() * active[..., None] for share in (torch.sinc(offset), slope)])
     (along_l, across_l), (along_k, across_k) = shares
     old = (along_l + across_l).mT @ along_k + along_l.mT @ across_k
-    best = (power / (1 - old).clamp(min=_LEAST_NEW)).flatten(1).topk(min(count, power[0].numel())).indices
-    return torch.stack([delays[best // len(dopplers)], dopplers[best % len(dopplers)]], -1)
+    best = (power / (1 - old).clamp(min=_LEAST_NEW)).flatten(1).topk(min(count, old[0].numel())).indices
+    return torch.stack([delays[best // len(dopplers)], dopplers[best % len(dopplers)]], 1)

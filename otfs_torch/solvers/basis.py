@@ -15,13 +15,14 @@ import torch
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
-from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.medium import Field, Medium
 from otfs_torch.channel.paths import centred
+from otfs_torch.channel.spans import Span
 from otfs_torch.support.tensors import constant, in_blocks
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
+from otfs_torch.waveform.domains import by_antenna, to_time
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
-from otfs_torch.waveform.zak import to_time
 
 if TYPE_CHECKING:
     from otfs_torch.kernels.atoms import Side
@@ -29,9 +30,9 @@ if TYPE_CHECKING:
 
 @functools.lru_cache(maxsize=16)
 def _gauss_rule(axis: Axis, window: tuple[float, float], tolerance: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes [K], root weights [K] and U^T [K, Q] of the smallest rule that meets the tolerance.
+    """Nodes [K], root weights [K] and U^T [K, J, Q] of the smallest rule that meets the tolerance.
 
-    The measure has the pulse's weight at each position and its aliases, which are summed at the end.
+    The measure has the pulse's weight at each position and its J aliases.
     """
     places, roots, width = axis.nodes.ravel(), np.sqrt(axis.weights.ravel()), window[1] - window[0]
     size, most = np.linalg.norm(roots), len(np.unique(places[roots > 1e-12]))
@@ -53,7 +54,7 @@ def _gauss_rule(axis: Axis, window: tuple[float, float], tolerance: float) -> tu
     # exp(jx) = (1 + j) / 2 cas(x) + (1 - j) / 2 cas(-x), and the nodes are symmetric.
     rows = ((1 + 1j) / 2 * vectors + (1 - 1j) / 2 * vectors[:, ::-1]).T @ polynomials
     rows = rows * roots * np.exp(1j * np.pi * places * sum(window)) * (size / math.sqrt(axis.nodes.shape[1]))
-    return nodes, vectors[0], rows.reshape(len(nodes), *axis.nodes.shape).sum(1)
+    return nodes, vectors[0], rows.reshape(len(nodes), *axis.nodes.shape)
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Factor:
 
     def _columns(self) -> np.ndarray:
         """U^T [K, Q], in the order of samples or of DFT bins."""
-        return self._rule[2]
+        return np.asarray(self._rule[2].sum(1))
 
     def _table(self) -> np.ndarray:
         """Amplitude, rate and phase [3, 3, 1, K] of beta and its first two derivatives, as cosines."""
@@ -107,6 +108,15 @@ class Factor:
         return torch.addcmul(phase, rate, position[:, None, :, None]).cos().mul_(amplitude)
 
 
+@constant
+def _projection(key: tuple[Factor, Span]) -> np.ndarray:
+    """The coordinates [K', K] of a span's columns: of their projection, where they lie outside the window."""
+    factor, span = key
+    rows, axis = factor._rule[2], factor.axis
+    waves = np.exp(2j * np.pi * axis.sign / axis.period * np.outer(span.shifts, axis.ticks))
+    return np.asarray(span.mixture() @ waves @ rows.reshape(len(rows), -1).conj().T / math.sqrt(rows.shape[2]))
+
+
 def search_grid(window: tuple[float, float], oversampling: int) -> np.ndarray:
     """At least `oversampling` evenly spaced points a bin, with both ends of the window."""
     return np.linspace(*window, math.ceil((window[1] - window[0]) * oversampling) + 1)
@@ -128,24 +138,24 @@ class Basis:
     def doppler(self) -> Factor:
         return Factor(self.frame.doppler_axis, self.frame.doppler_window, self.tolerance, self.oversampling)
 
-    def image(self, channel: EffectiveChannel) -> Tensor:
-        """The coordinates of a channel: of its projection, if it is made of read-off taps."""
-        frame, paths, gain = self.frame, channel.paths, channel.paths.gain
-        if channel.run > 1:
-            by_delay = frame.delay_axis.ramp(paths.delay[0, :: channel.run]) @ self.delay.columns(gain).mH
-            by_doppler = frame.doppler_axis.ramp(paths.doppler[0, : channel.run]) @ self.doppler.columns(gain).mH
-            return by_delay.T @ gain.unflatten(1, (-1, channel.run)) @ by_doppler / frame.cells
-        gain = centred(frame, paths).gain[..., None] * self.doppler.atoms(paths.doppler)[:, 0]
-        flat = self.delay.atoms(paths.delay)[:, 0].mT @ torch.view_as_real(gain).flatten(2)
-        return torch.view_as_complex(flat.unflatten(2, (-1, 2)))
+    def image(self, medium: Medium) -> Tensor:
+        """The coordinates [B, A, Kb, Kd] of a medium."""
+        if isinstance(medium, Field):
+            sides = zip((self.delay, self.doppler), medium.spans, strict=True)
+            by_delay, by_doppler = (_projection(side, medium.image) for side in sides)
+            return by_delay.T @ medium.image @ by_doppler
+        paths = medium.paths
+        gains = centred(self.frame, paths).all_gains[..., None] * self.doppler.atoms(paths.doppler)
+        flat = self.delay.atoms(paths.delay).mT @ torch.view_as_real(gains).flatten(3)
+        return torch.view_as_complex(flat.unflatten(3, (-1, 2)))
 
     def correlate(self, spectrum: Tensor, samples: Tensor) -> Tensor:
-        """The coordinates of S^H e, for the spectrum s and samples e [B, Q]."""
-        by_delay, by_doppler = self.delay.columns(spectrum), self.doppler.columns(spectrum).T
-        weights = as_seen_adjoint(self.frame, samples).conj() / (self.frame.cells * math.sqrt(self.frame.block))
+        """The coordinates [B, A, Kb, Kd] of S^H e, for the spectrum s [B, Q] and samples e [B, A Q]."""
+        frame, by_delay, by_doppler = self.frame, self.delay.columns(spectrum), self.doppler.columns(spectrum).T
+        weights = as_seen_adjoint(frame, by_antenna(frame, samples)).conj() / (frame.cells * math.sqrt(frame.block))
 
         def block(spectrum: Tensor, weights: Tensor) -> Tensor:
-            delayed = to_time(self.frame, by_delay * spectrum[:, None], norm="forward")
-            return delayed.mul_(weights[:, None]) @ by_doppler
+            delayed = to_time(frame, by_delay * spectrum[:, None], norm="forward")
+            return (delayed[:, None] * weights[:, :, None]) @ by_doppler
 
-        return in_blocks(block, by_delay.numel(), spectrum, weights).conj_physical()
+        return in_blocks(block, by_delay.numel() * weights.shape[1], spectrum, weights).conj_physical()

@@ -1,6 +1,6 @@
 """The linear Gaussian model r = H x + noise with x ~ CN(mean, diag(variance)), dense or matrix-free.
 
-LMMSE, expectation propagation and the whitening of path estimates all solve with
+LMMSE, expectation propagation and the covariance of path estimates all solve with
 C = noise I + H diag(variance) H^H.
 """
 
@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
-from otfs_torch.channel.cells import cell_views, cells_differ
+from otfs_torch.channel.cells import cell_views
 from otfs_torch.errors import InputError, choice
 from otfs_torch.kernels import array, kernels_for, tensor_like
-from otfs_torch.solvers.whitening import DenseWhitening, DiagonalWhitening, Whitening
+from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.support.tensors import abs2, energy, gram, inner, scaled
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import from_spectrum, to_spectrum
+from otfs_torch.waveform.domains import from_spectrum, to_spectrum
 
 SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
@@ -88,7 +88,7 @@ class MatrixFreeModel:
         power = self.channel.power_profile
         return (power / (noise[:, None] + level[:, None] * power)).mean(-1, keepdim=True) + _LEAST_INFORMATION
 
-    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
+    def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
         """With C cut to its diagonal on the grid, which keeps the quiet cells around the pilot."""
         frame = self.frame
         probe = torch.zeros(len(noise), frame.M, frame.N, dtype=noise.dtype.to_complex(), device=noise.device)
@@ -101,7 +101,10 @@ class MatrixFreeModel:
         )
         layout = frame.place(variance, pilot=False)
         leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
-        return DiagonalWhitening(noise, frame, noise[:, None, None] + leak.clamp(min=0))
+        return self._on_cells(leak.clamp(min=0), noise)
+
+    def _on_cells(self, variance: Tensor, noise: Tensor) -> Covariance:
+        return Covariance(noise, on_cells=variance / noise[:, None, None], waveform=self.frame.transform)
 
 
 class WarmModel(MatrixFreeModel):
@@ -168,12 +171,12 @@ class CellModel(MatrixFreeModel):
         precision = (power * share).sum(-1) / (noise[:, None] * share.sum(-1))
         return scale * solution / variance, precision / (1 + precision * variance) + _LEAST_INFORMATION
 
-    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        if self.frame.waveform != "ofdm":
-            return super().whitening(variance, noise)
+    def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
+        if self.frame.transform.shows_paths:
+            return super().covariance(variance, noise)
         own, grid = abs2(self._views.mean(-1)).mean(1), self._grid(variance)
         crossing = (abs2(self._views).mean((1, -1)) - own).clamp(min=0)
-        return DiagonalWhitening(noise, self.frame, noise[:, None, None] + own * grid + _of_neighbours(crossing * grid))
+        return self._on_cells(own * grid + _of_neighbours(crossing * grid), noise)
 
 
 def _of_neighbours(grid: Tensor) -> Tensor:
@@ -238,8 +241,8 @@ class DenseModel:
     def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
         return _solve(self._gram, (self._rows @ error.conj()[..., None]).conj(), variance, noise)
 
-    def whitening(self, variance: Tensor, noise: Tensor) -> Whitening:
-        return DenseWhitening(noise, _leak(self._gram, self._rows, _ridge(self._gram, variance, noise)))
+    def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
+        return Covariance(noise, leak=_leak(self._gram, self._rows, _ridge(self._gram, variance, noise)))
 
 
 class WidelyLinearModel:
@@ -268,7 +271,7 @@ def linear_model(
     """The model that `solver` names; `tolerance` and `steps` are those of conjugate gradients."""
     if is_dense(channel.frame, solver):
         return DenseModel(channel, data_only)
-    return (CellModel if cells_differ(channel.frame) else MatrixFreeModel)(channel, data_only, tolerance, steps)
+    return (MatrixFreeModel if channel.frame.cells_alike else CellModel)(channel, data_only, tolerance, steps)
 
 
 def is_dense(frame: Frame, solver: str) -> bool:

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import coordinates, responses
-from otfs_torch.solvers.path_problem import GAIN_PRECISION, regularised
-from otfs_torch.solvers.whitening import SampleWhitening
+from otfs_torch.solvers.fit import regularised
+from otfs_torch.solvers.path_atoms import GAIN_PRECISION
 from otfs_torch.support.tensors import abs2, constant
 from otfs_torch.waveform import Frame
 
@@ -29,9 +29,15 @@ def _modes(key: tuple[Frame, int]) -> np.ndarray:
     return np.asarray(math.sqrt(2) * np.cos(np.pi * number * times[:, None]) / (np.pi * number))
 
 
-def slow_lean(frame: Frame, count: int, response: Tensor, error: Tensor) -> Tensor:
+def _count(frame: Frame, least: int) -> int:
+    """The modes to use: at `least` so many, more for a wide Doppler window, and far fewer than the samples."""
+    wide = min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256)
+    return min(max(least, wide), max(frame.cells // 4, 1))
+
+
+def slow_excess(frame: Frame, count: int, response: Tensor, error: Tensor) -> Tensor:
     """By how many deviations [B] the first of `count` modes hold more of `error` than noise would."""
-    modes = _modes((frame, min(count, max(frame.cells // 4, 1))), response)
+    modes = _modes((frame, _count(frame, count)), response)
     turns = (error * response.conj()).imag.unflatten(1, (-1, frame.cells)).sum(1)
     shares = (turns @ modes).square() / (turns.square().mean(1, keepdim=True) * modes.square().sum(0) + 1e-30)
     numbers = torch.arange(1, modes.shape[1] + 1, device=modes.device)
@@ -69,7 +75,7 @@ class PhaseWalk:
 
     @classmethod
     def on(cls, frame: Frame, count: int, response: Tensor, noise: Tensor, weight: Tensor) -> Self:
-        modes = _modes((frame, min(count, max(frame.cells // 4, 1))), response)
+        modes = _modes((frame, _count(frame, count)), response)
         modes = modes.repeat(response.shape[1] // frame.cells, 1)
         gram = modes.T @ (abs2(response * weight)[..., None] * modes)
         return cls(modes, response, noise, weight, torch.linalg.cholesky_ex(regularised(gram, 1e-9)).L)
@@ -87,11 +93,11 @@ class PhaseWalk:
         strength = self._strength(variance)
         return strength / (1 + strength)
 
-    def whitening(self, variance: Tensor) -> SampleWhitening:
-        """The covariance of the noise and a walk of this `variance` [B]."""
+    def directions(self, variance: Tensor) -> Tensor:
+        """Those [B, K, Q] of a walk of this `variance` [B], for `Covariance.plus_real`."""
         modes = torch.linalg.solve_triangular(self.root, self.modes.T, upper=False)
-        turns = self._share(variance[:, None]).mT.sqrt() * modes * (1j * self.response * self.weight)[:, None]
-        return SampleWhitening(self.noise, self.weight, turns)
+        size = (2 * variance).sqrt()[:, None] * self.root.diagonal(dim1=1, dim2=2)
+        return size[..., None] * modes * (1j * self.response)[:, None]
 
     def phase(self, error: Tensor, variance: Tensor) -> Tensor:
         """The most probable phi [B, Q] behind `error` = j m phi + noise."""

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.link import seeded_generator
+from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import InputError, whole
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, moved
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import samples_of
+from otfs_torch.waveform.domains import samples_of
 
 _CALIBRATION_CELLS = 1 << 13  # Of random frames, which give the mean gain of a distortion to about 1%.
 
@@ -22,7 +22,7 @@ class Modulation(nn.Module):
         transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
     """
 
-    takes_array = True
+    holds_radio = takes_array = True
 
     def __init__(self, transmitter: nn.Module | None = None) -> None:
         super().__init__()

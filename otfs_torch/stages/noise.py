@@ -5,18 +5,17 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import flag
-from otfs_torch.solvers.whitening import Whitening
+from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import by_antenna
+from otfs_torch.waveform.domains import by_antenna
 
 _UNKNOWN = 0.1  # Of the power: a first guess of the noise that detection recovers from, whichever way it is wrong.
 
 
-def noise_floor(like: Tensor) -> float:
+def least_noise(like: Tensor) -> float:
     """The lowest noise variance, on a frame of unit power, that this precision can work with."""
     return 1e-9 if like.dtype.to_real() == torch.float64 else 1e-5
 
@@ -47,7 +46,7 @@ class GuardNoise(nn.Module):
         power = abs2(demodulate(frame, by_antenna(frame, state.samples))).flatten(2)
         power = power[..., _guard_cells(frame, state.samples)].flatten(1)
         # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
-        guess = (power.quantile(0.25, dim=1) / 0.2).clamp(noise_floor(power), 1.5)
+        guess = (power.quantile(0.25, dim=1) / 0.2).clamp(least_noise(power), 1.5)
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(guess / 3, state.noise_var))
         return state.replace(noise_var=guess, disturbance=guess)
@@ -69,15 +68,14 @@ class NoiseEstimate(nn.Module):
     def forward(self, state: State) -> State:
         if state.noise_known and not self.always:
             return state
-        sites = state.recall(Sites)
-        if sites.whitening is None:
-            left, freedom = Whitening(state.noise_var).noise_part(state.residual)
+        if state.whitening is None:
+            left, freedom = Covariance(state.noise_var).noise_part(state.residual)
         else:
-            left, freedom = sites.whitening.noise_part(state.linear_samples - state.channel.send(sites.site_mean))
+            left, freedom = state.whitening.noise_part(state.linear_samples - state.channel.send(state.site_mean))
         freedom = torch.maximum(freedom - state.path_freedom, freedom / 2)
         # With no significant path, all is noise.
         estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.size)
-        estimate = estimate.clamp(min=noise_floor(left))
+        estimate = estimate.clamp(min=least_noise(left))
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
         return state.replace(noise_var=estimate, disturbance=estimate)
@@ -98,8 +96,8 @@ class ResidualNoise(nn.Module):
 
     def forward(self, state: State) -> State:
         freedom = (state.size - state.path_freedom).clamp(min=state.size // 2)
-        left = (energy(state.residual) / freedom).clamp(min=noise_floor(state.samples))
-        doubt, seen = state.recall(Sites).doubt, state.replace(disturbance=left)
+        left = (energy(state.residual) / freedom).clamp(min=least_noise(state.samples))
+        doubt, seen = state.belief.doubt, state.replace(disturbance=left)
         level = left * self.scale(seen) * torch.exp(self.doubt(seen) * (1 if doubt is None else doubt))
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(level, state.noise_var))

@@ -5,20 +5,19 @@ import math
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.paths import Paths, centred
+from otfs_torch.channel.paths import centred
 from otfs_torch.errors import number, whole
 from otfs_torch.metrics.errors import expected_ber
-from otfs_torch.solvers.array_problem import problem_of
-from otfs_torch.solvers.phase_walk import PhaseWalk, slow_lean
-from otfs_torch.stages.noise import noise_floor
+from otfs_torch.solvers.path_atoms import signal_problem
+from otfs_torch.solvers.phase_walk import slow_excess
+from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.paths.problem import MODES, plain_covariance, walk_of, with_common_doppler
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
-from otfs_torch.stages.tails import SampleWeights
 from otfs_torch.support.tensors import abs2, energy, indices
-from otfs_torch.waveform import Frame
 
 # The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
 _VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
@@ -27,7 +26,7 @@ _SCREEN_STRIDE = 6  # The second look tries every sixth variance: steps of a fac
 # in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
 _SLACK = (1e-2, 1e-3)
 # The first look, which spares most clean frames the likelihoods: in bins, as a share of power, and in deviations.
-_SAME_DELAY, _WEAK, _LEANS = 0.3, 0.1, 2.0
+_SAME_DELAY, _WEAK, _EXCESS = 0.3, 0.1, 2.0
 
 
 class OscillatorPhase(nn.Module):
@@ -46,7 +45,7 @@ class OscillatorPhase(nn.Module):
 
     takes_array = True
 
-    def __init__(self, modes: int = 24, evidence: float = 5.0, rounds: int = 4, least_ber: float = 0.0) -> None:
+    def __init__(self, modes: int = MODES, evidence: float = 5.0, rounds: int = 4, least_ber: float = 0.0) -> None:
         super().__init__()
         self.modes, self.evidence = whole("modes", modes, 1, 256), number("evidence", evidence, 0)
         self.rounds = whole("rounds", rounds, len(_SLACK) + 1, MAX_STEPS)
@@ -55,25 +54,14 @@ class OscillatorPhase(nn.Module):
         self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
         self.distorted = DistortedDetection()
 
-    def _modes(self, frame: Frame) -> int:
-        return max(self.modes, min(math.ceil(3 * (frame.doppler_window[1] - frame.doppler_window[0])), 256))
-
-    def _walk(self, state: State, noise: Tensor) -> tuple[PhaseWalk, Tensor]:
-        """The walk on the present response m, and r - m with the phase that was taken out put back to first order."""
-        frame, response = state.frame, state.channel.propagate(state.signal)
-        modes = self._modes(frame)
-        walk = PhaseWalk.on(frame, modes, response.detach(), noise.detach(), state.recall(SampleWeights).weight)
-        error = state.samples - response
-        return walk, error if state.phase is None else error + 1j * response * state.phase
-
     @torch.no_grad()
     def _scores(self, state: State, variances: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """-log p(r) and the noise's variance [B, G, L], for each of the `variances` and with 1 ... L paths kept."""
         frame, paths = state.frame, centred(state.frame, state.channel.paths).strongest_first()
-        walk, error = self._walk(state, state.disturbance + slack)
+        walk, error = walk_of(state, state.disturbance + slack, self.modes)
         evidence = walk.evidence(frame, state.radiated, error, paths, variances)
         count = torch.arange(1, paths.gain.shape[1] + 1, device=error.device)
-        noise = (evidence.misfit / state.size).clamp(min=noise_floor(error)) + slack
+        noise = (evidence.misfit / state.size).clamp(min=least_noise(error)) + slack
         scores = state.size * noise.log() + evidence.freedom + self.searcher.level(state) * count
         noise = noise * state.size / (state.size - (state.antennas + 1) * count).clamp(min=state.size / 2)
         return torch.where(paths.active[:, None], scores, torch.inf).nan_to_num(torch.inf), noise
@@ -87,32 +75,33 @@ class OscillatorPhase(nn.Module):
         if state.noise_known:
             noise = torch.maximum(noise, state.noise_var)
 
-        walk, error = self._walk(state, noise)
+        walk, error = walk_of(state, noise, self.modes)
         samples = walk.response + error
-        problem = problem_of(frame, samples, state.radiated, walk.whitening(variance))
+        covariance = plain_covariance(state, noise).plus_real(walk.directions(variance))
+        problem = signal_problem(frame, samples, state.radiated, covariance)
         state = state.with_paths(paths.only(torch.arange(slots, device=best.device) <= best % slots))
         state = self.searcher(self.refiner(state, problem), problem)
         # The paths have handed their share to the phase. A second step, at the new response, leaves less error.
         state = state.with_phase(walk.phase(samples - state.channel.propagate(state.signal), variance))
-        walk, error = self._walk(state, noise)
+        walk, error = walk_of(state, noise, self.modes)
         linewidth = variance * frame.doppler_resolution / (2 * math.pi)
         state = state.with_phase(walk.phase(error, variance), linewidth)
 
         freedom = (state.size - state.path_freedom - walk.modes.shape[1] / 2).clamp(min=state.size / 2)
-        left = (energy(state.residual) / freedom).clamp(min=noise_floor(error))
+        left = (energy(state.residual) / freedom).clamp(min=least_noise(error))
         level = torch.maximum(left, state.noise_var) if state.noise_known else left
         state = state.replace(noise_var=state.noise_var if state.noise_known else left, disturbance=level)
         return self.detector(state) if frame.num_symbols else state
 
     @torch.no_grad()
     def _suspect(self, state: State) -> Tensor:
-        """Whether [B] the residual leans towards a slow phase, or a weak path at another's delay may hide one."""
+        """Whether [B] the residual shows a slow phase, or a weak path at another's delay may hide one."""
         paths, response = state.paths, state.channel.propagate(state.signal)
         power, apart = abs2(paths.gain), (paths.delay[:, None] - paths.delay[..., None]).abs()
         shadows = (apart < _SAME_DELAY) & (power[:, None] < _WEAK * power[..., None]) & paths.active[:, None]
-        lean = slow_lean(state.frame, self._modes(state.frame), response, state.samples - response)
+        excess = slow_excess(state.frame, self.modes, response, state.samples - response)
         unsure = expected_ber(state.llr) >= self.least_ber
-        return (paths.count > 0) & unsure & (shadows.flatten(1).any(1) | (lean > _LEANS))
+        return (paths.count > 0) & unsure & (shadows.flatten(1).any(1) | (excess > _EXCESS))
 
     def forward(self, state: State) -> State:
         if not state.paths.count.any() or not len(rows := indices(self._suspect(state))):
@@ -128,15 +117,6 @@ class OscillatorPhase(nn.Module):
         part, needed = part[indices(likely)], scores[likely, 0] - self.evidence
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
-        part = part.replace(paths=_with_common_doppler(part))
+        part = part.replace(paths=with_common_doppler(part, part.paths)).whitened_like(state)
         better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed)
         return state.put(rows[better], part[better])
-
-
-def _with_common_doppler(state: State) -> Paths:
-    """The paths, no surer of their Doppler than the walk allows: a line through it rises by sqrt(6/5 its variance)."""
-    paths = state.paths
-    if paths.doppler_std is None or state.linewidth_hz is None:
-        return paths
-    common = (1.2 * state.linewidth_hz / (2 * math.pi * state.frame.doppler_resolution)).sqrt()
-    return paths.replace(doppler_std=torch.maximum(paths.doppler_std, common[:, None] * paths.active))

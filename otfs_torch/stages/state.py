@@ -6,13 +6,20 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array, EffectiveChannel, Paths
+from otfs_torch.channel.link import Link
+from otfs_torch.channel.medium import Medium
+from otfs_torch.errors import InputError
+from otfs_torch.solvers.covariance import Covariance
+from otfs_torch.solvers.linear import linear_model
+from otfs_torch.stages.belief import Belief
 from otfs_torch.support.bundles import Bundle, Named
 from otfs_torch.support.tensors import phasor
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import pilot_spectrum, samples_of, spectrum_of, to_frequency
+from otfs_torch.waveform.domains import pilot_spectrum, spectrum_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +38,10 @@ class Memory(Bundle):
         return self
 
 
+class ShapeError(InputError):
+    """A value does not have the shape of its place in the state."""
+
+
 Kind = TypeVar("Kind", bound=Memory)
 
 
@@ -38,26 +49,35 @@ def _key(kind: type[Memory]) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-class _InMemory:
-    """An attribute of `State` that lives in a memory. That is named by its place, as its module imports this one."""
+class _View:
+    """An attribute of `State` that lives in its link, its belief or a memory. It is read and replaced like a field.
 
-    def __init__(self, module: str, kind: str) -> None:
-        self.place = f"{__package__}.{module}:{kind}"
+    A memory is named by its place, as its module imports this one.
+    """
+
+    def __init__(self, home: str, field: str | None = None) -> None:
+        self.home, self.field = home, field
 
     def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+        self.name = self.field or name
 
     @cached_property
     def kind(self) -> Any:
-        return pkgutil.resolve_name(self.place)
+        return pkgutil.resolve_name(f"{__package__}.{self.home}") if ":" in self.home else None
 
     def __get__(self, state: "State | None", owner: type) -> Any:
-        return self if state is None else getattr(state.recall(self.kind), self.name)
+        if state is None:
+            return self
+        return getattr(state.recall(self.kind) if self.kind else getattr(state, self.home), self.name)
+
+    def written(self, state: "State", value: Any) -> "State":
+        if self.kind:
+            return state.remember(state.recall(self.kind).replace(**{self.name: value}))
+        return state.replace(**{self.home: getattr(state, self.home).replace(**{self.name: value})})
 
 
-_of_channel_step = partial(_InMemory, "paths.channel_step", "ChannelMemory")
-_of_symbol_step = partial(_InMemory, "symbols.gradient", "SymbolMemory")
-_of_sites = partial(_InMemory, "symbols.sites", "Sites")
+_of_channel_step = partial(_View, "paths.channel_step:ChannelMemory")
+_of_symbol_step = partial(_View, "symbols.gradient:SymbolMemory")
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -71,12 +91,10 @@ class State(Bundle):
         noise_var: sigma^2 [B]; an estimate unless `noise_known`.
         disturbance: noise plus whatever the channel does not yet explain [B].
         paths: the targets found [B, L].
-        channel: the operator that symbols are detected with.
-        symbols: soft data symbols x [B, D].
-        equalised, llr: the detector's unbiased view of each symbol [B, D], and log p(1)/p(0) [B, bits].
-        transmitter: what the radio is believed to make of the modulated samples [B, Q]; None leaves them alone.
-        response: the radio's own factor on each bin of the spectrum [B, Q], if one is known.
-        phase, linewidth_hz: the oscillator's phase that was taken out of the samples [B, Q], and its linewidth [B].
+        link: the radio and the channel that symbols are detected with.
+        belief: what is known of the symbols.
+        whitening: the covariance of noise and the belief's sites, in which paths are fitted. Without one, the soft
+            symbols are taken as certain.
         array: the antennas, if there are several.
         memories: one `Memory` of each kind in use; see `recall` and `remember`.
     """
@@ -89,18 +107,19 @@ class State(Bundle):
     noise_known: bool
     disturbance: Tensor
     paths: Paths
-    channel: EffectiveChannel
-    symbols: Tensor
-    equalised: Tensor
-    llr: Tensor
-    transmitter: Callable[[Tensor], Tensor] | None = None
+    link: Link
+    belief: Belief
+    whitening: Covariance | None = None
     memories: Named = Named()  # noqa: RUF009 (it is frozen)
-    response: Tensor | None = None
-    phase: Tensor | None = None
-    linewidth_hz: Tensor | None = None
     array: Array | None = None
 
-    # These are read and replaced like the fields above.
+    transmitter = _View("link", "amplifier")
+    phase = _View("link")
+    linewidth_hz = _View("link")
+    equalised = _View("belief")
+    llr = _View("belief")
+    site_mean = _View("belief")
+    site_var = _View("belief")
     previous_channel = _of_channel_step()
     image = _of_channel_step()
     previous_image = _of_channel_step()
@@ -114,18 +133,33 @@ class State(Bundle):
     penalty_bound = _of_symbol_step()
     curvature = _of_symbol_step()
     eigenvector = _of_symbol_step()
-    site_mean = _of_sites()
-    site_var = _of_sites()
-    whitening = _of_sites()
 
     def __init__(self, **fields: Any) -> None:
-        moved = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
+        """It takes the views like fields, and keeps all that follows from them in step."""
+        if "link" not in fields:
+            fields["link"] = Link(fields.pop("channel"))
+        if "belief" not in fields:
+            fields["belief"] = Belief.of(*map(fields.pop, ("symbols", "equalised", "llr")))
+        views = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
         vars(self).update(fields)
-        for name, value in moved.items():
-            if not isinstance(home := getattr(type(self), name, None), _InMemory):
+        state = self.with_channel(views.pop("channel")) if "channel" in views else self
+        if "response" in views:
+            channel = state.channel.replace(response=views.pop("response"))
+            state = state.replace(link=state.link.replace(channel=channel))
+        sites_move = not views.keys().isdisjoint(("symbols", "site_var"))
+        if "symbols" in views:
+            symbols = state._shaped_like_symbols("symbols", views.pop("symbols"))
+            state = state.replace(belief=state.belief.with_symbols(self.frame.constellation, symbols, self.noise_var))
+        for name, value in views.items():
+            if not isinstance(view := getattr(type(self), name, None), _View):
                 raise TypeError(f"State has no field {name!r}: keep values of your own in a Memory")
-            memory = self.recall(home.kind).replace(**{name: value})
-            vars(self)["memories"] = self.memories.replace(**{_key(home.kind): memory})
+            state = view.written(state, value)
+        vars(self).update(vars(state.whitened_like(self) if sites_move else state))
+
+    def _shaped_like_symbols(self, name: str, values: Tensor) -> Tensor:
+        if values.shape != self.symbols.shape:
+            raise ShapeError(f"state.{name} {list(values.shape)}, and it has to be {list(self.symbols.shape)}")
+        return values.to(self.symbols.dtype)
 
     @classmethod
     def initial(cls, frame: Frame, samples: Tensor, noise_var: Tensor | None, max_paths: int = 32) -> Self:
@@ -142,11 +176,24 @@ class State(Bundle):
             noise_known=noise_var is not None,
             disturbance=level,
             paths=channel.paths,
-            channel=channel,
-            symbols=symbols,
-            equalised=symbols,
-            llr=level.new_zeros(len(samples), frame.num_bits),
+            link=Link(channel),
+            belief=Belief.of(symbols, symbols, level.new_zeros(len(samples), frame.num_bits)),
         )
+
+    @property
+    def channel(self) -> EffectiveChannel:
+        """The operator that symbols are detected with."""
+        return self.link.channel
+
+    @property
+    def response(self) -> Tensor | None:
+        """The radio's own factor on each bin of the spectrum [B, Q], if one is known."""
+        return self.link.channel.response
+
+    @property
+    def symbols(self) -> Tensor:
+        """The soft data symbols x [B, D]."""
+        return self.belief.symbols
 
     @property
     def size(self) -> int:
@@ -165,7 +212,8 @@ class State(Bundle):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The signal carries over only while all that it follows from does."""
         state = super().replace(**changes)
-        if changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
+        same = state.symbols is self.symbols and state.link.amplifier is self.link.amplifier
+        if same and changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
             vars(state).update({name: vars(self)[name] for name in ("signal", "distortion") if name in vars(self)})
         if changes.keys().isdisjoint(("noise_var", "disturbance")) and "_derived" in vars(self):
             vars(state)["_derived"] = vars(self)["_derived"]
@@ -183,6 +231,10 @@ class State(Bundle):
         memory: Kind | None = self.memories.parts.get(_key(kind))
         return kind.initial(self) if memory is None else memory
 
+    def holds(self, kind: type[Memory]) -> bool:
+        """Whether a memory of this kind has been written."""
+        return _key(kind) in self.memories.parts
+
     def remember(self, *memories: Memory) -> Self:
         """With these in place of the memories of their kinds."""
         return self.replace(memories=self.memories.replace(**{_key(type(memory)): memory for memory in memories}))
@@ -191,15 +243,15 @@ class State(Bundle):
     def concat(cls, parts: Sequence[Self]) -> Self:
         """Join frames. Those that finished before a memory was first written get its initial value."""
         kinds = dict.fromkeys(type(memory) for part in parts for memory in part.memories.parts.values())
+        kept = [part.whitening and (part.whitening.leak is None) for part in parts]
+        if len(set(kept)) > 1:  # Zeros cannot stand in for a covariance.
+            parts = [part.replace(whitening=None) for part in parts]
         return super().concat([part.remember(*map(part.recall, kinds)) for part in parts])
 
     @cached_property
     def distortion(self) -> Tensor | None:
         """The spectrum [B, Q] of what the `transmitter` adds to plain modulation, if there is one."""
-        if self.transmitter is None:
-            return None
-        samples = samples_of(self.frame, self.frame.place(self.symbols))
-        return to_frequency(self.frame, self.transmitter(samples) - samples)
+        return self.link.distortion(self.symbols)
 
     @cached_property
     def signal(self) -> Tensor:
@@ -213,7 +265,7 @@ class State(Bundle):
 
     def through_response(self, spectrum: Tensor) -> Tensor:
         """A `spectrum` [B, Q] times the radio's `response`."""
-        return spectrum if self.response is None else spectrum * self.response
+        return self.link.filtered(spectrum)
 
     @property
     def radiated(self) -> Tensor:
@@ -237,22 +289,42 @@ class State(Bundle):
         """r minus the channel's response to the signal [B, Q]."""
         return self.samples - self.channel.propagate(self.signal)
 
+    def whitened_like(self, other: "State") -> Self:
+        """With the covariance of its own sites, if `other` has a covariance, and of that kind."""
+        if other.whitening is None:
+            return self
+        model = linear_model(self.channel, "matrix_free" if other.whitening.leak is None else "dense")
+        return self.replace(whitening=model.covariance(self.site_var, self.disturbance))
+
+    def afresh(self) -> Self:
+        """Without the sites, which hold on to earlier decisions."""
+        return self.replace(belief=self.belief.afresh(), whitening=None)
+
     def with_detection(self, equalised: Tensor, variance: Tensor) -> Self:
-        """With the soft symbols and LLRs of symbols that are seen as `equalised` [B, D], in noise of `variance`."""
-        alphabet = self.frame.constellation
-        symbols, llr = alphabet.posterior(equalised, variance)[0], alphabet.llr(equalised, variance)
-        return self.replace(symbols=symbols, equalised=equalised, llr=llr)
+        """With the symbols seen as `equalised` [B, D], in noise of `variance`. Every later stage works from that."""
+        alphabet, seen = self.frame.constellation, self._shaped_like_symbols("equalised", equalised)
+        spread = torch.as_tensor(variance).to(seen.real).expand(seen.shape)
+        belief = self.belief.observing(alphabet, seen, spread, lambda doubt: doubt)
+        return self.replace(belief=belief.replace(llr=alphabet.llr(seen, spread))).whitened_like(self)
+
+    def with_guess(self, symbols: Tensor, **views: Any) -> Self:
+        """As `replace(symbols=...)`, for a detector without sites. It moves them only if they are in use."""
+        if self.whitening is not None or self.belief.doubt is not None:
+            return self.replace(symbols=symbols, **views)
+        return self.replace(belief=self.belief.replace(symbols=symbols, **views))
 
     def with_channel(self, channel: EffectiveChannel) -> Self:
-        """With another channel in place of the present one."""
+        """With another channel in place of the present one. It stays behind the radio's response, if it has none."""
+        if channel.response is None and self.response is not None:
+            channel = channel.replace(response=self.response)
         memories = Named({key: memory.after_new_channel() for key, memory in self.memories.parts.items()})
-        return self.replace(channel=channel, memories=memories)
+        return self.replace(link=self.link.replace(channel=channel), memories=memories)
 
     def with_paths(self, paths: Paths) -> Self:
         """With new paths and their channel."""
         return self.replace(paths=paths).with_channel(self.channel_of(paths))
 
-    def channel_of(self, paths: Paths) -> EffectiveChannel:
+    def channel_of(self, paths: Paths | Medium) -> EffectiveChannel:
         """The operator of these paths behind the radio's `response`."""
         return EffectiveChannel(self.frame, paths, response=self.response)
 
@@ -260,4 +332,5 @@ class State(Bundle):
         """With the samples turned back by an oscillator's `phase` [B, Q], in place of any earlier one."""
         turn = phase if self.phase is None else phase - self.phase
         linewidth_hz = self.linewidth_hz if linewidth_hz is None else linewidth_hz
-        return self.replace(samples=self.samples * phasor(-turn), phase=phase, linewidth_hz=linewidth_hz)
+        link = self.link.replace(phase=phase, linewidth_hz=linewidth_hz)
+        return self.replace(samples=self.samples * phasor(-turn), link=link)

@@ -6,11 +6,10 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number
-from otfs_torch.solvers.image_problem import suits_image
+from otfs_torch.solvers.image_atoms import suits_image
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.support.tensors import energy
 
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
@@ -30,8 +29,8 @@ class PaperStop:
 
     def __call__(self, before: State, after: State) -> Tensor:
         then, now = before.recall(ChannelMemory), after.recall(ChannelMemory)
-        new = now.basis.image(after.channel) if now.image is None else now.image
-        change = new - (now.basis.image(before.channel) if then.image is None else then.image)
+        new = now.basis.image(after.channel.medium)[:, 0] if now.image is None else now.image
+        change = new - (now.basis.image(before.channel.medium)[:, 0] if then.image is None else then.image)
         channel_rests = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
         return channel_rests & now.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
 
@@ -60,7 +59,7 @@ class NoiseStop:
         change = channel_error(frame, before.channel.paths, after.channel.paths)
         channel_rests = change * frame.cells <= self.channel * after.noise_var
         if self.lean_channel is not None and suits_image(frame):
-            then, now = before.recall(Sites), after.recall(Sites)
+            then, now = before.belief, after.belief
             moved = energy(now.site_mean - then.site_mean) / max(frame.num_symbols, 1)
             inputs_rest = moved <= _SITES_REST * after.disturbance + now.site_var.mean(1)
             unknown = after.disturbance + now.site_var.mean(1)

@@ -1,36 +1,23 @@
 """What the model leaves out of a real pulse, counted as noise."""
 
-from dataclasses import dataclass
-from typing import Self
-
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import number, whole
-from otfs_torch.solvers.array_problem import problem_of
-from otfs_torch.solvers.whitening import SampleWhitening
-from otfs_torch.stages.noise import noise_floor
+from otfs_torch.solvers.covariance import Covariance
+from otfs_torch.solvers.path_atoms import signal_problem
+from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.paths.problem import Tails
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, indices
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import kept_times
+from otfs_torch.waveform.domains import kept_times
 
 _EVIDENCE = 6.0  # In log-likelihood. Frames of the circular model reach it about once in a thousand.
 _NOISE_STEPS = 4  # Of reweighting, from the median as a start.
-
-
-@dataclass(frozen=True, eq=False)
-class SampleWeights(Memory):
-    """The `weight` [B, Q] of each sample: the deviation of the noise over that of all that disturbs the sample."""
-
-    weight: Tensor
-
-    @classmethod
-    def initial(cls, state: State) -> Self:
-        return cls(torch.ones_like(state.samples.real))
 
 
 @constant
@@ -45,11 +32,10 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     The model takes each block as circular. Taps that reach past its end, or past its prefix, meet other samples
     than it believes.
     """
-    frame, paths = channel.frame, channel.paths
-    order, half, prefix = _in_sending_order(frame, paths.gain), frame.block // 2, frame.prefix + frame.block_prefix
-    spectra = channel.in_frequency(paths.delay)[..., : frame.block]
-    gains, waves = paths.by_antenna().gain[..., None], frame.doppler_axis.vector(paths.doppler)[:, None]
-    taps = (torch.fft.ifft((gains * waves[..., order[:, end]]).mT @ spectra[:, None]) for end in (0, -1))
+    frame, (in_time, in_frequency) = channel.frame, channel.factors
+    order, half, prefix = _in_sending_order(frame, in_time), frame.block // 2, frame.prefix + frame.block_prefix
+    spectra = in_frequency[:, None, :, : frame.block]
+    taps = (torch.fft.ifft(in_time[..., order[:, end]].mT @ spectra) for end in (0, -1))
     first, last = (abs2(values).mean(1) for values in taps)
     late = first[..., prefix + 1 : half + 1].flip(-1).cumsum(-1).flip(-1)
     early = last[..., half + 1 :].cumsum(-1)
@@ -58,16 +44,16 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     if frame.whitens:  # The whitening filter spreads the error.
         spread = abs2(torch.fft.ifft(1 / frame.delay_axis.noise_root(power)[: frame.block]))
         power = torch.fft.ifft(torch.fft.fft(power) * torch.fft.fft(spread)).real.clamp(min=0)
-    return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()].repeat(1, paths.antennas)
+    return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()]
 
 
 def _likelihood(power: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     """The white noise [B] that best explains the residual's `power` [B, Q] beside `excess`, and its log-likelihood."""
-    noise = power.median(1, keepdim=True).values.clamp(min=noise_floor(power))
+    noise = power.median(1, keepdim=True).values.clamp(min=least_noise(power))
     for _ in range(_NOISE_STEPS):
         trust = (noise / (noise + excess)).square()
         noise = (((power - excess) * trust).sum(1, keepdim=True) / trust.sum(1, keepdim=True)).maximum(noise / 4)
-    noise = noise.clamp(min=noise_floor(power))
+    noise = noise.clamp(min=least_noise(power))
     return noise[:, 0], -(power / (noise + excess) + (noise + excess).log()).sum(1)
 
 
@@ -91,15 +77,15 @@ class PulseTails(nn.Module):
         self.least, self.rounds = 10 ** (-number("range_db", range_db, 0) / 10), whole("rounds", rounds, 1, 16)
         self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=2, deaths=8)
 
-    def _weighed(self, state: State) -> tuple[SampleWhitening, Tensor]:
+    def _weighed(self, state: State) -> tuple[Covariance, Tensor]:
         """The covariance with the tails, and how much likelier [B] it makes the residual than white noise does."""
         power = abs2(state.residual)
-        excess = torch.zeros_like(power) if state.frame.doppler_axis.shaped else crossing_power(state.channel)
-        noise, likelihood = _likelihood(power, excess)
-        white = -state.size * (1 + power.mean(1).clamp(min=noise_floor(power)).log())
+        excess = Tails.initial(state).excess if state.frame.doppler_axis.shaped else crossing_power(state.channel)
+        noise, likelihood = _likelihood(power, excess.repeat(1, state.antennas))
+        white = -state.size * (1 + power.mean(1).clamp(min=least_noise(power)).log())
         if state.noise_known:
             noise = torch.maximum(noise, state.noise_var)
-        return SampleWhitening(noise, (1 + excess / noise[:, None]).rsqrt()), likelihood - white
+        return Covariance(noise, excess / noise[:, None]), likelihood - white
 
     def forward(self, state: State) -> State:
         frame, shaped = state.frame, any(axis.shaped for axis in state.frame.axes)
@@ -107,15 +93,16 @@ class PulseTails(nn.Module):
             return state
         least = shaped * self.least * state.size
         with torch.no_grad():
-            whitening, gain = self._weighed(state)
-            ripple = (whitening.noise * self.searcher.level(state) < least) & (state.paths.count > 1)
+            covariance, gain = self._weighed(state)
+            ripple = (covariance.noise * self.searcher.level(state) < least) & (state.paths.count > 1)
             rows = indices(((gain > _EVIDENCE) | ripple) & (state.paths.count > 0))
         if not len(rows):
             return state
         part = state[rows]
         for _ in range(self.rounds):
             with torch.no_grad():
-                whitening = self._weighed(part)[0]
-            problem = problem_of(frame, part.samples, part.radiated, whitening)
-            part = self.searcher(self.refiner(part, problem), problem, least / whitening.noise)
-        return state.put(rows, part.remember(SampleWeights(whitening.weight)))
+                covariance = self._weighed(part)[0]
+            problem = signal_problem(frame, part.samples, part.radiated, covariance)
+            part = self.searcher(self.refiner(part, problem), problem, least / covariance.noise)
+        assert covariance.on_samples is not None
+        return state.put(rows, part.remember(Tails(covariance.on_samples)))

@@ -99,10 +99,16 @@ class Constellation:
         real, imag = points.real, points.imag
         return (2 * real * observed.real + 2 * imag * observed.imag - (real**2 + imag**2)) / variance
 
+    def _nearest_label(self, observed: Tensor) -> Tensor:
+        return self._log_likelihood(observed, observed.real.new_ones(())).max(0).indices
+
+    def nearest(self, observed: Tensor) -> Tensor:
+        """The points nearest to `observed` [..., D]."""
+        return self.points(observed)[self._nearest_label(observed)]
+
     def decide(self, observed: Tensor) -> Tensor:
         """The bits [..., D * bits_per_symbol] of the points nearest to `observed` [..., D]."""
-        nearest = self._log_likelihood(observed, observed.real.new_ones(())).max(0).indices
-        return self.labels(observed)[nearest].flatten(-2).to(torch.uint8)
+        return self.labels(observed)[self._nearest_label(observed)].flatten(-2).to(torch.uint8)
 
     def llr(self, observed: Tensor, variance: Tensor) -> Tensor:
         """log p(1)/p(0) of each bit [..., D * bits_per_symbol], for `observed` = symbol + CN(0, variance)."""

@@ -4,23 +4,32 @@ import cmath
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import InitVar, dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from otfs_torch.errors import InputError, MismatchWarning, check_keys, number
+from otfs_torch.errors import InputError, MismatchWarning, check_keys, flag, number
 from otfs_torch.support.tensors import constant
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, cleaned
 from otfs_torch.waveform.layout import Layout, around
+from otfs_torch.waveform.transforms import Ofdm, Waveform, WholeZak, Zak
 
 SPEED_OF_LIGHT = 299_792_458.0
 _FEWEST_QUIET_CELLS = 8  # Fewer say too little of the noise.
+
+
+class _Unset(tuple[int, int]):
+    """A default that can be told from the same value when a user gives it."""
+
+
+_REGION = _Unset((2, 3))
 
 
 @dataclass(frozen=True)
@@ -38,7 +47,8 @@ class Frame:
         pilot: an embedded pilot's cell; None is (M // 2, N // 2).
         pilot_amplitude: None takes the energy that the cells without data save, for a mean sample power of 1.
         pilot_phase: in degrees.
-        pilot_region: how far the taps of the read-off reach to each side.
+        pilot_region: how far the taps of the read-off reach to each side. Without an embedded pilot, they cover
+            the window unless this is given.
         guard: how far the cells without data reach to each side of the pilot, round the edges; or `all`.
         pilot_power, chirp: a spread pilot is sqrt(pilot_power) exp(j 2 pi chirp n^2 / MN) in time.
         pilot_spacing: from one scattered pilot to the next.
@@ -51,6 +61,7 @@ class Frame:
         block_padding: zeros after each block. They become empty rows of the grid, so the frame that is made has a
             larger `M`, the same sample rate, and no `block_padding`.
         wave_speed: in m/s, for ranges and wavelengths.
+        region_given: for settings that spell out every key: False takes a `pilot_region` of (2, 3) as not given.
     """
 
     M: int = 8
@@ -62,7 +73,7 @@ class Frame:
     prefix: int = 0
     pilot: tuple[int, int] | None = None
     pilot_amplitude: float | None = None
-    pilot_region: tuple[int, int] = (2, 3)
+    pilot_region: tuple[int, int] = _REGION
     guard: tuple[int | str, int | str] = (3, 4)
     delay_window: tuple[float, float] = (-0.5, 2.0)
     doppler_window: tuple[float, float] = (-2.0, 2.0)
@@ -83,10 +94,13 @@ class Frame:
     padding: int = 0
     block_padding: int = 0
     wave_speed: float = SPEED_OF_LIGHT
+    region_given: InitVar[bool] = True
+    reads_region: bool = field(default=False, init=False, repr=False)
 
     whitens: ClassVar[bool] = False
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, region_given: bool) -> None:
+        unset = isinstance(self.pilot_region, _Unset) or not flag("frame.region_given", region_given)
         vars(self).update(cleaned({key: getattr(self, key) for key in DEFAULTS}, DEFAULTS))
         if not (self.data_mask.any() or (isinstance(self.layout, Layout) and not self.layout.data.any())):
             cause = f"frame.guard={list(self.guard)}" if self.layout == "embedded" else "the layout"
@@ -96,6 +110,9 @@ class Frame:
             settings = cleaned(self._with_padding_as_rows(), DEFAULTS)
             vars(self).clear()
             vars(self).update(settings)
+        if unset := unset and self.pilot_region == _REGION:
+            vars(self)["pilot_region"] = _REGION
+        vars(self)["reads_region"] = self.layout == "embedded" or not unset
 
     def _with_padding_as_rows(self) -> dict[str, Any]:
         """The settings of the frame whose last rows are this one's `block_padding`. On that, the model is exact."""
@@ -115,6 +132,9 @@ class Frame:
         """Arguments that make this frame again, fit for JSON. Of the `OPTIONAL` ones, only those that are in use."""
         used = {key: getattr(self, key) for key in ALWAYS_STORED}
         used |= {key: value for key in OPTIONAL if (value := getattr(self, key)) != DEFAULTS[key]}
+        if self.layout != "embedded" and self.pilot_region == _REGION:
+            used["region_given"] = self.reads_region
+        used["pilot_region"] = tuple(self.pilot_region)
         return used | ({"layout": self.layout.as_dict()} if isinstance(self.layout, Layout) else {})
 
     def fitted_to(self, max_delay_s: float, max_doppler_hz: float) -> Self:
@@ -144,6 +164,18 @@ class Frame:
     def length(self) -> int:
         """Samples in a frame with its prefixes and its padding."""
         return self.cells + self.prefix + self.N * self.block_prefix + self.padding
+
+    @cached_property
+    def transform(self) -> Waveform:
+        """From the grid to time samples."""
+        kind = Ofdm if self.waveform == "ofdm" else Zak if self.block_prefix else WholeZak
+        return kind(self.M, self.N, self.block)
+
+    @cached_property
+    def cells_alike(self) -> bool:
+        """Whether all symbols see the same channel. A window as wide as the grid makes OTFS like OFDM in this."""
+        sides = zip(self.window, (self.M, self.N), strict=True)
+        return self.transform.cells_alike and all(high - low <= size - 1 for (low, high), size in sides)
 
     @property
     def pilot_cell(self) -> tuple[int, int]:
@@ -185,8 +217,8 @@ class Frame:
             grid = self.layout.pilot
         elif self.layout == "spread":
             turns = self.chirp * np.arange(self.cells) ** 2 % self.cells / self.cells
-            blocks = math.sqrt(self.pilot_power) * np.exp(2j * np.pi * turns).reshape(self.N, self.M).T
-            grid = np.fft.fft(blocks, axis=int(self.waveform == "otfs"), norm="ortho")
+            chirp = torch.from_numpy(math.sqrt(self.pilot_power) * np.exp(2j * np.pi * turns))
+            grid = self.transform.to_grid(chirp).numpy()
         else:
             cells, grid = self._pilot_cells(), np.zeros((self.M, self.N), complex)
             size = self.pilot_amplitude or math.sqrt((self.cells - self.num_symbols) / cells.sum())
@@ -310,7 +342,7 @@ class _WhitenedFrame(Frame):
     whitens = True
 
 
-DEFAULTS = {field.name: field.default for field in fields(Frame)}
+DEFAULTS = {one.name: one.default for one in fields(Frame) if one.init}
 # Stored files hold these keys always, as the first release did, and any other only where it differs from its default.
 ALWAYS_STORED: tuple[str, ...] = (
     "M",
@@ -334,8 +366,8 @@ def check_stored(settings: Mapping[str, Any]) -> None:
 
 def stored_frame(settings: Mapping[str, Any]) -> Frame:
     """The frame whose `settings()` a file holds. They were warned about when they were made."""
-    check_keys(settings, DEFAULTS, "frame.")
+    check_keys(settings, [*DEFAULTS, "region_given"], "frame.")
     check_stored(settings)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MismatchWarning)
-        return Frame(**settings)
+        return Frame(**{"region_given": False, **settings})

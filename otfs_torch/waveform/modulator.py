@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError
+from otfs_torch.waveform.domains import add_prefix, demodulate, remove_prefix, samples_of, transmit
 from otfs_torch.waveform.frame import Frame
-from otfs_torch.waveform.zak import add_prefix, demodulate, remove_prefix, samples_of, transmit
 
 
 class Modulator(nn.Module):

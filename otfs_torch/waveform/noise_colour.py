@@ -5,8 +5,8 @@ T is the identity for sinc and rrc. Otherwise a receiver applies T^-1 to the sam
 
 from torch import Tensor
 
+from otfs_torch.waveform.domains import to_frequency, to_time
 from otfs_torch.waveform.frame import Frame
-from otfs_torch.waveform.zak import to_frequency, to_time
 
 
 def _filtered(frame: Frame, samples: Tensor, power: int) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 
 from otfs_torch import EffectiveChannel, Frame, InputError, RandomTargets, draw_frames
 from otfs_torch.channel import DelayProfile, PathTable, effective_response, twisted_convolution
-from otfs_torch.channel.effective import channel_of_taps
+from otfs_torch.channel.medium import field_of_taps
 from otfs_torch.channel.paths import channel_error, delay_vector, doppler_vector
 from otfs_torch.channel.twisted import twist
 from otfs_torch.support.tensors import complex_normal
@@ -31,7 +31,8 @@ def test_twisted_convolution_is_the_matrix(frame, generator):
     torch.testing.assert_close(twisted_convolution(frame, taps, offsets, offsets, grid), expected)
     few = (taps[:, 7:12, 6:13], offsets[7:12], offsets[6:13])
     gains = few[0] * twist(frame, *few[1:], grid).conj()
-    torch.testing.assert_close(channel_of_taps(frame, gains, *few[1:])(grid), twisted_convolution(frame, *few, grid))
+    field = field_of_taps(frame, gains[:, None], *(shifts.tolist() for shifts in few[1:]))
+    torch.testing.assert_close(EffectiveChannel(frame, field)(grid), twisted_convolution(frame, *few, grid))
 
 
 @pytest.mark.parametrize("frame", FRAMES)

@@ -24,7 +24,7 @@ RECEIVERS = {
     "turbo": {},
 }
 EXPECTED = {"tuned": {"newton"}, "paper": {"newton"}, "paper_literal": {"descent", "dense"}}
-EXPECTED |= dict.fromkeys(("two_step", "turbo"), frozenset({"paths", "dense"}))
+EXPECTED |= dict.fromkeys(("two_step", "turbo"), frozenset({"fit", "dense"}))
 
 
 @pytest.mark.parametrize("frame", FRAMES, ids=["paper", "shaped", "blocks"])

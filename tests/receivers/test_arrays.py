@@ -13,7 +13,7 @@ import torch
 from captures import RRC, frames_in, noisy, sent, turned
 from torch import nn
 
-from otfs_torch import Array, EffectiveChannel, Frame, InputError, RandomTargets, draw_frames, load_receiver
+from otfs_torch import Array, EffectiveChannel, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
 from otfs_torch.channel import Hardware, PhaseNoise
 from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import cramer_rao
@@ -62,7 +62,13 @@ def test_every_frame_gains_from_combining(settings):
 def test_the_operator_is_its_antennas_stacked():
     sent = draw_frames(FRAME, THREE, 10, 2, array=LINE)
     channel, grid = EffectiveChannel(FRAME, sent.paths), FRAME.place(sent.symbols)
-    each = torch.stack([EffectiveChannel(FRAME, sent.paths.by_antenna()[:, a]).matrix() for a in range(4)], 1)
+    each = torch.stack(
+        [
+            EffectiveChannel(FRAME, Paths.of(sent.paths.gains[:, a], sent.paths.delay, sent.paths.doppler)).matrix()
+            for a in range(4)
+        ],
+        1,
+    )
     torch.testing.assert_close(channel.matrix(), each.flatten(1, 2))
     torch.testing.assert_close(channel(grid).flatten(1), (channel.matrix() @ grid.flatten(1)[..., None])[..., 0])
     torch.testing.assert_close(

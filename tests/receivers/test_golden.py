@@ -9,7 +9,7 @@ from otfs_torch import EffectiveChannel, InputError, Paths, load_receiver, refer
 from otfs_torch.metrics import cramer_rao
 from otfs_torch.stages import PilotReadOff, State
 from otfs_torch.waveform import Demodulator, Modulator, modulate, transmit
-from otfs_torch.waveform.zak import to_spectrum
+from otfs_torch.waveform.domains import to_spectrum
 
 
 def same(actual, expected):

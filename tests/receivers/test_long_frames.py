@@ -5,8 +5,8 @@ import pytest
 import torch
 
 from otfs_torch import Array, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
-from otfs_torch.channel.link import draw_burst, seeded_generator, send_random_bits
 from otfs_torch.channel.paths import channel_error, later
+from otfs_torch.channel.transmission import draw_burst, seeded_generator, send_random_bits
 from otfs_torch.kernels import kernels_run
 from otfs_torch.receivers import follow
 

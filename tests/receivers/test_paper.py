@@ -7,7 +7,7 @@ import torch
 from otfs_torch import Frame, RandomTargets, Status, draw_frames, load_receiver, reference
 from otfs_torch.channel.paths import channel_error, responses
 from otfs_torch.stages import AnmProx, ChannelStep, Decay, Fista, State
-from otfs_torch.waveform.zak import spectrum_of
+from otfs_torch.waveform.domains import spectrum_of
 
 
 def unit_frames(frame, scenario, snr_db, count, seed=0):

@@ -11,6 +11,7 @@ import scipy.io
 import scipy.signal
 import torch
 
+import otfs_torch
 from otfs_torch import Frame, RandomTargets, draw_frames
 from otfs_torch.recordings import Recording, Stream, frames_of
 from otfs_torch.waveform import demodulate
@@ -275,3 +276,12 @@ def test_sionnas_ldpc_code_decodes_from_our_llrs():
     errors = {name: count for name, _, count in block_errors(60, [8])}
     assert max(errors["unrolled"], errors["neural"], errors["turbo"]) <= 6
     assert errors["turbo"] <= errors["lmmse"]
+
+
+def test_receive_as_a_function_gives_the_commands_result(shell):
+    shell("transmit", "a.sigmf-meta", "frames=3", "frame.modulation=16qam")
+    shell("receive", "a.sigmf-meta", "out=a.json", "receiver=lmmse", "receiver.max_paths=4", "noise_var=0.01")
+    result = otfs_torch.receive("a.sigmf-meta", receiver="lmmse", noise_var=0.01, **{"receiver.max_paths": 4})
+    assert result == json.loads(Path("a.json").read_text())
+    with pytest.raises(otfs_torch.InputError, match="did you mean noise_var"):
+        otfs_torch.receive("a.sigmf-meta", noisevar=0.01)

@@ -10,8 +10,8 @@ import torch
 from PIL import Image
 
 import otfs_torch as ot
-from otfs_torch.channel.link import draw_burst
 from otfs_torch.channel.scene import Scene
+from otfs_torch.channel.transmission import draw_burst
 from otfs_torch.cli import main
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.support.presets import preset
@@ -87,7 +87,7 @@ def test_short_packets_with_their_own_gain_and_phase_are_integrated_together(str
 
 
 def test_known_bits_and_no_tracker(street, shell, monkeypatch):
-    monkeypatch.setattr("otfs_torch.commands.sense.can_track", lambda: False)
+    monkeypatch.setattr("otfs_torch.pipelines.sense.can_track", lambda: False)
     out = shell("sense", street / "a.npy", *RAW, "frames=32", f"bits={street / 'a.bits.txt'}", "out=t.json")
     assert "3 of 3 sightings" in out
     assert "otfs-torch[track]" in out

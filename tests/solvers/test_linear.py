@@ -14,7 +14,7 @@ def test_dense_model_is_the_textbook_formula(frame, generator):
     pull, information = DenseModel(channel).solve(vectors[:, 0], variance, noise)
     torch.testing.assert_close(pull, (columns.mH @ inverse @ vectors[:, :1].mT)[..., 0])
     torch.testing.assert_close(information, (columns.mH @ inverse @ columns).diagonal(dim1=1, dim2=2).real)
-    whitening = DenseModel(channel).whitening(variance, noise)
+    whitening = DenseModel(channel).covariance(variance, noise)
     kept, removed = whitening.split(vectors)
     torch.testing.assert_close(gram(kept) - gram(removed), vectors.conj() @ inverse @ vectors.mT)
     left, freedom = whitening.noise_part(vectors[:, 0])

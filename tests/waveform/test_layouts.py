@@ -16,7 +16,7 @@ from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.support.tensors import complex_normal
 from otfs_torch.waveform import Constellation, Demodulator, Layout, Modulator
-from otfs_torch.waveform.zak import spectrum_of
+from otfs_torch.waveform.domains import spectrum_of
 
 DELAYS, DOPPLERS, GAINS = [0.0, 0.7, 1.45], [0.6, -1.2, 1.1], [1.0, 0.5j, -0.4]
 STAR = np.array([1, 2j, -1, -2j, 1j, -2, -1j, 2]) * np.exp(0.25j * np.pi * np.array([0, 1, 0, 1, 0, 1, 0, 1]))

@@ -7,7 +7,7 @@ from otfs_torch import Frame, InputError
 from otfs_torch.support.tensors import complex_normal
 from otfs_torch.waveform import Constellation, demodulate, modulate, remove_prefix, transmit
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
-from otfs_torch.waveform.zak import from_spectrum, to_spectrum
+from otfs_torch.waveform.domains import from_spectrum, to_spectrum
 
 LIKE = torch.zeros(0, dtype=torch.complex128)
 

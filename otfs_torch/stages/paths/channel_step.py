@@ -88,7 +88,7 @@ class ChannelStep(nn.Module):
         memory, spectrum = state.recall(ChannelMemory), state.signal
 
         def image_of(channel: EffectiveChannel, known: Tensor | None) -> Tensor:
-            return known if known is not None and basis == memory.basis else basis.image(channel)
+            return known if known is not None and basis == memory.basis else basis.image(channel.medium)[:, 0]
 
         image = ahead = image_of(state.channel, memory.image)
         response = state.channel.propagate(spectrum)
@@ -96,7 +96,7 @@ class ChannelStep(nn.Module):
             ahead = image + scaled(image - image_of(memory.previous_channel, memory.previous_image), momentum)
             response = response + scaled(response - memory.previous_channel.propagate(spectrum), momentum)
         size = self.step(state) * frame.cells ** (1 + self.long) / energy(state.radiated)
-        prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))
+        prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))[:, 0]
         memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image)
         return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
 
@@ -107,4 +107,4 @@ class BuildChannel(nn.Module):
     def forward(self, state: State) -> State:
         channel = state.channel_of(state.paths)
         memory = state.recall(ChannelMemory)
-        return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel)))
+        return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel.medium)[:, 0]))

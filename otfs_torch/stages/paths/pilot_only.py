@@ -17,7 +17,7 @@ from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import pilot_spectrum
+from otfs_torch.waveform.domains import pilot_spectrum
 
 MAX_DICTIONARY = 1 << 22  # Grid points times the cells of the frame.
 MAX_BAYES_CELLS = 512
@@ -90,7 +90,7 @@ class MatchingPursuit(_PilotOnly):
 
     @torch.no_grad()
     def forward(self, state: State) -> State:
-        grid, observed = self._grid(state), self._observe(state.frame, state.samples)
+        grid, observed = self._grid(state), self._observe(state.frame, state.link.unfiltered(state.samples))
         atoms, level = self._atoms(state, grid), self.threshold * self._noise(state)
         chosen, gain = matching_pursuit(atoms, observed, level, min(state.max_paths, observed.shape[1]))
         first = abs2(observed @ atoms.mH).div(energy(atoms)).amax(1) > level
@@ -122,7 +122,7 @@ class SparseBayes(_PilotOnly):
     @torch.no_grad()
     def forward(self, state: State) -> State:
         frame, grid, floor = state.frame, self._grid(state), self._noise(state)
-        observed, atoms = self._observe(frame, state.samples), self._atoms(state, grid)
+        observed, atoms = self._observe(frame, state.link.unfiltered(state.samples)), self._atoms(state, grid)
         variance = abs2(observed @ atoms.mH) / energy(atoms).square() / self.oversampling**2
         atoms, position = atoms.repeat(len(observed), 1, 1), grid[:, None].repeat(1, len(observed), 1)
         low, high = floor.new_tensor(frame.window).T[..., None, None]

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.effective import channel_of_taps
+from otfs_torch.channel.medium import field_of_taps
 from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, gram
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.zak import by_antenna, pilot_spectrum
+from otfs_torch.waveform.domains import by_antenna, pilot_spectrum
 
 
 @functools.lru_cache(maxsize=16)
@@ -24,7 +24,7 @@ def tap_ranges(frame: Frame) -> tuple[range, range]:
     They are the pilot region, if there is an embedded pilot or one was given. Otherwise they are the window, and
     on each axis a bin more to each side if the pilot meets no data there.
     """
-    if frame.layout == "embedded" or frame.pilot_region != Frame.pilot_region:
+    if frame.reads_region:
         guard = frame.guard_reach if frame.layout == "embedded" else frame.pilot_region
         reaches = map(min, frame.pilot_region, guard, ((frame.M - 1) // 2, (frame.N - 1) // 2))
         ranges = [range(-reach, reach + 1) for reach in reaches]
@@ -68,15 +68,12 @@ class PilotReadOff(nn.Module):
         self.threshold = number("threshold", threshold, 0)
 
     def forward(self, state: State) -> State:
-        gains, delays, dopplers = read_off(state.frame, by_antenna(state.frame, state.samples).flatten(0, 1))
+        samples = by_antenna(state.frame, state.link.unfiltered(state.samples))
+        gains = read_off(state.frame, samples.flatten(0, 1))[0]
         gains = gains.unflatten(0, (-1, state.antennas))
         if self.threshold:
             power, level = abs2(gains).mean(1), self.threshold**2 * state.noise_var / state.frame.pilot_energy
             gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])[:, None]
-        channel = channel_of_taps(state.frame, gains[:, 0], delays, dopplers)
-        if state.antennas > 1:
-            channel = channel.replace(
-                paths=channel.paths.replace(active=gains.flatten(2).ne(0).any(1)).with_gains(gains.flatten(2))
-            )
+        channel = state.channel_of(field_of_taps(state.frame, gains, *tap_ranges(state.frame)))
         state = state.with_channel(channel)
         return state.remember(state.recall(ChannelMemory).replace(previous_channel=channel, previous_image=None))

@@ -8,18 +8,17 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import EffectiveChannel, Paths
-from otfs_torch.channel.paths import centred, uncentred
+from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError, flag, number, positive, whole
-from otfs_torch.solvers.array_problem import problem_of
-from otfs_torch.solvers.compiled_problem import CompiledProblem, fastest
-from otfs_torch.solvers.image_problem import ImageProblem, suits_image
-from otfs_torch.solvers.path_problem import PathProblem, Solution
+from otfs_torch.solvers.compiled_fit import CompiledProblem, fastest
+from otfs_torch.solvers.fit import Fit, Problem
+from otfs_torch.solvers.image_atoms import on_image, suits_image
+from otfs_torch.solvers.path_atoms import SignalAtoms, paths_of, sources_of
 from otfs_torch.solvers.thresholds import peak_threshold
-from otfs_torch.solvers.whitening import DenseWhitening, Whitening
+from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
-from otfs_torch.stages.symbols.sites import Sites
 from otfs_torch.support.tensors import indices, inner
 from otfs_torch.waveform import Frame
 
@@ -38,20 +37,9 @@ def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> 
     return peak_threshold(width, height, false_alarm, antennas)
 
 
-def path_problem(state: State) -> PathProblem:
-    """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
-    sites = state.recall(Sites)
-    if sites.whitening is None:
-        return problem_of(state.frame, state.samples, state.radiated, Whitening(state.noise_var))
-    spectrum = state.through_response(state.signal_of(sites.site_mean))
-    return problem_of(state.frame, state.samples, spectrum, sites.whitening)
-
-
-def on_image(state: State) -> bool:
-    """Whether a lean search runs on an `ImageProblem`."""
-    return (
-        state.antennas == 1 and suits_image(state.frame) and type(state.recall(Sites).whitening) is not DenseWhitening
-    )
+def _image_serves(state: State) -> bool:
+    """Whether a lean search runs on an image of the channel."""
+    return suits_image(state.frame) and (state.whitening is None or state.whitening.leak is None)
 
 
 class PathRefinement(nn.Module):
@@ -67,12 +55,13 @@ class PathRefinement(nn.Module):
         super().__init__()
         self.steps, self.lean = whole("steps", steps), flag("lean", lean)
 
-    def forward(self, state: State, problem: PathProblem | None = None) -> State:
-        if self.lean and on_image(state):
+    def forward(self, state: State, problem: Problem | None = None) -> State:
+        if self.lean and _image_serves(state):
             return state
         problem = path_problem(state) if problem is None else problem
-        paths = fastest(problem, state.paths).refine(centred(state.frame, state.paths), self.steps).paths
-        return state.with_paths(uncentred(state.frame, problem.attach_gradients(paths)))
+        start = sources_of(state.frame, state.paths).strongest_first()
+        fit = fastest(problem, start).fit(start, self.steps)
+        return state.with_paths(paths_of(state.frame, fit.replace(sources=problem.attach_gradients(fit.sources))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,7 +129,7 @@ class PathBirthDeath(nn.Module):
         quiet = max(state.antennas * (frame.cells - frame.num_symbols if frame.has_guard else frame.cells / 2), level)
         return quiet * math.expm1(level / quiet)
 
-    def forward(self, state: State, problem: PathProblem | None = None, least: Tensor | None = None) -> State:
+    def forward(self, state: State, problem: Problem | None = None, least: Tensor | None = None) -> State:
         """Another stage may bring a `problem` of its own, and the `least` [B] that the threshold can be."""
         frame, problem, level = state.frame, path_problem(state) if problem is None else problem, self.level(state)
         if frame.pilot_on_data and self.spread_start:
@@ -149,95 +138,94 @@ class PathBirthDeath(nn.Module):
             state = state.remember(Probation(torch.full_like(state.noise_var, on_trial, dtype=torch.bool)))
         threshold = self.threshold(state) * level
         threshold = threshold if least is None else torch.maximum(threshold, least)
-        if self.lean and on_image(state):
+        if self.lean and _image_serves(state):
             return self._lean(state, problem, threshold)
-        return _with_solution(state, self._solved(problem, state.paths, threshold, state.max_paths, 0), threshold)
+        return _with_fit(state, self._searched(problem, state, threshold, 0), threshold)
 
-    def _solved(
-        self, problem: PathProblem, paths: Paths, threshold: Tensor, max_paths: int, first_steps: int
-    ) -> Solution:
+    def _searched(self, problem: Problem, state: State, threshold: Tensor, first_steps: int) -> Fit:
         with torch.no_grad():
-            search = fastest(problem, paths)
-            solution = search.refine(centred(problem.frame, paths), first_steps)
-            solution = self._grow(search, self._prune(search, solution, threshold), threshold, max_paths)
-        return solution.replace(paths=problem.attach_gradients(solution.paths))
+            start = sources_of(state.frame, state.paths).strongest_first()
+            search, level = fastest(problem, start), _Level(threshold, problem.size)
+            fit = self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, state.max_paths)
+        return fit.replace(sources=problem.attach_gradients(fit.sources))
 
-    def _lean(self, state: State, problem: PathProblem, threshold: Tensor) -> State:
+    def _lean(self, state: State, problem: Problem, threshold: Tensor) -> State:
         """Search on the image, and again on the samples wherever the exact cost belies the image's."""
 
         def operator(of: State) -> EffectiveChannel:
-            own = of.channel.paths is of.paths and of.response is None
+            own = isinstance(medium := of.channel.medium, Rays) and medium.rays is of.paths and of.response is None
             return of.channel if own else EffectiveChannel(of.frame, of.paths)
 
-        image, before = ImageProblem.around(problem, operator(state), state.channel)
-        solution = self._solved(image, state.paths, threshold, state.max_paths, self.steps)
-        found = _with_solution(state, solution, threshold, rescaled=True)
+        image, before = on_image(problem, operator(state), state.channel)
+        fit = self._searched(image, state, threshold, self.steps)
+        found = _with_fit(state, fit, threshold, rescaled=True)
         with torch.no_grad():
-            error = problem.samples - operator(found.replace(paths=found.channel.paths)).propagate(problem.spectrum)
-            miss = inner(error, problem.whitening.solve(error)) - solution.cost
+            assert isinstance(problem.atoms, SignalAtoms)
+            response = operator(found.replace(paths=found.channel.paths)).propagate(problem.atoms.spectrum)
+            error = problem.samples.flatten(1) - response
+            miss = inner(error, problem.covariance.solve(error)) - fit.cost
             miss = miss if state.layer < _ROUGH_ROUNDS else miss.abs()
-            rows = indices(miss > _MISS + _SHARE_MISSED * (before - solution.cost).abs())
+            rows = indices(miss > _MISS + _SHARE_MISSED * (before - fit.cost).abs())
         if not len(rows):
             return found
-        exact = self._solved(problem[rows], state.paths[rows], threshold[rows], state.max_paths, self.steps)
-        return _with_solution(state, solution.put(rows, exact), threshold, rescaled=True)
+        exact = self._searched(problem[rows], state[rows], threshold[rows], self.steps)
+        return _with_fit(state, fit.put(rows, exact), threshold, rescaled=True)
 
-    def _prune(self, problem: PathProblem | CompiledProblem, solution: Solution, threshold: Tensor) -> Solution:
-        trying = torch.ones_like(threshold, dtype=torch.bool)
+    def _prune(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level") -> Fit:
+        trying = torch.ones_like(fit.cost, dtype=torch.bool)
         for _ in range(self.deaths):
-            paths, level = solution.paths, _level(problem, solution.cost, threshold)
-            least, slot = torch.where(paths.active, solution.significance, torch.inf).min(1)
-            rows = indices(trying & (least < _DEATH_MARGIN * level) & (paths.count > 1))
+            sources, needed = fit.sources, level(fit.cost)
+            least, slot = torch.where(sources.active, fit.significance, torch.inf).min(1)
+            rows = indices(trying & (least < _DEATH_MARGIN * needed) & (sources.count > 1))
             if not len(rows):
                 break
-            others = torch.arange(paths.gain.shape[1], device=slot.device) != slot[rows, None]
-            trial = problem[rows].refine(paths[rows].only(others), self.steps)
-            accepted = trial.cost - solution.cost[rows] < level[rows]
-            solution, trying = _accept(solution, trial, rows, accepted)
-        return solution
+            others = torch.arange(sources.active.shape[1], device=slot.device) != slot[rows, None]
+            trial = problem[rows].fit(sources[rows].only(others).strongest_first(), self.steps)
+            fit, trying = _accept(fit, trial, rows, trial.cost - fit.cost[rows] < needed[rows])
+        return fit
 
-    def _grow(
-        self, problem: PathProblem | CompiledProblem, solution: Solution, threshold: Tensor, max_paths: int
-    ) -> Solution:
-        trying = torch.ones_like(threshold, dtype=torch.bool)
+    def _grow(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level", max_paths: int) -> Fit:
+        trying = torch.ones_like(fit.cost, dtype=torch.bool)
         for _ in range(self.births):
-            rows = indices(trying & (solution.paths.count < max_paths))
+            rows = indices(trying & (fit.sources.count < max_paths))
             if not len(rows):
                 break
-            now, part = solution[rows], problem if len(rows) == len(trying) else problem[rows]
-            score, candidate = part.best_candidate(now.paths, self.oversampling)
-            level = _level(problem, now.cost - score, threshold[rows])
-            worth = indices((score > _BIRTH_MARGIN * level) | (now.paths.count == 0))
+            now, part = fit[rows], problem if len(rows) == len(trying) else problem[rows]
+            score, theta = part.best_candidate(now.sources, self.oversampling)
+            worth = indices((score > _BIRTH_MARGIN * level(now.cost - score, rows)) | (now.sources.count == 0))
             if not len(worth):
                 break
             rows, now = rows[worth], now[worth]
-            trial = part[worth].refine(now.paths.join(candidate[worth]), self.steps)
-            gained = now.cost - trial.cost > _level(problem, trial.cost, threshold[rows])
-            solution, trying = _accept(solution, trial, rows, gained | (now.paths.count == 0))
-        return solution
+            trial = part[worth].fit(now.sources.with_new(theta[worth]).strongest_first(), self.steps)
+            gained = now.cost - trial.cost > level(trial.cost, rows)
+            fit, trying = _accept(fit, trial, rows, gained | (now.sources.count == 0))
+        return fit
 
 
-def _with_solution(state: State, solution: Solution, threshold: Tensor, rescaled: bool = False) -> State:
+@dataclass(frozen=True)
+class _Level:
+    """The `threshold` [B], raised where a cost shows more energy than the covariance expects of `size` samples."""
+
+    threshold: Tensor
+    size: int
+
+    def __call__(self, cost: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
+        return self.threshold[rows] * (cost / self.size).clamp(min=1)
+
+
+def _with_fit(state: State, fit: Fit, threshold: Tensor, rescaled: bool = False) -> State:
     """With `rescaled`, the deviations follow the cost: a lean receiver may stop while the noise level still lags."""
-    paths, margin = solution.paths, solution.significance - threshold[:, None]
-    if rescaled and paths.delay_std is not None and paths.doppler_std is not None:
-        wider = (solution.cost / state.size).sqrt()[:, None]
-        paths = paths.replace(delay_std=wider * paths.delay_std, doppler_std=wider * paths.doppler_std)
+    if rescaled:
+        wider = (fit.cost / state.size).sqrt()[:, None]
+        fit = fit.replace(theta_std=wider[..., None] * fit.theta_std, gain_std=wider * fit.gain_std)
+    paths, margin = paths_of(state.frame, fit), fit.significance - threshold[:, None]
     if margin.requires_grad:
         gate = torch.sigmoid(margin / 2)
         paths = paths.times(1 + gate - gate.detach())
-    state, reported = (
-        state.with_paths(paths := uncentred(state.frame, paths)),
-        (paths.count > 1)[:, None] | (margin > 0),
-    )
+    state, reported = state.with_paths(paths), (paths.count > 1)[:, None] | (margin > 0)
     return state if reported.all() else state.replace(paths=paths.only(reported))
 
 
-def _level(problem: PathProblem | CompiledProblem, cost: Tensor, threshold: Tensor) -> Tensor:
-    """The threshold, raised where the cost shows more unexplained energy than the whitening expects."""
-    return threshold * (cost / problem.size).clamp(min=1)
-
-
-def _accept(solution: Solution, trial: Solution, rows: Tensor, accepted: Tensor) -> tuple[Solution, Tensor]:
-    changed = torch.zeros_like(solution.cost, dtype=torch.bool).index_fill_(0, rows[accepted], True)
-    return solution.put(rows[accepted], trial[accepted]), changed
+def _accept(fit: Fit, trial: Fit, rows: Tensor, accepted: Tensor) -> tuple[Fit, Tensor]:
+    changed = torch.zeros_like(fit.cost, dtype=torch.bool).index_fill_(0, rows[accepted], True)
+    return fit.put(rows[accepted], trial[accepted]), changed

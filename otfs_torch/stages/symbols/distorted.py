@@ -7,14 +7,13 @@ from torch import Tensor, nn
 
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.linear import DENSE_UP_TO, WidelyLinearModel
-from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.search import PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.propagation import propagate
-from otfs_torch.stages.symbols.sites import Sites
+from otfs_torch.stages.symbols.propagation import run_rounds
 from otfs_torch.support.tensors import energy, indices
-from otfs_torch.waveform.zak import samples_of, to_frequency
+from otfs_torch.waveform.domains import samples_of, to_frequency
 
 _SECANT = 0.15  # The step, in units of the signal's RMS, over which an amplifier's slope is taken.
 _ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
@@ -45,7 +44,7 @@ class DistortedDetection(nn.Module):
         rounds, damping: of expectation propagation in each, which starts afresh.
     """
 
-    takes_array = True
+    detects = takes_array = True
 
     def __init__(self, passes: int = 4, rounds: int = 4, damping: float = 0.3) -> None:
         super().__init__()
@@ -54,21 +53,19 @@ class DistortedDetection(nn.Module):
 
     def _pass(self, state: State, transmitter: Callable[[Tensor], Tensor]) -> State:
         model, residual = _linearised(state, transmitter), state.residual
-        level = (energy(residual) / (state.size - state.path_freedom)).clamp(min=noise_floor(residual))
+        level = (energy(residual) / (state.size - state.path_freedom)).clamp(min=least_noise(residual))
         if state.noise_known:
             level = torch.maximum(level, state.noise_var)
         else:
             state = state.replace(noise_var=level)
         dampings, before = level.new_full((self.rounds, len(level)), self.damping), state.symbols
-        state = propagate(
-            state, model, lambda m: residual - model.send(m - before), Sites.initial(state), level, dampings
-        )
+        state = run_rounds(state.afresh(), model, lambda m: residual - model.send(m - before), level, dampings)
         return self.refine(state.replace(disturbance=level))
 
     def forward(self, state: State) -> State:
         if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO:
             return state
-        live = torch.arange(len(state.samples), device=state.samples.device)
+        before, live = state, torch.arange(len(state.samples), device=state.samples.device)
         for _ in range(self.passes):
             parts = live.split(max(1, _ELEMENTS // (state.frame.cells * state.size)))
             after = State.concat([self._pass(state[rows], transmitter) for rows in parts])
@@ -76,4 +73,4 @@ class DistortedDetection(nn.Module):
             state, live = state.put(live, after), live[indices(moved)]
             if not len(live):
                 break
-        return state
+        return state.whitened_like(before)

@@ -56,6 +56,8 @@ class SymbolStep(nn.Module):
             iteration, plus 2%) or `peak` (the largest power in time and frequency, a cheap bound).
     """
 
+    detects = True
+
     def __init__(
         self,
         step: Rule = 1.0,
@@ -94,7 +96,7 @@ class SymbolStep(nn.Module):
             descent = channel.match(samples - channel.send(ahead)) + scaled(symbols, 2 * penalty)
             moved = ahead + scaled(descent, size)
             previous, symbols = symbols, state.frame.constellation.project(moved, softness)
-        return state.replace(symbols=symbols).remember(memory.replace(previous_symbols=previous))
+        return state.with_guess(symbols).remember(memory.replace(previous_symbols=previous))
 
     def _with_curvature(self, state: State) -> SymbolMemory:
         memory = state.recall(SymbolMemory)

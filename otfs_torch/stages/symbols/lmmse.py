@@ -17,7 +17,7 @@ class Lmmse(nn.Module):
         tolerance, steps: the relative residual and the most steps of conjugate gradients.
     """
 
-    takes_array = True
+    detects = takes_array = True
 
     def __init__(self, solver: str = "auto", tolerance: float = 1e-4, steps: int = 200) -> None:
         super().__init__()
@@ -33,4 +33,4 @@ class Lmmse(nn.Module):
         equalised = symbols / gain
         llr = frame.constellation.llr(equalised, (1 / gain - 1).clamp(min=torch.finfo(gain.dtype).eps))
         memory = state.recall(SymbolMemory).replace(previous_symbols=symbols)
-        return state.replace(symbols=symbols, equalised=equalised, llr=llr).remember(memory)
+        return state.with_guess(symbols, equalised=equalised, llr=llr).remember(memory)

@@ -9,7 +9,7 @@ from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.zak import spectrum_of
+from otfs_torch.waveform.domains import spectrum_of
 
 MAX_CELLS = 4096
 _ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
@@ -23,6 +23,8 @@ class MessagePassing(nn.Module):
         damping: the share of the old message that is kept; the paper's Delta is one minus this.
         rounds: the most iterations.
     """
+
+    detects = True
 
     def __init__(self, taps: int = 16, damping: Rule = 0.4, rounds: int = 30) -> None:
         super().__init__()

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel
-from otfs_torch.channel.effective import channel_of_taps
+from otfs_torch.channel.medium import field_of_taps
 from otfs_torch.channel.paths import channel_energy, delay_vector, doppler_vector
 from otfs_torch.errors import InputError, number
 from otfs_torch.solvers.basis import search_grid
@@ -24,9 +24,8 @@ def _check_ofdm(frame: Frame) -> None:
 
 def cell_taps(channel: EffectiveChannel) -> Tensor:
     """The diagonal [B, M, N] of the channel on an OFDM grid."""
-    frame, paths = channel.frame, channel.paths
-    by_symbol = doppler_vector(frame, paths.doppler).unflatten(-1, (frame.N, frame.M)).mean(-1)
-    return (paths.gain[..., None] * channel.in_frequency(paths.delay)[..., : frame.M]).mT @ by_symbol
+    frame, (in_time, in_frequency) = channel.frame, channel.factors
+    return in_frequency[..., : frame.M].mT @ in_time[:, 0].unflatten(-1, (frame.N, frame.M)).mean(-1)
 
 
 @constant
@@ -99,14 +98,16 @@ class PilotInterpolation(nn.Module):
         values, vectors = torch.linalg.eigh(
             (by_frequency.T @ by_frequency.conj()) * (by_time.T @ by_time.conj()) * prior
         )
-        observed = demodulate(frame, state.samples).flatten(1)[:, cells]
+        observed = demodulate(frame, state.link.unfiltered(state.samples)).flatten(1)[:, cells]
         weights = (observed @ vectors.conj() / (values + (state.noise_var + leak)[:, None])) @ vectors.T
         gains = prior * (by_frequency.conj() * weights[:, None]) @ by_time.mH
-        return state.with_channel(channel_of_taps(frame, gains, *shifts))
+        return state.with_channel(state.channel_of(field_of_taps(frame, gains[:, None], *(s.tolist() for s in shifts))))
 
 
 class OneTap(nn.Module):
     """z = y / h in each data cell, in noise of (sigma^2 + what the channel moves between subcarriers) / |h|^2."""
+
+    detects = True
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame that is not OFDM."""
@@ -114,7 +115,8 @@ class OneTap(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, taps = state.frame, cell_taps(state.channel)
-        crossing = (channel_energy(frame, state.channel.paths) - abs2(taps).mean((1, 2))).clamp(min=0)
+        bare = taps if state.response is None else cell_taps(state.channel.replace(response=None))
+        crossing = (channel_energy(frame, state.channel.paths) - abs2(bare).mean((1, 2))).clamp(min=0)
         received = demodulate(frame, state.data_samples)
         taps = frame.extract(taps)
         power = abs2(taps) + 1e-12

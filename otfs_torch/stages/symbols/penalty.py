@@ -23,6 +23,8 @@ class PenaltyHomotopy(nn.Module):
         rest: delta_x, on the squared change of the symbols.
     """
 
+    detects = True
+
     def __init__(self, growth: Rule = 1.1, period: int = 10, rest: float = 1e-4) -> None:
         super().__init__()
         self.growth = Schedule("growth", growth)
@@ -41,6 +43,8 @@ class PenaltyHomotopy(nn.Module):
 
 class StartPenalty(nn.Module):
     """Set rho to its first value."""
+
+    detects = True
 
     def __init__(self, penalty: float = 0.05) -> None:
         super().__init__()

@@ -15,12 +15,10 @@ from otfs_torch.solvers.linear import (
     WidelyLinearModel,
     linear_model,
 )
-from otfs_torch.stages.noise import noise_floor
+from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.sites import Sites
 
-_SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
 # A lean detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
 _DOUBT_TO_DAMP = 0.005
@@ -32,42 +30,32 @@ def _on_fitted_paths(state: State, solver: str) -> str:
     Under a spread pilot, a variance for each symbol lets wrong decisions and wrong paths confirm each other. With
     several antennas the symbols are seen so evenly that it gains nothing.
     """
-    spread = state.frame.pilot_on_data and state.frame.waveform == "otfs"
+    spread = state.frame.pilot_on_data and state.frame.transform.cells_alike
     return "matrix_free" if solver == "auto" and (spread or state.antennas > 1) else solver
 
 
-def propagate(
+def run_rounds(
     state: State,
     model: DenseModel | MatrixFreeModel | WidelyLinearModel,
     error_of: Callable[[Tensor], Tensor],
-    sites: Sites,
     noise: Tensor,
     dampings: Tensor,
 ) -> State:
     """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response."""
-    alphabet, mean, variance = state.frame.constellation, sites.site_mean, sites.site_var
-    symbols = state.symbols
-    for damping in dampings:
+    alphabet, belief = state.frame.constellation, state.belief.replace(site_var=model.pool(state.site_var))
+
+    def kept(doubt: Tensor) -> Tensor:
+        return damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1) if isinstance(model, WarmModel) else damping
+
+    for damping in dampings:  # noqa: B007 (`kept` reads it)
+        mean, variance = belief.site_mean, belief.site_var
         if isinstance(model, WarmModel):
-            pull, information = model.solve_from(symbols, mean, variance, noise)
+            pull, information = model.solve_from(belief.symbols, mean, variance, noise)
         else:
             pull, information = model.solve(error_of(mean), variance, noise)
-        observed = mean + pull / information
-        spread = (1 / information - variance).clamp(min=noise_floor(mean) / 100)
-        symbols, doubt = alphabet.posterior(observed, spread)
-
-        doubt = torch.maximum(model.pool(doubt), _SURE * spread.clamp(max=1))
-        # A posterior wider than its observation would give a negative variance: keep the old site there.
-        usable = doubt < 0.98 * spread
-        ratio = doubt / torch.where(usable, spread - doubt, 1)
-        if isinstance(model, WarmModel):
-            damping = damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1)
-        weight = usable * (1 - damping)[:, None]
-        mean = mean + weight * (symbols + ratio * (symbols - observed) - mean)
-        variance = variance + weight * (ratio * spread - variance)
-    llr = alphabet.llr(observed, spread)
-    state = state.replace(symbols=symbols, equalised=observed, llr=llr)
-    return state.remember(Sites(mean, variance, sites.whitening, doubt.mean(1)))
+        seen, spread = mean + pull / information, (1 / information - variance).clamp(min=least_noise(mean) / 100)
+        belief = belief.observing(alphabet, seen, spread, model.pool, kept)
+    return state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread)))
 
 
 class ExpectationPropagation(nn.Module):
@@ -88,7 +76,7 @@ class ExpectationPropagation(nn.Module):
             steps for every two bits of a symbol.
     """
 
-    takes_array = True
+    detects = takes_array = True
 
     def __init__(
         self,
@@ -111,7 +99,7 @@ class ExpectationPropagation(nn.Module):
     def forward(self, state: State) -> State:
         solver = self.solver if self.inflation is None else _on_fitted_paths(state, self.solver)
         model = linear_model(state.channel, solver, True, self.tolerance, self.steps)
-        sites, samples = Sites.initial(state) if self.afresh else state.recall(Sites), state.linear_samples
+        state, samples = state.afresh() if self.afresh else state, state.linear_samples
         if self.lean_steps and type(model) is MatrixFreeModel and state.frame.cells > DENSE_UP_TO:
             model = WarmModel(
                 state.channel, samples, self.lean_steps * max(state.frame.constellation.bits_per_symbol // 2, 1)
@@ -119,13 +107,13 @@ class ExpectationPropagation(nn.Module):
         noise = state.disturbance
         if self.inflation is not None:
             noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
-        return propagate(
-            state, model, lambda m: samples - state.channel.send(m), sites, noise, self.damping.each(state)
-        )
+        return run_rounds(state, model, lambda m: samples - state.channel.send(m), noise, self.damping.each(state))
 
 
 class Interference(nn.Module):
     """The covariance C = noise I + H diag(v) H^H that paths are fitted in: exact, or else its diagonal."""
+
+    detects = True
 
     def __init__(self, solver: str = "auto") -> None:
         super().__init__()
@@ -134,7 +122,8 @@ class Interference(nn.Module):
 
     def forward(self, state: State) -> State:
         # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
-        sites, trusted = state.recall(Sites), (state.paths.count > 0)[:, None]
-        mean, variance = sites.site_mean * trusted, torch.where(trusted, sites.site_var, 1)
+        trusted = (state.paths.count > 0)[:, None]
+        mean, variance = state.site_mean * trusted, torch.where(trusted, state.site_var, 1)
         model = linear_model(state.channel, _on_fitted_paths(state, self.solver))
-        return state.remember(Sites(mean, variance, model.whitening(variance, state.disturbance)))
+        belief = state.belief.replace(site_mean=mean, site_var=variance, doubt=None)
+        return state.replace(belief=belief, whitening=model.covariance(variance, state.disturbance))

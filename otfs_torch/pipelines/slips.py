@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.commands.source import front_end_of, stream_of
 from otfs_torch.config import Config
 from otfs_torch.errors import InputError
+from otfs_torch.pipelines.source import front_end_of, stream_of
 from otfs_torch.receivers import load_receiver
 from otfs_torch.recordings import Recording, frames_of
 from otfs_torch.waveform import Frame

@@ -12,6 +12,7 @@ from otfs_torch.channel import Array
 from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, whole
 from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.chain import Findings
 from otfs_torch.receivers import Estimate, Receiver, follow
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
@@ -45,11 +46,11 @@ def outputs_of(config: Config, suffixes: Sequence[str]) -> list[Path]:
 
 
 class Pace:
-    """A progress bar over a recording. As text, it is the time taken against the signal's duration."""
+    """The time taken against the signal's duration, as text and perhaps as a progress `bar`."""
 
-    def __init__(self, stream: Stream, frame: Frame, start: int) -> None:
+    def __init__(self, stream: Stream, frame: Frame, start: int, bar: bool) -> None:
         self.stream, self.frame, self.start, self.began, self.ratio = stream, frame, start, time.perf_counter(), 0.0
-        self.bar = tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None)
+        self.bar = tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None if bar else True)
 
     def __enter__(self) -> Self:
         return self
@@ -69,7 +70,7 @@ class Pace:
 
 
 def decoded_blocks(
-    config: Config, stream: Stream, receiver: Receiver, sync: FrontEnd | Literal[False]
+    config: Config, stream: Stream, receiver: Receiver, sync: FrontEnd | Literal[False], findings: Findings
 ) -> Iterator[tuple[Block, Estimate]]:
     """With `sounding`, each data frame starts from the paths of the frame before it, and only it is listed."""
     like, frame, count = tensor_type(config), receiver.frame, config["frames"]
@@ -83,7 +84,7 @@ def decoded_blocks(
         raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
     cells = (_FOLLOWED_CELLS if following else 2 * BLOCK_CELLS) // len(stream.antennas)
     released = time.perf_counter()
-    for block in frames_of(stream, frame, sync, config["start"], count, cells):
+    for block in frames_of(stream, frame, sync, config["start"], count, cells, findings):
         if time.perf_counter() - released > _RELEASE_EVERY_S:
             release_freed_memory()
             released = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The unitary Zak transforms between grid, spectrum and time samples, and the cyclic prefix."""
+"""Between a frame's symbols, grid, spectrum and time samples, and its cyclic prefix."""
 
 import math
 
@@ -11,66 +11,39 @@ from otfs_torch.support.tensors import constant, pad_to
 from otfs_torch.waveform.frame import Frame
 
 
-def modulate(grid: Tensor) -> Tensor:
-    """Grid [..., M, N] to samples [..., MN]: x[l + M n] = sum_k X[l, k] exp(j 2 pi k n / N) / sqrt(N)."""
-    return torch.fft.ifft(grid, norm="ortho").mT.flatten(-2)
-
-
 def samples_of(frame: Frame, grid: Tensor) -> Tensor:
     """Grid [..., M, N] to samples [..., MN] in the frame's own waveform."""
-    return to_time(frame, grid.mT.flatten(-2)) if frame.waveform == "ofdm" else modulate(grid)
+    return frame.transform.to_samples(grid)
+
+
+def demodulate(frame: Frame, samples: Tensor) -> Tensor:
+    """Samples [..., MN] to the grid [..., M, N]: the inverse of `modulate`, or of `samples_of`."""
+    return frame.transform.to_grid(samples)
 
 
 def to_frequency(frame: Frame, samples: Tensor, norm: str = "ortho") -> Tensor:
     """The DFT of each block of the samples [..., MN]. Without a prefix per block, the frame is one block."""
-    if not frame.block_prefix:
-        return torch.fft.fft(samples, norm=norm)
-    return torch.fft.fft(samples.unflatten(-1, (frame.N, frame.M)), norm=norm).flatten(-2)
+    return frame.transform.to_frequency(samples, norm)
 
 
 def to_time(frame: Frame, spectrum: Tensor, norm: str = "ortho") -> Tensor:
     """The inverse of `to_frequency`."""
-    if not frame.block_prefix:
-        return torch.fft.ifft(spectrum, norm=norm)
-    return torch.fft.ifft(spectrum.unflatten(-1, (frame.N, frame.M)), norm=norm).flatten(-2)
+    return frame.transform.to_time(spectrum, norm)
+
+
+def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
+    """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples."""
+    return frame.transform.to_spectrum(grid)
+
+
+def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:
+    """The inverse of `to_spectrum`."""
+    return frame.transform.from_spectrum(spectrum)
 
 
 def by_antenna(frame: Frame, samples: Tensor) -> Tensor:
     """The samples [..., A MN] of one or more antennas as [..., A, MN]."""
     return samples.unflatten(-1, (samples.shape[-1] // frame.cells, frame.cells))
-
-
-def demodulate(frame: Frame, samples: Tensor) -> Tensor:
-    """Samples [..., MN] to the grid [..., M, N]: the inverse of `modulate`, or of `samples_of`."""
-    if frame.waveform == "ofdm":
-        return to_frequency(frame, samples).unflatten(-1, (frame.N, frame.M)).mT
-    return torch.fft.fft(samples.unflatten(-1, (frame.N, frame.M)).mT, norm="ortho")
-
-
-@constant
-def twiddle(frame: Frame) -> np.ndarray:
-    """The paper's W [M, N]."""
-    return np.exp(-2j * np.pi * np.outer(np.arange(frame.M), np.arange(frame.N)) / frame.cells)
-
-
-@constant
-def _inverse_twiddle(frame: Frame) -> np.ndarray:
-    return np.exp(2j * np.pi * np.outer(np.arange(frame.M), np.arange(frame.N)) / frame.cells)
-
-
-def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
-    """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples: (F_M kron I_N) W x."""
-    if frame.block_prefix:
-        return to_frequency(frame, samples_of(frame, grid))
-    return torch.fft.fft(grid * twiddle(frame, grid), dim=-2, norm="ortho").flatten(-2)
-
-
-def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:
-    """Spectrum [..., MN] to the grid [..., M, N]: the inverse of `to_spectrum`."""
-    if frame.block_prefix:
-        return demodulate(frame, to_time(frame, spectrum))
-    grid = torch.fft.ifft(spectrum.unflatten(-1, (frame.M, frame.N)), dim=-2, norm="ortho")
-    return grid * _inverse_twiddle(frame, grid)
 
 
 def spectrum_of(frame: Frame, symbols: Tensor, pilot: bool = True) -> Tensor:

@@ -9,11 +9,11 @@ import numpy as np
 
 from otfs_torch.channel import Array
 from otfs_torch.channel.position import point
-from otfs_torch.commands.antennas import chosen, split, stated_count
 from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.preamble import LONGEST, checked_word
+from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
 from otfs_torch.recordings.sigmf_files import joined

@@ -1,0 +1,149 @@
+"""Simulated frames: random bits through a scenario's paths, in noise."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.array import Array, several
+from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.hardware import Hardware
+from otfs_torch.channel.paths import Paths, later
+from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
+from otfs_torch.errors import number, whole
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.tensors import complex_normal, phasor, uniform
+from otfs_torch.support.threads import using_threads
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import by_antenna, samples_of, to_frequency
+from otfs_torch.waveform.noise_colour import coloured
+
+# Frames are drawn in blocks with a generator each. Changing this changes every seeded frame.
+_BLOCK = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Transmission(Bundle):
+    """Received `samples` [B, Q] or [B, A, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`.
+
+    `sounding` [B, Q] holds the samples of the frames with a pilot alone that came before, if there were any.
+    """
+
+    samples: Tensor
+    noise_var: Tensor
+    bits: Tensor
+    symbols: Tensor
+    paths: Paths
+    sounding: Tensor | None = None
+
+
+def seeded_generator(*keys: int) -> torch.Generator:
+    """A CPU generator whose stream is independent for each tuple of non-negative keys."""
+    seed = np.random.SeedSequence(whole("seed", keys[0]), spawn_key=keys[1:]).generate_state(1, np.uint64)
+    return torch.Generator("cpu").manual_seed(int(seed[0]))
+
+
+@contextmanager
+def seeded(*keys: int) -> Iterator[None]:
+    """Seed torch's global generator, which a network's initial weights and dropout use, within this block alone."""
+    with torch.random.fork_rng([]):
+        torch.manual_seed(seeded_generator(*keys).initial_seed())
+        yield
+
+
+def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:
+    """`samples` [..., Q] plus CN(0, noise_var [...])."""
+    return samples + (noise_var.sqrt()[..., None] * complex_normal(samples.shape, generator)).to(samples)
+
+
+def draw_paths(
+    frame: Frame, scenario: Scenario, numbers: range, generator: torch.Generator, array: Array | None
+) -> Paths:
+    """The scenario's paths, with their gains at the antennas of an `array`.
+
+    With a geometry they are plane waves, from the scenario's azimuths or from uniform ones within its
+    `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
+    """
+    paths, array = scenario(frame, numbers, generator), several(array)
+    if array is None:
+        return paths.replace(azimuth=None)
+    if not array.has_geometry:
+        gains = torch.stack([scenario(frame, numbers, generator).gain for _ in range(array.elements)], 1)
+        return paths.replace(azimuth=None).with_gains(gains * phasor(2 * math.pi * uniform(gains.shape, generator)))
+    if (azimuth := paths.azimuth) is None:
+        azimuth = getattr(scenario, "max_azimuth_deg", MAX_AZIMUTH_DEG) * (2 * uniform(paths.gain.shape, generator) - 1)
+    return paths.replace(azimuth=azimuth).with_gains(paths.gain[:, None] * array.steering(frame, azimuth))
+
+
+def _through_receivers(hardware: Hardware, samples: Tensor, frame: Frame, generator: torch.Generator) -> Tensor:
+    """`samples` [B, A, Q] through the hardware. The antennas share its random numbers, as they share an oscillator."""
+    before = generator.get_state()
+    parts = (hardware(part, frame, generator.set_state(before), transmitting=False) for part in samples.unbind(1))
+    return torch.stack(list(parts), 1)
+
+
+def send_random_bits(
+    frame: Frame,
+    paths: Paths,
+    noise_var: Tensor,
+    generator: torch.Generator,
+    hardware: Hardware | None = None,
+    array: Array | None = None,
+) -> Transmission:
+    """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
+    bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
+    symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
+    silence = symbols.new_zeros(len(bits), paths.antennas, frame.cells)
+    noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
+    if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
+        sent = hardware(samples_of(frame, frame.place(symbols)), frame, generator, transmitting=True)
+        clean = by_antenna(frame, channel.propagate(to_frequency(frame, sent)))
+        samples = _through_receivers(hardware, clean + noise, frame, generator)
+    else:
+        samples = by_antenna(frame, channel.send(symbols)) + noise
+    samples = samples * array.errors(samples) if array and paths.antennas > 1 else samples.squeeze(1)
+    return Transmission(samples, noise_var, bits, symbols, paths)
+
+
+@using_threads(1)
+def draw_burst(
+    frame: Frame, scenario: Scenario, snr_db: float, frames: int, seed: int = 0, array: Array | None = None
+) -> Transmission:
+    """Frames that follow each other through one draw of the scenario, whose gains turn with their Dopplers."""
+    first = draw_frames(frame, scenario, snr_db, 1, seed, array=array)[torch.zeros(whole("frames", frames, 1)).long()]
+    paths = later(frame, first.paths, torch.arange(frames)[:, None])
+    return send_random_bits(frame, paths, first.noise_var, seeded_generator(seed, 0, 0), array=array)
+
+
+@using_threads(1)
+def draw_frames(
+    frame: Frame,
+    scenario: Scenario,
+    snr_db: float,
+    frames: int,
+    seed: int = 0,
+    first: int = 0,
+    hardware: Hardware | None = None,
+    sounding: Frame | None = None,
+    array: Array | None = None,
+) -> Transmission:
+    """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
+
+    A frame depends on the seed, the scenario and its number alone. The SNR only scales its noise.
+    """
+    stop = whole("first", first) + whole("frames", frames, 1)
+    noise_var = 10 ** (-number("snr_db", snr_db, -100, 200) / 10)
+    blocks = []
+    for start in range(first - first % _BLOCK, stop, _BLOCK):
+        generator = seeded_generator(seed, start // _BLOCK)
+        paths = draw_paths(frame, scenario, range(start, start + _BLOCK), generator, array)
+        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware, array)
+        if sounding is not None:
+            earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware, array)
+            block = block.replace(sounding=earlier.samples)
+        blocks.append(block[max(first - start, 0) : stop - start])
+    return Transmission.concat(blocks)

@@ -1,0 +1,1 @@
+"""`receive` and `sense` as plain functions, with neither Hydra nor printing. The commands call them."""

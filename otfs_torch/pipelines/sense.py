@@ -1,0 +1,165 @@
+"""The moving targets in a burst, interval by interval."""
+
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from otfs_torch.config import Config, thread_count
+from otfs_torch.errors import InputError, flag, positive, warn, whole
+from otfs_torch.frontend.air import Air
+from otfs_torch.frontend.chain import Findings
+from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of
+from otfs_torch.pipelines.settings import config_for
+from otfs_torch.pipelines.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
+from otfs_torch.receivers.registry import instantiate
+from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
+from otfs_torch.recordings.scoring import Score
+from otfs_torch.recordings.sense_file import sense_writer
+from otfs_torch.sensing import CfarDetector, Correlator, Interval, Sensor
+from otfs_torch.sensing.bursts import Decoded, content_with_bits, in_intervals
+from otfs_torch.sensing.interval import FEWEST_FRAMES
+from otfs_torch.sensing.reference import check_size
+from otfs_torch.sensing.report import interval_record, stored_map
+from otfs_torch.sensing.resampling import Resampler, stored_interval
+from otfs_torch.sensing.tracks import Tracker, can_track
+from otfs_torch.support.threads import using_threads
+
+_NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
+_NEGLIGIBLE = 1e-4  # Of the power. A frame by itself can leave less than any radio would.
+_UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
+
+
+class Sensing:
+    """One recording on its way to intervals, with the counts for a summary."""
+
+    def __init__(
+        self, config: Config, path: Path, typed: Collection[str], bar: bool = False, **parts: nn.Module | None
+    ) -> None:
+        self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
+        self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
+        self.transmitter, self.findings, self.bar = transmitter_of(config, self.array), Findings(), bar
+        self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
+        self.integrate, self.maps = whole("integrate", config["integrate"], FEWEST_FRAMES), flag("maps", config["maps"])
+        length = Air(self.frame).length if self.stream.continuous else self.frame.length
+        self.period_s = length / self.frame.sample_rate
+        check_size(len(self.stream.antennas), self.integrate * length)
+        sent = None if config["bits"] is None else sent_bits(config, self.recording, self.frame)
+        self.known = None if sent is None else Score(sent)
+        own = {key: _own_part(config, key) if parts.get(key) is None else parts[key] for key in ("clutter", "detector")}
+        if own["detector"] is not None and "false_alarm" in typed:
+            raise InputError("false_alarm is a setting of the shipped detector: leave it out with one of your own")
+        detector = CfarDetector(config["false_alarm"]) if own["detector"] is None else own["detector"]
+        correlator = Correlator(config["min_speed_mps"], config["max_speed_mps"])
+        self.sensor = Sensor(self.array, own["clutter"], detector, correlator, max_targets=config["max_targets"])
+        acceleration = positive("acceleration_mps2", config["acceleration_mps2"])
+        self.wants_tracks = flag("track", config["track"])
+        self.tracker = (
+            Tracker(self.integrate * self.period_s, acceleration) if self.wants_tracks and can_track() else None
+        )
+        self.closing: Record = {"tracks": self.tracker.tracks if self.tracker else []}
+        self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
+        self.frames = self.used = self.misfits = self.restless = self.full = 0
+        self.sensing_s, self.pace = 0.0, ""
+
+    def _decoded(self, pace: Pace) -> Iterator[Decoded]:
+        for block, estimate in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
+            self.misfits += int((~estimate.fits & (estimate.expected_ber > _UNSURE)).sum())
+            yield Decoded.of(self.frame, block, estimate, self.known)
+            pace.reached(block)
+
+    def _interval(self, frames: Decoded) -> Interval:
+        if not self.stream.continuous:
+            return stored_interval(self.frame, frames)
+        if self.sync:
+            return Resampler(self.frame, self.findings.signals, self.stream.step, self.sync.matched_filter)(frames)
+        return Resampler(self.frame, [one.recorded or one.signal for one in self.stream.antennas], self.stream.step)(
+            frames
+        )
+
+    def _scans(self) -> Iterator[Record]:
+        with Pace(self.stream, self.frame, self.config["start"], self.bar) as pace:
+            for frames in in_intervals(self._decoded(pace), self.period_s, self.integrate):
+                self.frames += len(frames)
+                if len(frames := frames[frames.usable]) < FEWEST_FRAMES:
+                    continue
+                began = time.perf_counter()
+                with using_threads(1):
+                    scan = self.sensor(self._interval(frames))
+                    record = interval_record(scan, self.array, self.transmitter)
+                    record |= {"map": stored_map(scan)} if self.maps else {}
+                self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
+                usual = max(frames.residual_var.median(), _NEGLIGIBLE * frames.samples.abs().square().mean())
+                self.restless += scan.residual_var > _NOT_STATIC * float(usual)
+                self.full += len(scan.targets) == self.sensor.max_targets
+                yield record
+        self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
+
+    def intervals(self) -> Iterator[Record]:
+        """The result's intervals, and then the warnings."""
+        yield from self.tracker(self._scans()) if self.tracker else self._scans()
+        if self.misfits > self.frames / 4:
+            warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
+        if self.restless:
+            warn(
+                f"the clutter did not cancel in {self.restless} intervals, so their detections are not to be trusted: "
+                "the frames must follow each other through one scene"
+            )
+        if self.full:
+            warn(f"{self.full} intervals have as many detections as max_targets allows, and may hold more")
+        if self.known and not self.known.errors < self.known.bits / 4:
+            warn(f"the frames do not match the bits of {self.config['bits']}, so the decoded ones were used")
+
+
+def _own_part(config: Config, key: str) -> nn.Module | None:
+    """A user's module, which the config names by its `_target_`."""
+    if config[key] is None:
+        return None
+    if not isinstance(config[key], dict) or not isinstance(part := instantiate(config[key], key), nn.Module):
+        raise InputError(f"{key} must name an nn.Module, as in {key}={{_target_:my_file.MyModule}}")
+    return part.eval()
+
+
+def sensed(job: Sensing, take: Callable[[Record], None]) -> list[Path]:
+    """Hand each interval to `take`, and write the files in `out`."""
+    outputs, shown = outputs_of(job.config, (".json", ".csv", ".png")), list[Record]()
+    pictures = [output for output in outputs if output.suffix.lower() == ".png"]
+    if pictures and not job.maps:
+        raise InputError(f"{pictures[0]} shows a map: leave maps=false out")
+    with ExitStack() as stack, torch.no_grad():
+        extra = columns_for(job.array, job.transmitter)
+        writers = [stack.enter_context(sense_writer(out, job.closing, extra)) for out in outputs if out not in pictures]
+        for interval in job.intervals():
+            for write in (*writers, take):
+                write(interval)
+            if pictures:
+                shown.append({key: value for key, value in interval.items() if key != "map" or not shown})
+    if shown:
+        from otfs_torch.plots.canvas import save_as
+        from otfs_torch.plots.sensing import overview_figure
+
+        for picture in pictures:
+            save_as(overview_figure(job.closing | {"intervals": shown}), picture)
+    return [output for output in outputs if shown or output not in pictures]
+
+
+def sense(
+    path: str | Path, clutter: nn.Module | None = None, detector: nn.Module | None = None, **settings: Any
+) -> Record:
+    """What `otfs-torch sense` finds in a recording, as its JSON result holds it.
+
+    Args:
+        clutter, detector: modules of your own, in place of `ClutterFilter` and `CfarDetector`.
+        settings: the command's keys. Dotted ones go in as `**{"frame.M": 32}`.
+    """
+    (config, typed), intervals = config_for("sense", settings), list[Record]()
+    with using_threads(thread_count(config)):
+        job = Sensing(config, Path(path).expanduser(), typed, clutter=clutter, detector=detector)
+        if config["truth"] is not None:
+            raise InputError("truth is for the command's summary: leave it out")
+        sensed(job, intervals.append)
+    return {"format": FORMAT, "intervals": intervals} | job.closing

@@ -1,0 +1,119 @@
+"""The features that have to work together, and a link that has any of them."""
+
+import functools
+import warnings
+from dataclasses import dataclass, field, replace
+from itertools import combinations
+
+import numpy as np
+import torch
+
+import otfs_torch as ot
+from otfs_torch.channel.paths import later
+from otfs_torch.receivers import follow
+from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.stages import Modulation, RadioResponse
+from otfs_torch.waveform import Layout, Modulator, demodulate, remove_prefix
+from otfs_torch.waveform.domains import samples_of
+
+FRAMES, SNR_DB = 12, 27
+
+
+class Compress(torch.nn.Module):
+    def forward(self, samples):
+        return samples / (1 + (samples.abs() / 2.5) ** 4) ** 0.25
+
+
+class Shrink(torch.nn.Module):
+    """A user's stage that does no harm."""
+
+    takes_array = True
+
+    def forward(self, state):
+        return state.replace(symbols=0.995 * state.symbols)
+
+
+def ripple():
+    stage, place = RadioResponse(32), torch.linspace(0, 2 * torch.pi, 33)
+    stage.knots.data = torch.view_as_real(torch.polar(1 + 0.3 * (2 * place).cos(), 0.5 * (3 * place).sin()))
+    return stage
+
+
+@dataclass(frozen=True)
+class Feature:
+    """Two features of one `kind` exclude each other."""
+
+    kind: str
+    frame: dict = field(default_factory=dict)
+    stages: dict = field(default_factory=dict)
+    receiver: str | None = None
+
+
+FEATURES = {
+    "spread": Feature("frame", {"layout": "spread", "pilot_power": 1.0}),
+    "ofdm": Feature("frame", {"waveform": "ofdm", "M": 16, "block_prefix": 3, "layout": "scattered"}),
+    "block prefix": Feature("frame", {"M": 12, "block_prefix": 3, "guard": (3, "all")}),
+    "pulses": Feature("pulse", {"band": "centred", "delay_pulse": "rrc"}),
+    "past 256 cells": Feature("frame", {"M": 24}),
+    "antennas": Feature("array"),
+    "start": Feature("start"),
+    "follow": Feature("start"),
+    "sounding": Feature("start"),
+    "response": Feature("response", stages={"start.response": ripple}),
+    "amplifier": Feature("amplifier", stages={"layer.modulation": lambda: Modulation(Compress())}),
+    "own stage": Feature("stage", stages={"layer.shrink": Shrink}),
+}
+PAIRS = [pair for pair in combinations(FEATURES, 2) if len({FEATURES[name].kind for name in pair}) == 2]
+
+
+def receiver_with(names, frame, array):
+    chosen = next((FEATURES[name].receiver for name in names if FEATURES[name].receiver), "turbo")
+    stages = {key: make() for name in names for key, make in FEATURES[name].stages.items()}
+    response = stages.pop("start.response", None)
+    receiver = ot.load_receiver(chosen, frame, array, **stages)
+    if response:
+        first = next((name for name, _ in receiver.start.named_children()), None)
+        receiver.insert("start.response", response, before=first)
+    return receiver.requires_grad_(False)
+
+
+def through_the_radio(names, frame, paths, symbols, noise):
+    sent = remove_prefix(frame, Modulator(frame)(symbols))
+    sent = Compress()(sent) if "amplifier" in names else sent
+    if "response" in names:
+        blocks = sent.unflatten(-1, (-1, frame.block))
+        sent = torch.fft.ifft(torch.fft.fft(blocks) * ripple().on(frame, sent).view(-1, frame.block)).flatten(-2)
+    grid = ot.EffectiveChannel(frame, paths)(demodulate(frame, sent))
+    return samples_of(frame, grid) + noise
+
+
+@functools.cache
+@torch.no_grad()
+def error_rate(*names):
+    """The share of wrong bits with these features, or the line that refuses them."""
+    settings = {key: value for name in names for key, value in FEATURES[name].frame.items()}
+    frame, array = ot.Frame(modulation="16qam", **settings), ot.Array(2, 0.5) if "antennas" in names else None
+    sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array)
+    noise = sent.samples - through_the_radio((), frame, sent.paths, sent.symbols, 0)
+    (noise, other_noise), sent = noise.chunk(2), sent[:FRAMES]
+    paths, options = sent.paths, {}
+    if "follow" in names:  # Four frames of each channel.
+        paths = later(frame, paths[torch.arange(FRAMES) // 4], torch.arange(FRAMES)[:, None] % 4)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            if "sounding" in names:
+                plain = {key: value for key, value in settings.items() if key not in ("guard", "pilot_power")}
+                chirp = ot.Frame(**plain | {"layout": "spread", "pilot_power": 1.0}).pilot_grid
+                sounding = ot.Frame(**plain | {"layout": Layout(chirp, np.zeros(chirp.shape))})
+                frame = replace(sounding, modulation="16qam", layout=Layout(0 * chirp, frame.data_mask))
+            receiver = receiver_with(names, frame, array)
+            if "sounding" in names:
+                heard = through_the_radio(names, sounding, paths, sent.symbols[:, :0], other_noise)
+                options["start"], paths = Sounder(receiver, sounding)(heard, sent.noise_var)[0], later(frame, paths)
+            samples = through_the_radio(names, frame, paths, sent.symbols, noise)
+            options |= {"start": paths} if "start" in names else {}
+            estimate = follow(receiver, samples, run=4) if "follow" in names else receiver(samples, **options)
+    except ot.InputError as error:
+        return str(error)
+    return float((estimate.bits != sent.bits).double().mean())
