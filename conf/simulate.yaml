@@ -19,7 +19,7 @@ shards: 1  # Split each point over this many jobs,
 shard: 0  # of which this is one.
 trace: false  # Record objective, inner iterations and penalty.
 label: null  # The receiver's name in tables and figures.
-figures: null  # Some of ber, detection, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
+figures: null  # Some of ber, detection, roc, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
 baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
 objective: {}  # What a sweeper minimises: weights on columns of results.csv. Empty means {ber: 1}.
 out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.

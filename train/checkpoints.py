@@ -6,6 +6,8 @@ import io
 import json
 import zipfile
 from collections.abc import Mapping
+from functools import partial
+from types import FunctionType
 from typing import Any
 
 import torch
@@ -19,6 +21,7 @@ from otfs_torch.support.files import atomic
 from otfs_torch.waveform import Frame
 
 FORMAT = 1
+SOURCES = "the version of your code"  # A key of the settings, which releases before 0.4 did not keep.
 # Settings that older checkpoints lack, with the values that they meant.
 _ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False}
 
@@ -55,6 +58,10 @@ def described(value: Any) -> Any:
         return list(map(described, value))
     if value is None or isinstance(value, str | int | float):
         return value
+    if isinstance(value, partial):
+        return described({**value.keywords, "kind": value.func})
+    if isinstance(value, type | FunctionType):
+        return value.__qualname__
     if isinstance(value, Frame):
         return described(value.settings())
     if dataclasses.is_dataclass(value):
@@ -74,6 +81,7 @@ def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -
         earlier = {**settings, "learning_rate": group["initial_lr"], "weight_decay": group["weight_decay"]}
     stored_keys = [key.removeprefix("receiver.") for key in earlier]
     earlier = {key: value for key, value in _ADDED.items() if key in settings} | earlier
+    earlier = {SOURCES: settings.get(SOURCES)} | earlier
     for key in (*earlier, *settings):
         if earlier.get(key) != settings.get(key) and not added_since(key.removeprefix("receiver."), stored_keys):
             raise InputError(

@@ -1,6 +1,6 @@
 """Batches to train on. Each is a function of its step and rank, so a resumed run sees what it would have."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -29,6 +29,16 @@ class Batch:
     bits: Tensor | None = None  # Those of a recording, if they are known.
     array: Array | None = None
     start: Paths | None = None  # What a receiver is to start from.
+
+    @classmethod
+    def of(cls, frame: Frame, given: "Batch | Transmission | Mapping[str, Tensor]") -> "Batch":
+        """From what `draw_frames` or a dataset returns."""
+        if isinstance(given, Mapping):
+            paths = Paths.of(given["gain"], given["delay"], given["doppler"])
+            paths = paths.with_gains(given["gains"]) if "gains" in given else paths
+            symbols = frame.constellation.map(given["bits"], given["samples"].dtype)
+            given = Transmission(given["samples"], given["noise_var"], given["bits"], symbols, paths)
+        return cls(given.samples, given.noise_var, given) if isinstance(given, Transmission) else given
 
 
 class Frames(Protocol):
@@ -71,7 +81,8 @@ class SimulatedFrames:
         return self.draw(step, seeded_generator(self.seed, _TRAINING, step, rank))
 
     def validation(self, index: int) -> Batch:
-        return self.draw(index, seeded_generator(self.seed, _VALIDATION, index, 0))
+        """The same frames for every seed, so that runs can be compared."""
+        return self.draw(index, seeded_generator(0, _VALIDATION, index, 0))
 
     def draw(self, index: int, generator: torch.Generator) -> Batch:
         """Batch number `index`, with all its randomness from `generator`."""

@@ -1,5 +1,6 @@
 """Losses on the bits, on the channel, and on the residual for frames without truth. Each is [B]."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -73,7 +74,8 @@ class Loss:
         if not sum(number(f"loss.{name}", value, 0) for name, value in vars(self).items()):
             raise InputError("give at least one of loss.bits, loss.channel and loss.residual a weight")
 
-    def __call__(self, frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
+    def __call__(self, frame: Frame, estimate: Estimate, batch: Batch | Transmission | Mapping[str, Tensor]) -> Tensor:
+        batch = Batch.of(frame, batch)
         total = torch.zeros_like(batch.noise_var)
         if self.residual:
             total = total + self.residual * residual_loss(frame, estimate, batch)

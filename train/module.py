@@ -1,8 +1,8 @@
 """The LightningModule that trains a receiver."""
 
+import hashlib
 import json
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -14,22 +14,27 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from otfs_torch.channel.transmission import seeded
-from otfs_torch.errors import InputError, flag, number, positive, whole
+from otfs_torch.errors import InputError, flag, number, positive, warn, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers.sequence import PARTS, named
 from otfs_torch.support.nested import flattened
+from otfs_torch.support.own_code import source_digest
 from otfs_torch.support.tensors import moved
-from otfs_torch.train.checkpoints import FORMAT, check_settings, described
+from otfs_torch.train.checkpoints import FORMAT, SOURCES, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import DROPOUT, Batch, Frames
 from otfs_torch.train.losses import Loss
+from otfs_torch.train.recipe import Factory, Recipe
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.frame import stored_frame
 
 
 class ReceiverModule(lightning.LightningModule):
-    """AdamW with a cosine decay on whatever parameters the receiver has.
+    """Trains whatever parameters the receiver has, by default with AdamW and a cosine decay.
 
     Args:
+        loss: any callable of the frame, the estimate and the batch.
         steps_per_epoch: steps between validations and checkpoints.
         validation_batches: the size of the fixed validation set.
         single: run the receiver in single precision, where it allows that.
@@ -38,13 +43,16 @@ class ReceiverModule(lightning.LightningModule):
         known_noise: whether the receiver is told the noise level.
         freeze: patterns that name parameters to leave as they are, beside those that are frozen already.
         frame_clip: the most that one frame's gradient may be, in units of a typical frame's.
+        optimizer, scheduler: make your own from the parameters, and from the optimiser.
+        interval: after what that scheduler steps: each `epoch`, or each `step`.
+        layer_loss: the weight of the loss's mean over the outputs of all layers.
     """
 
     def __init__(
         self,
         receiver: Receiver,
         frames: Frames,
-        loss: Loss = Loss(),  # noqa: B008 (it is frozen)
+        loss: Callable[[Frame, Estimate, Batch], Tensor] = Loss(),  # noqa: B008 (it is frozen)
         learning_rate: float = 0.01,
         steps_per_epoch: int = 100,
         validation_batches: int = 10,
@@ -53,6 +61,10 @@ class ReceiverModule(lightning.LightningModule):
         known_noise: bool = True,
         freeze: Sequence[str] = (),
         frame_clip: float | None = None,
+        optimizer: Factory | None = None,
+        scheduler: Factory | None = None,
+        interval: str = "epoch",
+        layer_loss: float = 0.0,
     ) -> None:
         super().__init__()
         if not list(receiver.parameters()):
@@ -74,6 +86,11 @@ class ReceiverModule(lightning.LightningModule):
         for modulation in mixed:
             receiver.check(replace(receiver.frame, modulation=modulation))
         self.frame_clip = None if frame_clip is None else positive("frame_clip", frame_clip)
+        self.recipe, self.layer_loss = Recipe(optimizer, scheduler, interval), number("layer_loss", layer_loss, 0)
+        if self.layer_loss and not receiver.layers:
+            raise InputError(f"layer_loss is for a receiver with layers, and {receiver.name} has none")
+        self.loss_settings: Any = None  # Those that a loss of the user's was built from, which it may not keep.
+        self.unreached: list[str] | None = None  # The stages that got no gradient in the first step.
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = number("weight_decay", weight_decay, 0)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
@@ -97,7 +114,19 @@ class ReceiverModule(lightning.LightningModule):
         receiver = self.receiver if batch.frame is None else self.receiver.variant(frame=batch.frame)
         told = getattr(truth, receiver.told) if receiver.told else None
         noise_var = batch.noise_var if self.known_noise else None
-        return receiver(batch.samples.to(self.sample_type), noise_var, truth=told, start=batch.start), batch
+        return receiver(
+            batch.samples.to(self.sample_type),
+            noise_var,
+            truth=told,
+            start=batch.start,
+            layers=self.training and self.layer_loss > 0,
+        ), batch
+
+    def _loss(self, estimate: Estimate, batch: Batch) -> Tensor:
+        loss = self.loss(batch.frame or self.receiver.frame, estimate, batch)
+        if not isinstance(loss, Tensor) or not loss.is_floating_point():
+            raise InputError(f"the loss must return a real tensor, not {getattr(loss, 'dtype', type(loss).__name__)}")
+        return loss.mean()
 
     def _step(self, index: int) -> int:
         group = self.trainer.accumulate_grad_batches  # global_step counts those groups.
@@ -111,14 +140,17 @@ class ReceiverModule(lightning.LightningModule):
         keys = getattr(self.frames, "seed", 0), DROPOUT, self._step(index), self.global_rank
         with seeded(*keys), frames_clipped(self.receiver, self.frame_clip):
             estimate, batch = self._decode(self._training_batch(index))
-        loss = self.loss(batch.frame or self.receiver.frame, estimate, batch)
+        loss = self._loss(estimate, batch)
+        if estimate.layers:
+            each = [self._loss(layer, batch) for layer in estimate.layers.parts.values()]
+            loss = loss + self.layer_loss * torch.stack(each).mean()
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
 
     def validation_step(self, index: int) -> None:
         estimate, batch = self._decode(self.frames.validation(index))
-        values = {"val_loss": self.loss(batch.frame or self.receiver.frame, estimate, batch)}
+        values = {"val_loss": self._loss(estimate, batch)}
         if truth := batch.truth:
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
         if truth and self.receiver.told != "paths":
@@ -126,16 +158,34 @@ class ReceiverModule(lightning.LightningModule):
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay)
-        total = max(self.trainer.estimated_stepping_batches, 1)
-        decay = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: (1 + math.cos(math.pi * step / total)) / 2)
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": decay, "interval": "step"}}
+        steps = max(int(self.trainer.estimated_stepping_batches), 1)
+        return self.recipe.configured(self.parameters(), self.learning_rate, self.weight_decay, steps)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One singular frame must not undo the run.
         for parameter in self.parameters():
             if parameter.grad is not None:
                 parameter.grad = parameter.grad.resolve_conj().nan_to_num_(0, 0, 0)
+        if self.unreached is None:
+            self._check_gradients()
+
+    def _check_gradients(self) -> None:
+        stages = {f"{part}.{k}": v for part in PARTS for k, v in named(getattr(self.receiver, part)).items()}
+        grads = {name: [v.grad for v in stage.parameters() if v.requires_grad] for name, stage in stages.items()}
+        reached = {name: any(v is not None and v.any() for v in values) for name, values in grads.items() if values}
+        self.unreached = [name for name, some in reached.items() if not some]
+        if self.unreached:
+            cause = f"no gradient of the loss reaches {', '.join(self.unreached)}"
+            advice = "look for a hard decision, a detach, or an output that later stages overwrite"
+            if not any(reached.values()):
+                raise InputError(f"{cause}, so nothing would be learned: {advice}")
+            warn(f"{cause}, so it will stay untrained: {advice}")
+
+    def training_record(self) -> dict[str, Any]:
+        """The seed, and a digest of all else that decides the weights."""
+        others = {key: value for key, value in self._settings().items() if key != "seed"}
+        words = json.dumps([others, self.trainer.max_epochs, self.trainer.max_steps], sort_keys=True)
+        return {"seed": getattr(self.frames, "seed", 0), "recipe": hashlib.sha256(words.encode()).hexdigest()[:16]}
 
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""
@@ -143,10 +193,18 @@ class ReceiverModule(lightning.LightningModule):
         data.pop("frame", None)
         settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed") if key in data}
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
-        settings |= {"data": data, "loss": described(self.loss), "receiver": self.receiver.config}
+        settings |= {
+            "data": data,
+            "loss": described(self.loss) if self.loss_settings is None else self.loss_settings,
+            "receiver": self.receiver.config,
+        }
         settings["frame"] = self.receiver.frame.settings()
         settings |= {"known_noise": self.known_noise, "freeze": self.frozen, "frame_clip": self.frame_clip}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
+        settings |= {"layer_loss": self.layer_loss} if self.layer_loss else {}
+        settings |= {} if self.recipe == Recipe() else described(vars(self.recipe))
+        own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
+        settings |= {SOURCES: digest} if (digest := source_digest([*self.receiver.modules(), *own])) else {}
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}
         return dict(json.loads(json.dumps(flattened(settings))))

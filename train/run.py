@@ -37,7 +37,7 @@ class _SaveEachEpoch(Checkpoint):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero and isinstance(module, ReceiverModule):
-            save_weights(module.receiver, self.folder / WEIGHTS, self.command)
+            save_weights(module.receiver, self.folder / WEIGHTS, self.command, module.training_record())
         trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
 
 
@@ -90,7 +90,7 @@ def fit(
         tensorboard: log there as well as to CSV.
         command: recorded in the weights.
         threads: of torch in each process. More gain nothing on small frames, and spin on a busy machine.
-        options: for `lightning.Trainer`, such as `max_epochs`.
+        options: for `lightning.Trainer`, such as `max_epochs`. A `logger` runs beside the CSV.
     """
     folder = Path(folder).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
@@ -103,6 +103,19 @@ def fit(
         except ModuleNotFoundError:
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
     options = _TRAINER | options
+    own = options.pop("logger", None)
+    own = (
+        []
+        if own in (None, True)
+        else list(own.values())
+        if isinstance(own, dict)
+        else own
+        if isinstance(own, list)
+        else [own]
+    )
+    if not all(isinstance(logger, Logger) for logger in own):
+        raise InputError("trainer.logger must be Lightning loggers: give each its _target_. The CSV is always written")
+    loggers += own
     for key in ("max_epochs", "max_steps", "accumulate_grad_batches", "log_every_n_steps"):
         if options.get(key) is not None:  # Lightning finds out only in the middle of the run.
             whole(f"trainer.{key}", options[key], -1 if key.startswith("max") else 1)

@@ -35,11 +35,16 @@ def settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dic
     nested += [f"frame.{key}" for key in DEFAULTS if "frame" in groups]
     referred_to = re.findall(r"\$\{(\w+)", OmegaConf.to_yaml(composed) + " ".join(words))
     check_keys(config, [*defaults, *groups, *nested, *referred_to], lenient=True)
-    for key in (*GROUPS, *_NESTED):
-        if key in (*defaults, *groups) and not isinstance(config.get(key, {}), dict):
+    for key in (*GROUPS, *_NESTED, "optimizer", "scheduler"):
+        if (
+            key in (*defaults, *groups)
+            and not isinstance(config.get(key, {}), dict)
+            and (config[key] is not None or defaults.get(key) != {})
+        ):
             raise InputError(f"{key} is a group of settings, and cannot be {config[key]!r}")
     for key in defaults.keys() & _NESTED:
-        check_keys(config[key], defaults[key], f"{key}.")
+        if "_target_" not in config[key] or key != "loss":
+            check_keys(config[key], defaults[key], f"{key}.")
         config[key] = defaults[key] | config[key]
 
     if "receiver" in groups:

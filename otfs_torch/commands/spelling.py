@@ -19,6 +19,7 @@ PATH_KEYS = (
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
+_OPEN = re.compile(r"(optimizer|scheduler|loss|trainer\.logger)(\..*)?|.*\._per_layer_")  # New keys need no + here.
 _NUMBER = r"[+-]?[\d.]+"
 _SECOND = "${now:%Y-%m-%d_%H-%M-%S}"  # The default folder in saved configs, which jobs may share.
 
@@ -83,7 +84,7 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield f"{head}={scene_choice(name)}"
         elif key == "objective":
             yield from ("~objective", f"+objective={value}")
-        elif key.startswith("objective."):
+        elif key.startswith("objective.") or _OPEN.fullmatch(key):
             yield f"++{key}={value}"
         elif key == "experiment" and value.lower() in ("null", "none"):
             continue

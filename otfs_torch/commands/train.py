@@ -1,6 +1,8 @@
 """`otfs-torch train`."""
 
+import os
 from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +16,10 @@ from otfs_torch.channel import Array
 from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
+from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.pipelines.source import frame_of
 from otfs_torch.receivers import load_receiver
-from otfs_torch.receivers.registry import foreign_setting, instantiate
+from otfs_torch.receivers.registry import foreign_setting, instantiate, instantiate_callable
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
 from otfs_torch.support.files import write_text
@@ -92,11 +95,37 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
     return frame, array, replace(frames, labels=labels_of(recording, frame, frames.samples, frames.noise_var))
 
 
+def _loss(config: Config) -> Any:
+    if "_target_" not in config["loss"]:
+        return Loss(**config["loss"])
+    # The shipped loss's weights are still there, from the defaults.
+    usual = defaults_of("train")[0]["loss"]
+    return instantiate_callable({k: v for k, v in config["loss"].items() if k not in usual or usual[k] != v}, "loss")
+
+
+def _recipe(config: Config) -> dict[str, Any]:
+    """The arguments of `ReceiverModule` for an optimiser and a scheduler of the user's."""
+    given, usual = {key: dict(config[key] or {}) for key in ("optimizer", "scheduler")}, defaults_of("train")[0]
+    if key := next((key for key, part in given.items() if part and "_target_" not in part), None):
+        raise InputError(f"{key} needs a _target_, as in optimizer._target_=torch.optim.SGD")
+    if optimizer := given["optimizer"]:
+        for key, own in (("weight_decay", "weight_decay"), *[("learning_rate", "lr")] * ("lr" in optimizer)):
+            if config[key] != usual[key]:
+                raise InputError(f"{key} is for the default optimiser: give optimizer.{own} alone")
+        optimizer.setdefault("lr", config["learning_rate"])
+    interval = given["scheduler"].pop("interval", "epoch")
+    made = {key: instantiate(part | {"_partial_": True}, key) for key, part in given.items() if part}
+    return made | {"interval": interval}
+
+
 def _named_in_one_word(config: Config, weights: Path) -> Path:
     """The weights, if they can rebuild their receiver. One with a user's own code gets a YAML file beside them."""
     if not foreign_setting(config):
         return weights
-    own = {**config, "weights": weights.name, "code": config.get("code") or str(Path.cwd())}
+    code = config.get("code") or str(Path.cwd())
+    with suppress(ValueError):  # On Windows, no path leads to another drive.
+        code = os.path.relpath(Path(code).resolve(), weights.parent.resolve())
+    own = {**config, "weights": weights.name, "code": Path(code).as_posix()}
     write_text(path := weights.with_name("receiver.yaml"), OmegaConf.to_yaml(own))
     return path
 
@@ -115,9 +144,13 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
             "known_noise",
             "freeze",
             "frame_clip",
+            "layer_loss",
         )
     }
-    module = ReceiverModule(receiver, frames, Loss(**config["loss"]), single=like.dtype == torch.complex64, **options)
+    module = ReceiverModule(
+        receiver, frames, _loss(config), single=like.dtype == torch.complex64, **options | _recipe(config)
+    )
+    module.loss_settings = config["loss"] if "_target_" in config["loss"] else None
     trainer = placement(torch.device(config["device"]), instantiate(config["trainer"], "trainer"))
     own = trainer.get("callbacks") or []
     own = list(own.values()) if isinstance(own, dict) else own if isinstance(own, list) else [own]
@@ -128,5 +161,7 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
         module, folder, flag("tensorboard", config["tensorboard"]), command, config["threads"] or 1, **trainer
     )
     if module.trainer.is_global_zero:
+        if module.unreached:
+            print(f"not trained, as no gradient reached it: {', '.join(module.unreached)}")
         print(f"use the result with: receiver={_named_in_one_word(config['receiver'], weights)}")
     return float(module.trainer.callback_metrics.get("val_loss", torch.nan))

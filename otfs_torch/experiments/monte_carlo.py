@@ -31,8 +31,10 @@ from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.history import as_stored
-from otfs_torch.receivers.loading import warn_if_untrained
+from otfs_torch.receivers.loading import is_weights, warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.receivers.weights import read_header
+from otfs_torch.support.own_code import source_digest
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -104,6 +106,11 @@ def _digest(receiver: Receiver, scenario: Scenario) -> str:
     return hashlib.sha256(data).hexdigest()[:16] if data else ""
 
 
+def _training(config: Config) -> dict[str, Any] | None:
+    training = read_header(path).get("training") if is_weights(path := str(config["receiver"].get("weights"))) else None
+    return {key: str(training.get(key)) for key in ("seed", "recipe")} if isinstance(training, dict) else None
+
+
 def _trace_sums(estimate: Estimate) -> Tally:
     """Per iteration, over frames. A frame that has stopped keeps its objective and takes no more steps."""
     if estimate.trace is None or not estimate.trace.objective.numel():
@@ -139,7 +146,15 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
     if sounder is None:
         receiver.check_pilot()
-    progress, hardware = Progress(config, _digest(receiver, scenario)), build_hardware(config)
+    hardware = build_hardware(config)
+    sources = source_digest([*receiver.modules(), receiver.stop, scenario, *(hardware.modules() if hardware else ())])
+    if (
+        (path := folder / FILE_NAME).exists()
+        and not (begun := Progress.load(path)).sources
+        and begun.version != __version__
+    ):
+        sources = ""  # It began under a release that did not look.
+    progress = Progress(config, _digest(receiver, scenario), sources=sources, training=_training(config))
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:
         unshared = ", and the cache is not used" * (config["cache"] is not None)

@@ -24,6 +24,8 @@ class Progress:
 
     Attributes:
         inputs: a digest of the weights and path table in use.
+        sources: a digest of the user's own code in use. Releases before 0.4 kept none.
+        training: the `seed` and the `recipe` that the weights were trained with, if they say.
         version: the releases that ran the batches, joined by `+`.
     """
 
@@ -32,10 +34,16 @@ class Progress:
     batches: dict[str, dict[str, Tally]] = field(default_factory=dict)
     example: dict[str, Any] | None = None
     version: str = __version__
+    sources: str = ""
+    training: dict[str, Any] | None = None
 
     @property
     def identity(self) -> dict[str, Any]:
-        return identity_of(self.config) | {"weights or path table": self.inputs}
+        return (
+            identity_of(self.config)
+            | {"weights or path table": self.inputs}
+            | ({"version of your code": self.sources} if self.sources else {})
+        )
 
     @property
     def fingerprint(self) -> str:

@@ -15,6 +15,7 @@ from otfs_torch.config import build_frame, build_sounding
 from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
+from otfs_torch.experiments.seeds import by_recipe, mean_job, with_scatter
 from otfs_torch.experiments.tally import Tally, paired, summarise, total, without_sensing
 from otfs_torch.support.files import write_text
 from otfs_torch.support.nested import flattened
@@ -25,6 +26,7 @@ _SHOWN = {
     "setting": "setting",
     "snr_db": "SNR dB",
     "frames": "frames",
+    "training_seeds": "seeds",
     "bit_errors": "errors",
     "ber": "BER",
     "detection_rate": "detected",
@@ -51,12 +53,14 @@ class Curve:
     Attributes:
         labels: for each key that sets it apart from the other curves, its value in a few words.
         swept: the keys that differ between any of the curves.
+        seeds: if `progress` is the mean over several seeds of training, the job of each.
     """
 
     receiver: str
     labels: Mapping[str, str]
     progress: Progress
     swept: Sequence[str] = ()
+    seeds: Sequence[Progress] = ()
 
     @property
     def setting(self) -> str:
@@ -88,7 +92,8 @@ class Curve:
                 ebn0 = snr + 10 * math.log10(energy / frame.num_bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
-                rows.append(head | summarise(self.reported(total(tallies))) | described | tail)
+                each = [summarise(self.reported(total(job.counted(snr)))) for job in self.seeds]
+                rows.append(head | with_scatter(summarise(self.reported(total(tallies))), each) | described | tail)
         return rows
 
 
@@ -101,7 +106,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             whole.absorb(job)
             whole.config["snr_db"] = sorted({*whole.snrs, *job.snrs})
             whole.config["frames"] = max(whole.config["frames"], job.config["frames"])
-    flats = [(name, flattened(identity_of(job.config))) for (name, _), job in merged.items()]
+    groups = by_recipe((name, job) for (name, _), job in merged.items())
+    means = [mean_job(group) for _, group in groups]
+    flats = [(name, flattened(identity_of(job.config))) for (name, _), job in zip(groups, means, strict=True)]
 
     def differs(key: str, name: str) -> bool:
         # Receivers differ in most of their own settings, and links in their frames; those count only under one name.
@@ -110,7 +117,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
         return len({json.dumps(flat.get(key)) for flat in peers}) > 1
 
     curves = []
-    for (name, flat), job in zip(flats, merged.values(), strict=True):
+    for (name, flat), job, (_, group) in zip(flats, means, groups, strict=True):
         keys = [key for key in flat if differs(key, name)]
         if flat.get("scenario.targets") == 1 and "scenario.targets" in keys and "scenario.separation" in keys:
             keys.remove("scenario.separation")
@@ -118,7 +125,7 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             keys.remove("receiver.weights")
         labels = {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
         labels |= {key: str(flat[key]).upper() for key in keys if key == "frame.modulation"}
-        curves.append(Curve(name, labels, job))
+        curves.append(Curve(name, labels, job, seeds=group * (len(group) > 1)))
     swept = [key for key in ("frame", "scenario", "hardware") if len({c.values.get(key) for c in curves}) > 1]
     swept += dict.fromkeys(
         key for (name, _), c in zip(flats, curves, strict=True) for key in c.values if differs(key, name)
@@ -148,6 +155,16 @@ def gather(folder: Path) -> list[Curve]:
     return curves
 
 
+def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
+    mine, theirs = curve.progress, base.progress
+    both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]
+    ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
+    row: Row = {"frames": int(sum(a["frames"] for a, _ in both))}
+    for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
+        row |= dict(zip((column, f"{column}_low", f"{column}_high"), paired(ours, others, figure), strict=True))
+    return row
+
+
 def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     """Bit errors and channel error of each curve over those of the receiver `baseline`, on the same frames."""
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
@@ -160,14 +177,10 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
             if curve is base or any(mine.identity.get(key) != theirs.identity.get(key) for key in shared):
                 continue
             for snr in mine.snrs:
-                both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]
-                ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
                 row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}
-                row["frames"] = int(sum(a["frames"] for a, _ in both))
-                for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
-                    values = paired(ours, others, figure)
-                    row |= dict(zip((column, f"{column}_low", f"{column}_high"), values, strict=True))
-                rows.append(row)
+                each = [_ratios(replace(curve, progress=job), base, snr) for job in curve.seeds]
+                others = [_ratios(curve, replace(base, progress=job), snr) for job in base.seeds]
+                rows.append(row | with_scatter(with_scatter(_ratios(curve, base, snr), others), each))
     return rows
 
 

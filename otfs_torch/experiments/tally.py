@@ -13,6 +13,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Array, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.experiments.roc import ranks
 from otfs_torch.metrics import associate, bit_errors, cramer_rao
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.waveform import Frame
@@ -95,7 +96,12 @@ def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float,
                 sums[f"{first}*{second}"] = float(values[first] @ values[second])
     nmse = (values["channel_error"] / values["channel_energy"])[values["channel_energy"] > 0]
     steps = (10 * nmse.nan_to_num(1e9).clamp(1e-20, 1e9).log10() / _NMSE_STEP_DB).floor().long().tolist()
-    return sums | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()} | {"seconds": seconds}
+    return (
+        sums
+        | ranks(frame, truth, estimate.to("cpu"))
+        | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()}
+        | {"seconds": seconds}
+    )
 
 
 def _median_nmse_db(sums: Tally) -> float:
@@ -145,7 +151,7 @@ def without_sensing(sums: Tally) -> Tally:
 
 def summarise(sums: Tally) -> dict[str, float]:
     """The columns of a results row. A figure whose sums are missing is NaN."""
-    row: dict[str, float] = {name: int(sums[name]) for name in COUNTS}
+    row: dict[str, float] = {name: round(sums[name]) for name in COUNTS}
     for name, recipe in RATIOS.items():
         row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
     row["median_nmse_db"] = _median_nmse_db(sums)

@@ -26,6 +26,7 @@ def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | 
     Kernels run on a CPU, without gradients, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0.
     """
     tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    tracked |= torch._C._are_functorch_transforms_active()  # Their tensors have no memory to hand over.
     if not suits or tracked or not all(t.is_cpu for t in inputs) or os.environ.get("OTFS_TORCH_KERNELS") == "0":
         return None
     for counter in _COUNTERS:

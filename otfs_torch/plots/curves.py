@@ -1,5 +1,6 @@
 """Figures of Monte Carlo results, with 95% intervals."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -12,10 +13,11 @@ from matplotlib.figure import Figure
 
 from otfs_torch.config import build_frame
 from otfs_torch.errors import InputError, choice
-from otfs_torch.experiments.results import Curve, Row
+from otfs_torch.experiments.results import Curve, Row, write_csv
 from otfs_torch.experiments.tally import total
 from otfs_torch.plots.canvas import COLOURS, literal, panels, save
 from otfs_torch.plots.lines import BAND, LABELS, column, draw_line, prepare, styles_of, with_legend
+from otfs_torch.plots.roc import roc_figure, roc_table
 
 _BAND_DASHES = ("-", (0, (2, 1)), (0, (0.6, 0.6)), (0, (3, 0.6, 0.6, 0.6)), (0, (5, 2)))
 _MOST_TICKS = 10
@@ -64,13 +66,16 @@ def _against_key(curves: Sequence[Curve], names: Sequence[str], key: str) -> Fig
     curves, names = _measured(curves, names)
     groups: dict[tuple[str, str], tuple[Curve, list[Row]]] = {}
     several = len({row["snr_db"] for curve in curves for row in curve.rows()}) > 1
-    for curve in curves:
+    kept = [
+        {k: v for k, v in c.labels.items() if k not in (key, "receiver.weights", "run") and not k.startswith(f"{key}.")}
+        for c in curves
+    ]
+    points = [(c.receiver, *labels.values(), str(c.values.get(key))) for c, labels in zip(curves, kept, strict=True)]
+    counts = Counter(points)
+    for curve, labels, point in zip(curves, kept, points, strict=True):
+        if counts[point] > 1:  # Two results at one place are no line.
+            labels = labels | {k: v for k, v in curve.labels.items() if k in ("receiver.weights", "run")}
         for row in curve.rows():
-            labels = {
-                k: v
-                for k, v in curve.labels.items()
-                if k not in (key, "receiver.weights") and not k.startswith(f"{key}.")
-            }
             line = replace(curve, labels=labels | ({"snr_db": f"{row['snr_db']:g} dB"} if several else {}))
             groups.setdefault((line.receiver, line.setting), (line, []))[1].append(row | {key: curve.values.get(key)})
     swept = any(len(rows) > 1 for _, rows in groups.values())
@@ -186,6 +191,7 @@ FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
     "convergence": _convergence,
     "example": _example,
     "tradeoff": _tradeoff,
+    "roc": roc_figure,
 }
 
 
@@ -214,6 +220,8 @@ def draw(
         )
     for name in figure_names(names):
         if x is None:
+            if name == "roc":
+                write_csv(folder / "roc.csv", roc_table(curves))
             yield save(FIGURES[name](curves), folder / name)
         elif name in _PANELS:
             yield save(_against_key(curves, _PANELS[name], x), folder / f"{name}_by_{x.rpartition('.')[2]}")

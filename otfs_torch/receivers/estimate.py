@@ -3,11 +3,14 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
+import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.metrics.errors import expected_ber
+from otfs_torch.stages import State
 from otfs_torch.support.bundles import Bundle, Named
+from otfs_torch.support.tensors import energy, pad_to
 
 
 class Status(IntEnum):
@@ -73,6 +76,7 @@ class Estimate(Bundle):
         trace: if it was asked for.
         fits: whether the decoded frame explains the samples [...]. Where it is false, do not trust the rest.
         linewidth_hz: of the phase noise that was taken out [...]; zero where none was.
+        layers: if they were asked for, the estimate after each layer, under `layers.parts` by its number as text.
     """
 
     bits: Tensor
@@ -88,8 +92,44 @@ class Estimate(Bundle):
     trace: Trace | None = None
     fits: Tensor = None  # type: ignore[assignment]  # Every receiver sets it,
     linewidth_hz: Tensor = None  # type: ignore[assignment]  # and this.
+    layers: Named | None = None
 
     @property
     def expected_ber(self) -> Tensor:
         """The share of wrong bits [...] that the LLRs expect: the mean of sigmoid(-|llr|)."""
         return expected_ber(self.llr)
+
+
+def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, trace: Trace | None = None) -> Estimate:
+    """What a state holds, with its paths in so many `slots`, and no verdict yet."""
+    frame, channel, paths = state.frame, state.channel.paths, state.paths.strongest_first(slots)
+    if state.array and paths.azimuth_std is None:
+        rough = (state.noise_var / (frame.cells * frame.mean_power)).sqrt()[:, None]
+        paths = state.array.with_directions(frame, paths, rough if paths.gain_std is None else paths.gain_std)
+    return Estimate(
+        bits=(state.llr > 0).to(torch.uint8),
+        llr=state.llr,
+        symbols=state.symbols,
+        equalised=state.equalised,
+        paths=paths,
+        channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[-1]))),
+        noise_var=state.noise_var,
+        residual_var=energy(state.residual) / state.size if len(status) else state.noise_var,
+        status=status,
+        iterations=iterations,
+        trace=trace,
+        fits=torch.zeros_like(status, dtype=torch.bool),
+        linewidth_hz=torch.zeros_like(state.noise_var) if state.linewidth_hz is None else state.linewidth_hz,
+    )
+
+
+def rescaled(estimate: Estimate, scale: Tensor) -> Estimate:
+    """For samples that are `scale` [B] times as large."""
+    layers = estimate.layers and Named({key: rescaled(one, scale) for key, one in estimate.layers.parts.items()})
+    return estimate.replace(
+        paths=estimate.paths.times(scale[:, None]),
+        channel=estimate.channel.times(scale[:, None]),
+        noise_var=estimate.noise_var * scale**2,
+        residual_var=estimate.residual_var * scale**2,
+        layers=layers,
+    )

@@ -2,8 +2,9 @@
 
 import inspect
 import re
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,13 @@ from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, check_keys, text, warn
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.registry import arguments_of, foreign_setting, importing_from
-from otfs_torch.receivers.sequence import PARTS
+from otfs_torch.receivers.registry import arguments_of, foreign_setting
+from otfs_torch.receivers.sequence import PARTS, PerLayer
 from otfs_torch.receivers.weights import load_weights, nearest_weights, read_header, suits
+from otfs_torch.stages import Schedule
 from otfs_torch.support.files import existing_file, read_text
+from otfs_torch.support.nested import flattened
+from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.precision import is_own
 from otfs_torch.support.presets import composed, folder_of, overridden, preset, preset_names
 from otfs_torch.waveform import Frame
@@ -57,7 +61,10 @@ def file_config(name: str | Path) -> dict[str, Any]:
     if is_weights(weights := str(config.get("weights"))) and (path.parent / weights).is_file():
         config["weights"] = str(path.parent / weights)
     if foreign_setting(config):
-        config["code"] = str((path.parent / str(config.get("code") or "")).resolve())
+        code = (path.parent / str(config.get("code") or "")).resolve()
+        if not code.is_dir():  # Release 0.3 stored the whole path, so the project may have moved since.
+            code = next((folder for folder in path.resolve().parents if folder.name == code.name), code)
+        config["code"] = str(code)
     return config
 
 
@@ -84,6 +91,32 @@ def _described(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
 
 
+def _objects(stages: Iterable[Any]) -> list[nn.Module]:
+    """The modules among the stages of a config, which are its caller's own."""
+    lists = (stage if isinstance(stage, list | tuple) else [stage] for stage in stages)
+    return [module for modules in lists for module in modules if isinstance(module, nn.Module)]
+
+
+@cache
+def _shipped_patterns() -> list[Any]:
+    return [preset("receiver", name).get("learn") for name in receiver_names()]
+
+
+def _patterns(options: Mapping[str, Any]) -> Any:
+    """What to `learn`. Patterns that were inherited lapse with the stages that they named."""
+    stages = {f"{part}.{name}": _objects([stage]) for part in PARTS for name, stage in options[part].items()}
+    names = [
+        f"{key}.{name}"
+        for key, modules in stages.items()
+        for module in modules
+        for name, inner in module.named_modules()
+        if isinstance(inner, Schedule)
+    ]
+    patterns = options.get("learn", ())
+    kept = [pattern for pattern in patterns or () if any(fnmatchcase(name, str(pattern)) for name in names)]
+    return kept if kept != patterns and patterns and patterns in _shipped_patterns() else patterns
+
+
 def _shipped_weights(name: str | None = None) -> list[Path]:
     return [path for path in folder_of("weights").glob("*.safetensors") if name in (None, path.name.split("_")[0])]
 
@@ -98,8 +131,12 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
         paths = _shipped_weights(receiver.name) or [path for path in _shipped_weights() if suits(path, receiver)]
         if (path := nearest_weights(paths, receiver.frame)) is None:
             raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
-        given = [f"{p}.{n}" for p in PARTS for n, s in (config.get(p) or {}).items() if isinstance(s, nn.Module)]
-        load_weights(receiver, path, [f"{name}." for name in (*own, *given)])
+        given = [f"{p}.{n}" for p in PARTS for n, s in (config.get(p) or {}).items() if _objects([s])]
+        then = flattened(read_header(path)["config"] or preset("receiver", path.name.split("_")[0]), targets=True)
+        now = flattened(config, targets=True)
+        other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
+        own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
+        load_weights(receiver, path, [f"{name}." for name in (*own, *given, *other)])
     elif weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
         return
@@ -122,6 +159,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None 
     weights, estimator, code = (options.pop(key, None) for key in ("weights", "noise_estimator", "code"))
     with importing_from(code):
         options = arguments_of(options)
+    options["learn"] = _patterns(options)
     if estimator is not None:
         options["noise_estimator"] = estimator_or_refusal(partial(build_receiver, estimator_config(estimator), frame))
     try:
@@ -130,7 +168,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None 
         raise InputError(f"cannot build the receiver: {error}") from error
     receiver.config = _described({key: value for key, value in config.items() if key != "code"})
     _load(receiver, weights, config)
-    return receiver.eval().requires_grad_(False)
+    return receiver.rest(_objects(stage for part in PARTS for stage in (config.get(part) or {}).values()))
 
 
 def load_receiver(
@@ -142,6 +180,6 @@ def load_receiver(
         name: of a shipped receiver, or the path of a YAML file or of a weights file.
         array: the antennas, for samples [..., A, MN].
         overrides: config keys, such as `layers=4`, `weights=PATH` or `**{"layer.prox.solver": "descent"}`.
-            A stage may be given as an nn.Module.
+            A stage may be given as an nn.Module, or as a list with one for each layer. Those are not changed.
     """
     return build_receiver(receiver_config(name, overrides), frame or Frame(), array)

@@ -2,7 +2,9 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
@@ -14,25 +16,25 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.chunks import map_chunks
-from otfs_torch.receivers.estimate import Estimate, Status, Trace
+from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
 from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.registry import arguments_of
-from otfs_torch.receivers.sequence import PARTS, Stages, declares, sequence_of
+from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.receivers.verdict import model_fits
 from otfs_torch.solvers.linear import DENSE_UP_TO
-from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
+from otfs_torch.stages import Demap, ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import with_likely_gains
+from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own, mixed_precision
-from otfs_torch.support.tensors import energy, in_precision, indices, pad_to, scaled
+from otfs_torch.support.tensors import energy, in_precision, indices, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
 
-MAX_LAYERS = 10_000
 _FIRST_ROUNDS = 4  # Of detection on given paths without a pilot, after which the symbols can stand in for one.
 _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
 # A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
@@ -76,6 +78,7 @@ class Receiver(nn.Module):
         array: Array | None = None,
     ) -> None:
         super().__init__()
+        self.resting = False  # Whether the `borrowed` modules count as having their gradients off.
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
         self.untrained: list[str] = []  # The stages whose parameters no weights file has set, and should have.
         self.modulations: list[str] = []  # Those that it has been trained on, besides its frame's.
@@ -87,6 +90,7 @@ class Receiver(nn.Module):
         if not isinstance(array, Array | None):
             raise InputError(f"array must be an Array, not {array!r}")
         self.array = several(array)
+        self.borrowed: list[nn.Module] = []  # The user's own objects, which `rest` leaves as they are.
         self.check(frame)
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
 
@@ -97,6 +101,13 @@ class Receiver(nn.Module):
                 frame.pilot_energy or not declares(stage, "reads_pilot")
             ):
                 check(frame)
+        for part in PARTS:
+            for key, stage in named(getattr(self, part)).items():
+                if isinstance(stage, PerLayer) and (part != "layer" or len(stage) != self.layers):
+                    raise InputError(
+                        f"{part}.{key} has {len(stage)} modules: a module for each layer is for the stages under "
+                        f"`layer`, and there are {self.layers} layers"
+                    )
         stages = (stage for part in PARTS for stage in getattr(self, part).named_children())
         if self.array and (name := next((name for name, s in stages if not declares(s, "takes_array")), None)):
             raise InputError(
@@ -134,13 +145,39 @@ class Receiver(nn.Module):
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
+        self.resting = self.resting and not requires_grad
         for module in self.modules():
             running = {name for name, value in module.named_parameters(recurse=False) if value.requires_grad}
             vars(module)["_resting"] = set() if requires_grad else running | vars(module).get("_resting", set())
         return super().requires_grad_(requires_grad)
 
+    def rest(self, borrowed: Sequence[nn.Module]) -> Self:
+        """Go into evaluation mode with gradients off. The `borrowed` modules only act so while this receiver runs."""
+        self.borrowed = [inner for module in borrowed for inner in module.modules()]
+        kept = [(module, module.training, vars(module).get("_resting", set())) for module in self.borrowed]
+        running = [value for module in borrowed for value in module.parameters() if value.requires_grad]
+        self.eval().requires_grad_(False)
+        for module, training, resting in kept:
+            vars(module).update(training=training, _resting=resting)
+        for value in running:
+            value.requires_grad_()
+        self.resting = True
+        return self
+
+    @contextmanager
+    def _borrowed_in_own_mode(self) -> Iterator[None]:
+        changed = [module for module in self.borrowed if module.training and not self.training]
+        for module in changed:
+            module.training = False
+        try:
+            yield
+        finally:
+            for module in changed:
+                module.training = True
+
     def thaw(self) -> Self:
         """Switch on the gradients that are off for the whole receiver. Layers frozen by themselves stay so."""
+        self.resting = False
         for module in self.modules():
             for name in vars(module).pop("_resting", ()):
                 module.get_parameter(name).requires_grad_()
@@ -151,11 +188,19 @@ class Receiver(nn.Module):
         own = ((name, module) for name, module in self.named_modules() if not name.startswith("noise_estimator."))
         schedules = {name: module for name, module in own if isinstance(module, Schedule)}
         for pattern in patterns:
-            names = [name for name in schedules if fnmatchcase(name, pattern)]
+            names = [
+                name
+                for name in schedules
+                if fnmatchcase(re.sub(r"\.\d+\.", ".", name, count=1), pattern) or fnmatchcase(name, pattern)
+            ]
             if not names:
                 raise InputError(f"learn: {pattern!r} matches none of the coefficients {', '.join(schedules)}")
             for name in names:
-                per_layer = name.startswith("layer.") and not shared
+                per_layer = (
+                    name.startswith("layer.")
+                    and not shared
+                    and not isinstance(self.layer._modules[name.split(".")[1]], PerLayer)
+                )
                 schedules[name].learn(max(self.layers, 1) if per_layer else 1, conditioned)
 
     def forward(
@@ -166,6 +211,7 @@ class Receiver(nn.Module):
         trace: bool = False,
         truth: Paths | Tensor | None = None,
         start: Paths | None = None,
+        layers: bool = False,
     ) -> Estimate:
         """Decode `samples` [..., MN] or [..., A, MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
 
@@ -173,6 +219,7 @@ class Receiver(nn.Module):
             trace: also record each iteration.
             truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
             start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
+            layers: also return the estimate after each layer, as for a loss on all of them.
         """
         samples = checked_samples(samples, self.frame, self.array)
         shape, given = samples.shape[:-1], samples.dtype
@@ -190,9 +237,16 @@ class Receiver(nn.Module):
 
         def decode(rows: slice) -> Estimate:
             noise, told = (None if part is None else part[rows] for part in (level, symbols))
-            return self._decode(samples[rows], noise, paths and paths[rows], told, trace)
+            return self._decode(samples[rows], noise, paths and paths[rows], told, trace, layers)
 
-        inputs = (samples, level, None if paths is None else paths.gain, symbols, *self.parameters())
+        idle = {
+            id(v)
+            for module in self.borrowed * self.resting
+            for v in module.parameters(recurse=False)
+            if isinstance(v, nn.Parameter)
+        }
+        weights = (value for value in self.parameters() if id(value) not in idle)
+        inputs = (samples, level, None if paths is None else paths.gain, symbols, *weights)
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
@@ -200,7 +254,8 @@ class Receiver(nn.Module):
         most = max(
             1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1] if lean else self.chunk_cells // self.frame.cells
         )
-        with torch.autocast(samples.device.type, enabled=False):  # Half precision has no complex arithmetic.
+        full_precision = torch.autocast(samples.device.type, enabled=False)  # Half has no complex arithmetic.
+        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode():
             parts = map_chunks(decode, len(samples), most, samples.is_cpu and not gradients, inference)
 
         def restore(values: Tensor) -> Tensor:
@@ -210,7 +265,13 @@ class Receiver(nn.Module):
         return Estimate.concat(parts).map(restore)
 
     def _decode(
-        self, samples: Tensor, level: Tensor | None, paths: Paths | None, symbols: Tensor | None, trace: bool
+        self,
+        samples: Tensor,
+        level: Tensor | None,
+        paths: Paths | None,
+        symbols: Tensor | None,
+        trace: bool,
+        layers: bool,
     ) -> Estimate:
         """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
@@ -240,13 +301,9 @@ class Receiver(nn.Module):
         if symbols is not None:
             state = state.with_guess(symbols[rows]).replace(previous_symbols=symbols[rows])
         with mixed_precision(self, unit):
-            result = self._run(state, trace, paths is not None and self.told != "paths")
-        result = result.replace(
-            paths=result.paths.times(scale[:, None]),
-            channel=result.channel.times(scale[:, None]),
-            noise_var=result.noise_var * scale**2 if level is None else level[rows],
-            residual_var=result.residual_var * scale**2,
-        )
+            result = self._run(state, trace, layers, paths is not None and self.told != "paths")
+        result = rescaled(result, scale)
+        result = result if level is None else result.replace(noise_var=level[rows])
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
@@ -256,24 +313,30 @@ class Receiver(nn.Module):
         """The mean [B] of what an `estimator` makes of each antenna by itself."""
         return estimator(by_antenna(self.frame, samples)).noise_var.mean(1)
 
-    def _run(self, state: State, trace: bool, has_start: bool) -> Estimate:
+    def _run(self, state: State, trace: bool, layers: bool, has_start: bool) -> Estimate:
         """The one loop."""
         state = self.start(state, has_start)
         if has_start:
-            state = self.layer.only("holds_radio")(state)
+            state = sequence_of(named(self.layer, "holds_radio"))(state)
         if has_start and self.layers and not state.frame.pilot_energy:  # Path stages need something to go on.
             state = Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
         elif has_start and self.layers:  # The given paths are likely better than the pilot alone would make them.
-            state = self.layer.only("detects")(with_likely_gains(state))
+            state = sequence_of(named(self.layer, "detects"))(with_likely_gains(state))
         live = torch.arange(len(state.samples), device=state.samples.device)
         iterations = torch.full_like(live, self.layers)
         status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
         history = Recorder((*self.start, *self.layer), state, self.layers) if trace else None
+        each: dict[str, Estimate] = {}
         states, numbers, least = [], [], torch.full_like(state.noise_var, torch.inf)
         for layer in range(self.layers):
             before, state = state, self.layer(state)
             if history:
                 history.record(live, layer, before, state)
+            if layers:  # A frame that has stopped keeps its last one.
+                now = self._estimate(
+                    Demap()(state) if state.llr is before.llr else state, status[live], live * 0 + layer + 1, None
+                )
+                each[str(layer)] = each[str(layer - 1)].put(live, now) if len(live) < len(status) else now
             state = state.replace(layer=layer + 1)
             if self.stop and (layer + 1) % _WATCH_EVERY == 0:
                 least[live] = torch.minimum(least[live], energy(state.residual).detach())
@@ -294,33 +357,19 @@ class Receiver(nn.Module):
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
         estimate = self._estimate(state, status, iterations, history.result() if history else None)
-        return estimate.replace(fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED))
+        return estimate.replace(
+            fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED),
+            layers=Named(each) if layers else None,
+        )
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
-        channel, paths = state.channel.paths, state.paths.strongest_first(slots)
-        if self.array and paths.azimuth_std is None:
-            rough = (state.noise_var / (self.frame.cells * self.frame.mean_power)).sqrt()[:, None]
-            paths = self.array.with_directions(self.frame, paths, rough if paths.gain_std is None else paths.gain_std)
-        return Estimate(
-            bits=(state.llr > 0).to(torch.uint8),
-            llr=state.llr,
-            symbols=state.symbols,
-            equalised=state.equalised,
-            paths=paths,
-            channel=channel.map(lambda values: pad_to(values, max(slots, values.shape[-1]))),
-            noise_var=state.noise_var,
-            residual_var=energy(state.residual) / state.size if len(status) else state.noise_var,
-            status=status,
-            iterations=iterations,
-            trace=trace,
-            fits=torch.zeros_like(status, dtype=torch.bool),
-            linewidth_hz=torch.zeros_like(state.noise_var) if state.linewidth_hz is None else state.linewidth_hz,
-        )
+        return estimate_of(state, slots, status, iterations, trace)
 
     def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
         """Zeros for every frame."""
         state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
+        state = state.replace(array=self.array)
         history = Recorder((), state, self.layers).result() if trace else None
         return self._estimate(state, status, torch.zeros_like(status), history)
 

@@ -3,23 +3,22 @@
 A weights file is held to the registry, so it can name nothing else.
 """
 
-import importlib
 import inspect
-import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from otfs_torch import stages
-from otfs_torch.errors import InputError
-from otfs_torch.receivers.sequence import PARTS
+from otfs_torch.errors import InputError, flag, whole
+from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS
 from otfs_torch.support.nested import placed
+from otfs_torch.support.own_code import importing_from
 
 REGISTRY = {
     f"otfs_torch.stages.{name}": getattr(stages, name) for name in stages.__all__ if name not in ("State", "Memory")
 }
 PLACING = ("_before_", "_after_")  # Keys of a stage that name another, beside which it goes.
+PER_LAYER = "_per_layer_"
 _DEEPEST = 8
 
 
@@ -37,7 +36,7 @@ def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
         return f"{key}={part}" if target is None else f"{key}._target_={target}"
     named = [name for name, p in inspect.signature(REGISTRY[target]).parameters.items() if p.kind < p.VAR_POSITIONAL]
     for name, value in part.items():
-        if name not in ("_target_", *named, *PLACING[: 2 * (not depth)]):
+        if name not in ("_target_", *named, *(*PLACING, PER_LAYER) * (not depth)):
             return f"{key}.{name}={value}"
         if found := _foreign(value, f"{key}.{name}", depth + 1):
             return found
@@ -64,19 +63,6 @@ def _registered(part: Any) -> Any:
         raise InputError(f"cannot build the receiver: {error}") from error
 
 
-@contextmanager
-def importing_from(folder: str | Path | None) -> Iterator[None]:
-    """Within this block, modules that are not installed are also looked for in `folder`."""
-    added = [str(folder)] * (folder is not None and str(folder) not in sys.path)
-    sys.path += added
-    if added:
-        importlib.invalidate_caches()
-    try:
-        yield
-    finally:
-        sys.path[:] = [entry for entry in sys.path if entry not in added]
-
-
 def instantiate(config: Any, what: str, **arguments: Any) -> Any:
     """Hydra's `instantiate`, with a one-line error. It runs whatever the config names, so it is for users' own."""
     from hydra import errors, utils
@@ -98,15 +84,21 @@ def built(part: Any) -> Any:
     """The object that a part of a config describes. Anything but a mapping is that object already."""
     if not isinstance(part, Mapping):
         return part
-    part = {key: value for key, value in part.items() if key not in PLACING}
+    part = {key: value for key, value in part.items() if key not in (*PLACING, PER_LAYER)}
     return instantiate(part, "receiver") if _foreign(part, "") else _registered(part)
 
 
-def _stages(part: str, given: Any) -> dict[str, Any]:
+def _stage(config: Any, layers: Any) -> Any:
+    if isinstance(config, Mapping) and flag(PER_LAYER, config.get(PER_LAYER, False)):
+        return [built(config) for _ in range(whole("layers", layers, 1, MAX_LAYERS))]
+    return list(map(built, config)) if isinstance(config, list | tuple) else built(config)
+
+
+def _stages(part: str, given: Any, layers: Any) -> dict[str, Any]:
     """The stages of one part, each in its place."""
     if not isinstance(given, Mapping):
         raise InputError(f"receiver.{part} must map names to stages, not {given!r}")
-    named = {name: built(stage) for name, stage in given.items()}
+    named = {name: _stage(stage, layers) for name, stage in given.items()}
     for name, stage in given.items():
         if isinstance(stage, Mapping):
             named = placed(named, name, *map(stage.get, PLACING))
@@ -115,5 +107,14 @@ def _stages(part: str, given: Any) -> dict[str, Any]:
 
 def arguments_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """A receiver's config with its stages and its stopping rule built."""
-    parts = {part: _stages(part, config.get(part) or {}) for part in PARTS}
+    parts = {part: _stages(part, config.get(part) or {}, config.get("layers", 1)) for part in PARTS}
     return {**config, **parts, "stop": built(config.get("stop"))}
+
+
+def instantiate_callable(config: Mapping[str, Any], what: str) -> Any:
+    """An instance of the class that `_target_` names, or the function with these arguments bound."""
+    bound = instantiate({**config, "_partial_": True}, what)
+    try:
+        return bound() if isinstance(bound.func, type) else bound
+    except TypeError as error:
+        raise InputError(f"cannot build the {what}: {error}") from error

@@ -1,24 +1,45 @@
 """Named stages that run in order."""
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from otfs_torch.errors import InputError
 from otfs_torch.stages import State
 from otfs_torch.stages.state import ShapeError
 from otfs_torch.support.precision import is_own
 from otfs_torch.support.tensors import in_precision
+from otfs_torch.waveform import Frame
 
-Stages = Mapping[str, nn.Module | None]
+Stages = Mapping[str, nn.Module | Sequence[nn.Module] | None]
+MAX_LAYERS = 10_000
 PARTS = ("start", "layer", "finish")
 
 
 def declares(stage: nn.Module | None, role: str) -> bool:
     """Whether a stage has an attribute of this name that is true. docs/architecture.md lists the roles."""
+    if isinstance(stage, PerLayer):
+        return all(declares(one, role) for one in stage)
     return bool(getattr(stage, role, False))
+
+
+class PerLayer(nn.ModuleList):
+    """A stage with a module of its own for each layer."""
+
+    def at(self, state: State) -> nn.Module:
+        return self[min(state.layer, len(self) - 1)]
+
+    def forward(self, state: State) -> Any:
+        return self.at(state)(state)
+
+    def check(self, frame: Frame) -> None:
+        for stage in self:
+            getattr(stage, "check", bool)(frame)
+
+    def trace(self, before: State, after: State) -> dict[str, Tensor]:
+        return dict(report(before, after)) if callable(report := getattr(self.at(before), "trace", None)) else {}
 
 
 class StageSequence(nn.Sequential):
@@ -30,15 +51,14 @@ class StageSequence(nn.Sequential):
             idle = declares(stage, "detects") and not state.frame.num_symbols
             if stage is None or idle or (has_start and declares(stage, "reads_pilot")):
                 continue
+            stage = stage.at(state) if isinstance(stage, PerLayer) else stage
             state = stage(state) if is_own(stage) else _checked(name, stage, state)
         return state
 
-    def named(self, role: str | None = None) -> dict[str, nn.Module]:
-        """The stages by name, or those that declare a `role`."""
-        return {k: v for k, v in self._modules.items() if v is not None and (role is None or declares(v, role))}
 
-    def only(self, role: str) -> "StageSequence":
-        return StageSequence(OrderedDict(self.named(role)))
+def named(stages: nn.Module, role: str | None = None) -> dict[str, nn.Module]:
+    """The stages of a sequence by name, or those that declare a `role`."""
+    return {k: v for k, v in stages._modules.items() if v is not None and (role is None or declares(v, role))}
 
 
 def _checked(name: str, stage: nn.Module, before: State) -> State:
@@ -59,10 +79,15 @@ def _checked(name: str, stage: nn.Module, before: State) -> State:
 
 def sequence_of(stages: Stages | None) -> StageSequence:
     """The stages in order. A None is left out, which is how a config switches a stage off."""
-    kept = OrderedDict((name, stage) for name, stage in (stages or {}).items() if stage is not None)
-    for name, stage in kept.items():
-        if not isinstance(stage, nn.Module):
+    kept = OrderedDict[str, nn.Module]()
+    for name, stage in (stages or {}).items():
+        modules = stage if isinstance(stage, list | tuple | nn.ModuleList) and len(stage) else [stage]
+        if stage is not None and not all(isinstance(module, nn.Module) for module in modules):
             raise InputError(f"the stage {name} must be an nn.Module (a config needs its _target_), not {stage!r}")
-        if not name or "." in name or hasattr(nn.Sequential, name):
+        if stage is not None and (not name or "." in name or hasattr(nn.Sequential, name)):
             raise InputError(f"a stage cannot be named {name!r}")
+        if isinstance(stage, list | tuple) or type(stage) is nn.ModuleList:
+            kept[name] = PerLayer(stage)
+        elif isinstance(stage, nn.Module):
+            kept[name] = stage
     return StageSequence(kept)

@@ -9,6 +9,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import later
 from otfs_torch.receivers.loading import load_receiver
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.sequence import named
 from otfs_torch.waveform import Frame
 
 
@@ -20,11 +21,11 @@ class Sounder:
     """
 
     def __init__(self, receiver: Receiver, frame: Frame) -> None:
-        radio = receiver.start.named("holds_radio") | receiver.layer.named("holds_radio")
-        radio, own = {f"radio_{name}": stage for name, stage in radio.items()}, receiver.start.named("reads_pilot")
+        radio = named(receiver.start, "holds_radio") | named(receiver.layer, "holds_radio")
+        radio, own = {f"radio_{name}": stage for name, stage in radio.items()}, named(receiver.start, "reads_pilot")
         options: dict[str, Any] = {"max_paths": receiver.max_paths, "array": receiver.array}
         turbo = load_receiver("turbo", frame, **options | {"layer.modulation": None})
-        self.frame, self.turbo = frame, turbo.variant(start=radio | turbo.start.named())
+        self.frame, self.turbo = frame, turbo.variant(start=radio | named(turbo.start))
         self.own = Receiver(frame, start=radio | own, **options) if own and not receiver.layers else None
 
     def __call__(self, samples: Tensor, noise_var: Tensor | None) -> tuple[Paths, Tensor]:

@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
-from otfs_torch.errors import InputError, warn
+from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.stages import RadioResponse
@@ -33,8 +33,14 @@ _NOT_ARCHITECTURE = ("name", "weights", "noise_estimator", "chunk_cells", "doubl
 _MOST_LISTED = 4
 
 
-def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> None:
-    """Write the receiver's parameters, with its config, its frame and the `command` that trained it."""
+def save_weights(
+    receiver: Receiver, path: str | Path, command: str = "", training: Mapping[str, Any] | None = None
+) -> None:
+    """Write the receiver's parameters, with its config, its frame and the `command` that trained it.
+
+    Args:
+        training: its `seed`, and a digest of all its other settings as `recipe`.
+    """
     header = {
         "format": FORMAT,
         "version": __version__,
@@ -43,7 +49,7 @@ def save_weights(receiver: Receiver, path: str | Path, command: str = "") -> Non
         "frame": receiver.frame.settings(),
         "modulations": receiver.modulations,
         "command": command,
-    }
+    } | ({"training": dict(training)} if training else {})
     # Copies, as one module may serve as two stages. A complex tensor is stored as pairs of real numbers.
     held = {name: value.detach().cpu().resolve_conj() for name, value in receiver.state_dict().items()}
     tensors = {name: (torch.view_as_real(v) if v.is_complex() else v).contiguous().clone() for name, v in held.items()}
@@ -57,6 +63,7 @@ def read_header(name: str | Path) -> dict[str, Any]:
     try:
         with safe_open(path, "pt") as file:
             header = {"config": {}, "modulations": []} | json.loads((file.metadata() or {})[_HEADER])
+        header["modulations"] = [choice("modulation", name, BITS_PER_SYMBOL) for name in header["modulations"]]
         version, header["frame"], header["config"] = header["format"], dict(header["frame"]), dict(header["config"])
     except (SafetensorError, KeyError, TypeError, ValueError, RecursionError):
         raise InputError(f"{path} is not a weights file: use the weights.safetensors that `train` writes") from None
@@ -114,14 +121,15 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
     """Load parameters into `receiver`. Ones that do not fit are an error, ones from another frame a warning.
 
     Args:
-        untrained: for a receiver that was changed on purpose, prefixes of the parameters that the file may lack.
+        untrained: for a receiver that was changed on purpose, prefixes of the parameters that either may lack.
     """
     header, path = read_header(path), existing_file(path)
     wanted, changes = receiver.state_dict(), _config_changes(header, receiver)
     tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained or ()))}
     for name, value in load_file(path).items():
         paired = name in wanted and wanted[name].is_complex() and value.shape == (*wanted[name].shape, 2)
-        tensors[name] = torch.view_as_complex(value) if paired else value
+        if name in wanted or not name.startswith(tuple(untrained or ())):
+            tensors[name] = torch.view_as_complex(value) if paired else value
     for name in sorted(wanted.keys() | tensors.keys()):
         found, needed = (list(side[name].shape) if name in side else "absent" for side in (tensors, wanted))
         if found != needed:

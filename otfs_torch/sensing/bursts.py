@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths, centred
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers import Estimate, Receiver, Status
-from otfs_torch.receivers.sequence import PARTS
+from otfs_torch.receivers.sequence import PARTS, named
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.stages import NoiseStop, OscillatorPhase, State
@@ -49,7 +49,7 @@ def content_with_bits(receiver: Receiver) -> Receiver:
         sure = (expected_ber(after.llr) < _GOOD_ENOUGH) & (after.layer >= _FEWEST_ROUNDS)
         return receiver.stop(before, after) | (sure & ~after.recall(Probation).on_trial)
 
-    parts = {part: {name: eased(stage) for name, stage in getattr(receiver, part).named().items()} for part in PARTS}
+    parts = {part: {name: eased(stage) for name, stage in named(getattr(receiver, part)).items()} for part in PARTS}
     return receiver.variant(**parts, stop=stop if isinstance(receiver.stop, NoiseStop) else receiver.stop)
 
 

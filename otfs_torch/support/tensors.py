@@ -20,7 +20,7 @@ def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], 
 
     @functools.lru_cache(maxsize=16)
     def cached(owner: Owner, dtype: torch.dtype, device: torch.device) -> Tensor:
-        with torch.inference_mode(False):  # A later call may need it for gradients.
+        with torch.inference_mode(False), torch._C._DisableFuncTorch():  # It outlives the mode of this call.
             value = torch.from_numpy(np.ascontiguousarray(build(owner)))
             if value.is_complex():
                 return value.to(device, dtype.to_complex())
