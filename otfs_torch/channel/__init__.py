@@ -1,6 +1,7 @@
 """Paths, the effective channel, noise, and scenarios that draw paths."""
 
 from otfs_torch.channel.array import Array
+from otfs_torch.channel.clusters import RandomClusters
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import (
     Amplifier,
@@ -13,6 +14,7 @@ from otfs_torch.channel.hardware import (
     Quantiser,
     Transmitter,
 )
+from otfs_torch.channel.impulse_responses import ImpulseResponses
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.scenarios import RandomTargets, Scenario
@@ -29,11 +31,13 @@ __all__ = [
     "EffectiveChannel",
     "Hardware",
     "Impairment",
+    "ImpulseResponses",
     "IqImbalance",
     "PathTable",
     "Paths",
     "PhaseNoise",
     "Quantiser",
+    "RandomClusters",
     "RandomTargets",
     "Scenario",
     "Transmission",

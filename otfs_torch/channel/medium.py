@@ -12,8 +12,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector
-from otfs_torch.channel.spans import Span
+from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector, image_of
+from otfs_torch.channel.spans import Span, WindowSpan, spans_for_many
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import indices
 from otfs_torch.waveform import Frame
@@ -125,7 +125,17 @@ class Rays(Medium):
         return doppler_vector(self.frame, doppler), delay_vector(self.frame, delay)
 
     @cached_property
+    def _field(self) -> "Field | None":
+        """The same channel as a field, if the rays are so many that this is the cheaper."""
+        if (spans := spans_for_many(self.frame, self.rays.delay, self.rays.doppler)) is None:
+            return None
+        image = image_of(self.frame, self.rays, spans)
+        return Field(self.frame, image.reshape(-1, *image.shape[-3:]), spans, self.freedom.flatten())
+
+    @cached_property
     def factors(self) -> tuple[Tensor, Tensor]:
+        if self._field:
+            return self._field.factors
         return self._flat[0][..., None] * self._vectors[0][:, None], self._vectors[1]
 
     @property
@@ -152,6 +162,8 @@ class Rays(Medium):
         return owner, in_frequency.conj_physical(), in_time.conj_physical()
 
     def propagate(self, spectra: Tensor) -> Tensor:
+        if self._field:
+            return self._field.propagate(spectra)
         if self.rays.gains is None:
             return _summed(spectra, self._terms, partial(to_time, self.frame, norm="forward"))[:, :, None]
         in_time, in_frequency = self._vectors  # The antennas share each path's FFT.
@@ -159,6 +171,8 @@ class Rays(Medium):
         return self._flat[0][:, None] @ (to_time(self.frame, rows) * in_time[:, None] if rows.numel() else rows)
 
     def backpropagate(self, samples: Tensor) -> Tensor:
+        if self._field:
+            return self._field.backpropagate(samples)
         if self.rays.gains is None:
             return _summed(samples[:, :, 0], self._conjugate_terms, partial(to_frequency, self.frame, norm="backward"))
         in_time, in_frequency = (vectors[:, None].conj() for vectors in self._vectors)
@@ -216,6 +230,11 @@ class Field(Medium):
     def factors(self) -> tuple[Tensor, Tensor]:
         delay, doppler = (span.columns(self.image) for span in self.spans)
         return self.image @ doppler, delay[None]
+
+    @property
+    def fills_window(self) -> bool:
+        """Whether it is an estimate over a whole window, rather than some taps."""
+        return isinstance(self.spans[0], WindowSpan)
 
     @property
     def coarse(self) -> Tensor:

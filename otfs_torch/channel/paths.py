@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.spans import Spans, spans_for_many
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2, pad_to, phasor
 from otfs_torch.waveform import Frame
@@ -185,8 +186,18 @@ def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
     return torch.cat([rows[:slots], rows]), torch.cat([unit, 1j * unit, paths.gain, paths.gain], -1)
 
 
+def image_of(frame: Frame, paths: Paths, spans: Spans) -> Tensor:
+    """The channel of `paths` in the coordinates of these spans: [..., A, Kb, Kd]."""
+    gains = centred(frame, paths).all_gains[..., None] * spans[1].coordinates(paths.doppler)[..., None, :, :]
+    flat = spans[0].coordinates(paths.delay).mT[..., None, :, :] @ torch.view_as_real(gains).flatten(-2)
+    return torch.view_as_complex(flat.unflatten(-1, (-1, 2)))
+
+
 def channel_energy(frame: Frame, paths: Paths) -> Tensor:
     """|h|^2 / Q^2 [...] of the paper's channel vector h = sum_i g_i b(l_i) kron d(k_i); the mean over antennas."""
+    if spans := spans_for_many(frame, paths.delay, paths.doppler):
+        image = image_of(frame, paths, spans)
+        return (image.conj() * (spans[0].gram(image) @ image @ spans[1].gram(image).T)).real.sum((-2, -1)).mean(-1)
     paths = centred(frame, paths)
     gain, overlap = paths.gain, frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
     if paths.gains is not None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, MAX_PATHS
+from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG
 from otfs_torch.errors import InputError, choice, number, whole
 from otfs_torch.support.tensors import complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
@@ -43,6 +43,7 @@ _PROFILES = {
         """-0.03 -22.03 -15.8 -18.1 -19.8 -22.9 -22.4 -18.6 -20.8 -22.6 -22.3 -25.6 -20.2 -29.8 -29.2""",
     ),
 }
+_MOST_RAYS = 1000  # A tap. Twenty already fade as Jakes' spectrum does.
 _LINE_OF_SIGHT = ("tdl_d", "tdl_e")  # Their first entry is the direct ray.
 _LINE_OF_SIGHT_DOPPLER = 0.7  # Of the largest Doppler, as TR 38.901 has it.
 
@@ -74,7 +75,12 @@ class DelayProfile:
             raise InputError("give scenario.speed (m/s) or scenario.max_doppler_hz")
         for key in ("speed", "max_doppler_hz", "delay_spread_s", "max_azimuth_deg"):
             number(f"scenario.{key}", getattr(self, key) or 0, 0)
-        whole("scenario.rays", self.rays, 1, MAX_PATHS // len(_PROFILES[name][0].split()))
+        whole("scenario.rays", self.rays, 1, _MOST_RAYS)
+
+    @property
+    def has_targets(self) -> bool:
+        """Whether its paths are points that a receiver could find."""
+        return self.rays == 1
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         table = [[float(word) for word in row.split()] for row in _PROFILES[self.profile]]

@@ -14,7 +14,7 @@ from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
-from otfs_torch.errors import number, whole
+from otfs_torch.errors import InputError, number, whole
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import complex_normal, phasor, uniform
 from otfs_torch.support.threads import using_threads
@@ -69,7 +69,11 @@ def draw_paths(
     `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
     """
     paths, array = scenario(frame, numbers, generator), several(array)
-    if array is None:
+    if (own := getattr(scenario, "antennas", None)) not in (None, antennas := array.elements if array else 1):
+        raise InputError(
+            f"the scenario's channels are for {own} antennas, and the array has {antennas}: set array.elements={own}"
+        )
+    if array is None or own:
         return paths.replace(azimuth=None)
     if not array.has_geometry:
         gains = torch.stack([scenario(frame, numbers, generator).gain for _ in range(array.elements)], 1)

@@ -10,6 +10,7 @@ from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
 from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import draw
 from otfs_torch.plots.plan import plan_figure
+from otfs_torch.plots.power_map import power_map_figure
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.sensing import draw_result
 from otfs_torch.plots.targets import targets_figure
@@ -44,6 +45,7 @@ def run(config: Config, path: Path) -> None:
 def _draw_frames(result: Record, stem: Path) -> list[Path]:
     figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
     figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
+    figures |= {"_power": power_map_figure(result["power_map"])} if "power_map" in result else {}
     if "transmitter_m" in result:
         targets = [path for frame in result["frames"] for path in frame["paths"] if not path["direct"]]
         figures["_plan"] = plan_figure(result["transmitter_m"], targets)

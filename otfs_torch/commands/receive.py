@@ -18,6 +18,8 @@ def _show(job: Reception) -> None:
     if decoded:
         print(f"{summary.paths / decoded:.2f} paths a frame, mean received SNR {summary.snr_db / decoded:.1f} dB")
         print(f"expected BER {summary.expected_ber / decoded:.2e}")
+    if summary.fields:
+        print(f"{summary.fields} frames were decoded as a field")
     if walks := summary.walks:
         print(f"phase noise in {walks} frames, with a mean linewidth of {summary.linewidth_hz / walks:.3g} Hz")
     if summary.stepped:

@@ -1,5 +1,6 @@
 """`otfs-torch train`."""
 
+import json
 import os
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
@@ -15,6 +16,7 @@ from omegaconf import OmegaConf
 from otfs_torch.channel import Array
 from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
+from otfs_torch.experiments.identity import with_rays_as_begun
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.pipelines.source import frame_of
@@ -24,7 +26,9 @@ from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
 from otfs_torch.support.files import write_text
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
+from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.data import Frames
+from otfs_torch.train.run import CHECKPOINT
 from otfs_torch.waveform import Frame
 
 MAX_TRAINING_SAMPLES = 1 << 25
@@ -132,6 +136,9 @@ def _named_in_one_word(config: Config, weights: Path) -> Path:
 
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
+    if "scenario.rays" not in typed and (folder / CHECKPOINT).exists():
+        begun = json.loads(SafeCheckpoints().load_checkpoint(folder / CHECKPOINT).get("otfs_torch_settings", "{}"))
+        config = {**config, "scenario": with_rays_as_begun(config["scenario"], begun.get("scenario.rays"))}
     like, (frame, array, frames) = tensor_type(config), _frames(config, typed)
     receiver = receiver_of(config, frame, array)
     options = {

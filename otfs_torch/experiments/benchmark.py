@@ -65,7 +65,16 @@ def _receiver_row(name: str, config: Config) -> Row:
         given = few.samples.to(like), few.noise_var if config["known_noise"] else None
         told = getattr(few, receiver.told) if receiver.told else None
         row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
-    return row | summarise(tally(frame, truth, estimate, seconds, receiver.array))
+    return row | summarise(
+        tally(
+            frame,
+            truth,
+            estimate,
+            seconds,
+            receiver.array,
+            getattr(build_scenario(config["scenario"]), "has_targets", True),
+        )
+    )
 
 
 def _reference_row(config: Config) -> Row:

@@ -48,6 +48,12 @@ def with_noise_from_turbo(receiver: Mapping[str, Any]) -> dict[str, Any]:
     return config
 
 
+def with_rays_as_begun(scenario: Mapping[str, Any], rays: object) -> dict[str, Any]:
+    """For a run that began with so many `rays` before release 0.4, which gave the TDL presets 20 in place of 1."""
+    raised = rays == 1 and scenario.get("rays") == 20 and str(scenario.get("profile")).startswith("tdl")
+    return {**scenario, "rays": 1} if raised else dict(scenario)
+
+
 def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """The deciding settings, without those that only spell out what older runs did."""
     identity: dict[str, Any] = {key: deepcopy(config.get(key)) for key in IDENTITY}

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch import __version__
-from otfs_torch.channel import PathTable, Scenario, Transmission, draw_frames
+from otfs_torch.channel import ImpulseResponses, PathTable, Scenario, Transmission, draw_frames
 from otfs_torch.config import (
     Config,
     build_array,
@@ -24,7 +24,7 @@ from otfs_torch.config import (
     tensor_type,
 )
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
-from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo
+from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo, with_rays_as_begun
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
@@ -90,10 +90,12 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
 
 
 def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A run that began under an earlier release ends with that release's form of its receiver."""
+    """A run that began under an earlier release ends with that release's form of its receiver and scenario."""
     if not path.exists():
         return config
-    begun = Progress.load(path).config
+    begun = (progress := Progress.load(path)).config
+    if progress.version != __version__:
+        config = config | {"scenario": with_rays_as_begun(config["scenario"], begun["scenario"].get("rays"))}
     receiver = as_stored(config["receiver"], begun["receiver"])
     forms = (config | {"receiver": form} for form in (receiver, with_noise_from_turbo(receiver)))
     return next((form for form in forms if identity_of(form) == identity_of(begun)), config)
@@ -101,7 +103,8 @@ def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
 
 def _digest(receiver: Receiver, scenario: Scenario) -> str:
     """Of what the config names only by a path."""
-    tensors = [*receiver.state_dict().values(), *(vars(scenario).values() if isinstance(scenario, PathTable) else [])]
+    table = vars(scenario).values() if isinstance(scenario, PathTable | ImpulseResponses) else ()
+    tensors = [*receiver.state_dict().values(), *(v for v in table if isinstance(v, Tensor))]
     data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)
     return hashlib.sha256(data).hexdigest()[:16] if data else ""
 
@@ -174,7 +177,9 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         )
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder)
         with using_threads(1):
-            sums = tally(frame, truth, estimate, seconds, array) | _trace_sums(estimate)
+            sums = tally(frame, truth, estimate, seconds, array, getattr(scenario, "has_targets", True)) | _trace_sums(
+                estimate
+            )
             watch.see(truth, estimate)
         progress.add(snr, numbers, sums)
         if "example" in (config["figures"] or ()) and not progress.example:

@@ -50,19 +50,15 @@ _NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of 
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 
 
-def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate, array: Array | None) -> dict[str, Tensor]:
-    errors, matches = bit_errors(truth.bits, estimate.bits), associate(truth.paths, estimate.paths)
-    found, has_bits = matches.detected, bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
+def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, Tensor]:
+    errors = bit_errors(truth.bits, estimate.bits)
+    has_bits = bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
     errors = errors * has_bits  # A receiver that only estimates the channel has no BER.
-    values = {
+    return {
         "frames": torch.ones_like(errors),
         "bits": torch.full_like(errors, frame.num_bits * has_bits),
         "bit_errors": errors,
         "frame_errors": errors > 0,
-        "targets": truth.paths.count,
-        "detections": found.sum(1),
-        "estimates": estimate.paths.count,
-        "false_alarms": matches.false_alarms,
         "channel_error": channel_error(frame, truth.paths, estimate.channel.to(truth.samples)).clamp(min=0),
         "channel_energy": channel_energy(frame, truth.paths),
         "misfits": ~estimate.fits,
@@ -70,6 +66,12 @@ def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate, array: Arr
         "iterations": estimate.iterations,
         "unfinished": estimate.status >= Status.MAX_ITERATIONS,
     }
+
+
+def _of_the_targets(frame: Frame, truth: Transmission, estimate: Estimate, array: Array | None) -> dict[str, Tensor]:
+    found = (matches := associate(truth.paths, estimate.paths)).detected
+    values = {"targets": truth.paths.count, "detections": found.sum(1), "estimates": estimate.paths.count}
+    values["false_alarms"] = matches.false_alarms
     axes = ["delay", "doppler", *["azimuth"] * (matches.azimuth_error is not None)]
     values |= {f"{axis}_error": getattr(matches, f"{axis}_error").square().sum(1) for axis in axes}
     if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
@@ -83,25 +85,35 @@ def _per_frame(frame: Frame, truth: Transmission, estimate: Estimate, array: Arr
         if (deviation := getattr(estimate.paths, f"{axis}_std")) is not None:
             inside = getattr(matches, f"{axis}_error").abs() <= Z95 * deviation.gather(1, matches.slot)
             values[f"{axis}_covered"], values["with_std"] = (inside & found).sum(1), found.sum(1)
-    return {name: value.double() for name, value in values.items()}
+    return values
 
 
-def tally(frame: Frame, truth: Transmission, estimate: Estimate, seconds: float, array: Array | None = None) -> Tally:
-    """The sums for a batch of frames, with the second moments that the intervals need."""
-    values = _per_frame(frame, truth, estimate.to("cpu"), array)
-    sums = {name: float(value.sum()) for name, value in values.items()}
+def tally(
+    frame: Frame,
+    truth: Transmission,
+    estimate: Estimate,
+    seconds: float,
+    array: Array | None = None,
+    targets: bool = True,
+) -> Tally:
+    """The sums for a batch of frames, with the second moments that the intervals need.
+
+    Args:
+        targets: whether the true paths are points to be found. Those of a scattered channel are not.
+    """
+    estimate = estimate.to("cpu")
+    targets &= not estimate.is_field.any()
+    values = _of_the_link(frame, truth, estimate) | (_of_the_targets(frame, truth, estimate, array) if targets else {})
+    values = {name: value.double() for name, value in values.items()}
+    sums = dict.fromkeys(COUNTS, 0.0) | (ranks(frame, truth, estimate) if targets else {})
+    sums |= {name: float(value.sum()) for name, value in values.items()}
     for top, bottom, _ in RATIOS.values():
         if top in values:
             for first, second in ((top, top), (top, bottom), (bottom, bottom)):
                 sums[f"{first}*{second}"] = float(values[first] @ values[second])
     nmse = (values["channel_error"] / values["channel_energy"])[values["channel_energy"] > 0]
     steps = (10 * nmse.nan_to_num(1e9).clamp(1e-20, 1e9).log10() / _NMSE_STEP_DB).floor().long().tolist()
-    return (
-        sums
-        | ranks(frame, truth, estimate.to("cpu"))
-        | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()}
-        | {"seconds": seconds}
-    )
+    return sums | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()} | {"seconds": seconds}
 
 
 def _median_nmse_db(sums: Tally) -> float:

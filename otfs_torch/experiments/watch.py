@@ -8,12 +8,14 @@ from otfs_torch.channel import PathTable, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers.fallback import at_the_cap
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame
 
 _FAINT_DB = -15.0  # A mean channel gain under this suggests a table that was not normalised.
 _STRONG = 4.0  # The power of the samples over the noise, at which a frame should be explained.
 _MOST_MISFITS = 0.25  # Fading alone spoils a smaller share of the frames.
+_MOST_CAPPED = 0.1  # A sparse prox fills its slots now and then, with atoms that do no harm.
 
 
 class Watch:
@@ -21,6 +23,7 @@ class Watch:
 
     def __init__(self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float) -> None:
         self.frame, self.receiver, self.strong, self.misfits, self.outside = frame, receiver, 0, 0, False
+        self.capped = 0
         if isinstance(scenario, PathTable):
             self.outside = warn_if_outside(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))
             gain_db = 10 * math.log10(float(energy(scenario.gain).median()) + 1e-300)
@@ -35,8 +38,14 @@ class Watch:
         strong = abs2(truth.samples).flatten(1).mean(1) > _STRONG * truth.noise_var
         self.strong += int(strong.sum())
         self.misfits += int((strong & ~estimate.fits).sum())
+        self.capped += int((strong & at_the_cap(self.receiver, estimate)).sum())
 
     def conclude(self) -> None:
+        if self.receiver.layers and self.capped > _MOST_CAPPED * self.strong:
+            warn(
+                f"{self.receiver.name} uses up receiver.max_paths={self.receiver.max_paths} in {self.capped} of "
+                f"{self.strong} frames that are well above the noise: raise that, or try receiver=diffuse"
+            )
         # A one-shot baseline has an error floor by design, which is what the run is to show.
         if self.receiver.layers and self.misfits > max(_MOST_MISFITS * self.strong, 1):
             warn(

@@ -24,12 +24,14 @@ class Misfits:
 
     frame: Frame
     count: int = 0
+    capped: int = 0
     on_edge: dict[str, int] = field(default_factory=lambda: {"delay": 0, "doppler": 0})
     samples: list[Tensor] = field(default_factory=list)
 
     def add(self, samples: Tensor, estimate: Estimate) -> None:
         wrong = (estimate.status < Status.NOT_FINITE) & ~estimate.fits
         paths, self.count = estimate.paths[wrong], self.count + int(wrong.sum())
+        self.capped += int(paths.active.all(1).sum())
         power = paths.gain.abs().square()
         strong = paths.active & (power >= _STRONG * power[:, :1])
         for axis, (low, high) in zip(self.on_edge, self.frame.window, strict=True):
@@ -57,6 +59,8 @@ class Misfits:
     def advice(self, stream: Stream, receiver: str) -> str:
         """The likely causes, or else what to check."""
         causes = list(filter(None, [self._trial(receiver)]))
+        if self.capped > _COMMON * self.count:
+            causes.append("they use up receiver.max_paths, so raise that or try receiver=diffuse")
         for axis, count in self.on_edge.items():
             if count > _COMMON * self.count:
                 window = list(getattr(self.frame, f"{axis}_window"))

@@ -1,7 +1,8 @@
 """What `receive` and `sense` share: a recording's frames with their estimates, block by block."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
@@ -13,7 +14,8 @@ from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.chain import Findings
-from otfs_torch.receivers import Estimate, Receiver, follow
+from otfs_torch.receivers import Estimate, Receiver, follow, load_receiver
+from otfs_torch.receivers.fallback import with_fallback
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
@@ -33,6 +35,14 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     return receiver
+
+
+def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> Receiver | None:
+    """`diffuse`, unless the user has named a receiver or the frame is not for it."""
+    if "receiver" not in typed and config["sounding"] is None:
+        with suppress(InputError):
+            return load_receiver("diffuse", receiver.frame, receiver.array).to(tensor_type(config).device)
+    return None
 
 
 def outputs_of(config: Config, suffixes: Sequence[str]) -> list[Path]:
@@ -70,7 +80,12 @@ class Pace:
 
 
 def decoded_blocks(
-    config: Config, stream: Stream, receiver: Receiver, sync: FrontEnd | Literal[False], findings: Findings
+    config: Config,
+    stream: Stream,
+    receiver: Receiver,
+    sync: FrontEnd | Literal[False],
+    findings: Findings,
+    fallback: Receiver | None = None,
 ) -> Iterator[tuple[Block, Estimate]]:
     """With `sounding`, each data frame starts from the paths of the frame before it, and only it is listed."""
     like, frame, count = tensor_type(config), receiver.frame, config["frames"]
@@ -98,6 +113,7 @@ def decoded_blocks(
             start, noise_var = sounder(first.samples.to(like), first.noise_var)
         samples = block.samples.to(like)
         estimate = follow(receiver, samples, noise_var) if following else receiver(samples, noise_var, start=start)
+        estimate = with_fallback(receiver, fallback, estimate, samples, noise_var) if fallback else estimate
         estimate = estimate.to("cpu")
         if block.stepped:
             estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped))

@@ -13,11 +13,12 @@ from otfs_torch.config import Config, thread_count
 from otfs_torch.errors import warn
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.pipelines.causes import Misfits
-from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of
+from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
 from otfs_torch.pipelines.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
 from otfs_torch.receivers import Estimate, Status
+from otfs_torch.receivers.fallback import at_the_cap
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.result_file import (
     FORMAT,
@@ -27,6 +28,7 @@ from otfs_torch.recordings.result_file import (
     records,
     result_writer,
     snr_db,
+    stored_power_map,
 )
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.support.threads import using_threads
@@ -47,6 +49,8 @@ class Summary:
     walks: int = 0
     linewidth_hz: float = 0.0
     stepped: int = 0
+    fields: int = 0
+    capped: int = 0
     snr_db: float = 0.0
     carrier_hz: float = 0.0
     clock_ppm: float = 0.0
@@ -62,6 +66,7 @@ class Summary:
         self.snr_db += float(snr_db(block, estimate)[decoded].sum())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
+        self.fields += int(estimate.is_field.sum())
         self.stepped += sum(block.stepped or ())
         if self.score:
             self.score.add(estimate.bits.numpy(), decoded.numpy())
@@ -86,6 +91,7 @@ class Reception:
     def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
         self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
+        self.fallback = fallback_of(config, self.receiver, typed)
         self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
         self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
@@ -101,13 +107,18 @@ class Reception:
             files = (result_writer(output, self.receiver.name, closing, extra) for output in self.outputs)
             writers = [*map(stack.enter_context, files), *takers]
             pace = stack.enter_context(Pace(self.stream, frame, self.config["start"], bar))
-            for block, estimate in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
+            for block, estimate in decoded_blocks(
+                self.config, self.stream, self.receiver, self.sync, self.findings, self.fallback
+            ):
                 if writers:
                     for record in records(frame, block, estimate, self.transmitter):
                         for write in writers:
                             write(record)
                     _offer_map(closing, frame, block, estimate, summary.statuses.total())
+                    if "power_map" not in closing and estimate.is_field.any():
+                        closing["power_map"] = stored_power_map(frame, estimate, summary.statuses.total())
                 summary.add(block, estimate)
+                summary.capped += int(at_the_cap(self.receiver, estimate).sum())
                 pace.reached(block)
             closing |= {"front_end": self.findings.found} if self.sync else {}
         self.pace = str(pace)
@@ -122,6 +133,12 @@ class Reception:
         for status, count in summary.statuses.items():
             if not status.decoded:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
+        if summary.capped:
+            outcome = f"{summary.fields} were decoded as a field" if self.fallback else "try receiver=diffuse"
+            warn(
+                f"{summary.capped} of {frames} frames use up receiver.max_paths={self.receiver.max_paths}, "
+                f"so their paths are not all there is: {outcome}"
+            )
         if (misfits := summary.misfits.count) > _FEW_MISFITS * summary.decoded:
             advice = summary.misfits.advice(self.stream, self.receiver.name)
             warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")

@@ -42,6 +42,8 @@ class Sensing:
     ) -> None:
         self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
+        if self.receiver.has("makes_field"):
+            raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=turbo")
         self.transmitter, self.findings, self.bar = transmitter_of(config, self.array), Findings(), bar
         self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
         self.integrate, self.maps = whole("integrate", config["integrate"], FEWEST_FRAMES), flag("maps", config["maps"])

@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch.channel import Paths
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
+from otfs_torch.stages.field.maps import power_map
 from otfs_torch.support.bundles import Bundle, Named
 from otfs_torch.support.tensors import energy, pad_to
 
@@ -77,6 +78,7 @@ class Estimate(Bundle):
         fits: whether the decoded frame explains the samples [...]. Where it is false, do not trust the rest.
         linewidth_hz: of the phase noise that was taken out [...]; zero where none was.
         layers: if they were asked for, the estimate after each layer, under `layers.parts` by its number as text.
+        power_map: if the channel is a field, its power [..., delays, Dopplers] at the half bins of the window.
     """
 
     bits: Tensor
@@ -93,6 +95,12 @@ class Estimate(Bundle):
     fits: Tensor = None  # type: ignore[assignment]  # Every receiver sets it,
     linewidth_hz: Tensor = None  # type: ignore[assignment]  # and this.
     layers: Named | None = None
+    power_map: Tensor | None = None
+
+    @property
+    def is_field(self) -> Tensor:
+        """Whether [...] the channel was estimated as a field."""
+        return torch.zeros_like(self.fits) if self.power_map is None else self.power_map.flatten(-2).any(-1)
 
     @property
     def expected_ber(self) -> Tensor:
@@ -120,6 +128,7 @@ def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, tr
         trace=trace,
         fits=torch.zeros_like(status, dtype=torch.bool),
         linewidth_hz=torch.zeros_like(state.noise_var) if state.linewidth_hz is None else state.linewidth_hz,
+        power_map=power_map(state),
     )
 
 
@@ -132,4 +141,5 @@ def rescaled(estimate: Estimate, scale: Tensor) -> Estimate:
         noise_var=estimate.noise_var * scale**2,
         residual_var=estimate.residual_var * scale**2,
         layers=layers,
+        power_map=None if estimate.power_map is None else estimate.power_map * scale[:, None, None] ** 2,
     )

@@ -22,7 +22,7 @@ def follow(receiver: Receiver, samples: Tensor, noise_var: Tensor | float | None
     The burst is cut into runs of `run` frames, which are decoded side by side. The first frame of each gets the full
     search, and so does any frame that its neighbour's paths do not lead to a fit. The others take over its noise level.
     """
-    if not receiver.layers or receiver.told:
+    if not receiver.layers or receiver.told or receiver.has("makes_field"):
         raise InputError(
             f"{receiver.name} does not iterate on paths of its own, so it cannot follow: use receiver=turbo"
         )

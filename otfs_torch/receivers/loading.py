@@ -140,7 +140,7 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
     elif weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
         return
-    elif _shipped_weights(receiver.name):
+    elif _shipped_weights(receiver.name) and not receiver.has("makes_field"):  # That one starts as a baseline.
         own = [name for name, stage in stages.items() if list(stage.parameters())]
     receiver.untrained = own
 

@@ -115,6 +115,10 @@ class Receiver(nn.Module):
                 "or receiver=lmmse, or choose one antenna"
             )
 
+    def has(self, role: str) -> bool:
+        """Whether a stage of `start` or `layer` declares this role."""
+        return any(declares(stage, role) for stage in (*self.start, *self.layer))
+
     def check_pilot(self) -> None:
         """Refuse to decode frames without a pilot, when no paths are given to start from."""
         if not (self.told or self.frame.pilot_energy):
@@ -292,7 +296,7 @@ class Receiver(nn.Module):
         frame = self.frame.whitened
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
         state = state.replace(array=self.array)
-        if noise is None and not any(declares(stage, "estimates_noise") for stage in (*self.start, *self.layer)):
+        if noise is None and not self.has("estimates_noise"):
             with torch.no_grad():
                 guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit))
             state = state.replace(noise_var=guess, disturbance=guess)

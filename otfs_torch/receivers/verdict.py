@@ -33,10 +33,15 @@ def _empty_cells(frame: Frame) -> np.ndarray:
     return np.flatnonzero(~frame.data_mask & (frame.pilot_grid == 0))
 
 
+def _path_count(state: State) -> Tensor:
+    """Of the channel [B]. A field counts as so many paths as have its freedom."""
+    return state.path_freedom / (state.antennas + 1) if state.is_field else state.channel.paths.count
+
+
 def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
     """Whether the residual's power `grid` [B, Q] has no peak, and is not much lower in the cells that are empty."""
     empty = grid[:, _empty_cells(state.frame, grid)]
-    freedom = empty.shape[1] - 2 * state.channel.paths.count
+    freedom = empty.shape[1] - 2 * _path_count(state)
     least = (-4 * freedom.clamp(min=1) ** -0.5).exp().clamp(max=0.6)
     quiet = (freedom >= _FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - _NEGLIGIBLE))
     return ~quiet & (grid.amax(1) < (math.log(state.frame.cells) + _PEAK) * left)
@@ -76,5 +81,5 @@ def model_fits(state: State, told: bool = False) -> Tensor:
 
     pilot = pilot_spectrum(frame, decided)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
-    found = (state.paths if state.paths.gain.shape[1] else channel.paths).count > 0
-    return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * channel.paths.count)
+    found = (state.paths.count if state.paths.gain.shape[1] else _path_count(state)) > 0
+    return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * _path_count(state))

@@ -13,9 +13,11 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.sequence import PARTS
 from otfs_torch.stages import RadioResponse
 from otfs_torch.support.files import atomic, existing_file
 from otfs_torch.support.nested import flattened
+from otfs_torch.support.precision import is_own
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
 from otfs_torch.waveform.frame import stored_frame
@@ -85,6 +87,9 @@ def _warn_of_other_frames(path: Path, header: Mapping[str, Any], receiver: Recei
     responses = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, RadioResponse)]
     if responses and (details := _frame_changes(header, receiver.frame, _BAND)):
         warn(f"{path.name} holds a radio's response in another band: {details}")
+    foreign = (module for part in PARTS for module in getattr(receiver, part) if not is_own(module))
+    if receiver.has("makes_field") and not any(list(module.parameters()) for module in foreign):
+        return
     others = (v for k, v in receiver.state_dict().items() if not k.startswith(tuple(responses)) and _RADIO not in k)
     if any(values.any() for values in others) and (details := _frame_changes(header, receiver.frame, _LEARNED_ON)):
         warn(f"{path.name} was trained on another frame: {details}")

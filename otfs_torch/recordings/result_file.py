@@ -15,6 +15,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Array
 from otfs_torch.channel.position import locate
+from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.recordings.bits import as_text
@@ -58,6 +59,15 @@ def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
     }
 
 
+def stored_power_map(frame: Frame, estimate: Estimate, first: int) -> Record:
+    """That of the first field among the frames from number `first` on, in whole dB under its peak."""
+    assert estimate.power_map is not None
+    power = estimate.power_map[row := int(estimate.is_field.int().argmax())]
+    delay, doppler = ([span.shifts[0], span.shifts[-1]] for span in window_spans(frame))
+    levels = (10 * (power / power.max()).clamp(min=1e-6).log10()).round().int().tolist()
+    return {"frame": first + row, "delay": delay, "doppler": doppler, "db": levels}
+
+
 def _add_positions(frame: Frame, paths: list[Record], transmitter: np.ndarray) -> None:
     """The direct path is the strongest of the earliest. It is put at the transmitter, and ranges count from it."""
     earliest = min(path["delay"] for path in paths)
@@ -91,6 +101,7 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
     snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
+    fields = estimate.is_field.tolist()
     for row, slots in enumerate(paths.count.tolist()):
         status = Status(int(estimate.status[row]))
         record: Record = {
@@ -110,6 +121,7 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
             _add_positions(frame, record["paths"], transmitter)
         removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
         removed |= {"time_s": block.time_s}
+        record |= {"field": True} if fields[row] else {}
         record |= {"gain_step": True} if block.stepped and block.stepped[row] else {}
         yield record | {name: values[row] for name, values in removed.items() if values is not None}
 

@@ -117,6 +117,11 @@ def _projection(key: tuple[Factor, Span]) -> np.ndarray:
     return np.asarray(span.mixture() @ waves @ rows.reshape(len(rows), -1).conj().T / math.sqrt(rows.shape[2]))
 
 
+@constant
+def _projection_back(key: tuple[Factor, Span]) -> np.ndarray:
+    return np.linalg.pinv(_projection(key, torch.zeros(0, dtype=torch.float64, device="cpu")).numpy(), 0.1)
+
+
 def search_grid(window: tuple[float, float], oversampling: int) -> np.ndarray:
     """At least `oversampling` evenly spaced points a bin, with both ends of the window."""
     return np.linspace(*window, math.ceil((window[1] - window[0]) * oversampling) + 1)
@@ -148,6 +153,13 @@ class Basis:
         gains = centred(self.frame, paths).all_gains[..., None] * self.doppler.atoms(paths.doppler)
         flat = self.delay.atoms(paths.delay).mT @ torch.view_as_real(gains).flatten(3)
         return torch.view_as_complex(flat.unflatten(3, (-1, 2)))
+
+    def in_spans(self, image: Tensor, spans: tuple[Span, Span]) -> Tensor:
+        """The inverse of `image` for a field on these spans."""
+        by_delay, by_doppler = (
+            _projection_back(side, image) for side in zip((self.delay, self.doppler), spans, strict=True)
+        )
+        return by_delay.T @ image @ by_doppler
 
     def correlate(self, spectrum: Tensor, samples: Tensor) -> Tensor:
         """The coordinates [B, A, Kb, Kd] of S^H e, for the spectrum s [B, Q] and samples e [B, A Q]."""

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.medium import Medium
 from otfs_torch.kernels import array
 from otfs_torch.solvers.basis import Basis, Factor
 from otfs_torch.solvers.covariance import Covariance
@@ -94,3 +95,12 @@ def on_image(problem: Problem, channel: EffectiveChannel, seen: EffectiveChannel
     image = (left @ basis.image(channel.medium) @ right.T).flatten(2) + step
     image = torch.cat([image, rest.sqrt()[:, None, None].expand(-1, antennas, 1)], 2)
     return Problem(image, ImageAtoms(frame, basis, error[:, :0]), Covariance(1 / precision), problem.size), cost
+
+
+def field_problem(medium: Medium, level: Tensor, size: int) -> Problem:
+    """Paths that make a `medium`, which is known to the variance `level` [B] in each coordinate."""
+    basis = Basis(medium.frame, _TOLERANCE)
+    image = basis.image(medium)
+    image = (_roots(basis.delay, image)[0] @ image @ _roots(basis.doppler, image)[0].T).flatten(2)
+    atoms = ImageAtoms(medium.frame, basis, image[:, 0, :0])
+    return Problem(pad_to(image, image.shape[2] + 1), atoms, Covariance(level), size)

@@ -25,6 +25,7 @@ SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
 MAX_DENSE_CELLS = 2048
 _LEAST_INFORMATION = 1e-8  # Keeps the variance of a symbol finite where no path reaches it.
+_ROUNDING = 1e-5  # Past this relative residual, conjugate gradients in single precision go astray.
 _WARM_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
 _COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 
@@ -32,13 +33,18 @@ _COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 def conjugate_gradient(
     apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int, against: Tensor | None = None
 ) -> Tensor:
-    """Solve apply(x) = rhs [B, n]. Each frame stops at a residual of `tolerance` of rhs, or of the energy `against`."""
+    """Solve apply(x) = rhs [B, n]. Each frame stops at a residual of `tolerance` of rhs, or of the energy `against`.
+
+    With a tolerance of 0 all steps are taken, so nothing waits for the device. Frames that have converged stand still.
+    """
     solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
     size = energy(rhs)
-    goal = (size if against is None else against).detach() * tolerance**2 + torch.finfo(size.dtype).tiny ** 0.5
+    goal = (size if against is None else against).detach() * (tolerance or _ROUNDING) ** 2 + torch.finfo(
+        size.dtype
+    ).tiny ** 0.5
     for _ in range(steps):
         running = size > goal
-        if not running.any():
+        if tolerance and not running.any():
             break
         image = apply(direction)
         length = running * size / torch.where(running, inner(direction, image), 1)
@@ -113,8 +119,8 @@ class WarmModel(MatrixFreeModel):
     Expectation propagation makes the linear model's mean agree with those symbols, so little is left to solve.
     """
 
-    def __init__(self, channel: EffectiveChannel, samples: Tensor, steps: int) -> None:
-        super().__init__(channel.to(torch.float32), True, _WARM_TOLERANCE, steps)
+    def __init__(self, channel: EffectiveChannel, samples: Tensor, steps: int, fixed: bool = False) -> None:
+        super().__init__(channel.to(torch.float32), True, 0 if fixed else _WARM_TOLERANCE, steps)
         self.samples = samples.to(torch.complex64)
 
     def solve_from(self, guess: Tensor, mean: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,5 +1,8 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
+from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise
+from otfs_torch.stages.field.prox import PowerMapProx
+from otfs_torch.stages.field.step import FieldStep
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.oscillator import OscillatorPhase
@@ -33,6 +36,10 @@ __all__ = [
     "Demap",
     "DistortedDetection",
     "ExpectationPropagation",
+    "FieldError",
+    "FieldNoise",
+    "FieldStep",
+    "FirstNoise",
     "Fista",
     "GainRefit",
     "GuardNoise",
@@ -56,6 +63,7 @@ __all__ = [
     "PilotInterpolation",
     "PilotReadOff",
     "PlaneWaves",
+    "PowerMapProx",
     "PulseTails",
     "RadioResponse",
     "ResidualNoise",

@@ -74,7 +74,7 @@ class NoiseEstimate(nn.Module):
             left, freedom = state.whitening.noise_part(state.linear_samples - state.channel.send(state.site_mean))
         freedom = torch.maximum(freedom - state.path_freedom, freedom / 2)
         # With no significant path, all is noise.
-        estimate = torch.where(state.paths.count > 0, left / freedom, energy(state.samples) / state.size)
+        estimate = torch.where(state.has_channel, left / freedom, energy(state.samples) / state.size)
         estimate = estimate.clamp(min=least_noise(left))
         if state.noise_known:
             return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))

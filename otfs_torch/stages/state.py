@@ -4,6 +4,8 @@ import pkgutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from importlib import import_module
+from types import ModuleType
 from typing import Any, Self, TypeVar
 
 import torch
@@ -11,7 +13,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Array, EffectiveChannel, Paths
 from otfs_torch.channel.link import Link
-from otfs_torch.channel.medium import Medium
+from otfs_torch.channel.medium import Field, Medium
 from otfs_torch.errors import InputError
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.linear import linear_model
@@ -47,6 +49,11 @@ Kind = TypeVar("Kind", bound=Memory)
 
 def _key(kind: type[Memory]) -> str:
     return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def _maps() -> ModuleType:
+    """It is named by its place, as it imports this module."""
+    return import_module(f"{__package__}.field.maps")
 
 
 class _View:
@@ -206,8 +213,35 @@ class State(Bundle):
 
     @property
     def path_freedom(self) -> Tensor:
-        """The complex degrees of freedom [B] that the paths take: a gain at each antenna, and one for the position."""
-        return (self.antennas + 1) * self.paths.count
+        """The complex degrees of freedom [B] of the channel. A path has a gain at each antenna, and a position."""
+        return self.channel.medium.freedom if self.is_field else (self.antennas + 1) * self.paths.count
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the channel is a field over the window, in which no stage has found paths."""
+        return isinstance(medium := self.channel.medium, Field) and medium.fills_window and not self.paths.gain.shape[1]
+
+    @property
+    def has_channel(self) -> Tensor:
+        """Whether [B] anything significant has been found."""
+        return self.path_freedom > 0
+
+    @cached_property
+    def noisy_map(self) -> Tensor:
+        """The channel at half bins over the window, [B, delays, Dopplers] or [B, A, ...], as the last step saw it.
+
+        A path peaks at its gain. After a prox, and until the next step, it is the prox's result.
+        """
+        return _maps().noisy_map(self)  # type: ignore[no-any-return]
+
+    @property
+    def map_noise(self) -> Tensor:
+        """The variance [B] of the noise in one entry of the `noisy_map`."""
+        return _maps().map_noise(self)  # type: ignore[no-any-return]
+
+    def with_map(self, values: Tensor) -> Self:
+        """With the channel that has these `values` in place of those of the `noisy_map`."""
+        return _maps().with_map(self, values)  # type: ignore[no-any-return]
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The signal carries over only while all that it follows from does."""

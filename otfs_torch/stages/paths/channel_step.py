@@ -26,6 +26,8 @@ class ChannelMemory(Memory):
         image, previous_image: the two channels in `basis` [B, Kb, Kd], where a stage has worked them out.
         prox_input, step_size: the result of the channel step [B, Kb, Kd], and its length [B].
         inner_iterations, prox_solved: the steps [B] that the last prox took, and whether it passed its tests.
+        pending: whether `prox_input` still waits for a prox.
+        warm_start: the paths that the state held before a map took their place.
     """
 
     previous_channel: EffectiveChannel
@@ -36,6 +38,8 @@ class ChannelMemory(Memory):
     step_size: Tensor
     inner_iterations: Tensor
     prox_solved: Tensor
+    pending: bool = False
+    warm_start: Paths | None = None
 
     @classmethod
     def initial(cls, state: State) -> Self:
@@ -44,7 +48,7 @@ class ChannelMemory(Memory):
         return cls(channel, None, None, Basis(state.frame), nothing, zero, zero.long(), zero == 0)
 
     def after_new_channel(self) -> Self:
-        return self.replace(image=None)
+        return self.replace(image=None, pending=False)
 
 
 class ChannelStep(nn.Module):
@@ -97,14 +101,14 @@ class ChannelStep(nn.Module):
             response = response + scaled(response - memory.previous_channel.propagate(spectrum), momentum)
         size = self.step(state) * frame.cells ** (1 + self.long) / energy(state.radiated)
         prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))[:, 0]
-        memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image)
+        memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image, pending=True)
         return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
 
 
 class BuildChannel(nn.Module):
-    """The effective channel of the present paths."""
+    """The effective channel of the present paths. A field that a map has set stays as it is."""
 
     def forward(self, state: State) -> State:
-        channel = state.channel_of(state.paths)
+        channel = state.channel if state.is_field else state.channel_of(state.paths)
         memory = state.recall(ChannelMemory)
         return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel.medium)[:, 0]))

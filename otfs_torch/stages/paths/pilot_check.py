@@ -23,7 +23,7 @@ class PilotCheck(nn.Module):
         self.false_alarm = number("false_alarm", false_alarm, 1e-15, 0.2)
 
     def forward(self, state: State) -> State:
-        if not state.frame.pilot_energy:
+        if not state.frame.pilot_energy or state.is_field:
             return state
         with torch.no_grad():
             pilot = state.channel.send(torch.zeros_like(state.symbols))

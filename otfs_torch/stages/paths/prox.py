@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.paths import centred, uncentred
-from otfs_torch.errors import choice, number, whole
+from otfs_torch.errors import InputError, choice, number, whole
 from otfs_torch.solvers.atoms import Problem, merge
 from otfs_torch.solvers.prox_descent import coordinate_descent
 from otfs_torch.solvers.prox_newton import attach_gradients, joint_newton
 from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paths.search import with_paths_of_field
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy
@@ -54,18 +55,21 @@ class AnmProx(nn.Module):
 
     def forward(self, state: State) -> State:
         memory = state.recall(ChannelMemory)
+        if not memory.prox_input.shape[1]:
+            raise InputError("AnmProx needs a ChannelStep before it: use receiver=unrolled or receiver=neural")
         unit = memory.step_size / state.frame.cells**2
         target = torch.cat([memory.prox_input.real, memory.prox_input.imag], 1)
         problem = Problem(memory.basis, target, unit * self.eta(state), unit * self.tolerance(state))
+        start = (state.is_field and memory.warm_start) or state.paths
         limit = self.max_steps if state.layer else self.first_steps
         with torch.no_grad():
             if self.solver == "descent":
                 atoms, steps = coordinate_descent(problem, limit, state.max_paths)
             else:
-                atoms, steps = joint_newton(problem, centred(state.frame, state.paths), limit, state.max_paths)
+                atoms, steps = joint_newton(problem, centred(state.frame, start), limit, state.max_paths)
         if target.requires_grad or problem.threshold.requires_grad:
             atoms = attach_gradients(problem, atoms)
-        memory = memory.replace(inner_iterations=steps, prox_solved=steps < limit)
+        memory = memory.replace(inner_iterations=steps, prox_solved=steps < limit, pending=False, warm_start=None)
         return state.replace(paths=uncentred(state.frame, atoms)).remember(memory)
 
     def trace(self, before: State, after: State) -> dict[str, Tensor]:
@@ -80,4 +84,5 @@ class MergeAtoms(nn.Module):
         self.radius = number("radius", radius, 0)
 
     def forward(self, state: State) -> State:
+        state = with_paths_of_field(state)
         return state.replace(paths=uncentred(state.frame, merge(centred(state.frame, state.paths), self.radius)))

@@ -5,6 +5,7 @@ from torch import nn
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import responses, uncentred
+from otfs_torch.stages.paths.search import with_paths_of_field
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import gram
@@ -18,6 +19,7 @@ class GainRefit(nn.Module):
         self.ridge = Schedule("ridge", ridge)
 
     def forward(self, state: State) -> State:
+        state = with_paths_of_field(state)
         frame, paths = state.frame, state.paths
         atoms = responses(frame, state.radiated, paths.delay, paths.doppler)
         atoms = atoms * paths.active[..., None]

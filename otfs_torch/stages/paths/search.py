@@ -13,9 +13,10 @@ from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.solvers.compiled_fit import CompiledProblem, fastest
 from otfs_torch.solvers.fit import Fit, Problem
-from otfs_torch.solvers.image_atoms import on_image, suits_image
+from otfs_torch.solvers.image_atoms import field_problem, on_image, suits_image
 from otfs_torch.solvers.path_atoms import SignalAtoms, paths_of, sources_of
 from otfs_torch.solvers.thresholds import peak_threshold
+from otfs_torch.stages.field.maps import FieldMemory
 from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import Memory, State
@@ -56,6 +57,7 @@ class PathRefinement(nn.Module):
         self.steps, self.lean = whole("steps", steps), flag("lean", lean)
 
     def forward(self, state: State, problem: Problem | None = None) -> State:
+        state = with_paths_of_field(state)
         if self.lean and _image_serves(state):
             return state
         problem = path_problem(state) if problem is None else problem
@@ -131,6 +133,7 @@ class PathBirthDeath(nn.Module):
 
     def forward(self, state: State, problem: Problem | None = None, least: Tensor | None = None) -> State:
         """Another stage may bring a `problem` of its own, and the `least` [B] that the threshold can be."""
+        state = with_paths_of_field(state)
         frame, problem, level = state.frame, path_problem(state) if problem is None else problem, self.level(state)
         if frame.pilot_on_data and self.spread_start:
             on_trial = state.layer < len(self.spread_start)
@@ -200,6 +203,16 @@ class PathBirthDeath(nn.Module):
             gained = now.cost - trial.cost > level(trial.cost, rows)
             fit, trying = _accept(fit, trial, rows, gained | (now.sources.count == 0))
         return fit
+
+
+def with_paths_of_field(state: State) -> State:
+    """With the paths that stand out of the channel, if it is a field. Stages that need paths begin with this."""
+    if not state.is_field:
+        return state
+    searcher = PathBirthDeath(births=state.max_paths, deaths=0)
+    threshold = torch.full_like(state.noise_var, searcher.level(state))
+    problem = field_problem(state.channel.medium, state.recall(FieldMemory).level, state.size)
+    return _with_fit(state, searcher._searched(problem, state, threshold, 0), threshold)
 
 
 @dataclass(frozen=True)

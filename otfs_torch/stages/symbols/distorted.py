@@ -60,7 +60,8 @@ class DistortedDetection(nn.Module):
             state = state.replace(noise_var=level)
         dampings, before = level.new_full((self.rounds, len(level)), self.damping), state.symbols
         state = run_rounds(state.afresh(), model, lambda m: residual - model.send(m - before), level, dampings)
-        return self.refine(state.replace(disturbance=level))
+        state = state.replace(disturbance=level)
+        return state if state.is_field else self.refine(state)
 
     def forward(self, state: State) -> State:
         if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO:

@@ -70,7 +70,7 @@ class ExpectationPropagation(nn.Module):
         inflation: the noise is taken as 1 + inflation paths / D times as strong, because paths fitted to these
             D symbols are both a little wrong and partial to them. None is for a known channel.
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
-        tolerance, steps: the relative residual and the most steps of conjugate gradients.
+        tolerance, steps: the relative residual and the most steps of conjugate gradients. 0 takes all steps.
         afresh: forget the sites, which hold on to decisions that were made with a worse channel.
         lean_steps: past 256 cells of OTFS, start from the last symbols in single precision, and take at most so many
             steps for every two bits of a symbol.
@@ -102,7 +102,10 @@ class ExpectationPropagation(nn.Module):
         state, samples = state.afresh() if self.afresh else state, state.linear_samples
         if self.lean_steps and type(model) is MatrixFreeModel and state.frame.cells > DENSE_UP_TO:
             model = WarmModel(
-                state.channel, samples, self.lean_steps * max(state.frame.constellation.bits_per_symbol // 2, 1)
+                state.channel,
+                samples,
+                self.lean_steps * max(state.frame.constellation.bits_per_symbol // 2, 1),
+                not self.tolerance,
             )
         noise = state.disturbance
         if self.inflation is not None:
@@ -122,7 +125,7 @@ class Interference(nn.Module):
 
     def forward(self, state: State) -> State:
         # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
-        trusted = (state.paths.count > 0)[:, None]
+        trusted = state.has_channel[:, None]
         mean, variance = state.site_mean * trusted, torch.where(trusted, state.site_var, 1)
         model = linear_model(state.channel, _on_fitted_paths(state, self.solver))
         belief = state.belief.replace(site_mean=mean, site_var=variance, doubt=None)

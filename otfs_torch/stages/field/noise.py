@@ -1,0 +1,74 @@
+"""The noise level, and the error of the channel, for a field."""
+
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel.medium import Field
+from otfs_torch.errors import number
+from otfs_torch.stages.field.maps import FieldMemory
+from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.state import State
+from otfs_torch.support.tensors import energy
+
+
+def field_error(state: State) -> Tensor:
+    """The power [B] of the channel's error at one antenna. Before any channel is known, that is all of it."""
+    error = state.recall(FieldMemory).level * state.path_freedom / state.antennas
+    return (
+        error
+        if isinstance(state.channel.medium, Field)
+        else torch.where(state.has_channel, error, 1 / state.frame.mean_power)
+    )
+
+
+class FirstNoise(nn.Module):
+    """Without a noise level, begin with one so many dB under the frame's power."""
+
+    estimates_noise = takes_array = True
+
+    def __init__(self, under_db: float = 25.0) -> None:
+        super().__init__()
+        self.level = 10 ** (-number("under_db", under_db, 0, 90) / 10)
+
+    def forward(self, state: State) -> State:
+        level = state.noise_var if state.noise_known else torch.full_like(state.noise_var, self.level)
+        return state.replace(noise_var=level, disturbance=level)
+
+
+class FieldError(nn.Module):
+    """disturbance = sigma^2 + scale times the power that the channel's error adds to a sample."""
+
+    takes_array = True
+
+    def __init__(self, scale: Rule = 1.0) -> None:
+        super().__init__()
+        self.scale = Schedule("scale", scale)
+
+    def forward(self, state: State) -> State:
+        return state.replace(
+            disturbance=state.noise_var + self.scale(state) * state.frame.mean_power * field_error(state)
+        )
+
+
+class FieldNoise(nn.Module):
+    """sigma^2 <- scale |e|^2 / (the samples less the freedom of symbols and channel), with e the residual.
+
+    While the channel is poor, e also holds its error, which `FieldError` counts again. So early scales are below 1.
+    A noise level that was given stays.
+    """
+
+    estimates_noise = takes_array = True
+
+    def __init__(self, scale: Rule = 1.0) -> None:
+        super().__init__()
+        self.scale = Schedule("scale", scale)
+
+    def forward(self, state: State) -> State:
+        if state.noise_known:
+            return state
+        belief, freedom = state.belief, state.size - state.path_freedom
+        if belief.spread is not None and belief.doubt is not None:
+            freedom = freedom - (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1)
+        level = self.scale(state) * energy(state.residual) / freedom.clamp(min=state.size / 8)
+        return state.replace(noise_var=level.clamp(min=least_noise(level)))

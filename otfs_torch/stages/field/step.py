@@ -1,0 +1,106 @@
+"""The step on a field: a noisy image of the channel, from the pilot and all that is known of the data."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.medium import Field
+from otfs_torch.channel.spans import window_spans
+from otfs_torch.errors import InputError, whole
+from otfs_torch.solvers.covariance import Covariance
+from otfs_torch.solvers.linear import conjugate_gradient, linear_model
+from otfs_torch.stages.field.maps import FieldMemory, present_image
+from otfs_torch.stages.field.noise import field_error
+from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.state import State
+from otfs_torch.support.tensors import constant, inner
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import by_antenna, to_time
+from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
+
+MAX_POINTS = 1024  # Of the map. The prox inverts a matrix of nearly this size, in every layer and for every frame.
+_PROBES = 32
+
+
+@constant
+def _probes(frame: Frame) -> np.ndarray:
+    """Images [V, 1, Kb, Kd] of unit power that is spread evenly over the window."""
+    like = torch.zeros(0, dtype=torch.float64, device="cpu")
+    delay, doppler = (span.atoms(like).numpy() for span in window_spans(frame))
+    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (_PROBES, 1, delay.shape[1], doppler.shape[1]))
+    images = delay @ np.exp(1j * phases) @ doppler.T
+    return np.asarray(images / np.linalg.norm(images, axis=(2, 3), keepdims=True))
+
+
+@constant
+def _reach_of_data(frame: Frame) -> np.ndarray:
+    """The power [M, N] that unknown data put on each cell, through such a channel."""
+    one = torch.ones(_PROBES, dtype=torch.float64, device="cpu")
+    channel = EffectiveChannel(frame, Field(frame, _probes(frame, one), window_spans(frame), one))
+    reach = linear_model(channel, "matrix_free").covariance(one[:, None].expand(-1, frame.num_symbols), one).on_cells
+    assert reach is not None
+    return np.asarray(reach.mean(0).numpy())
+
+
+def _covariance(state: State, noise: Tensor) -> Covariance:
+    """Of the noise and the uncertain data, which pass both the known channel and its error."""
+    if not state.frame.num_symbols:
+        return Covariance(noise)
+    covariance = linear_model(state.channel, "matrix_free").covariance(state.site_var, noise)
+    assert covariance.on_cells is not None
+    unknown = field_error(state) * state.site_var.mean(1) / noise
+    return covariance.replace(
+        on_cells=covariance.on_cells + unknown[:, None, None] * _reach_of_data(state.frame, noise)
+    )
+
+
+class FieldStep(nn.Module):
+    """y = c + (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
+
+    A sends the pilot and the symbols' sites through an image. W weighs each cell by the noise and the uncertain data
+    that reach it. The noise of y is nearly white, with one over the weighted energy that was sent as its variance.
+
+    Args:
+        steps: of conjugate gradients.
+    """
+
+    makes_field = takes_array = True
+
+    def __init__(self, steps: int = 4) -> None:
+        super().__init__()
+        self.steps = whole("steps", steps, 1, MAX_STEPS)
+
+    def check(self, frame: Frame) -> None:
+        """Refuse a window whose map would be too large."""
+        sides = [len(span.shifts) for span in window_spans(frame)]
+        if math.prod(sides) > MAX_POINTS:
+            raise InputError(
+                f"a field over this window has {sides[0]} x {sides[1]} half bins, past the limit of {MAX_POINTS}: "
+                "narrow frame.delay_window or frame.doppler_window, or use receiver=turbo"
+            )
+
+    def forward(self, state: State) -> State:
+        frame, image = state.frame, present_image(state)
+        by_delay, by_doppler = (span.columns(image) for span in window_spans(frame))
+        spectrum = state.through_response(state.signal_of(state.site_mean))
+        delayed, solve = (
+            to_time(frame, by_delay * spectrum[:, None])[:, None],
+            _covariance(state, state.noise_var).solve,
+        )
+
+        def send(flat: Tensor) -> Tensor:
+            rows = flat.unflatten(1, (-1, *image.shape[2:]))
+            return as_seen(frame, ((rows.mT @ delayed) * by_doppler).sum(2)).flatten(1)
+
+        def weighted_match(samples: Tensor) -> Tensor:
+            weighted = as_seen_adjoint(frame, by_antenna(frame, solve(samples)))
+            return (delayed @ (weighted.conj()[:, :, None] * by_doppler).mT).conj().flatten(1)
+
+        probe = send(_probes(frame, image)[:1].flatten(1).expand(len(image), -1))
+        wanted = weighted_match(state.samples - send(image.flatten(1)))
+        change = conjugate_gradient(lambda flat: weighted_match(send(flat)), wanted, 0, self.steps)
+        level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
+        return state.remember(state.recall(FieldMemory).replace(noisy=image + change.view(image.shape), level=level))
