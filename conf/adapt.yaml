@@ -2,6 +2,7 @@ defaults:
   - _self_
   - frame: paper  # The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - receiver: neural  # or turbo
 
 out: null  # The folder for the weights. Name it again to resume.

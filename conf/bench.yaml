@@ -2,6 +2,7 @@ defaults:
   - _self_
   - frame: paper
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - scenario: targets
 
 receivers: [lmmse, paper, tuned, unrolled, neural, turbo]  # Names, YAML files or weights files.

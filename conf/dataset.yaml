@@ -3,6 +3,7 @@ defaults:
   - frame: paper
   - scenario: targets
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - hardware: ideal  # amplifier, sdr
 
 frames: 1000

@@ -2,11 +2,13 @@ defaults:
   - _self_
   - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the paths, or a list of both.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
+payload: null  # Where to write the file that `transmit payload=` sent.
 transmitter_m: null  # [x, y] of the transmitter, for the targets' positions.
 follow: false  # Start each frame from the paths of the one before, which is faster on a burst.
 sync: false  # Find the bursts, their starts and carrier offsets.

@@ -2,6 +2,7 @@ defaults:
   - _self_
   - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the detections, a .png of them, or a list of these.

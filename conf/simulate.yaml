@@ -1,10 +1,11 @@
 defaults:
   - _self_
   - frame: paper  # sdr, vehicular, spread, spread_vehicular, ofdm
-  - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, table
-  - receiver: paper  # lmmse, turbo, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
+  - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, clusters, table, cir
+  - receiver: paper  # lmmse, turbo, diffuse, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - experiment: null
   - link: null  # A frame with its receiver, for experiment=waveforms.
 
@@ -13,13 +14,14 @@ frames: 200  # At each SNR.
 seed: 0
 known_noise: true  # Whether the receiver is told the noise variance.
 sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.
-target_errors: null  # End a point after the batch that reaches this many bit errors.
+target_errors: null  # End a point after the batch that reaches this many bit errors,
+target_block_errors: null  # or with a code this many lost frames.
 batch_size: null  # Frames between saves; null is 1000 on the paper's frame.
 shards: 1  # Split each point over this many jobs,
 shard: 0  # of which this is one.
 trace: false  # Record objective, inner iterations and penalty.
 label: null  # The receiver's name in tables and figures.
-figures: null  # Some of ber, detection, roc, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
+figures: null  # Some of ber, bler, detection, roc, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
 baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
 objective: {}  # What a sweeper minimises: weights on columns of results.csv. Empty means {ber: 1}.
 out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.

@@ -3,6 +3,7 @@ defaults:
   - scenario: two_close
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
+  - code: none  # ldpc
   - receiver: unrolled
   - trainer: default  # ddp
   - _self_

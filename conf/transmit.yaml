@@ -1,10 +1,12 @@
 defaults:
   - _self_
   - frame: paper  # sdr for a radio; vehicular
+  - code: none  # ldpc
   - scene: none  # street, or a YAML file: write what a receiver in that scene records
 
 out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat, .wav, .cf32, .cs16 ...
-bits: null  # A file of zeros and ones; null draws them.
+bits: null  # A file of zeros and ones, which a code then encodes; null draws them.
+payload: null  # A file to send, with a code.
 frames: 10  # Of random bits.
 seed: 0
 preamble: null  # A file of known samples, one a bin, that are sent before each burst,

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
+    from otfs_torch.coding import load_code
     from otfs_torch.config import load_frame, load_hardware, load_scenario
     from otfs_torch.errors import InputError
     from otfs_torch.pipelines.receive import receive
@@ -23,6 +24,7 @@ __all__ = [
     "RandomTargets",
     "Status",
     "draw_frames",
+    "load_code",
     "load_frame",
     "load_hardware",
     "load_receiver",
@@ -35,7 +37,16 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `otfs-torch --help` does not wait for torch.
     if name in __all__:
-        for package in ("errors", "waveform", "channel", "receivers", "config", "pipelines.receive", "pipelines.sense"):
+        for package in (
+            "errors",
+            "waveform",
+            "coding",
+            "channel",
+            "receivers",
+            "config",
+            "pipelines.receive",
+            "pipelines.sense",
+        ):
             module = import_module(f"{__name__}.{package}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -10,6 +10,7 @@ import torch
 from otfs_torch.channel import Array, Hardware, Scenario
 from otfs_torch.channel.array import several
 from otfs_torch.channel.transmission import seeded
+from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
@@ -87,6 +88,13 @@ def build_array(config: Config) -> Array | None:
     return several(Array(**options)) if options else None
 
 
+def build_code(config: Config) -> Coding | None:
+    """The coding of a command's config; None if the bits go out as they are."""
+    if isinstance(given := config.get("code") or None, Mapping) and isinstance(given.get("own"), Mapping):
+        given = {**given, "own": instantiate(given["own"], "code")}
+    return load_code(given)
+
+
 def load_frame(name: str = "paper", **overrides: Any) -> Frame:
     """The frame that `frame=NAME` gives on the command line, with other values for some of its keys."""
     config = preset("frame", name) | {"region_given": "pilot_region" in overrides} | overrides
@@ -106,7 +114,7 @@ def load_hardware(name: str, **overrides: Any) -> Hardware | None:
 def receiver_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     """The receiver of a command's config. The `seed` also draws the initial weights of a user's own network."""
     with seeded(config.get("seed", 0), _INITIAL_WEIGHTS):
-        return build_receiver(config["receiver"], frame, array)
+        return build_receiver(config["receiver"], frame, array, build_code(config))
 
 
 def thread_count(config: Config) -> int | None:

@@ -6,7 +6,7 @@ import torch
 from combinations import FEATURES, PAIRS, error_rate, ripple, through_the_radio
 
 import otfs_torch as ot
-from otfs_torch.metrics import channel_nmse
+from otfs_torch.metrics import associate, channel_nmse
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.stages import ExpectationPropagation
 from otfs_torch.waveform import Layout
@@ -144,7 +144,8 @@ def test_plane_waves_are_fitted_under_phase_noise():
     walked = waves.linewidth_hz > 0
     assert walked.sum() > 20
     assert (waves.paths.delay != free.paths.delay).any(1)[walked].double().mean() > 0.8
-    assert (waves.paths.delay_std <= 1.2 * free.paths.delay_std)[walked].double().mean() > 0.9
+    spreads = [associate(sent.paths, one.paths).delay_error[walked].abs().median() for one in (waves, free)]
+    assert spreads[0] < 1.05 * spreads[1]
 
 
 def test_the_pipelines_run_inside_a_users_hydra_app(shell):

@@ -5,7 +5,19 @@ from graphlib import TopologicalSorter
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-ORDER = ["errors", "support", "waveform", "channel", "metrics", "kernels", "solvers", "stages", "receivers", "frontend"]
+ORDER = [
+    "errors",
+    "support",
+    "waveform",
+    "kernels",
+    "coding",
+    "channel",
+    "metrics",
+    "solvers",
+    "stages",
+    "receivers",
+    "frontend",
+]
 ORDER += [
     "recordings",
     "sensing",

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
 from otfs_torch.channel.transmission import draw_paths, seeded_generator, send_random_bits
+from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, number, pair, whole
 from otfs_torch.support.tensors import uniform
 from otfs_torch.waveform import Frame
@@ -37,7 +38,9 @@ class Batch:
             paths = Paths.of(given["gain"], given["delay"], given["doppler"])
             paths = paths.with_gains(given["gains"]) if "gains" in given else paths
             symbols = frame.constellation.map(given["bits"], given["samples"].dtype)
-            given = Transmission(given["samples"], given["noise_var"], given["bits"], symbols, paths)
+            given = Transmission(
+                given["samples"], given["noise_var"], given["bits"], symbols, paths, info_bits=given.get("info_bits")
+            )
         return cls(given.samples, given.noise_var, given) if isinstance(given, Transmission) else given
 
 
@@ -67,6 +70,7 @@ class SimulatedFrames:
     hardware: Hardware | None = None
     modulations: Sequence[str] | None = None
     array: Array | None = None
+    code: Coding | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -102,7 +106,7 @@ class SimulatedFrames:
         more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
         low, high = (snr + more for snr in self.snr_db)
         noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
-        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware, self.array)
+        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware, self.array, self.code)
         return Batch(truth.samples, noise_var, truth, frame)
 
 

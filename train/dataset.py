@@ -8,6 +8,7 @@ from torch.utils.data import Dataset
 
 from otfs_torch.channel import Array, Hardware, RandomTargets, Scenario
 from otfs_torch.channel.transmission import seeded_generator
+from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
 from otfs_torch.support.threads import using_threads
 from otfs_torch.train.data import DATASET, SimulatedFrames
@@ -20,6 +21,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
     """`frames` frames, each a dict of `samples`, `bits`, `noise_var`, and its paths' `gain`, `delay` and `doppler`.
 
     With an `array` the samples are [A, Q], and the paths also have `gains` and perhaps `azimuth`.
+    With a `code` there are also `info_bits`.
     A frame depends on the seed and its number alone. No seed gives the frames of `simulate`.
 
     Args:
@@ -35,11 +37,14 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         seed: int = 0,
         hardware: Hardware | None = None,
         array: Array | None = None,
+        code: Coding | Code | str | None = None,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
         span = tuple(ends * 2 if len(ends) == 1 else ends)
         self.frames, self.size = whole("frames", frames, 1), max(1, _BLOCK_CELLS // frame.cells)
-        self.source = SimulatedFrames(frame, scenario, span, None, self.size, seed, hardware, array=array)  # type: ignore[arg-type]
+        self.source = SimulatedFrames(
+            frame, scenario, span, None, self.size, seed, hardware, array=array, code=load_code(code)
+        )  # type: ignore[arg-type]
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 
     def __len__(self) -> int:
@@ -52,6 +57,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         truth = truth[: self.frames - number * self.size]
         arrays = {name: getattr(truth, name) for name in ("samples", "bits", "noise_var")}
         labels = {name: getattr(truth.paths, name) for name in ("gain", "delay", "doppler", "gains", "azimuth")}
+        labels["info_bits"] = truth.info_bits
         return arrays | {name: values for name, values in labels.items() if values is not None}
 
     def blocks(self) -> Iterator[dict[str, Tensor]]:

@@ -9,6 +9,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 from otfs_torch.channel import EffectiveChannel, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.channel.spans import FEW
 from otfs_torch.errors import InputError, number
 from otfs_torch.receivers import Estimate
 from otfs_torch.support.tensors import abs2, energy
@@ -31,9 +32,13 @@ def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
 
 
 def channel_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
-    """log(1 + error / (4 bound)), the bound being about 2 noise_var / Q for each path."""
+    """log(1 + error / (4 bound)), the bound being about 2 noise_var / Q for each path.
+
+    The rays of a scattered channel cannot be told apart, and count as one.
+    """
     error = channel_error(frame, truth.paths, estimate.channel.to(truth.samples))
-    return torch.log1p(error * frame.cells / (8 * truth.paths.count.clamp(min=1) * truth.noise_var))
+    count = truth.paths.count.clamp(min=1) if truth.paths.gain.shape[-1] <= FEW else 1
+    return torch.log1p(error * frame.cells / (8 * count * truth.noise_var))
 
 
 def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:

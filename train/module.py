@@ -190,7 +190,7 @@ class ReceiverModule(lightning.LightningModule):
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""
         data, trainer = described(self.frames), self.trainer
-        data.pop("frame", None)
+        data = {key: value for key, value in data.items() if key not in ("frame", "code")}
         settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed") if key in data}
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {
@@ -201,6 +201,7 @@ class ReceiverModule(lightning.LightningModule):
         settings["frame"] = self.receiver.frame.settings()
         settings |= {"known_noise": self.known_noise, "freeze": self.frozen, "frame_clip": self.frame_clip}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
+        settings |= {"code": described(self.receiver.coding)} if self.receiver.coding else {}
         settings |= {"layer_loss": self.layer_loss} if self.layer_loss else {}
         settings |= {} if self.recipe == Recipe() else described(vars(self.recipe))
         own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)

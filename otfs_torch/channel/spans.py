@@ -15,7 +15,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_power
 
-_FEW = 64  # Up to so many paths, each is worked out by itself.
+FEW = 64  # Up to so many paths, each is worked out by itself.
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def window_spans(frame: Frame) -> Spans:
 
 def spans_for_many(frame: Frame, delay: Tensor, doppler: Tensor) -> Spans | None:
     """Spans that hold paths at these places [..., L] to about 1e-7, if there are so many that this is the cheaper."""
-    if delay.shape[-1] <= _FEW or not delay.numel() or not (delay.isfinite().all() and doppler.isfinite().all()):
+    if delay.shape[-1] <= FEW or not delay.numel() or not (delay.isfinite().all() and doppler.isfinite().all()):
         return None
     windows = [(math.floor(v.detach().min() - 0.5), math.ceil(v.detach().max() + 0.5)) for v in (delay, doppler)]
     if max(high - low for low, high in windows) > delay.shape[-1] / 4:

@@ -14,6 +14,7 @@ from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
+from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import InputError, number, whole
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import complex_normal, phasor, uniform
@@ -31,6 +32,7 @@ class Transmission(Bundle):
     """Received `samples` [B, Q] or [B, A, Q] with the truth: `noise_var` [B], `bits`, `symbols` and `paths`.
 
     `sounding` [B, Q] holds the samples of the frames with a pilot alone that came before, if there were any.
+    With a code, `bits` are those on the air, and `info_bits` those that it was given.
     """
 
     samples: Tensor
@@ -39,6 +41,7 @@ class Transmission(Bundle):
     symbols: Tensor
     paths: Paths
     sounding: Tensor | None = None
+    info_bits: Tensor | None = None
 
 
 def seeded_generator(*keys: int) -> torch.Generator:
@@ -97,9 +100,12 @@ def send_random_bits(
     generator: torch.Generator,
     hardware: Hardware | None = None,
     array: Array | None = None,
+    code: Coding | None = None,
 ) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
+    info = None if code is None else bits[:, : code.on(frame).info_bits]
+    bits = bits if code is None or info is None else code.on(frame).encode(info)
     symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
     silence = symbols.new_zeros(len(bits), paths.antennas, frame.cells)
     noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
@@ -110,7 +116,7 @@ def send_random_bits(
     else:
         samples = by_antenna(frame, channel.send(symbols)) + noise
     samples = samples * array.errors(samples) if array and paths.antennas > 1 else samples.squeeze(1)
-    return Transmission(samples, noise_var, bits, symbols, paths)
+    return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info)
 
 
 @using_threads(1)
@@ -134,6 +140,7 @@ def draw_frames(
     hardware: Hardware | None = None,
     sounding: Frame | None = None,
     array: Array | None = None,
+    code: Coding | Code | str | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -145,7 +152,9 @@ def draw_frames(
     for start in range(first - first % _BLOCK, stop, _BLOCK):
         generator = seeded_generator(seed, start // _BLOCK)
         paths = draw_paths(frame, scenario, range(start, start + _BLOCK), generator, array)
-        block = send_random_bits(frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware, array)
+        block = send_random_bits(
+            frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware, array, load_code(code)
+        )
         if sounding is not None:
             earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware, array)
             block = block.replace(sounding=earlier.samples)

@@ -24,7 +24,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Adapt to the frames of `path`, and write the weights and a picture of what was learned to `out`."""
     if config["out"] is None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
-    like, (recording, frame, array) = tensor_type(config), source_of(config, path, typed)
+    like, (config, recording, frame, array) = tensor_type(config), source_of(config, path, typed)
     receiver, folder = receiver_of(config, frame, None), Path(text("out", config["out"]))
     equip(receiver, config["paths"] is not None)
     blocks = frames_of(

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.scenarios import warn_if_outside
-from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.config import Config, build_array, build_code, build_frame, build_hardware, build_scenario, tensor_type
 from otfs_torch.errors import InputError, flag
 from otfs_torch.recordings.dataset_file import HEADER, write_dataset
 from otfs_torch.support.array_files import open_arrays
@@ -34,12 +34,16 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
     options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed")} | {
-        "array": build_array(config)
+        "array": build_array(config),
+        "code": (code := build_code(config)),
     }
     dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)
     first = next(dataset.blocks())
     warn_if_outside(frame, Paths.of(first["gain"], first["delay"], first["doppler"]))
     drawn = tqdm(dataset.blocks(), total=-(-len(dataset) // dataset.size), unit="block", leave=False, disable=None)
     blocks = ({name: in_precision(values, dtype).detach().numpy() for name, values in block.items()} for block in drawn)
-    write_dataset(path, frame, blocks, len(dataset), settings={k: v for k, v in config.items() if k != "frame"})
+    notes = {"code": code.on(frame).described()} if code else {}
+    write_dataset(
+        path, frame, blocks, len(dataset), **notes, settings={k: v for k, v in config.items() if k != "frame"}
+    )
     print(f"wrote {path}: {len(dataset)} frames with {', '.join(first)}")

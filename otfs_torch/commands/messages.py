@@ -64,6 +64,10 @@ def explain(error: BaseException) -> str | None:
         logs = re.findall(r"\S+_log\.err", text)[:1]
         return " ".join([*(reasons[-1:] or text.split()[:80]), *(f"(see {log})" for log in logs)])
     if missing := library == "hydra" and re.match(r"Could not override '(.*?)'\.", text):
+        if missing[1].startswith("code."):
+            return (
+                f"unknown setting {missing[1]}: the settings of a code need code=ldpc, and are in conf/code/ldpc.yaml"
+            )
         return f"unknown setting {missing[1]}: see --help, or write +{missing[1]}=... to add it"
     if library == "hydra" and type(error).__name__ == "OverrideParseException":
         return f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"

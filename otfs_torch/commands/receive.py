@@ -18,6 +18,8 @@ def _show(job: Reception) -> None:
     if decoded:
         print(f"{summary.paths / decoded:.2f} paths a frame, mean received SNR {summary.snr_db / decoded:.1f} dB")
         print(f"expected BER {summary.expected_ber / decoded:.2e}")
+    if summary.passed is not None:
+        print(f"{summary.passed} of {frames} frames pass their CRC")
     if summary.fields:
         print(f"{summary.fields} frames were decoded as a field")
     if walks := summary.walks:
@@ -44,3 +46,6 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     job.warn()
     for output in job.outputs:
         print("wrote", output)
+    job.write_payload()
+    if job.payload:
+        print(f"wrote {job.payload}: {job.payload.stat().st_size} bytes, whose checksum holds")

@@ -22,10 +22,16 @@ from otfs_torch.receivers import receiver_names
 from otfs_torch.support.files import claimed
 
 
-def _objective(setting: object) -> dict[str, float]:
+def _objective(setting: object, has_code: bool) -> dict[str, float]:
     if not isinstance(setting, dict):
         raise InputError("objective must map columns of results.csv to weights, such as {ber:1}")
-    columns = [*summarise(dict.fromkeys((*COUNTS, *MEANS), 1.0)), "snr_db", "ebn0_db"]
+    coded = ("blocks", "block_errors") * has_code
+    columns = [
+        *summarise(dict.fromkeys((*COUNTS, *MEANS, *coded), 1.0)),
+        *["goodput"] * bool(coded),
+        "snr_db",
+        "ebn0_db",
+    ]
     check_keys(setting, columns, "objective.")
     return {name: number(f"objective.{name}", weight) for name, weight in setting.items()} or {"ber": 1.0}
 
@@ -33,7 +39,7 @@ def _objective(setting: object) -> dict[str, float]:
 def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None]) -> float:
     """Write the job's results, and return the `objective` for a sweeper to minimise."""
     names = None if config["figures"] is None else figure_names(config["figures"])
-    objective = _objective(config["objective"])
+    objective = _objective(config["objective"], bool(config["code"]))
     if config["baseline"] is not None and not in_sweep:
         warn("baseline compares the receivers of a sweep, and this is one job: add -m, or use `plot FOLDER baseline=`")
     with claimed(folder, str(whole("shard", config["shard"]))):

@@ -12,14 +12,16 @@ from otfs_torch.commands.choices import receiver_choice, scene_choice
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.loading import is_file
 
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene")
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code")
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
-    *("truth", "hydra.run.dir", "hydra.sweep.dir"),
+    *("truth", "payload", "hydra.run.dir", "hydra.sweep.dir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
-_OPEN = re.compile(r"(optimizer|scheduler|loss|trainer\.logger)(\..*)?|.*\._per_layer_")  # New keys need no + here.
+_OPEN = re.compile(
+    r"(optimizer|scheduler|loss|code\.own|trainer\.logger)(\..*)?|.*\._per_layer_"
+)  # New keys need no + here.
 _NUMBER = r"[+-]?[\d.]+"
 _SECOND = "${now:%Y-%m-%d_%H-%M-%S}"  # The default folder in saved configs, which jobs may share.
 
@@ -86,6 +88,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield from ("~objective", f"+objective={value}")
         elif key.startswith("objective.") or _OPEN.fullmatch(key):
             yield f"++{key}={value}"
+        elif key == "code" and value.lower() == "null":
+            yield "code=none"
         elif key == "experiment" and value.lower() in ("null", "none"):
             continue
         else:

@@ -14,12 +14,21 @@ from lightning.pytorch.callbacks import Callback, LambdaCallback
 from omegaconf import OmegaConf
 
 from otfs_torch.channel import Array
-from otfs_torch.config import Config, build_array, build_frame, build_hardware, build_scenario, receiver_of, tensor_type
+from otfs_torch.config import (
+    Config,
+    build_array,
+    build_code,
+    build_frame,
+    build_hardware,
+    build_scenario,
+    receiver_of,
+    tensor_type,
+)
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.experiments.identity import with_rays_as_begun
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
-from otfs_torch.pipelines.source import frame_of
+from otfs_torch.pipelines.source import coding_of, frame_of
 from otfs_torch.receivers import load_receiver
 from otfs_torch.receivers.registry import foreign_setting, instantiate, instantiate_callable
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
@@ -76,7 +85,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         frame = build_frame(config["frame"])
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
-        data["array"] = build_array(config)
+        data["array"], data["code"] = build_array(config), build_code(config)
         return (
             frame,
             data["array"],
@@ -92,6 +101,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording, typed)
+    coding_of(config, recording, frame, {"code", "code.k", "code.crc", "code.scramble"})  # It only has to agree.
     recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
     if recording.noise_var is None:  # The loss needs it.

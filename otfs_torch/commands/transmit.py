@@ -11,20 +11,22 @@ from torch import Tensor
 
 from otfs_torch.channel.scene import Scene
 from otfs_torch.channel.transmission import seeded_generator
-from otfs_torch.config import Config, build_frame, build_sounding, with_own_guard
+from otfs_torch.coding import Coding
+from otfs_torch.config import Config, build_code, build_frame, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.filters import PULSE_REACH, interpolate
 from otfs_torch.frontend.rendering import render
 from otfs_torch.frontend.signal import Signal
-from otfs_torch.pipelines.source import preamble_of
+from otfs_torch.pipelines.source import payload_code, preamble_of
 from otfs_torch.recordings import write_waveform
 from otfs_torch.recordings.bits import as_text, bits_path, read_bits
+from otfs_torch.recordings.payload import MAX_BYTES, frames_of_payload
 from otfs_torch.recordings.raw import SampleType
 from otfs_torch.recordings.readers import TYPED
 from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
 from otfs_torch.recordings.sense_file import truth_path
-from otfs_torch.support.files import check_output, claimed, is_input, write_text
+from otfs_torch.support.files import check_output, claimed, existing_file, is_input, write_text
 from otfs_torch.support.presets import preset
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
@@ -35,14 +37,24 @@ _TRUTHS = 65  # The times at which the truth of a scene is noted.
 _AUDIO_RATES = (48_000, 96_000, 192_000)
 
 
-def _bits(config: Config, frame: Frame, typed: Collection[str], most: int) -> Tensor:
-    if config["bits"] is None:
-        shape = whole("frames", config["frames"], 1, most), frame.num_bits
+def _information(config: Config, frame: Frame, coding: Coding | None, typed: Collection[str], most: int) -> Tensor:
+    """The bits [F, ...] to send, before any code."""
+    size = coding.on(frame).info_bits if coding else frame.num_bits
+    if payload_code(config, coding, frame):
+        if config["bits"] is not None:
+            raise InputError("give either payload or bits")
+        if (source := existing_file(text("payload", config["payload"]))).stat().st_size > MAX_BYTES:
+            raise InputError(f"{source} is past the limit of {MAX_BYTES} bytes for a payload")
+        bits = torch.from_numpy(frames_of_payload(source.read_bytes(), size))
+    elif config["bits"] is not None:
+        bits = torch.from_numpy(read_bits(source := Path(text("bits", config["bits"])), size))
+    else:
+        shape = whole("frames", config["frames"], 1, most), size
         return torch.randint(2, shape, generator=seeded_generator(config["seed"]), dtype=torch.uint8)
-    bits = torch.from_numpy(read_bits(text("bits", config["bits"]), frame.num_bits))
-    if "seed" in typed or ("frames" in typed and config["frames"] != len(bits)):
-        warn(f"frames and seed are for random bits: all {len(bits)} frames of {config['bits']} are sent")
-    whole("the frames in the bits file", len(bits), 1, most)
+    if ("seed" in typed and not config["scene"]) or ("frames" in typed and config["frames"] != len(bits)):
+        warn(f"frames and seed are for random bits: all {len(bits)} frames of {source} are sent")
+    if len(bits) > most:
+        raise InputError(f"{source} fills {len(bits)} frames, past the limit of {most} for one waveform of this frame")
     return bits
 
 
@@ -115,7 +127,9 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
     usual = 4 if audio_rate or (shaped and not scene) else least
     oversampling = whole("oversampling", usual if config["oversampling"] is None else config["oversampling"], least, 64)
     each = air.length * (1 + bool(sounding)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
-    bits = _bits(config, frame, typed, int(MAX_SAMPLES // each // (array.elements if array else 1)))
+    coded = coding.on(frame) if (coding := build_code(config)) else None
+    bits = _information(config, frame, coding, typed, int(MAX_SAMPLES // each // (array.elements if array else 1)))
+    bits, stated = (coded.encode(bits), coded.described()) if coded else (bits, None)
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     samples = air.waveform(_frames(frame, sounding, bits), oversampling, _lead(config))
@@ -126,13 +140,15 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
     if rate or is_wav or SampleType.named(datatype or TYPED.get(path.suffix.lower(), "cf32_le")).part.kind != "f":
         samples = samples * (_PEAK / abs(samples).max())  # It is for a radio or a loudspeaker.
     with claimed(bits_path(path)), TemporaryDirectory(prefix=".partial-", dir=path.parent) as staged:
-        write_waveform(new := Path(staged, path.name), frame, samples if array else samples[0], rate, datatype, array)
+        write_waveform(
+            new := Path(staged, path.name), frame, samples if array else samples[0], rate, datatype, array, stated
+        )
         if not is_input(bits_path(path)):
             write_text(bits_path(new), "".join(as_text(row) + "\n" for row in bits.numpy()))
         if scene and rate:
             write_text(truth_path(new), json.dumps(scene.truth(np.linspace(0, samples.shape[1] / rate, _TRUTHS))))
         written = _put_in_place(Path(staged), path.parent, flag("overwrite", config["overwrite"]))
-        write_receipts(written, sample_rate=rate, datatype=datatype)
+        write_receipts(written, sample_rate=rate, datatype=datatype, code=stated)
     size = f"{samples.shape[1]} samples at {rate or frame.sample_rate:g} Hz" + f" from {len(samples)} antennas" * bool(
         array
     )

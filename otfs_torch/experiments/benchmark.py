@@ -16,7 +16,16 @@ import torch
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
 from otfs_torch.channel.transmission import draw_burst
-from otfs_torch.config import Config, build_array, build_frame, build_scenario, receiver_of, tensor_type, thread_count
+from otfs_torch.config import (
+    Config,
+    build_array,
+    build_code,
+    build_frame,
+    build_scenario,
+    receiver_of,
+    tensor_type,
+    thread_count,
+)
 from otfs_torch.errors import check_keys, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.operations import count_operations
@@ -32,13 +41,13 @@ from otfs_torch.waveform import Frame, demodulate
 REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
 _SOLVE_FRAMES = 200  # Enough to hide the cost of the call.
 _LATENCY_FRAMES = 9  # Their median leaves the first, slow call out.
-_OWN = ("scenario", "snr_db", "array", "follow")  # What a row of `others` may also set.
+_OWN = ("scenario", "snr_db", "array", "follow", "code")  # What a row of `others` may also set.
 
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
     frame = build_frame(config["frame"])
     scenario, array = build_scenario(config["scenario"]), build_array(config)
-    draw = draw_burst if config.get("follow") else draw_frames
+    draw = draw_burst if config.get("follow") else partial(draw_frames, code=build_code(config))
     return frame, draw(frame, scenario, config["snr_db"], count, config["seed"], array=array)
 
 

@@ -19,7 +19,7 @@ IDENTITY: tuple[str, ...] = (
     "precision",
     "trace",
 )
-IDENTITY += ("sounding", "array")
+IDENTITY += ("sounding", "array", "code")
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
@@ -27,6 +27,7 @@ _ADDED: dict[str, Any] = {
     **dict.fromkeys(("array.spacing", "array.positions_m", "array.phases_deg")),
     "array.elements": 1,
     "array": {},
+    "code": {},
     "scenario.max_azimuth_deg": 60.0,
     "receiver.layer.search.spread_start": [0.4, 0.4, 0.4, 0.6],  # Those runs had no spread pilot.
     "scenario.whole_bins": False,

@@ -1,7 +1,6 @@
 """One Monte Carlo job: a receiver on a scenario's frames, at each SNR, resumable."""
 
 import hashlib
-import math
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -16,6 +15,7 @@ from otfs_torch.channel import ImpulseResponses, PathTable, Scenario, Transmissi
 from otfs_torch.config import (
     Config,
     build_array,
+    build_code,
     build_frame,
     build_hardware,
     build_scenario,
@@ -25,7 +25,7 @@ from otfs_torch.config import (
 )
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
 from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo, with_rays_as_begun
-from otfs_torch.experiments.progress import FILE_NAME, Progress
+from otfs_torch.experiments.progress import ERRORS, FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
@@ -79,8 +79,10 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     whole("seed", config["seed"])
     flag("known_noise", config["known_noise"])
     flag("trace", config["trace"])
-    if config["target_errors"] is not None:
-        whole("target_errors", config["target_errors"], 1)
+    for key in ERRORS.values():
+        whole(key, 1 if config.get(key) is None else config[key], 1)
+    if config.get("target_block_errors") and not build_code(config):
+        raise InputError("target_block_errors counts the frames that a code loses: add code=ldpc")
     cells = frame.cells * (array.elements if (array := build_array(config)) else 1)
     size = max(1, _DEFAULT_BATCH_CELLS // cells) if config["batch_size"] is None else config["batch_size"]
     return dict(config) | {
@@ -150,7 +152,15 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     if sounder is None:
         receiver.check_pilot()
     hardware = build_hardware(config)
-    sources = source_digest([*receiver.modules(), receiver.stop, scenario, *(hardware.modules() if hardware else ())])
+    sources = source_digest(
+        [
+            *receiver.modules(),
+            receiver.stop,
+            scenario,
+            receiver.coding and receiver.coding.own,
+            *(hardware.modules() if hardware else ()),
+        ]
+    )
     if (
         (path := folder / FILE_NAME).exists()
         and not (begun := Progress.load(path)).sources
@@ -173,7 +183,16 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
 
     def run(snr: float, numbers: range) -> Tally:
         truth = draw_frames(
-            frame, scenario, snr, len(numbers), config["seed"], numbers.start, hardware, sounding, array
+            frame,
+            scenario,
+            snr,
+            len(numbers),
+            config["seed"],
+            numbers.start,
+            hardware,
+            sounding,
+            array,
+            receiver.coding,
         )
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder)
         with using_threads(1):
@@ -191,11 +210,11 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     name, total = config["label"] or receiver.name, len(progress.snrs) * len(starts)
     with tqdm(total=total, desc=name, unit="batch", leave=False, disable=None) as bar:
         for snr in progress.snrs:
-            errors = 0.0
+            errors = dict.fromkeys(ERRORS, 0.0)
             for numbers in map(progress.batch, starts):
-                errors += (progress.done(snr, numbers) or run(snr, numbers))["bit_errors"]
+                sums = progress.done(snr, numbers) or run(snr, numbers)
                 bar.update()
-                if errors >= (config["target_errors"] or math.inf):
+                if progress.enough(errors := {name: errors[name] + sums.get(name, 0) for name in ERRORS}):
                     break
     for store in stores:
         if store.written or store is stores[0]:

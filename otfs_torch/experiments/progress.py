@@ -2,6 +2,8 @@
 
 import hashlib
 import json
+import math
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,6 +18,7 @@ from otfs_torch.waveform.frame import check_stored
 
 FORMAT = 1
 FILE_NAME = "progress.json"
+ERRORS = {"bit_errors": "target_errors", "block_errors": "target_block_errors"}  # With the key of each one's target.
 
 
 @dataclass
@@ -85,13 +88,16 @@ class Progress:
         if other.batches:
             self.version = "+".join(sorted({*self.version.split("+"), *other.version.split("+")}))
 
+    def enough(self, sums: Mapping[str, float]) -> bool:
+        """Whether a point with these sums has reached a target on its errors."""
+        return any(sums.get(name, 0) >= (self.config.get(key) or math.inf) for name, key in ERRORS.items())
+
     def counted(self, snr: float) -> list[Tally]:
-        """The tallies of a point in order, up to the one that reaches `target_errors`."""
-        tallies, errors, target = [], 0.0, self.config["target_errors"]
+        """The tallies of a point in order, up to the one that has `enough` errors."""
+        tallies, errors = [], dict.fromkeys(ERRORS, 0.0)
         for sums in self.finished(snr).values():
             tallies.append(sums)
-            errors += sums["bit_errors"]
-            if target and errors >= target:
+            if self.enough(errors := {name: errors[name] + sums.get(name, 0) for name in ERRORS}):
                 break
         return tallies
 

@@ -29,6 +29,8 @@ _SHOWN = {
     "training_seeds": "seeds",
     "bit_errors": "errors",
     "ber": "BER",
+    "bler": "BLER",
+    "goodput": "bit/s/Hz",
     "detection_rate": "detected",
     "false_alarm_rate": "false",
     "delay_over_crb": "delay/CRB",
@@ -80,7 +82,7 @@ class Curve:
         """One for each SNR that has frames."""
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
-        sent = filter(None, (frame, build_sounding(config, frame)))
+        sent = list(filter(None, (frame, build_sounding(config, frame))))
         energy = sum((part.length - part.padding) * part.mean_power for part in sent)
         described = flattened({"scenario": config["scenario"]}) | {
             "modulation": frame.constellation.name,
@@ -89,11 +91,16 @@ class Curve:
         described |= {key: self.values.get(key) for key in self.swept}
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
-                ebn0 = snr + 10 * math.log10(energy / frame.num_bits)
+                bits = tallies[0].get("block_bits", tallies[0]["frames"] * frame.num_bits) / tallies[0]["frames"]
+                ebn0 = snr + 10 * math.log10(energy / bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
                 each = [summarise(self.reported(total(job.counted(snr)))) for job in self.seeds]
-                rows.append(head | with_scatter(summarise(self.reported(total(tallies))), each) | described | tail)
+                row = with_scatter(summarise(self.reported(total(tallies))), each)
+                if "bler" in row:  # In information bits a sample, which is bit/s/Hz.
+                    most, ends = bits / sum(part.length for part in sent), {"": "", "_low": "_high", "_high": "_low"}
+                    row |= {f"goodput{end}": most * max(1 - row[f"bler{other}"], 0) for end, other in ends.items()}
+                rows.append(head | row | described | tail)
         return rows
 
 
@@ -148,11 +155,16 @@ def gather(folder: Path) -> list[Curve]:
     if not curves:
         raise InputError(f"{folder} holds no results of `otfs-torch simulate`")
     for curve in curves:
-        target, frames = curve.progress.config["target_errors"] or math.inf, curve.progress.config["frames"]
-        complete = [row for row in curve.rows() if row["frames"] == frames or row["bit_errors"] >= target]
+        frames = curve.progress.config["frames"]
+        complete = [row for row in curve.rows() if row["frames"] == frames or curve.progress.enough(row)]
         if len(complete) < len(curve.progress.snrs):
             warn(f"{curve.receiver} {curve.setting} is unfinished, or some of its shards are missing")
     return curves
+
+
+def _sent(job: Progress) -> list[Any]:
+    """The settings of a code that decide what goes out, and not only how it is decoded."""
+    return [(job.config.get("code") or {}).get(key) for key in ("name", "rate", "k", "crc", "scramble", "own")]
 
 
 def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
@@ -160,7 +172,11 @@ def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
     both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]
     ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
     row: Row = {"frames": int(sum(a["frames"] for a, _ in both))}
-    for figure, column in (("ber", "ber_ratio"), ("nmse_db", "nmse_ratio")):
+    for figure, column in (
+        ("ber", "ber_ratio"),
+        ("nmse_db", "nmse_ratio"),
+        *[("bler", "bler_ratio")] * bool(mine.config.get("code")),
+    ):
         row |= dict(zip((column, f"{column}_low", f"{column}_high"), paired(ours, others, figure), strict=True))
     return row
 
@@ -174,7 +190,11 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress
-            if curve is base or any(mine.identity.get(key) != theirs.identity.get(key) for key in shared):
+            if (
+                curve is base
+                or any(mine.identity.get(key) != theirs.identity.get(key) for key in shared)
+                or _sent(mine) != _sent(theirs)
+            ):
                 continue
             for snr in mine.snrs:
                 row = {"receiver": curve.receiver, "setting": curve.setting, "baseline": baseline, "snr_db": snr}

@@ -25,6 +25,7 @@ COUNTS = ("frames", "bits", "bit_errors", "frame_errors", "targets", "detections
 # Figure: numerator, denominator, and how the ratio is shown.
 RATIOS = {
     "ber": ("bit_errors", "bits", "rate"),
+    "bler": ("block_errors", "blocks", "rate"),
     "detection_rate": ("detections", "targets", "rate"),
     "false_alarm_rate": ("false_alarms", "estimates", "rate"),
     "delay_rmse": ("delay_error", "detections", "root"),
@@ -54,7 +55,15 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
     errors = bit_errors(truth.bits, estimate.bits)
     has_bits = bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
     errors = errors * has_bits  # A receiver that only estimates the channel has no BER.
-    return {
+    blocks = {}
+    if truth.info_bits is not None and estimate.info_bits is not None:
+        lost = (truth.info_bits != estimate.info_bits).any(1)
+        blocks = {
+            "block_bits": torch.full_like(errors, truth.info_bits.shape[1]),
+            "blocks": torch.ones_like(errors),
+            "block_errors": lost if estimate.crc_ok is None else lost | ~estimate.crc_ok,
+        }
+    return blocks | {
         "frames": torch.ones_like(errors),
         "bits": torch.full_like(errors, frame.num_bits * has_bits),
         "bit_errors": errors,
@@ -158,14 +167,16 @@ def without_sensing(sums: Tally) -> Tally:
     """The counts, and the sums behind no figure but the BER and the misfits."""
     kept = {*COUNTS, *MEANS, "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
     kept |= {"misfits", "judged", "misfits*misfits", "misfits*judged", "judged*judged"}
-    return {name: value for name, value in sums.items() if name in kept}
+    return {name: value for name, value in sums.items() if name in kept or name.startswith("block")}
 
 
 def summarise(sums: Tally) -> dict[str, float]:
     """The columns of a results row. A figure whose sums are missing is NaN."""
     row: dict[str, float] = {name: round(sums[name]) for name in COUNTS}
+    row |= {"block_errors": round(sums["block_errors"])} if "blocks" in sums else {}
     for name, recipe in RATIOS.items():
-        row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
+        if name != "bler" or "blocks" in sums:
+            row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
     row["median_nmse_db"] = _median_nmse_db(sums)
     return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
 
@@ -179,7 +190,7 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     one, other = ([part.get(top, math.nan) for part in side] for side in (first, second))
     value = sum(one) / sum(other) if sum(other) else math.nan
     if value == 0:  # No scatter shows. The other's frames with errors are the events that this one did not have.
-        return 0.0, 0.0, _NONE_SEEN / max(sum(part["frame_errors"] for part in second), 1)
+        return 0.0, 0.0, _NONE_SEEN / max(sum(part[top if name == "bler" else "frame_errors"] for part in second), 1)
     # A few batches that hold all the errors would show no scatter.
     if math.isnan(value) or sum(x + y > 0 for x, y in zip(one, other, strict=True)) < _FEWEST_BATCHES:
         return value, math.nan, math.nan

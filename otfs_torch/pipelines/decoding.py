@@ -41,7 +41,9 @@ def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> R
     """`diffuse`, unless the user has named a receiver or the frame is not for it."""
     if "receiver" not in typed and config["sounding"] is None:
         with suppress(InputError):
-            return load_receiver("diffuse", receiver.frame, receiver.array).to(tensor_type(config).device)
+            return load_receiver("diffuse", receiver.frame, receiver.array, code=receiver.coding).to(
+                tensor_type(config).device
+            )
     return None
 
 

@@ -10,16 +10,17 @@ from typing import Any
 import torch
 
 from otfs_torch.config import Config, thread_count
-from otfs_torch.errors import warn
+from otfs_torch.errors import InputError, text, warn
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.pipelines.causes import Misfits
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
-from otfs_torch.pipelines.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
+from otfs_torch.pipelines.source import front_end_of, payload_code, sent_bits, source_of, stream_of, transmitter_of
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.fallback import at_the_cap
 from otfs_torch.recordings import Block
+from otfs_torch.recordings.payload import Assembly
 from otfs_torch.recordings.result_file import (
     FORMAT,
     Record,
@@ -31,10 +32,12 @@ from otfs_torch.recordings.result_file import (
     stored_power_map,
 )
 from otfs_torch.recordings.scoring import Score
+from otfs_torch.support.files import atomic, check_output
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
 _FEW_MISFITS = 0.25  # Fading, and the edges of a real channel's pulse, spoil some frames whatever the settings.
+_EASY_BER = 0.005  # Any of the codes corrects so many errors.
 
 
 @dataclasses.dataclass
@@ -51,6 +54,7 @@ class Summary:
     stepped: int = 0
     fields: int = 0
     capped: int = 0
+    passed: int | None = None
     snr_db: float = 0.0
     carrier_hz: float = 0.0
     clock_ppm: float = 0.0
@@ -67,6 +71,8 @@ class Summary:
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
         self.fields += int(estimate.is_field.sum())
+        if estimate.crc_ok is not None:
+            self.passed = (self.passed or 0) + int(estimate.crc_ok.sum())
         self.stepped += sum(block.stepped or ())
         if self.score:
             self.score.add(estimate.bits.numpy(), decoded.numpy())
@@ -89,7 +95,8 @@ class Reception:
     """One recording on its way to results. `typed` are the keys that the user gave."""
 
     def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
-        self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
+        config, self.recording, self.frame, self.array = source_of(config, path, typed)
+        self.config = config
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
         self.fallback = fallback_of(config, self.receiver, typed)
         self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
@@ -97,6 +104,11 @@ class Reception:
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
         self.outputs, self.findings, self.pace = outputs_of(config, (".json", ".csv")), Findings(), ""
+        self.payload, self.assembly = None, None
+        if code := payload_code(config, self.receiver.coding, self.frame):
+            self.payload, self.assembly = check_output(text("payload", config["payload"])), Assembly(code.info_bits)
+            if self.payload in self.outputs:
+                raise InputError(f"out and payload both name {self.payload}")
         self.summary = Summary(None if self.sent is None else Score(self.sent), Misfits(self.frame))
 
     def run(self, *takers: Callable[[Record], None], bar: bool = False) -> None:
@@ -118,6 +130,10 @@ class Reception:
                     if "power_map" not in closing and estimate.is_field.any():
                         closing["power_map"] = stored_power_map(frame, estimate, summary.statuses.total())
                 summary.add(block, estimate)
+                if self.assembly and estimate.info_bits is not None:
+                    self.assembly.add(
+                        estimate.info_bits[estimate.fits if estimate.crc_ok is None else estimate.crc_ok].numpy()
+                    )
                 summary.capped += int(at_the_cap(self.receiver, estimate).sum())
                 pace.reached(block)
             closing |= {"front_end": self.findings.found} if self.sync else {}
@@ -139,7 +155,12 @@ class Reception:
                 f"{summary.capped} of {frames} frames use up receiver.max_paths={self.receiver.max_paths}, "
                 f"so their paths are not all there is: {outcome}"
             )
-        if (misfits := summary.misfits.count) > _FEW_MISFITS * summary.decoded:
+        if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
+            warn("the frames are clear, but none passes its CRC: check code.rate, code.crc and code.scramble")
+        elif summary.passed is not None:
+            if summary.passed < (1 - _FEW_MISFITS) * summary.decoded:
+                warn(f"{frames - summary.passed} of {frames} frames fail their CRC: check the SNR, frame and code")
+        elif (misfits := summary.misfits.count) > _FEW_MISFITS * summary.decoded:
             advice = summary.misfits.advice(self.stream, self.receiver.name)
             warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")
         suspect = score and score.errors >= SUSPECT_BER * score.bits and self.frame.pilot_energy
@@ -149,6 +170,13 @@ class Reception:
             and (slip := likely_slip(self.config, self.recording.antennas[0], self.frame, self.sent))
         ):
             warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
+
+    def write_payload(self) -> None:
+        """If one was asked for. It is an error unless it is whole."""
+        if self.payload and self.assembly:
+            data = self.assembly.whole()
+            with atomic(self.payload) as scratch:
+                scratch.write_bytes(data)
 
 
 def receive(path: str | Path, **settings: Any) -> Record:
@@ -162,4 +190,5 @@ def receive(path: str | Path, **settings: Any) -> Record:
         job = Reception(config, Path(path).expanduser(), typed)
         job.run(frames.append)
         job.warn()
+        job.write_payload()
     return {"format": FORMAT, "receiver": job.receiver.name, "frames": frames} | job.closing

@@ -40,7 +40,8 @@ class Sensing:
     def __init__(
         self, config: Config, path: Path, typed: Collection[str], bar: bool = False, **parts: nn.Module | None
     ) -> None:
-        self.config, (self.recording, self.frame, self.array) = config, source_of(config, path, typed)
+        config, self.recording, self.frame, self.array = source_of(config, path, typed)
+        self.config = config
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
         if self.receiver.has("makes_field"):
             raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=turbo")

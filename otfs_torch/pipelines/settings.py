@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from otfs_torch.coding import load_code
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
 from otfs_torch.receivers.loading import receiver_config
@@ -31,7 +32,7 @@ def _dotted(settings: Mapping[str, Any], groups: Mapping[str, Any]) -> dict[str,
     """With a dictionary for a group spelled out, and without the signs that Hydra needs before a new key."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        if key in (*groups, "frontend") and isinstance(value, Mapping):
+        if key in (*groups, "frontend") and key != "code" and isinstance(value, Mapping):
             flat |= {f"{key}.{name}": _plain(item) for name, item in value.items()}
         else:
             flat[key.lstrip("+~")] = None if key.startswith("~") else _plain(value)
@@ -45,6 +46,9 @@ def config_for(command: str, settings: Mapping[str, Any]) -> tuple[dict[str, Any
     check_keys({key.partition(".")[0] for key in given}, [*config, *groups])
     for group, default in groups.items():
         own = {key.partition(".")[2]: value for key, value in given.items() if key.startswith(f"{group}.")}
+        if group == "code":
+            config[group] = load_code(given.get(group, default), **own)
+            continue
         if not isinstance(name := given.get(group, default), str):
             raise InputError(f"{group} takes a name, or its settings as {group}.KEY, not {name!r}")
         config[group] = (

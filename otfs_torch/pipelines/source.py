@@ -1,15 +1,18 @@
 """The recording that a command was given, with its frame and the bits that were sent."""
 
 import math
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+import torch
 
 from otfs_torch.channel import Array
 from otfs_torch.channel.position import point
-from otfs_torch.config import Config, build_frame
+from otfs_torch.coding import CodedFrame, Coding, load_code
+from otfs_torch.config import Config, build_code, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.preamble import LONGEST, checked_word
@@ -17,6 +20,7 @@ from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
 from otfs_torch.recordings.sigmf_files import joined
+from otfs_torch.support.files import read_text
 from otfs_torch.waveform import Frame
 
 
@@ -36,12 +40,17 @@ def recording_of(config: Config, path: Path) -> Recording:
     return recording
 
 
-def source_of(config: Config, path: Path, typed: Collection[str]) -> tuple[Recording, Frame, Array | None]:
-    """The antennas of the file that are to be used, their frame and their array."""
+def source_of(config: Config, path: Path, typed: Collection[str]) -> tuple[Config, Recording, Frame, Array | None]:
+    """The config with the file's code, the antennas of the file that are to be used, their frame and their array."""
     recording = recording_of(config, path)
     frame = frame_of(config, recording, typed)
     some, array = chosen(config, recording, frame)
-    return some.changed(path=recording.path), frame, array
+    return (
+        {**config, "code": coding_of(config, recording, frame, typed)},
+        some.changed(path=recording.path),
+        frame,
+        array,
+    )
 
 
 def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
@@ -56,15 +65,53 @@ def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Fr
     return frame
 
 
+def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collection[str]) -> Coding | None:
+    """The config's code, or else the one that the file states. Those two have to agree."""
+    coding, stated = build_code(config), recording.code
+    if not isinstance(stated, dict):
+        return coding
+    keys = {key: stated.get(key) for key in ("k", "crc", "scramble")}
+    if stated.get("name") == "ldpc" and not (coding and coding.own) and (coding or "code" not in typed):
+        given = {"k" if key == "code.rate" else key.removeprefix("code.") for key in typed}
+        if not coding or isinstance(config["code"], dict):  # Keys that were not typed come from the file.
+            unsaid = {
+                key: value
+                for key, value in keys.items()
+                if key not in given and not (key == "k" and coding and (coding.k or coding.rate))
+            }
+            coding = load_code(coding or "ldpc", **unsaid)
+    if coding and (own := coding.on(frame).described()) != stated:
+        key = next(key for key in own if own[key] != stated.get(key))
+        raise InputError(f"{recording.path} was sent with code.{key}={stated.get(key)}, not {own[key]}")
+    return coding
+
+
+def payload_code(config: Config, coding: Coding | None, frame: Frame) -> CodedFrame | None:
+    """The code that carries the config's `payload`, if it has one."""
+    if config["payload"] is not None and not (coding and coding.crc):
+        raise InputError("a payload needs a code with a CRC: give code=ldpc, and leave code.crc on")
+    return coding.on(frame) if coding and config["payload"] is not None else None
+
+
+def bits_on_the_air(path: str | Path, frame: Frame, coding: Coding | None) -> np.ndarray:
+    """From a file of bits. Those of a file whose lines are as long as a frame's information are encoded."""
+    if (
+        coding is None
+        or len(re.sub("[^01]", "", read_text(path).strip().partition("\n")[0])) != coding.on(frame).info_bits
+    ):
+        return read_bits(path, frame.num_bits)
+    return coding.on(frame).encode(torch.from_numpy(read_bits(path, coding.on(frame).info_bits))).numpy()
+
+
 def sent_bits(config: Config, recording: Recording, frame: Frame) -> np.ndarray | None:
     """[frames, bits] from `bits`, from a dataset's labels, or from the file that `transmit` left beside it."""
     if config["bits"] is not None:
-        return read_bits(text("bits", config["bits"]), frame.num_bits)
+        return bits_on_the_air(text("bits", config["bits"]), frame, build_code(config))
     if (stored := recording.labels.get("bits")) and stored.shape[1:] == (frame.num_bits,):
         first = config["start"] // frame.cells
         return stored.read((slice(first, config["frames"] and first + config["frames"]), slice(None)))
     beside = bits_path(recording.path)
-    return read_bits(beside, frame.num_bits) if beside.exists() and not config["start"] else None
+    return bits_on_the_air(beside, frame, build_code(config)) if beside.exists() and not config["start"] else None
 
 
 def transmitter_of(config: Config, array: Array | None) -> np.ndarray | None:

@@ -23,6 +23,7 @@ _BAND_DASHES = ("-", (0, (2, 1)), (0, (0.6, 0.6)), (0, (3, 0.6, 0.6, 0.6)), (0, 
 _MOST_TICKS = 10
 _PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
 _PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
+_PANELS["bler"] = ["bler", "goodput"]
 _PANELS["angle"] = ["azimuth_rmse"]
 
 
@@ -187,6 +188,7 @@ def _tradeoff(curves: Sequence[Curve]) -> Figure:
 FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
     **{name: partial(_against_snr, names=names) for name, names in _PANELS.items()},
     "ebn0": partial(_against_snr, names=["ber", "delay_rmse", "nmse_db"], across="ebn0_db"),
+    "bler": partial(_against_snr, names=_PANELS["bler"], across="ebn0_db"),
     "speed": _against_speed,
     "convergence": _convergence,
     "example": _example,
@@ -212,13 +214,15 @@ def draw(
         x: a setting to draw against, in place of the SNR.
     """
     if names is None:
-        needs = {"ber": "ber", "detection": "delay_rmse", "sensing": "nmse_db", "angle": "azimuth_rmse"}
+        needs = {"ber": "ber", "bler": "bler", "detection": "delay_rmse", "sensing": "nmse_db", "angle": "azimuth_rmse"}
         names = [name for name, shown in needs.items() if _with(curves, shown)]
         configs = [curve.progress.config for curve in curves]
         names += ["convergence"] * (
             x is None and all(c["trace"] and c["receiver"].get("layers", 0) > 0 for c in configs)
         )
     for name in figure_names(names):
+        if name == "bler" and not _with(curves, name):
+            raise InputError("the bler figure needs a run with code=ldpc")
         if x is None:
             if name == "roc":
                 write_csv(folder / "roc.csv", roc_table(curves))

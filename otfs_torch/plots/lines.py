@@ -19,6 +19,8 @@ LABELS = {
     "snr_db": "SNR (dB)",
     "ebn0_db": "Eb/N0 (dB)",
     "ber": "Bit error rate",
+    "bler": "Block error rate",
+    "goodput": "Goodput (bit/s/Hz)",
     "detection_rate": "Detection rate",
     "false_alarm_rate": "False alarms per estimate",
     "delay_rmse": "Delay RMSE (bins)",
@@ -56,12 +58,12 @@ def styles_of(curves: Sequence[Curve]) -> tuple[list[Style], list[Line2D]]:
 
 
 def column(rows: Sequence[Row], name: str) -> np.ndarray:
-    return np.array([row[name] for row in rows], dtype=float)
+    return np.array([row.get(name, np.nan) for row in rows], dtype=float)
 
 
 def prepare(panel: Axes, across: str, name: str) -> None:
     """Label a panel that shows the figure of merit `name`."""
-    scale = "linear" if name in ("detection_rate", "nmse_db") else "log"
+    scale = "linear" if name in ("detection_rate", "nmse_db", "goodput") else "log"
     panel.set(xlabel=LABELS.get(across, literal(across)), ylabel=LABELS[name], yscale=scale)
 
 

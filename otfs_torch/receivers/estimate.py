@@ -79,6 +79,8 @@ class Estimate(Bundle):
         linewidth_hz: of the phase noise that was taken out [...]; zero where none was.
         layers: if they were asked for, the estimate after each layer, under `layers.parts` by its number as text.
         power_map: if the channel is a field, its power [..., delays, Dopplers] at the half bins of the window.
+        info_bits, info_llr: with a code, the information [..., info_bits]. `bits` and `llr` stay those on the air.
+        crc_ok: with a CRC, whether it holds [...]. It is then also the verdict in `fits`.
     """
 
     bits: Tensor
@@ -96,6 +98,9 @@ class Estimate(Bundle):
     linewidth_hz: Tensor = None  # type: ignore[assignment]  # and this.
     layers: Named | None = None
     power_map: Tensor | None = None
+    info_bits: Tensor | None = None
+    info_llr: Tensor | None = None
+    crc_ok: Tensor | None = None
 
     @property
     def is_field(self) -> Tensor:

@@ -29,4 +29,6 @@ def with_fallback(
     now = second(samples[rows], None if noise_var is None else noise_var[rows.cpu()])
     # A field can absorb a wrong setting about as well as anything, so it also has to fit.
     better = now.fits & (now.residual_var < torch.where(then.fits, _CLEARLY_LESS, 1) * then.residual_var)
+    if now.crc_ok is not None and then.crc_ok is not None:
+        better |= now.crc_ok & ~then.crc_ok
     return estimate.put(rows[better], now.replace(paths=then.paths)[indices(better)]) if better.any() else estimate

@@ -11,6 +11,7 @@ from typing import Any
 from torch import nn
 
 from otfs_torch.channel import Array
+from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, text, warn
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.receiver import Receiver
@@ -152,7 +153,9 @@ def warn_if_untrained(receiver: Receiver) -> None:
         warn(f"{receiver.name} is untrained: no weights were given for {listed}. Run `train`, and use what it writes")
 
 
-def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None = None) -> Receiver:
+def build_receiver(
+    config: Mapping[str, Any], frame: Frame, array: Array | None = None, coding: Coding | None = None
+) -> Receiver:
     """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
     options = dict(config)
     check_keys(options, [*inspect.signature(Receiver).parameters, "weights", "code"][1:], "receiver.")
@@ -163,7 +166,7 @@ def build_receiver(config: Mapping[str, Any], frame: Frame, array: Array | None 
     if estimator is not None:
         options["noise_estimator"] = estimator_or_refusal(partial(build_receiver, estimator_config(estimator), frame))
     try:
-        receiver = Receiver(frame, array=array, **options)
+        receiver = Receiver(frame, array=array, coding=coding, **options)
     except TypeError as error:
         raise InputError(f"cannot build the receiver: {error}") from error
     receiver.config = _described({key: value for key, value in config.items() if key != "code"})
@@ -181,5 +184,10 @@ def load_receiver(
         array: the antennas, for samples [..., A, MN].
         overrides: config keys, such as `layers=4`, `weights=PATH` or `**{"layer.prox.solver": "descent"}`.
             A stage may be given as an nn.Module, or as a list with one for each layer. Those are not changed.
+            `code` is "ldpc", what `load_code` returns, or a `Code`; any other text is the folder of your modules.
     """
-    return build_receiver(receiver_config(name, overrides), frame or Frame(), array)
+    code = overrides.get("code")
+    is_folder = isinstance(code, Path) or (isinstance(code, str) and code not in preset_names("code"))
+    own = {key.removeprefix("code."): overrides.pop(key) for key in list(overrides) if key.startswith("code.")}
+    coding = load_code("none" if is_folder else overrides.pop("code", None) or "none", **own)
+    return build_receiver(receiver_config(name, overrides), frame or Frame(), array, coding)

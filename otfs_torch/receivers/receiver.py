@@ -14,8 +14,10 @@ from torch import Tensor, nn
 
 from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
+from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.chunks import map_chunks
+from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
 from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
@@ -56,6 +58,7 @@ class Receiver(nn.Module):
         chunk_cells: frames times cells in one chunk. It bounds the working memory.
         told: `paths` or `symbols` for a bound that is told that part of the truth.
         array: the antennas, if there are several. Every stage then has to declare `takes_array = True`.
+        coding: how the bits were encoded, if they were.
     """
 
     def __init__(
@@ -76,6 +79,7 @@ class Receiver(nn.Module):
         chunk_cells: int = 1 << 17,
         told: str | None = None,
         array: Array | None = None,
+        coding: Coding | None = None,
     ) -> None:
         super().__init__()
         self.resting = False  # Whether the `borrowed` modules count as having their gradients off.
@@ -89,13 +93,19 @@ class Receiver(nn.Module):
         self.told = told and choice("told", told, ("paths", "symbols"))
         if not isinstance(array, Array | None):
             raise InputError(f"array must be an Array, not {array!r}")
-        self.array = several(array)
+        self.array, self.coding, self.loops_decoder = several(array), coding, False
         self.borrowed: list[nn.Module] = []  # The user's own objects, which `rest` leaves as they are.
         self.check(frame)
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
+        # It comes after the learned coefficients, so the same weights serve with a code and without.
+        if coding and coding.in_loop and self.layers and (looped := with_decoder(self.layer)) is not None:
+            self.layer, self.loops_decoder = looped, True
+            self.layers = LOOP_LAYERS if self.layers == 1 and self.told == "paths" else self.layers
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
+        if self.coding:
+            self.coding.on(frame)
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)) and (
                 frame.pilot_energy or not declares(stage, "reads_pilot")
@@ -295,7 +305,7 @@ class Receiver(nn.Module):
         noise = None if noise is None else noise.clamp(least_noise(unit), 1e6)
         frame = self.frame.whitened
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
-        state = state.replace(array=self.array)
+        state = state.replace(array=self.array, code=self.coding and self.coding.on(frame))
         if noise is None and not self.has("estimates_noise"):
             with torch.no_grad():
                 guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit))
@@ -344,7 +354,7 @@ class Receiver(nn.Module):
             state = state.replace(layer=layer + 1)
             if self.stop and (layer + 1) % _WATCH_EVERY == 0:
                 least[live] = torch.minimum(least[live], energy(state.residual).detach())
-            if self.stop and (done := self.stop(before, state)).any():
+            if (self.stop or self.loops_decoder) and (done := self._done(before, state)).any():
                 iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
                 states.append(state[indices(done)])
                 numbers.append(live[done])
@@ -361,10 +371,16 @@ class Receiver(nn.Module):
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
         estimate = self._estimate(state, status, iterations, history.result() if history else None)
-        return estimate.replace(
+        estimate = estimate.replace(
             fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED),
             layers=Named(each) if layers else None,
         )
+        return with_information(estimate, state)
+
+    def _done(self, before: State, after: State) -> Tensor:
+        done = self.stop(before, after) if self.stop else torch.zeros_like(after.noise_var, dtype=torch.bool)
+        # Once the checks hold, the channel is fitted one last time, to symbols that are now certain.
+        return done | checks_hold(after if self.told == "paths" else before) if self.loops_decoder else done
 
     def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
@@ -373,9 +389,9 @@ class Receiver(nn.Module):
     def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
         """Zeros for every frame."""
         state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
-        state = state.replace(array=self.array)
+        state = state.replace(array=self.array, code=self.coding and self.coding.on(self.frame))
         history = Recorder((), state, self.layers).result() if trace else None
-        return self._estimate(state, status, torch.zeros_like(status), history)
+        return with_information(self._estimate(state, status, torch.zeros_like(status), history), state)
 
 
 @functools.lru_cache(maxsize=8)

@@ -98,6 +98,13 @@ def open_array_file(path: Path, variable: str | None = None) -> Recording:
     recording = replace(recording, domain=domain, noise_var=noise, sample_rate=stated)
     if header := read_header(path, arrays):
         array = {k: v for k, v in (header.get("settings", {}).get("array") or {}).items() if v is not None}
-        recording = replace(recording, frame_settings=header["frame"], axes="fs", labels=arrays, array_settings=array)
+        recording = replace(
+            recording,
+            frame_settings=header["frame"],
+            axes="fs",
+            labels=arrays,
+            array_settings=array,
+            code=header.get("code"),
+        )
         recording = recording.along(1) if len(recording.shape) == 3 else recording
     return recording

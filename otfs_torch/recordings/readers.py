@@ -40,6 +40,7 @@ def open_recording(
     path = existing_file(name)
     noted = {} if path.suffix.lower() in SIGMF else receipt_of(path) or {}  # The others cannot state their rate.
     recording = _open(path, variable, datatype or noted.get("datatype"), antennas)
+    recording = recording.changed(code=noted["code"]) if noted.get("code") else recording
     return recording.changed(sample_rate=noted["sample_rate"]) if noted.get("sample_rate") else recording
 
 

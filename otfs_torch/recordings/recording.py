@@ -42,6 +42,7 @@ class Recording:
         cuts: where the file says that samples were lost, or the carrier changed.
         others: the further antennas, if this recording is the first of several.
         array_settings: arguments of `Array` that the file states.
+        code: what it states of its code.
     """
 
     path: Path
@@ -58,6 +59,7 @@ class Recording:
     cuts: tuple[Cut, ...] = ()
     others: tuple["Recording", ...] = ()
     array_settings: dict[str, Any] = field(default_factory=dict)
+    code: Any = None
 
     @property
     def antennas(self) -> list["Recording"]:

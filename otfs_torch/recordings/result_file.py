@@ -121,6 +121,9 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
             _add_positions(frame, record["paths"], transmitter)
         removed = {"carrier_offset_hz": block.carrier_offset_hz, "clock_offset_ppm": block.clock_offset_ppm}
         removed |= {"time_s": block.time_s}
+        if estimate.info_bits is not None:
+            record["info_bits"] = as_text(estimate.info_bits[row].numpy()) if status.decoded else ""
+            record["crc_ok"] = None if estimate.crc_ok is None else bool(estimate.crc_ok[row])
         record |= {"field": True} if fields[row] else {}
         record |= {"gain_step": True} if block.stepped and block.stepped[row] else {}
         yield record | {name: values[row] for name, values in removed.items() if values is not None}

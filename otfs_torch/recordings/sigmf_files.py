@@ -16,6 +16,7 @@ from otfs_torch.support.files import check_loadable, existing_file, read_text, r
 from otfs_torch.waveform.frame import check_stored
 
 FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
+CODE_KEY = "otfs:code"
 META, DATA = ".sigmf-meta", ".sigmf-data"
 COLLECTION = ".sigmf-collection"
 _KNOWN = ("otfs", "spatial")  # Extensions.
@@ -128,7 +129,7 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
     rate = None if rate is None else positive(f"{path}: core:sample_rate", rate)
     read = kind.reader(lambda offset, count: source(header + offset, count), size)
     recording = Recording(path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True)
-    recording = replace(recording, real=kind.real, cuts=cuts, array_settings=array)
+    recording = replace(recording, real=kind.real, cuts=cuts, array_settings=array, code=info.get(CODE_KEY))
     return recording.interleaved(channels) if channels > 1 else recording
 
 

@@ -2,6 +2,7 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from otfs_torch.channel import Array
 from otfs_torch.errors import InputError
 from otfs_torch.recordings.raw import SampleType
 from otfs_torch.recordings.readers import RAW, SIGMF, TYPED
-from otfs_torch.recordings.sigmf_files import FORMAT, FORMAT_KEY, FRAME_KEY
+from otfs_torch.recordings.sigmf_files import CODE_KEY, FORMAT, FORMAT_KEY, FRAME_KEY
 from otfs_torch.recordings.wav import write_wav
 from otfs_torch.support.files import atomic, write_text
 from otfs_torch.waveform import Frame
@@ -23,6 +24,7 @@ def write_waveform(
     sample_rate: float | None = None,
     datatype: str | None = None,
     array: Array | None = None,
+    code: dict[str, Any] | None = None,
 ) -> None:
     """Write one stream of samples as SigMF, .npy, .mat, .wav or a raw file, by the extension of `path`.
 
@@ -30,11 +32,14 @@ def write_waveform(
         sample_rate: in Hz, if it is not the frame's.
         datatype: SigMF's name for the samples of a SigMF or raw file; None is cf32_le.
         array: the antennas, if `samples` has a row for each. Files without axes hold them interleaved.
+        code: what SigMF is to state of the code.
     """
     suffix = path.suffix.lower()
     kind = SampleType.named(datatype or TYPED.get(suffix, "cf32_le"))
     if suffix in SIGMF:
-        _write_sigmf(path, frame, kind.encode(samples.T.ravel()), sample_rate or frame.sample_rate, kind.name, array)
+        _write_sigmf(
+            path, frame, kind.encode(samples.T.ravel()), sample_rate or frame.sample_rate, kind.name, array, code
+        )
         return
     if suffix not in (".npy", ".mat", ".wav", *RAW):
         raise InputError(f"{path.name}: the name must end in one of {' '.join(SIGMF)} .npy .mat .wav .cf32 .cs16 .bin")
@@ -56,7 +61,15 @@ def write_waveform(
             file.write(kind.encode(samples.T.ravel()))
 
 
-def _write_sigmf(path: Path, frame: Frame, data: bytes, sample_rate: float, datatype: str, array: Array | None) -> None:
+def _write_sigmf(
+    path: Path,
+    frame: Frame,
+    data: bytes,
+    sample_rate: float,
+    datatype: str,
+    array: Array | None,
+    code: dict[str, Any] | None,
+) -> None:
     import sigmf
 
     extensions, antennas, capture = {"otfs": f"{FORMAT}.0.0"}, {}, {}
@@ -81,6 +94,7 @@ def _write_sigmf(path: Path, frame: Frame, data: bytes, sample_rate: float, data
             FRAME_KEY: frame.settings(),
         }
         | antennas
+        | ({CODE_KEY: code} if code else {})
     )
     file.set_data_file(data_buffer=io.BytesIO(data))
     file.add_capture(0, {"core:frequency": frame.carrier_frequency} | capture)

@@ -83,8 +83,11 @@ class Decoded(Bundle):
         estimate, zeros = estimate.to(torch.float64), [0.0] * len(block.start)
         paths, symbols, decoded = estimate.channel, estimate.symbols, estimate.status < Status.NOT_FINITE
         sure = estimate.llr.abs().unflatten(1, (-1, frame.constellation.bits_per_symbol)).amin(2) > _SURE
+        if estimate.info_bits is not None:  # Where its checks hold, the decoder has corrected the symbols.
+            sure &= ~estimate.fits[:, None]
         symbols = torch.where(sure, frame.constellation.map(estimate.bits), symbols)
         usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _USELESS, _DOUBTFUL))
+        usable = usable if estimate.crc_ok is None else usable | estimate.crc_ok
         if known is not None:
             numbers = known.add(estimate.bits.numpy(), decoded.numpy())
             matched = torch.from_numpy(numbers >= 0)

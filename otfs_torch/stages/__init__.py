@@ -18,6 +18,7 @@ from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop
+from otfs_torch.stages.symbols.decode import Decode
 from otfs_torch.stages.symbols.demap import Demap
 from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.gradient import SymbolStep
@@ -33,6 +34,7 @@ __all__ = [
     "BuildChannel",
     "ChannelStep",
     "Decay",
+    "Decode",
     "Demap",
     "DistortedDetection",
     "ExpectationPropagation",

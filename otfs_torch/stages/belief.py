@@ -25,6 +25,7 @@ class Belief(Bundle):
         llr: log p(1)/p(0) [B, bits] from that observation.
         site_mean, site_var: [B, D].
         doubt: the symbols' mean posterior variance [B], once they have been detected.
+        prior: LLRs [B, bits] from a decoder, which every posterior then uses.
     """
 
     symbols: Tensor
@@ -34,6 +35,7 @@ class Belief(Bundle):
     site_var: Tensor
     doubt: Tensor | None = None
     spread: Tensor | None = None
+    prior: Tensor | None = None
 
     @classmethod
     def of(cls, symbols: Tensor, equalised: Tensor, llr: Tensor) -> Self:
@@ -41,7 +43,7 @@ class Belief(Bundle):
         return cls(symbols, equalised, llr, torch.zeros_like(symbols), torch.ones_like(symbols.real))
 
     def afresh(self) -> Self:
-        return self.of(self.symbols, self.equalised, self.llr)
+        return self.of(self.symbols, self.equalised, self.llr).replace(prior=self.prior)
 
     def observing(
         self,
@@ -57,7 +59,7 @@ class Belief(Bundle):
             pool: maps the posterior variances to those that the sites get.
             damping: maps those to the share [B] of the old site that is kept.
         """
-        symbols, doubt = alphabet.posterior(seen, spread)
+        symbols, doubt = alphabet.posterior(seen, spread, self.prior)
         doubt = torch.maximum(pool(doubt), SURE * spread.clamp(max=1))
         # A posterior wider than its observation would give a negative variance: keep the old site there.
         usable = doubt < 0.98 * spread
@@ -75,7 +77,7 @@ class Belief(Bundle):
         The sites move with the symbols, and shrink onto them as those near the alphabet. So points of the alphabet are
         certain, but for a small share of the `noise` [B], and the same symbols change nothing.
         """
-        least = SURE * noise.detach().clamp(max=1)
+        least = SURE * noise.clamp(max=1)
         then, now = (abs2(values - alphabet.nearest(values)) for values in (self.symbols, symbols))
         kept = ((now.mean(1) + least) / (then.mean(1) + least)).clamp(max=1)
         wider = (now - then).clamp(min=0)

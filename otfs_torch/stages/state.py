@@ -14,6 +14,7 @@ from torch import Tensor
 from otfs_torch.channel import Array, EffectiveChannel, Paths
 from otfs_torch.channel.link import Link
 from otfs_torch.channel.medium import Field, Medium
+from otfs_torch.coding import CodedFrame
 from otfs_torch.errors import InputError
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.linear import linear_model
@@ -103,6 +104,7 @@ class State(Bundle):
         whitening: the covariance of noise and the belief's sites, in which paths are fitted. Without one, the soft
             symbols are taken as certain.
         array: the antennas, if there are several.
+        code: how the bits were encoded, if they were.
         memories: one `Memory` of each kind in use; see `recall` and `remember`.
     """
 
@@ -119,6 +121,7 @@ class State(Bundle):
     whitening: Covariance | None = None
     memories: Named = Named()  # noqa: RUF009 (it is frozen)
     array: Array | None = None
+    code: CodedFrame | None = None
 
     transmitter = _View("link", "amplifier")
     phase = _View("link")
@@ -337,9 +340,9 @@ class State(Bundle):
     def with_detection(self, equalised: Tensor, variance: Tensor) -> Self:
         """With the symbols seen as `equalised` [B, D], in noise of `variance`. Every later stage works from that."""
         alphabet, seen = self.frame.constellation, self._shaped_like_symbols("equalised", equalised)
-        spread = torch.as_tensor(variance).to(seen.real).expand(seen.shape)
+        spread = torch.as_tensor(variance, dtype=seen.real.dtype, device=seen.device).expand(seen.shape)
         belief = self.belief.observing(alphabet, seen, spread, lambda doubt: doubt)
-        return self.replace(belief=belief.replace(llr=alphabet.llr(seen, spread))).whitened_like(self)
+        return self.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior))).whitened_like(self)
 
     def with_guess(self, symbols: Tensor, **views: Any) -> Self:
         """As `replace(symbols=...)`, for a detector without sites. It moves them only if they are in use."""

@@ -80,6 +80,24 @@ class Constellation:
             points = (steps[:, None] - 1j * steps).ravel()
         return points / np.sqrt(np.mean(np.abs(points) ** 2))
 
+    @cached_property
+    def _is_square(self) -> bool:
+        """Whether each part has half the bits to itself, so that the two can be worked out apart."""
+        return self.name.endswith("qam")
+
+    def _axis_bits(self) -> np.ndarray:
+        """Which of a symbol's bits [2, bits / 2] choose its real part, and which its imaginary part."""
+        places = np.arange(self.bits_per_symbol)
+        return places.reshape(2, -1) if self.mapping == "matlab" else places.reshape(-1, 2).T
+
+    def _levels(self) -> np.ndarray:
+        """The values [sqrt(order), 2] of the two parts, indexed by the label of a part's own bits."""
+        half = self.bits_per_symbol // 2
+        labels = self._labels()[: 1 << half, half:] @ (1 << (2 * half - 1 - self._axis_bits())).T
+        return np.stack([self._points()[labels[:, 0]].real, self._points()[labels[:, 1]].imag], 1)
+
+    axis_bits = constant(_axis_bits)
+    levels = constant(_levels)
     labels = constant(_labels)
     points = constant(_points)
 
@@ -93,11 +111,28 @@ class Constellation:
         ).sum(-1)
         return self.points(bits.new_empty(0, dtype=dtype))[label]
 
-    def _log_likelihood(self, observed: Tensor, variance: Tensor) -> Tensor:
-        """-|z - p|^2 / variance for each point p, up to a constant: [order, ..., D]."""
+    def _log_likelihood(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """-|z - p|^2 / variance for each point p, plus its bits' log `prior`, up to a constant: [order, ..., D]."""
         points = self.points(observed).view(-1, *[1] * observed.ndim)
         real, imag = points.real, points.imag
-        return (2 * real * observed.real + 2 * imag * observed.imag - (real**2 + imag**2)) / variance
+        likelihood = (2 * real * observed.real + 2 * imag * observed.imag - (real**2 + imag**2)) / variance
+        if prior is None:
+            return likelihood
+        return likelihood + (prior.unflatten(-1, (-1, self.bits_per_symbol)) @ self.labels(prior).to(prior).T).movedim(
+            -1, 0
+        )
+
+    def _by_part(self, observed: Tensor, variance: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
+        """The same for the two parts of square QAM [levels, ..., D, 2], and the levels."""
+        levels, half = self.levels(observed).view(-1, *[1] * observed.ndim, 2), self.bits_per_symbol // 2
+        parts, labels = torch.view_as_real(observed.resolve_conj()), self.labels(observed)[: 1 << half, half:]
+        likelihood = (
+            torch.addcmul(-(levels**2), 2 * levels, parts) / torch.as_tensor(variance, device=parts.device)[..., None]
+        )
+        if prior is not None:
+            own = prior.unflatten(-1, (-1, self.bits_per_symbol))[..., self.axis_bits(prior)]
+            likelihood = likelihood + (own @ labels.to(prior).T).movedim(-1, 0)
+        return likelihood, levels
 
     def _nearest_label(self, observed: Tensor) -> Tensor:
         return self._log_likelihood(observed, observed.real.new_ones(())).max(0).indices
@@ -110,26 +145,38 @@ class Constellation:
         """The bits [..., D * bits_per_symbol] of the points nearest to `observed` [..., D]."""
         return self.labels(observed)[self._nearest_label(observed)].flatten(-2).to(torch.uint8)
 
-    def llr(self, observed: Tensor, variance: Tensor) -> Tensor:
-        """log p(1)/p(0) of each bit [..., D * bits_per_symbol], for `observed` = symbol + CN(0, variance)."""
+    def llr(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
+        """log p(1)/p(0) of each bit [..., D * bits_per_symbol], for `observed` = symbol + CN(0, variance).
+
+        With `prior` LLRs of that shape, each bit's result uses those of the symbol's other bits, and not its own.
+        """
         if self.name == "bpsk":
             return -4 * self._real_sign * observed.real / variance
         if self.name == "qpsk":
             observed = observed if self._real_sign > 0 else -observed.conj()
             return torch.view_as_real(-math.sqrt(8) * observed / variance).flatten(-2)
-        likelihood = self._log_likelihood(observed, variance)
-        is_one = self.labels(observed).T.bool()
-        ratios = [likelihood[one].logsumexp(0) - likelihood[~one].logsumexp(0) for one in is_one]
-        return torch.stack(ratios, -1).flatten(-2)
+        if self._is_square:
+            ratios = _bit_ratios(self._by_part(observed, variance, prior)[0])
+            ratios = (ratios if self.mapping == "matlab" else ratios.mT).flatten(-2)
+        else:
+            ratios = _bit_ratios(self._log_likelihood(observed, variance, prior))
+        return ratios.flatten(-2) if prior is None else ratios.flatten(-2) - prior
 
-    def posterior(self, observed: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """Mean and variance [..., D] of the symbol, for `observed` = symbol + CN(0, variance)."""
-        if self.name == "qpsk":  # Each part is one of two values.
+    def posterior(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """Mean and variance [..., D] of the symbol, for `observed` = symbol + CN(0, variance) and `prior` LLRs."""
+        if self.name == "qpsk" and prior is None:  # Each part is one of two values.
             logit = torch.view_as_real(observed.resolve_conj()) * (math.sqrt(8) / variance)[..., None]
             wrong = (-logit.abs().clamp(max=60)).sigmoid()
             spread = wrong * (1 - wrong)
             return torch.view_as_complex((logit / 2).tanh() / math.sqrt(2)), 2 * (spread[..., 0] + spread[..., 1])
-        weight = self._log_likelihood(observed, variance).softmax(0)
+        if self._is_square:
+            likelihood, levels = self._by_part(observed, variance, prior)
+            weight = _relative(likelihood, likelihood.detach().amax(0))
+            weight = weight / weight.sum(0)
+            mean = (weight * levels).sum(0)
+            spread = (weight * (levels - mean).square()).sum(0)
+            return torch.view_as_complex(mean.contiguous()), spread[..., 0] + spread[..., 1]
+        weight = self._log_likelihood(observed, variance, prior).softmax(0)
         points = self.points(observed).view(-1, *[1] * observed.ndim)
         real, imag = (weight * points.real).sum(0), (weight * points.imag).sum(0)
         spread = (weight * ((points.real - real) ** 2 + (points.imag - imag) ** 2)).sum(0)
@@ -152,6 +199,22 @@ class Constellation:
         corner = (side - 1) * math.sqrt(1.5 / (self.order - 1))
         parts = torch.view_as_real(values.resolve_conj()).flatten(-2)
         return torch.view_as_complex(_clip(parts, corner, softness).unflatten(-1, (-1, 2)))
+
+
+def _relative(likelihood: Tensor, best: Tensor) -> Tensor:
+    """exp(likelihood - best). The floor keeps it out of the denormal range, where it is slow."""
+    return (likelihood - best).clamp(min=-60).exp()
+
+
+def _bit_ratios(likelihood: Tensor) -> Tensor:
+    """log p(1)/p(0) [..., bits] of each bit of the label, from the `likelihood` [labels, ...] in their order."""
+    ratios = []
+    for bit in range(len(likelihood).bit_length() - 1):
+        halves = likelihood.unflatten(0, (1 << bit, 2, -1))
+        best = halves.detach().amax((0, 2), keepdim=True)
+        zero, one = _relative(halves, best).sum((0, 2)).log() + best[0, :, 0]
+        ratios.append(one - zero)
+    return torch.stack(ratios, -1)
 
 
 def _gray_positions(count: int) -> np.ndarray:

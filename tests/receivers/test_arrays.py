@@ -102,7 +102,7 @@ def test_two_targets_in_one_path_are_no_plane_wave():
 
 
 def test_gradients_match_finite_differences(monkeypatch):
-    monkeypatch.setattr("otfs_torch.solvers.path_problem.CONVERGED", 1e-12)
+    monkeypatch.setattr("otfs_torch.solvers.fit.CONVERGED", 1e-12)
     sent, receiver = draw_frames(FRAME, RandomTargets(), 40, 1, array=LINE), load_receiver("turbo", array=LINE)
     samples = sent.samples.clone().requires_grad_()
     step = 1e-4 * draw_frames(FRAME, RandomTargets(), 0, 1, seed=1, array=LINE).samples

@@ -33,7 +33,7 @@ def test_the_image_gives_the_same_without_kernels(monkeypatch):
     sent, receiver = draw_frames(FRAME, FOUR, 15, 4), load_receiver("turbo", FRAME)
     with kernels_run() as run:
         compiled = receiver(sent.samples)
-    assert run["paths"]
+    assert run["fit"]
     monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")
     torch.testing.assert_close(vars(compiled.paths), vars(receiver(sent.samples).paths), atol=1e-3, rtol=1e-3)
 

@@ -280,8 +280,12 @@ def test_sionnas_ldpc_code_decodes_from_our_llrs():
 
 def test_receive_as_a_function_gives_the_commands_result(shell):
     shell("transmit", "a.sigmf-meta", "frames=3", "frame.modulation=16qam")
-    shell("receive", "a.sigmf-meta", "out=a.json", "receiver=lmmse", "receiver.max_paths=4", "noise_var=0.01")
-    result = otfs_torch.receive("a.sigmf-meta", receiver="lmmse", noise_var=0.01, **{"receiver.max_paths": 4})
+    shell(
+        "receive", "a.sigmf-meta", "out=a.json", "receiver=lmmse", "receiver.start.lmmse.solver=dense", "noise_var=0.01"
+    )
+    result = otfs_torch.receive(
+        "a.sigmf-meta", receiver="lmmse", noise_var=0.01, **{"receiver.start.lmmse.solver": "dense"}
+    )
     assert result == json.loads(Path("a.json").read_text())
     with pytest.raises(otfs_torch.InputError, match="did you mean noise_var"):
         otfs_torch.receive("a.sigmf-meta", noisevar=0.01)

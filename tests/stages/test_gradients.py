@@ -64,7 +64,7 @@ def test_stage_gradients_match_finite_differences(stages):
 @pytest.mark.parametrize("stage", [s.PathRefinement(30), s.PathBirthDeath(steps=30)])
 def test_path_fit_gradients_match_finite_differences(stage, monkeypatch):
     """They are Gauss-Newton's, and so exact as the residual vanishes."""
-    for module in ("path_problem", "compiled_problem"):
+    for module in ("fit", "compiled_fit"):
         monkeypatch.setattr(f"otfs_torch.solvers.{module}.CONVERGED", 1e-18)
     sent = draw_frames(FRAME, RandomTargets(), 100, 2, seed=1)
 

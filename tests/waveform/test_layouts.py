@@ -131,7 +131,7 @@ def test_all_forms_of_the_channel_agree(kind, generator):
         torch.testing.assert_close((responses(frame, spectrum, *moved) - value) / step, slope, atol=1e-3, rtol=0)
 
     basis, error = Basis(frame, 1e-9), grid.flatten(1)
-    found = (basis.image(channel).conj() * basis.correlate(spectrum, error)).sum((1, 2)) * frame.cells**2
+    found = (basis.image(channel.medium).conj() * basis.correlate(spectrum, error)).sum((1, 2, 3)) * frame.cells**2
     torch.testing.assert_close(found, (channel.propagate(spectrum).conj() * error).sum(1), atol=1e-4, rtol=0)
     by_fft = ambiguity(frame, spectrum, error, delay[0, 1:], torch.tensor([-3]), 2)[:, 0, 0]
     direct = (responses(frame, spectrum, delay[0, 1:], delay.new_tensor([-1.5]))[:, 0].conj() * error).sum(1)

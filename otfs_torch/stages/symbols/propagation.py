@@ -55,7 +55,7 @@ def run_rounds(
             pull, information = model.solve(error_of(mean), variance, noise)
         seen, spread = mean + pull / information, (1 / information - variance).clamp(min=least_noise(mean) / 100)
         belief = belief.observing(alphabet, seen, spread, model.pool, kept)
-    return state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread)))
+    return state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
 
 
 class ExpectationPropagation(nn.Module):
@@ -76,7 +76,7 @@ class ExpectationPropagation(nn.Module):
             steps for every two bits of a symbol.
     """
 
-    detects = takes_array = True
+    detects = takes_array = takes_prior = True
 
     def __init__(
         self,

@@ -1,0 +1,10 @@
+# The LDPC code of 5G, from Sionna.
+name: ldpc
+rate: null  # The share of a frame's bits that go into the encoder, CRC included; null is 0.5.
+k: null  # Or their number.
+crc: crc16  # crc6, crc11, crc24a, crc24b, crc24c or null
+scramble: true
+in_loop: true  # Run the decoder in each layer of a receiver that iterates.
+iterations: 20  # Of the decoder at the end,
+loop_iterations: 4  # and in each layer.
+own: null  # A code of your own in its place, by its _target_.

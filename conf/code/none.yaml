@@ -1,0 +1,2 @@
+# The bits go out as they are.
+{}

@@ -1,0 +1,212 @@
+"""How a code fills a frame: a CRC, one or more codewords, and a scrambler."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import lru_cache
+from typing import Any, Protocol, runtime_checkable
+
+import torch
+from torch import Tensor
+
+from otfs_torch.coding.ldpc import FEWEST_BITS, HIGHEST_RATE, LOWEST_RATE, Ldpc, most_bits
+from otfs_torch.coding.sequences import CRCS, crc_length, crc_matrix, scrambling
+from otfs_torch.errors import InputError, check_keys, choice, flag, number, whole
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.presets import preset
+from otfs_torch.support.tensors import indices, pad_to
+from otfs_torch.waveform import Frame
+
+_SURE = 30.0  # The LLR of a bit in a frame whose checks hold.
+# Wrong information that passes the CRC by chance has a codeword far from the decoder's bits. Right one differs in few.
+_STRAY = 0.03
+
+
+@runtime_checkable
+class Code(Protocol):
+    """`k` bits of information in `n`. All LLRs are log p(1)/p(0)."""
+
+    k: int
+    n: int
+
+    def encode(self, bits: Tensor) -> Tensor:
+        """uint8 [B, k] to [B, n]."""
+        ...
+
+    def decode(self, llr: Tensor, iterations: int, memory: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """From `llr` [B, n]: the posterior LLRs [B, k] and [B, n], and any `memory` [B, ...] to go on from."""
+        ...
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The settings of a coded link.
+
+    Attributes:
+        rate, k: of 5G's LDPC code: the share of a frame's bits that go into the encoder, CRC included, or their number.
+            With neither, the rate is 1/2.
+        crc: crc6, crc11, crc16, crc24a, crc24b, crc24c or None. It is sent inverted, so that all zeros do not pass.
+        in_loop: whether a receiver that iterates runs the decoder in each layer.
+        iterations, loop_iterations: of the decoder at the end, and in each layer.
+        own: a `Code` in place of the LDPC code. A frame holds as many of its codewords as fit.
+    """
+
+    rate: float | None = None
+    k: int | None = None
+    crc: str | None = "crc16"
+    scramble: bool = True
+    in_loop: bool = True
+    iterations: int = 20
+    loop_iterations: int = 4
+    own: Code | None = None
+
+    def __post_init__(self) -> None:
+        if sum(value is not None for value in (self.rate, self.k, self.own)) > 1:
+            raise InputError("give one of code.rate, code.k and a code of your own")
+        if self.own is not None and not isinstance(self.own, Code):
+            raise InputError(f"a code needs k, n, encode and decode, and {type(self.own).__name__} lacks some")
+        if self.rate is not None:
+            number("code.rate", self.rate, LOWEST_RATE, HIGHEST_RATE)
+        if self.k is not None:
+            whole("code.k", self.k, FEWEST_BITS)
+        vars(self)["crc"] = None if self.crc is None else choice("code.crc", self.crc, CRCS)
+        flag("code.scramble", self.scramble)
+        flag("code.in_loop", self.in_loop)
+        whole("code.iterations", self.iterations, 1, 1000)
+        whole("code.loop_iterations", self.loop_iterations, 1, 1000)
+
+    def __hash__(self) -> int:
+        return hash((self.rate, self.k, self.crc, id(self.own)))
+
+    def on(self, frame: Frame) -> "CodedFrame":
+        """This code in that frame, or a refusal if it does not fit."""
+        return _coded_frame(self, frame.num_symbols, frame.constellation.bits_per_symbol)
+
+
+@dataclass(frozen=True, eq=False)
+class Decoding(Bundle):
+    """What a decoder has made of B frames so far.
+
+    Attributes:
+        info_llr: of the information bits [B, info_bits].
+        prior: what the code adds to the LLR of each bit on the air [B, bits].
+        ok: whether the checks hold [B].
+        memory: the code's own [B, codewords, ...].
+    """
+
+    info_llr: Tensor
+    prior: Tensor
+    ok: Tensor
+    memory: Tensor | None = None
+
+
+class CodedFrame:
+    """`info_bits` and their CRC in so many `codewords`, padded with zeros to the frame's `bits`, and scrambled."""
+
+    def __init__(self, coding: Coding, code: Code, codewords: int, k: int, bits: int) -> None:
+        self.coding, self.code, self.codewords, self.k, self.bits = coding, code, codewords, k, bits
+        self.info_bits = k - crc_length(coding.crc)
+        if self.info_bits < 1:
+            raise InputError(f"code.crc={coding.crc} takes all {k} bits that this frame encodes: choose a shorter CRC")
+
+    def described(self) -> dict[str, Any]:
+        """What a receiver has to know, for a file."""
+        return {
+            "name": "own" if self.coding.own else "ldpc",
+            "k": self.k,
+            "crc": self.coding.crc,
+            "scramble": self.coding.scramble,
+        }
+
+    def _with_crc(self, info: Tensor) -> Tensor:
+        if self.coding.crc is None:
+            return info
+        values = info.float()
+        return torch.cat([info, (1 - values @ crc_matrix((self.coding.crc, self.info_bits), values) % 2).to(info)], 1)
+
+    def _flips(self, like: Tensor) -> Tensor:
+        return scrambling(self.bits, like.float()) * self.coding.scramble
+
+    def encode(self, info: Tensor) -> Tensor:
+        """Information bits [B, info_bits] to those on the air [B, bits]."""
+        if info.ndim != 2 or info.shape[1] != self.info_bits:
+            raise InputError(f"a frame holds {self.info_bits} information bits, not {list(info.shape)}")
+        words = pad_to(self._with_crc(info.to(torch.uint8)), self.codewords * self.code.k).reshape(-1, self.code.k)
+        if (coded := self.code.encode(words)).shape != (len(words), self.code.n):
+            raise InputError(
+                f"the code must encode {list(words.shape)} to [{len(words)}, {self.code.n}], not {list(coded.shape)}"
+            )
+        return pad_to(coded.to(torch.uint8).reshape(len(info), -1), self.bits) ^ self._flips(info)
+
+    def blank(self, llr: Tensor) -> Decoding:
+        """Before any decoding."""
+        return Decoding(llr.new_zeros(len(llr), self.info_bits), torch.zeros_like(llr), llr.new_zeros(len(llr)).bool())
+
+    def decode(self, llr: Tensor, iterations: int | None = None, before: Decoding | None = None) -> Decoding:
+        """Go on from `before` with these LLRs [B, bits]. Frames whose checks hold are left as they are."""
+        before, left = before or self.blank(llr), iterations or self.coding.iterations
+        # The checks are looked at on the way, unless the code keeps no memory to go on from.
+        while left > 0 and len(rows := indices(~before.ok)):
+            steps = left if before.memory is None and self.coding.own else min(left, self.coding.loop_iterations)
+            now = self._advanced(llr[rows], steps, None if before.memory is None else before.memory[rows])
+            before, left = now if len(rows) == len(llr) else before.put(rows, now), left - steps
+        return before
+
+    def _advanced(self, llr: Tensor, iterations: int, memory: Tensor | None) -> Decoding:
+        count, used, signs = len(llr), self.codewords * self.code.n, 1 - 2 * self._flips(llr).to(llr)
+        plain = (llr * signs).nan_to_num()[:, :used].reshape(-1, self.code.n)
+        words, posterior, memory = self.code.decode(plain, iterations, None if memory is None else memory.flatten(0, 1))
+        words = words.to(llr).reshape(count, -1)[:, : self.k]
+        prior = (
+            torch.nn.functional.pad((posterior - plain).reshape(count, -1), (0, self.bits - used), value=-_SURE) * signs
+        )
+        info, decided = words[:, : self.info_bits], (words > 0).to(torch.uint8)
+        ok = (self._with_crc(decided[:, : self.info_bits]) == decided).all(1) & (words != 0).all(1)
+        if len(rows := indices(ok)):
+            sent = self.encode(decided[rows, : self.info_bits])
+            stray = ((sent > 0) != (llr + prior > 0)[rows]).float().mean(1)
+            ok = ok.index_put((rows,), stray <= (_STRAY if self.coding.crc else 0))
+            prior = prior.index_put((rows,), torch.where(ok[rows, None], _SURE * (2 * sent.to(llr) - 1), prior[rows]))
+        return Decoding(
+            info, prior.clamp(-_SURE, _SURE), ok, None if memory is None else memory.unflatten(0, (count, -1))
+        )
+
+
+@lru_cache(maxsize=16)
+def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int) -> CodedFrame:
+    bits = symbols * bits_per_symbol
+    if (own := coding.own) is not None:
+        if (count := bits // whole("the code's n", own.n, whole("the code's k", own.k, 1))) < 1:
+            raise InputError(f"a codeword of {own.n} bits does not fit in a frame of {bits}")
+        return CodedFrame(coding, own, count, count * own.k, bits)
+    rate = coding.rate or 0.5
+    k = coding.k or min(max(round(rate * bits), math.ceil(LOWEST_RATE * bits)), int(HIGHEST_RATE * bits))
+    if k < FEWEST_BITS or not LOWEST_RATE <= k / bits <= HIGHEST_RATE:
+        raise InputError(
+            f"5G's LDPC code cannot put {k} bits in a frame of {bits}: it takes {FEWEST_BITS} at least, at a rate "
+            f"from {LOWEST_RATE} to {HIGHEST_RATE}"
+        )
+    count = math.ceil(k / most_bits(k / bits))
+    return CodedFrame(
+        coding, Ldpc(math.ceil(k / count), symbols // count * bits_per_symbol, bits_per_symbol), count, k, bits
+    )
+
+
+def load_code(name: "str | Mapping[str, Any] | Code | Coding | None" = "ldpc", **overrides: Any) -> Coding | None:
+    """The coding of `code=NAME`, or that with a `Code` of your own, with other values for some of its keys."""
+    if name is None or (isinstance(name, Coding) and not overrides):
+        return name
+    given = (
+        preset("code", name)
+        if isinstance(name, str)
+        else name
+        if isinstance(name, Mapping)
+        else vars(name)
+        if isinstance(name, Coding)
+        else {"own": name}
+    )
+    if not given and overrides:
+        raise InputError(f"code.{min(overrides)} is a setting of a code: add code=ldpc")
+    options = {key: value for key, value in {**given, **overrides}.items() if key != "name"}
+    check_keys(options, [field.name for field in fields(Coding)], "code.")
+    return Coding(**options) if given else None

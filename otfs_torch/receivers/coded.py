@@ -1,0 +1,41 @@
+"""What a code adds to a receiver: a stage in its loop, a reason to stop, and the last decoding."""
+
+import torch
+from torch import Tensor
+
+from otfs_torch.receivers.estimate import Estimate
+from otfs_torch.receivers.sequence import StageSequence, named, sequence_of
+from otfs_torch.stages import Decode, State
+from otfs_torch.stages.symbols.decode import Decoded
+from otfs_torch.support.nested import placed
+
+LOOP_LAYERS = 8  # For a receiver of one layer, which would leave the decoder no loop to be in.
+
+
+def with_decoder(layer: StageSequence) -> StageSequence | None:
+    """With a `Decode` behind the last stage that can use its prior. None if there is no such stage."""
+    if any(isinstance(stage, Decode) for stage in layer):
+        return layer
+    if not (takers := list(named(layer, "takes_prior"))):
+        return None
+    return sequence_of(placed(named(layer) | {"decoder": Decode()}, "decoder", None, takers[-1]))
+
+
+def checks_hold(state: State) -> Tensor:
+    return state.recall(Decoded).decoding.ok
+
+
+def with_information(estimate: Estimate, state: State) -> Estimate:
+    """After the last decoding. Where the checks hold, the symbols are those of the corrected bits."""
+    if (code := state.code) is None:
+        return estimate
+    decoding = (
+        code.decode(state.llr, before=state.recall(Decoded).decoding) if state.llr.any() else code.blank(state.llr)
+    )
+    corrected = state.frame.constellation.map(decoding.prior > 0, state.symbols.dtype)
+    estimate = estimate.replace(
+        info_bits=(decoding.info_llr > 0).to(torch.uint8),
+        info_llr=decoding.info_llr,
+        symbols=torch.where(decoding.ok[:, None], corrected, estimate.symbols),
+    )
+    return estimate if code.coding.crc is None else estimate.replace(crc_ok=decoding.ok, fits=decoding.ok)
