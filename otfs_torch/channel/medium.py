@@ -125,7 +125,7 @@ class Rays(Medium):
         return doppler_vector(self.frame, doppler), delay_vector(self.frame, delay)
 
     @cached_property
-    def _field(self) -> "Field | None":
+    def _as_field(self) -> "Field | None":
         """The same channel as a field, if the rays are so many that this is the cheaper."""
         if (spans := spans_for_many(self.frame, self.rays.delay, self.rays.doppler)) is None:
             return None
@@ -134,8 +134,8 @@ class Rays(Medium):
 
     @cached_property
     def factors(self) -> tuple[Tensor, Tensor]:
-        if self._field:
-            return self._field.factors
+        if self._as_field:
+            return self._as_field.factors
         return self._flat[0][..., None] * self._vectors[0][:, None], self._vectors[1]
 
     @property
@@ -162,8 +162,8 @@ class Rays(Medium):
         return owner, in_frequency.conj_physical(), in_time.conj_physical()
 
     def propagate(self, spectra: Tensor) -> Tensor:
-        if self._field:
-            return self._field.propagate(spectra)
+        if self._as_field:
+            return self._as_field.propagate(spectra)
         if self.rays.gains is None:
             return _summed(spectra, self._terms, partial(to_time, self.frame, norm="forward"))[:, :, None]
         in_time, in_frequency = self._vectors  # The antennas share each path's FFT.
@@ -171,8 +171,8 @@ class Rays(Medium):
         return self._flat[0][:, None] @ (to_time(self.frame, rows) * in_time[:, None] if rows.numel() else rows)
 
     def backpropagate(self, samples: Tensor) -> Tensor:
-        if self._field:
-            return self._field.backpropagate(samples)
+        if self._as_field:
+            return self._as_field.backpropagate(samples)
         if self.rays.gains is None:
             return _summed(samples[:, :, 0], self._conjugate_terms, partial(to_frequency, self.frame, norm="backward"))
         in_time, in_frequency = (vectors[:, None].conj() for vectors in self._vectors)

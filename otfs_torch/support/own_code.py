@@ -1,5 +1,6 @@
 """A user's own modules: importing each from the right folder, and a digest of their source."""
 
+import ast
 import hashlib
 import importlib
 import site
@@ -65,6 +66,8 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
     _FOLDERS.append(str(folder))
     before, added = _own_modules(), [str(folder)] * (str(folder) not in sys.path)
     stale = {name.partition(".")[0] for name, (module, file) in before.items() if _is_outdated(name, module, file)}
+    if stale:  # Whatever was imported here may hold values of theirs.
+        stale |= {name.partition(".")[0] for name, (module, _) in before.items() if _DIGEST in vars(module)}
     aside = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in stale}
     # Python's cache goes by size and second, and would miss a quick edit.
     cached, sys.dont_write_bytecode = sys.dont_write_bytecode, True
@@ -86,9 +89,7 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
 
 def _namespaces(value: object) -> Iterator[dict[str, Any]]:
     """Those of the modules that define a value. They are found through its code, as a name may have been reused."""
-    if isinstance(value, ModuleType):
-        yield vars(value)
-    elif isinstance(space := getattr(value, "__globals__", None), dict):
+    if isinstance(space := getattr(value, "__globals__", None), dict):
         yield space
     elif hasattr(value, "func") and hasattr(value, "keywords"):
         yield from _namespaces(value.func)
@@ -99,16 +100,29 @@ def _namespaces(value: object) -> Iterator[dict[str, Any]]:
             yield own[0] if own else vars(sys.modules.get(kind.__module__, sys))
 
 
+def _imported_by(file: Path, root: Path) -> Iterator[Path]:
+    """The files under `root` that this one imports."""
+    for node in ast.walk(ast.parse(file.read_bytes())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            level, package = getattr(node, "level", 0), (getattr(node, "module", None) or "").split(".")
+            for alias in node.names:
+                place = file.parents[level - 1] if level else root
+                for part in filter(None, (*package, *alias.name.split("."))):
+                    place = place / part
+                    own = level or place.relative_to(root).parts[0] not in _LIBRARIES
+                    yield from filter(Path.is_file, (place.with_suffix(".py"), place / "__init__.py") if own else ())
+
+
 def source_digest(objects: Iterable[object]) -> str:
-    """Of the user's files that define these objects, and of those of theirs that they import. Else empty."""
-    digests: dict[str, str] = {}
-    waiting = [(space, True) for value in objects for space in _namespaces(value)]
+    """Of the user's files that define these objects, and of those beside them that they import. Else empty."""
+    waiting, digests = list[tuple[Path, Path]](), dict[Path, str]()
+    for space in (space for value in objects for space in _namespaces(value)):
+        file, names = Path(space.get("__file__") or ""), str(space.get("__name__")).split(".")
+        if file.suffix == ".py" and file.is_file() and names[0] not in (*_LIBRARIES, *sys.stdlib_module_names):
+            waiting.append((file, file.parents[min(len(names) - (file.stem != "__init__"), len(file.parents) - 1)]))
     while waiting:
-        space, named = waiting.pop()
-        file, package = str(space.get("__file__") or ""), str(space.get("__name__")).partition(".")[0]
-        foreign = package in _LIBRARIES or package in sys.stdlib_module_names or not file.endswith(".py")
-        if not (foreign or file in digests or (file.startswith(_INSTALLED) and not named)):
-            digests[file] = space.get(_DIGEST) or _digest(Path(file))
-            used = [v for v in space.values() if isinstance(v, ModuleType | type) or hasattr(type(v), "__globals__")]
-            waiting = [(inner, False) for value in used for inner in _namespaces(value)] + waiting
+        file, root = waiting.pop()
+        if file not in digests:
+            digests[file] = _digest(file)
+            waiting += [] if str(file).startswith(_INSTALLED) else [(other, root) for other in _imported_by(file, root)]
     return hashlib.sha256("".join(sorted(digests.values())).encode()).hexdigest()[:16] if digests else ""

@@ -16,7 +16,16 @@ def sionna_cir():
     with torch.random.fork_rng():
         from sionna.phy.channel.tr38901 import TDL
 
-        model = TDL("C", 300e-9, FRAME.carrier_frequency, 30.0, 30.0, num_rx_ant=2, precision="double", device="cpu")
+        model = TDL(
+            "C",
+            300e-9,
+            FRAME.carrier_frequency,
+            min_speed=30.0,
+            max_speed=30.0,
+            num_rx_ant=2,
+            precision="double",
+            device="cpu",
+        )
         return model(3, FRAME.length + 80, FRAME.sample_rate)
 
 
