@@ -27,7 +27,8 @@ carrier_offset_hz: null  # With sync: roughly where the carrier is.
 frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
 preamble: null  # A file of known samples, one a bin, that are sent before each burst,
 preamble_gap: 0  # and the samples between them and it.
-sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.
+sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame,
+sounding_lead: null  # and the time from it to that frame, in frames; null is as `transmit` spaces them.
 conjugate: false  # For a recording with I and Q swapped.
 start: 0  # Without sync: the sample at which the first frame begins,
 frames: null  # and how many frames to decode.

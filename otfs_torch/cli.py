@@ -6,6 +6,7 @@ import gc
 import os
 import re
 import shlex
+import signal
 import sys
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -93,6 +94,11 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
             import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))
 
 
+def _terminated(number: int, _: object) -> None:
+    """As Ctrl-C does, it unwinds the stack, so that no partial file stays."""
+    raise Interrupted("", 128 + number)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return its exit code. OTFS_TORCH_TRACEBACK=1 shows where an error came from."""
     arguments, words = _parser().parse_known_args(argv)
@@ -101,6 +107,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             gc.set_threshold(_GC_THRESHOLD)
             atexit.register(gc.freeze)
             import_module("otfs_torch.support.threads").keep_freed_memory()
+            if arguments.command != "train":  # Lightning has its own way.
+                signal.signal(signal.SIGTERM, _terminated)
         with any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)
     except KeyboardInterrupt as stop:

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 from collections.abc import Collection, Mapping
+from itertools import chain
 from typing import Any
 
 import torch
@@ -15,9 +16,9 @@ from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.support.presets import overridden, preset
-from otfs_torch.waveform import Frame
+from otfs_torch.waveform import Frame, Layout
 from otfs_torch.waveform.frame import DEFAULTS
-from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
+from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, checked_layout
 
 Config = Mapping[str, Any]
 _DERIVED = ("pilot_region", "guard", "delay_window", "doppler_window")
@@ -43,13 +44,18 @@ def build_sounding(config: Config, frame: Frame) -> Frame | None:
     """The frame with a pilot alone that precedes each data `frame`, if the config has a `sounding` layout."""
     if (layout := config.get("sounding")) is None:
         return None
-    unread = {key: DEFAULTS[key] for keys in LAYOUT_KEYS.values() for key in keys}
-    sounding = build_frame(config["frame"] | unread | {"layout": layout, "max_delay_s": None, "max_doppler_hz": None})
+    unread = {"pilot_phase", "layout", "zero_rows", "modulation", "mapping", "M", "N", *chain(*LAYOUT_KEYS.values())}
+    shared = {key: getattr(frame, key) for key in DEFAULTS if key not in unread}
+    if not isinstance(layout := checked_layout("sounding", layout), Layout):
+        raise InputError("sounding= is the layout file of a frame with a pilot alone")
+    if 0 < (padding := frame.M - len(layout.data)) <= frame.zero_rows:  # The frame has taken its padding in as rows.
+        shared |= {"block_padding": padding, "subcarrier_spacing": frame.sample_rate / len(layout.data)}
+    sounding = Frame(**shared, layout=layout, pilot_phase=config["frame"].get("pilot_phase", 0.0))
     if sounding.num_symbols or not sounding.pilot_energy:
         raise InputError("sounding= is the layout of a frame with a pilot alone: its `data` must be all zeros")
     if (sounding.M, sounding.N, sounding.length) != (frame.M, frame.N, frame.length):
         raise InputError(f"the sounding frame is {sounding.M} x {sounding.N}, and the data frame {frame.M} x {frame.N}")
-    return dataclasses.replace(sounding, delay_window=frame.delay_window, doppler_window=frame.doppler_window)
+    return sounding
 
 
 def with_own_guard(config: Config, typed: Collection[str]) -> dict[str, Any]:
@@ -128,6 +134,10 @@ def tensor_type(config: Config) -> torch.Tensor:
     single = choice("precision", config["precision"], ("single", "double")) == "single"
     if str(config["device"]).startswith("mps") and not single:
         raise InputError("device=mps has no double precision: give precision=single")
+    if str(config["device"]).startswith("mps") and (receiver := config.get("receiver") or {}).get("double"):
+        raise InputError(
+            f"{receiver.get('name')} computes in double precision, which device=mps lacks: use receiver=neural"
+        )
     try:
         like = torch.zeros(1, dtype=torch.complex64 if single else torch.complex128, device=str(config["device"]))
         like.cpu()

@@ -17,7 +17,7 @@ from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.train.data import Batch, RecordedFrames
 from otfs_torch.train.module import ReceiverModule
 from otfs_torch.train.radio import equip, learn_response, response_of, transmitter_of, with_few_paths
-from otfs_torch.train.run import WEIGHTS, fit
+from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder, fit
 from otfs_torch.waveform.noise_colour import as_seen
 
 FEWEST_FRAMES = 30  # A tenth of them, three, is the least that shows a scatter.
@@ -33,6 +33,8 @@ class AdaptationModule(ReceiverModule):
     Each step decodes without gradients, and then fits the gains again with the symbols and positions held. At a fit's
     optimum that gives the gradient of the whole, at a fraction of the cost. Known bits take the place of decisions.
     """
+
+    adapts = True
 
     def __init__(
         self,
@@ -131,6 +133,7 @@ def adapt(
             "a frequency response needs fewer, with paths="
         )
     paths = None if paths is None else whole("paths", paths, 1, receiver.max_paths)
+    check_folder(Path(folder).expanduser(), "adapt")
     equip(receiver, paths is not None)
     module = AdaptationModule(receiver, frames, learning_rate, steps_per_epoch, single, paths)
     weights, held = check_output(Path(folder).expanduser() / WEIGHTS), frames.held_back(_MOST_HELD_BACK)
@@ -162,6 +165,6 @@ def adapt(
         amplified = attempt(lambda: fit(module, folder, command=command, max_epochs=epochs, **options))
         if amplified and paths is not None:
             attempt(filters)
-    save_weights(receiver.eval().requires_grad_(False), weights, command)
+    save_weights(receiver.eval().requires_grad_(False), weights, command, ADAPTED)
     before, after = float(residuals[0].mean()), float(residuals[-1].mean())
     return Adaptation(weights, len(residuals[0]), before, after, len(residuals) > 1)

@@ -48,6 +48,8 @@ class ReceiverModule(lightning.LightningModule):
         layer_loss: the weight of the loss's mean over the outputs of all layers.
     """
 
+    adapts = False
+
     def __init__(
         self,
         receiver: Receiver,

@@ -17,12 +17,14 @@ from lightning.pytorch.utilities import rank_zero_only
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.receivers import save_weights
+from otfs_torch.receivers.weights import read_header
 from otfs_torch.support.files import check_output, claimed
 from otfs_torch.support.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 
 CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
+ADAPTED = {"adapted": True}  # In place of a record of the training.
 _TRAINER: dict[str, Any] = {
     "accelerator": "cpu",
     "max_epochs": 1,
@@ -37,7 +39,12 @@ class _SaveEachEpoch(Checkpoint):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         if trainer.is_global_zero and isinstance(module, ReceiverModule):
-            save_weights(module.receiver, self.folder / WEIGHTS, self.command, module.training_record())
+            save_weights(
+                module.receiver,
+                self.folder / WEIGHTS,
+                self.command,
+                ADAPTED if module.adapts else module.training_record(),
+            )
         trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
 
 
@@ -76,6 +83,18 @@ def _run(trainer: lightning.Trainer, module: ReceiverModule, folder: Path) -> No
         raise Interrupted(f"{saved}; to resume, run the same command with out={folder}", code)
 
 
+def check_folder(folder: Path, command: str) -> None:
+    """Refuse the folder of `train` for `adapt`, and the reverse: each would overwrite the other's weights."""
+    if not (folder / WEIGHTS).is_file():
+        return
+    header, other = read_header(folder / WEIGHTS), {"train": "adapt", "adapt": "train"}[command]
+    made_by = "training" in header and ("adapt" if header["training"] == ADAPTED else "train")
+    if made_by == other or (not made_by and str(header.get("command")).startswith(f"otfs-torch {other}")):
+        raise InputError(
+            f"{folder} holds the weights of `{other}`, which `{command}` would overwrite: choose another out="
+        )
+
+
 def fit(
     module: ReceiverModule,
     folder: str | Path,
@@ -95,6 +114,7 @@ def fit(
     folder = Path(folder).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     check_output(folder / WEIGHTS)
+    check_folder(folder, "adapt" if module.adapts else "train")
     check_keys(options, inspect.signature(lightning.Trainer.__init__).parameters, "trainer.")
     loggers: list[Logger] = [CSVLogger(folder, name="csv")]
     if tensorboard:

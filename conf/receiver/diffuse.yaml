@@ -13,5 +13,5 @@ finish:  # For a frame that a code has let go early.
   noise: {_target_: otfs_torch.stages.FieldNoise}
 layers: 10
 learn: ["layer.*.scale", "layer.detect.damping"]
-weights: null
+weights: shipped  # Or a path, or null for the fixed rule.
 chunk_cells: 16384

@@ -30,7 +30,7 @@ class Array:
     Attributes:
         elements: how many. Alone it states no geometry, and paths get no azimuth.
         spacing: of a line that runs from the origin along +y, in wavelengths.
-        positions_m: or else (x, y) of each element.
+        positions_m: or else (x, y) of each element. A height may follow; paths are taken to arrive level.
         phases_deg: each channel's known phase error, which a receiver undoes.
     """
 
@@ -53,8 +53,13 @@ class Array:
         if "phases_deg" in given:
             clean["phases_deg"] = tuple(number("array.phases_deg", value) for value in self.phases_deg)
         if "positions_m" in given:
-            points = (pair("each of array.positions_m", point) for point in self.positions_m)
+            points = (
+                p if hasattr(p, "__len__") and len(p) == 3 else pair("each of array.positions_m", p)
+                for p in self.positions_m
+            )
             clean["positions_m"] = tuple(tuple(number("array.positions_m", v) for v in point) for point in points)
+            if len(set(map(len, clean["positions_m"]))) > 1:
+                raise InputError("array.positions_m must give a height for every element, or for none")
             if self.spacing is not None or len(set(clean["positions_m"])) < count:
                 raise InputError("give either array.spacing or array.positions_m, with each element in its own place")
         vars(self).update(clean)
@@ -62,29 +67,32 @@ class Array:
     @property
     def has_geometry(self) -> bool:
         """Whether the elements have places, so that paths get azimuths."""
-        return self.elements > 1 and (self.spacing is not None or self.positions_m is not None)
+        return self.elements > 1 and (self.spacing is not None or len({p[:2] for p in self.positions_m or ()}) > 1)
 
     def places(self, frame: Frame) -> np.ndarray:
         """(x, y) of each element [A, 2], in wavelengths."""
         if self.spacing is not None:
             return np.outer(np.arange(self.elements), [0, self.spacing])
-        return np.array(self.positions_m) / frame.wavelength
+        return np.array([point[:2] for point in self.positions_m]) / frame.wavelength
+
+    def _points_m(self, frame: Frame, factor: float) -> np.ndarray:
+        return (
+            np.asarray(self.places(frame) * frame.wavelength if self.positions_m is None else self.positions_m) * factor
+        )
 
     def nearest(self, frame: Frame) -> float:
         """The least distance between two elements, in wavelengths."""
-        points = self.places(frame) @ [1, 1j]
+        points = np.unique(self.places(frame) @ [1, 1j])
         return float(abs(points[:, None] - points)[np.triu_indices(len(points), 1)].min())
 
     def chosen(self, numbers: list[int], frame: Frame) -> Self:
         """The array of these elements alone."""
-        positions = (self.places(frame)[numbers] * frame.wavelength).tolist() if self.has_geometry else None
+        positions = self._points_m(frame, 1)[numbers].tolist() if self.has_geometry else None
         return type(self)(len(numbers), None, positions, self.phases_deg and [self.phases_deg[n] for n in numbers])
 
     def retuned(self, frame: Frame, factor: float) -> Self:
         """The array that shows this one's angles at a carrier `factor` times the frame's."""
-        return type(self)(
-            self.elements, None, (self.places(frame) * frame.wavelength * factor).tolist(), self.phases_deg
-        )
+        return type(self)(self.elements, None, self._points_m(frame, factor).tolist(), self.phases_deg)
 
     def errors(self, like: Tensor) -> Tensor:
         """The factor [A, 1] of each channel's phase error."""

@@ -4,7 +4,7 @@ import io
 import re
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -43,6 +43,11 @@ def one_line_warnings() -> Iterator[None]:
         warnings.simplefilter("always", MismatchWarning)
         warnings.showwarning = show
         yield
+
+
+def say_if_assumed(result: Mapping[str, Any]) -> None:
+    if carrier := result.get("assumed_carrier_hz"):
+        print(f"the file states no carrier, so speeds are for an assumed {carrier:g} Hz: set frame.carrier_frequency")
 
 
 def explain(error: BaseException) -> str | None:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
+from otfs_torch.commands.messages import say_if_assumed
 from otfs_torch.config import Config
 from otfs_torch.pipelines.receive import Reception
 
@@ -39,6 +40,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     job.run(bar=True)
     if job.summary.statuses:
         _show(job)
+        say_if_assumed(job.closing)
     else:
         length = (job.stream.recorded or job.stream.signal).length
         sign = "preamble" if config["preamble"] else "frame's pilot"

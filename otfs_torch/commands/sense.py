@@ -4,6 +4,7 @@ import json
 from collections.abc import Collection
 from pathlib import Path
 
+from otfs_torch.commands.messages import say_if_assumed
 from otfs_torch.config import Config
 from otfs_torch.errors import text
 from otfs_torch.pipelines.sense import Sensing, sensed
@@ -57,6 +58,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         print(f"{counts[1]} detections in {counts[0]} intervals{tracks}; {job.used} of {job.frames} frames were used")
         print(f"the slowest visible target has {slowest:.2g} m/s; the linewidth is {linewidth / counts[0]:.1f} Hz")
         print(*score.lines() if score else (), f"it took {job.pace}", sep="\n")
+    say_if_assumed(job.closing)
     if job.wants_tracks and not job.tracker:
         print("for tracks, install Stone Soup: pip install 'otfs-torch[track]'")
     for output in written:

@@ -45,9 +45,12 @@ def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None
     with claimed(folder, str(whole("shard", config["shard"]))):
         try:
             curves = curves_of([simulate({**config, "figures": names}, folder, started)])
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as stop:
             out = folder.parent if in_sweep else folder
-            raise Interrupted(f"finished batches are saved; to resume, run the same command with out={out}") from None
+            raise Interrupted(
+                f"finished batches are saved; to resume, run the same command with out={out}",
+                getattr(stop, "code", 130),
+            ) from None
         rows = curves[0].rows()
         write_csv(folder / "results.csv", rows)
         if not rows:  # More shards than batches.

@@ -53,10 +53,11 @@ def run_receiver(
     """The estimate for simulated frames, and the seconds it took. Only a bound is told any of the truth."""
     samples, told = truth.samples.to(like), getattr(truth, receiver.told) if receiver.told else None
     with torch.inference_mode():
-        start, paths, noise_var = time.perf_counter(), None, truth.noise_var if known_noise else None
+        start, noise_var = time.perf_counter(), truth.noise_var if known_noise else None
         if sounder and truth.sounding is not None and receiver.told != "paths":
-            paths, noise_var = sounder(truth.sounding.to(like), noise_var)
-        estimate = receiver(samples, noise_var, trace=trace, truth=told, start=paths)
+            estimate = sounder.decode(truth.sounding.to(like), samples, noise_var, trace=trace, truth=told)
+        else:
+            estimate = receiver(samples, noise_var, trace=trace, truth=told)
         return estimate.map(lambda values: values.cpu()), time.perf_counter() - start
 
 
@@ -113,7 +114,11 @@ def _digest(receiver: Receiver, scenario: Scenario) -> str:
 
 def _training(config: Config) -> dict[str, Any] | None:
     training = read_header(path).get("training") if is_weights(path := str(config["receiver"].get("weights"))) else None
-    return {key: str(training.get(key)) for key in ("seed", "recipe")} if isinstance(training, dict) else None
+    return (
+        {key: str(training.get(key)) for key in ("seed", "recipe")}
+        if isinstance(training, dict) and "seed" in training
+        else None
+    )
 
 
 def _trace_sums(estimate: Estimate) -> Tally:

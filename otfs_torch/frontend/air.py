@@ -14,10 +14,11 @@ from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 class Air:
     """The `length` samples of a frame at one sample a bin: at each time, sample `order` times `taper`.
 
-    A Doppler pulse repeats the frame to both sides under the window sqrt(P), and its prefix is silence.
+    A Doppler pulse repeats the frame to both sides under the window sqrt(P), and its prefix is silence. With `pairs`,
+    another frame of that length follows each, and counts as part of it.
     """
 
-    def __init__(self, frame: Frame) -> None:
+    def __init__(self, frame: Frame, pairs: bool = False) -> None:
         self.frame, axis = frame, frame.doppler_axis
         self.order = sending_order(frame, torch.zeros(0, device="cpu")).numpy()
         self.order, self.taper = (
@@ -30,7 +31,9 @@ class Air:
             self.order = ticks % frame.cells
             self.taper = np.sqrt(pulse_power(axis.pulse, axis.rolloff, ticks / frame.cells - axis.middle))
             self.taper[: frame.prefix] = 0
-        self.length = len(self.order)
+        self.own_length, self.count = len(self.order), 1 + pairs
+        self.length = self.count * self.own_length
+        self.order, self.taper = (np.pad(values, (0, self.length - len(values))) for values in (self.order, self.taper))
 
     @property
     def repeats(self) -> np.ndarray:
@@ -44,11 +47,16 @@ class Air:
 
     def receive(self, rows: np.ndarray) -> np.ndarray:
         """[B, length] to [B, MN]: without the prefixes, or windowed again and folded."""
+        rows = rows[:, : self.own_length]
         if not self.frame.doppler_axis.shaped:
             return remove_prefix(self.frame, torch.from_numpy(rows)).numpy()
         before, cells = int(self.order[0]), self.frame.cells
-        padded = np.pad(rows * self.taper, ((0, 0), (before, -(before + self.length) % cells)))
+        padded = np.pad(rows * self.taper[: self.own_length], ((0, 0), (before, -(before + self.own_length) % cells)))
         return np.asarray(padded.reshape(len(rows), -1, cells).sum(1))
+
+    def receive_all(self, rows: np.ndarray) -> np.ndarray:
+        """The same, with a row for each frame of a pair."""
+        return self.receive(rows.reshape(-1, self.own_length))
 
     def waveform(self, samples: np.ndarray, oversampling: int, lead: np.ndarray | None = None) -> np.ndarray:
         """Frames [B, MN] back to back behind the samples `lead`, through the delay pulse and followed by its tail."""

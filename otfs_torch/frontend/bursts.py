@@ -46,7 +46,7 @@ class BurstSearch:
 
     def earliest(self, start: float, offset: float, position: int) -> float:
         """The first of the frames, from `position` on, that lead up to the one at `start`."""
-        while (at := round(start) - self.length) >= position and self._present(at, offset, 1)[0] and self._whole(at):
+        while (at := round(start) - self.length) >= position and self.present(at, offset, 1)[0] and self._whole(at):
             start -= self.length
         return start
 
@@ -79,7 +79,7 @@ class BurstSearch:
 
         One that has faded away between two others counts, unless a gap would look the same.
         """
-        present = self._present(start, offset, most + 1) & self._whole(start, most + 1)
+        present = self.present(start, offset, most + 1) & self._whole(start, most + 1)
         kept = present[:-1] | (present[1:] & (not self._shows_no_gaps))
         if not (count := int(np.append(kept, False).argmin())):
             return 0
@@ -147,13 +147,20 @@ class BurstSearch:
 
     def _offset(self, starts: list[int]) -> float:
         """The circular mean of the pilot's Doppler, with the peaks stressed over the data."""
+        if self.detector.is_brief and (repeats := self.detector.air.repeats).any():  # The prefixes know better.
+            rows, lag = np.stack([self._finite(at, 0)[: self.length] for at in starts]), self.frame.block
+            return float(
+                np.angle((rows[:, :-lag].conj() * rows[:, lag:]).sum(0) @ repeats)
+                / (2 * np.pi * lag)
+                * self.detector.period
+            )
         weight = np.sum([self._power(at, 3, 4) ** 3 for at in starts], (0, 1))
         return float(np.angle(np.fft.ifft(weight)[1]) / (2 * np.pi) * self.detector.span)
 
     def _near(self, power: np.ndarray, offset: float) -> np.ndarray:
         return np.asarray(power[:, np.rint(NEAR_DOPPLERS + 2 * offset).astype(int) % power.shape[1]])
 
-    def _present(self, start: int, offset: float, frames: int) -> np.ndarray:
+    def present(self, start: int, offset: float, frames: int) -> np.ndarray:
         """Whether each of so many frames has a pilot close to where this start and offset put it."""
         count = (frames - 1) * self.length + 1
         samples = self._finite(start - 1, count + NEAR_DELAYS)
@@ -174,6 +181,8 @@ class BurstSearch:
         if after[best := int(cost.argmin())] < 2 * before[best]:
             return None
         reach = max((self.frame.M + self.frame.block_prefix) // 2 - 1, 1)
-        silent = int(np.argmax(self.frame.data_mask.any(1))) * (not self.frame.block_prefix)
+        silent = int(
+            np.argmax((self.frame.data_mask if self.frame.num_symbols else self.frame.pilot_grid != 0).any(1))
+        ) * (not self.frame.block_prefix)
         onset = first + best + 1 - silent
         return self._settle([onset, onset + self.length], reach)

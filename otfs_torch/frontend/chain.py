@@ -1,8 +1,10 @@
 """The front end: DC, IQ imbalance, tones, carrier search, matched filter, burst search and tracking, in that order."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any
 
@@ -15,13 +17,14 @@ from otfs_torch.frontend.filters import MatchedFilter, mixed
 from otfs_torch.frontend.pilots import PilotDetector
 from otfs_torch.frontend.preamble import WordSearch, checked_word
 from otfs_torch.frontend.signal import Signal
-from otfs_torch.frontend.tones import find_tones, subtracted, without_tone
+from otfs_torch.frontend.tones import Tone, find_tones, subtracted, without_tone
 from otfs_torch.frontend.tracking import Burst, Frames
 from otfs_torch.frontend.trials import Trials
 from otfs_torch.waveform import Frame
 
 _ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
 _READ_AHEAD = 1 << 13  # Samples, so that the search's many short reads share one filtering.
+_ABOUT, _CLEARLY_LESS = 10.0, 0.7  # Factors on a noise power.
 _AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
 
 
@@ -33,6 +36,10 @@ class _Cleaned:
     cycles: float
     found: dict[str, Any]
     segments: np.ndarray
+
+
+def _without(signal: Signal, dc: complex, image: complex, tones: list[Tone]) -> Signal:
+    return survey.corrected(reduce(without_tone, tones, signal), dc, image)
 
 
 @dataclass
@@ -127,6 +134,7 @@ class FrontEnd:
             pilot = None if survey.resolves_lines(centred, period) else detector.pilot
             if abs(image) <= survey.own_image(frame, pilot) + chance:
                 image = 0j
+        dc, tones = self._confirmed(Signal.of(segments[0]), detector, step, cycles, dc, image, tones)
         found = {
             "dc": [dc.real, dc.imag] if self.dc else None,
             "iq_image": [image.real, image.imag] if self.iq else None,
@@ -136,9 +144,41 @@ class FrontEnd:
             "samples_per_bin": step,
             "bursts": 0,
         }
-        for tone in tones:
-            signal = without_tone(signal, tone)
-        return _Cleaned(survey.corrected(signal, dc, image), cycles, found, centred)
+        return _Cleaned(_without(signal, dc, image, tones), cycles, found, centred)
+
+    def _confirmed(
+        self,
+        signal: Signal,
+        detector: PilotDetector,
+        step: float,
+        cycles: float,
+        dc: complex,
+        image: complex,
+        tones: list[Tone],
+    ) -> tuple[complex, list[Tone]]:
+        """The `dc` and the `tones`, unless frames decode better with them left in. Unscrambled data have both."""
+        power = float(np.mean(abs(signal.read(0, signal.length)) ** 2))
+        if not (removed := abs(dc) ** 2 + power * sum(tone.share for tone in tones)):
+            return dc, tones
+
+        def noise(choice: tuple[complex, list[Tone]]) -> float:
+            cleaned = _without(signal, choice[0], image, choice[1])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                frames = next(self._bursts([cleaned], cleaned, detector, step, 0, cycles, 0, {"bursts": 0}), None)
+            trials = Trials([cleaned], detector.frame.delay_axis, step, detector)
+            return (
+                math.inf
+                if frames is None
+                else trials.noise_in(frames.samples[: 2 * detector.air.count : detector.air.count])
+            )
+
+        # Taking out what was never there leaves about as much behind.
+        if not removed / _ABOUT < (left := noise((dc, tones))) < removed * _ABOUT:
+            return dc, tones
+        others = [(0j, list[Tone]()), *([(dc, []), (0j, tones)] if dc and tones else [])]
+        least, best = min(((noise(choice), choice) for choice in others), key=lambda pair: pair[0])
+        return best if least < _CLEARLY_LESS * left else (dc, tones)
 
     def frames(
         self,
@@ -149,6 +189,7 @@ class FrontEnd:
         cuts: Sequence[int] = (),
         real: bool = False,
         findings: Findings | None = None,
+        pairs: bool = False,
     ) -> Iterator[Frames]:
         """The frames of a capture of `step` samples a bin, from its sample `first` on.
 
@@ -157,8 +198,9 @@ class FrontEnd:
             cuts: the samples before which others were lost. No frame reaches across one.
             real: the capture was mixed down from a real signal, so it has no DC or image and lies near 0 Hz.
             findings: to fill in.
+            pairs: each frame is followed by one of another kind, which comes with it.
         """
-        detector = PilotDetector(frame, self.preamble is not None)
+        detector = PilotDetector(frame, self.preamble is not None, pairs)
         antennas = [
             self._cleaned(one, detector, step, first, real)
             for one in (signal if isinstance(signal, Sequence) else [signal])

@@ -31,10 +31,10 @@ class PilotDetector:
         stack, clear_stacked: for a weak pilot, so many frames in a row open a burst at that mean share.
     """
 
-    def __init__(self, frame: Frame, behind_word: bool = False) -> None:
+    def __init__(self, frame: Frame, behind_word: bool = False, pairs: bool = False) -> None:
         if not frame.pilot_energy:
             raise InputError("sync=true needs a frame with a pilot")
-        self.frame, self.air = frame, Air(frame)
+        self.frame, self.air = frame, Air(frame, pairs)
         self.is_train = frame.layout == "embedded" and not (frame.block_prefix or frame.doppler_axis.shaped)
         if self.is_train and not (frame.prefix or frame.zero_rows or frame.padding or behind_word):
             raise InputError("sync=true needs a frame with a prefix, such as frame=sdr")
@@ -44,6 +44,8 @@ class PilotDetector:
             frame.waveform == "otfs" and np.count_nonzero(frame.pilot_grid) == 1 and not frame.doppler_axis.shaped
         )
         self.period = frame.doppler_axis.period
+        times = np.flatnonzero(abs(self.pilot) > 1e-9)
+        self.is_brief = bool(np.ptp(times) < self.air.own_length / 3)  # It then says next to nothing of the carrier.
         self.span = frame.N if self.is_train else self._unambiguous_span()
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
         self.clear = special.betainccinv(4, frame.cells - 4, _FALSE_BURST / frame.N)
@@ -80,7 +82,10 @@ class PilotDetector:
         else:
             size = fft.next_fast_len(len(samples))
             products = fft.ifft(fft.fft(samples, size) * fft.ifft(templates, size, norm="forward"))[:, :count].T
-        energy = running_sum(abs(samples) ** 2, length)[:count:every, None] * np.vdot(self.pilot, self.pilot).real
+        energy = (
+            running_sum(abs(samples) ** 2, self.air.own_length)[:count:every, None]
+            * np.vdot(self.pilot, self.pilot).real
+        )
         return np.asarray(abs(products) ** 2 / energy)
 
     def coherence(self, samples: np.ndarray, count: int) -> np.ndarray:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft, special
 
 from otfs_torch.errors import InputError
+from otfs_torch.frontend.bursts import BurstSearch
 from otfs_torch.frontend.pilots import PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
@@ -83,6 +84,8 @@ class WordSearch:
         length, quarter = rows.shape[1], rows.shape[1] // 4
         power = (abs(rows[:, : 4 * quarter]) ** 2).reshape(len(rows), 4, -1).mean(2)
         ends = (power.mean(1) < self.level) | (power.min(1) < self.level / 2)
+        # Data that nobody scrambled may leave a frame nearly silent, but for its pilot.
+        ends &= ~BurstSearch(Signal.of(rows.ravel()), self.detector).present(0, 0, len(rows))
         if rows.size > len(self.word):
             words = np.flatnonzero(self._share(rows.ravel(), self.cycles).max(0) > self.clear) + 4
             ends[words[(words >= first * length) & (words < rows.size)] // length] = True

@@ -57,6 +57,14 @@ def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return float(level + slope * times[0]), float(slope)
 
 
+def _turn_between(responses: np.ndarray) -> float:
+    """The turns that the pilot's `responses` [F, ...] make from one frame to the next, unless that is next to none."""
+    products = (responses[1:] * responses[:-1].conj()).sum(1)
+    turns, total = float(np.angle(products.sum())) / (2 * np.pi), products.sum()
+    spread = np.linalg.norm((products * total.conj()).imag) / (2 * np.pi * abs(total) ** 2 + 1e-300)
+    return turns * bool(abs(turns) > _SIGNIFICANT * spread)
+
+
 class Burst:
     """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame.
 
@@ -117,6 +125,8 @@ class Burst:
         lines = np.array([_drift(v - at, power.max((1, 2))) for v, at in zip(found, self.reference, strict=True)])
         if opening:  # The first frame is what the others are held to.
             self.reference, lines[:, 0] = self.reference + lines[:, 0], 0
+        if self.detector.is_brief:
+            lines[1] = _turn_between(samples @ templates) * self.detector.period / self.air.length, 0
         (late, slower), (higher, rising) = lines
         self.start, self.step = self.start + late * self.step, self.step * (1 + slower / self.air.length)
         self.carrier, self.carrier_slope = self.carrier + higher, self.carrier_slope + rising
@@ -141,11 +151,18 @@ class Burst:
                 continue
             if whole:
                 each = (rows if one is self.source and not moved else self._read(0, whole, one) for one in self.sources)
-                frames, samples = np.arange(whole), np.stack([self.air.receive(part) for part in each], 1)
+                frames, samples = (
+                    np.arange(0, whole, 1 / self.air.count),
+                    np.stack([self.air.receive_all(part) for part in each], 1),
+                )
                 carrier = self.carrier + self.carrier_slope * frames
                 clock = self.step / self.source.step - 1
                 yield Frames(
-                    samples if self.sources[1:] else samples[:, 0], self._starts(frames)[0], carrier, clock, stepped
+                    samples if self.sources[1:] else samples[:, 0],
+                    self._starts(frames)[0],
+                    carrier,
+                    clock,
+                    stepped.repeat(self.air.count),
                 )
             self.start, self.turns = self.start + whole * length * self.step, float(self._turns(np.array(whole)))
             self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False

@@ -62,6 +62,10 @@ class Trials:
         share = (estimate.noise_var / samples.abs().square().mean((1, 2))).nan_to_num(1.0)
         return estimate, torch.where(estimate.paths.count > 0, share.clamp(min=1e-4), 1.0).numpy()
 
+    def noise_in(self, samples: np.ndarray) -> float:
+        """The power that decoding leaves of these frames [F, MN]."""
+        return float(self.receiver(torch.from_numpy(samples)).noise_var.mean()) if self.receiver else math.nan
+
     def is_broken(self, start: float, offset: float) -> bool:
         """Whether the frame at `start` leaves far more noise than the one behind it."""
         if (receiver := self.receiver) is None:

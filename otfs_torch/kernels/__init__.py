@@ -23,11 +23,13 @@ _COUNTERS: list[Counter[str]] = []
 def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | None:
     """The module of kernels of this `name`, or None where the torch form has to run. All solvers ask here.
 
-    Kernels run on a CPU, without gradients, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0.
+    Kernels run on a CPU, without gradients, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0
+    or Numba is told not to compile.
     """
     tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     tracked |= torch._C._are_functorch_transforms_active()  # Their tensors have no memory to hand over.
-    if not suits or tracked or not all(t.is_cpu for t in inputs) or os.environ.get("OTFS_TORCH_KERNELS") == "0":
+    off = os.environ.get("OTFS_TORCH_KERNELS") == "0" or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
+    if off or not suits or tracked or not all(t.is_cpu for t in inputs):
         return None
     for counter in _COUNTERS:
         counter[name] += 1

@@ -56,6 +56,8 @@ def chosen(config: Config, recording: Recording, frame: Frame) -> tuple[Recordin
         array = replace(Array(**stated | {"elements": len(antennas)}).chosen(numbers, frame), **typed)
     else:
         raise InputError(f"{recording.path} has {len(antennas)} antennas, and the array {count}")
+    if array.has_geometry and len({point[2:] for point in array.positions_m or ()}) > 1:
+        warn("the elements lie at several heights, so the azimuths are those of paths that arrive level")
     if array.has_geometry and array.nearest(frame) > 0.51:
         warn(f"the antennas are {array.nearest(frame):.2g} wavelengths apart, so several azimuths may look the same")
     return together([antennas[number] for number in numbers]), several(array)

@@ -1,7 +1,10 @@
 """Why a recording's frames do not fit, as far as its samples show it."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +18,7 @@ from otfs_torch.waveform import Frame
 _ON_THE_EDGE = 0.02  # Bins.
 _STRONG = 0.1  # Of the strongest path's power. Weaker ones reach the edge whatever the fault is.
 _COMMON = 0.3  # The share of the frames that do not fit in which a sign has to show.
+_CLEARLY_LESS = 0.7  # Of the residual.
 _TRIAL_CELLS = 1 << 12  # Of the frames on which other settings are tried, so that a hint costs about a second.
 
 
@@ -39,32 +43,39 @@ class Misfits:
             self.on_edge[axis] += int((strong & ~inside).any(1).sum())
         self.samples += samples[wrong][: max(1, _TRIAL_CELLS // self.frame.cells) - len(self.samples)].clone()
 
-    def _share_that_fits(self, frame: Frame) -> float:
+    def _decoded(self, frame: Frame) -> Estimate:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return float(load_receiver("turbo", frame)(torch.stack(self.samples)).fits.double().mean())
+            return load_receiver("turbo", frame)(torch.stack(self.samples))
 
-    def _trial(self, receiver: str) -> str | None:
-        """A setting under which most of these frames fit."""
-        band = "centred" if self.frame.band == "one_sided" else "one_sided"
-        try:
-            if self._share_that_fits(self.frame) > 1 - _COMMON:
-                return None if receiver == "turbo" else "they fit with receiver=turbo"
-            if self._share_that_fits(replace(self.frame, band=band)) > 1 - _COMMON:
-                return f"they fit with frame.band={band}"
-        except InputError:  # The frame is past the limits of the search.
-            pass
-        return None
+    def _cures(self, before: Estimate, **changes: Any) -> bool:
+        """Whether most frames fit with these settings, and leave clearly less. A wrong model can fit noisy frames."""
+        with suppress(InputError), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            after = self._decoded(replace(self.frame, **changes))
+            cured = after.fits & (after.residual_var < _CLEARLY_LESS * before.residual_var)
+            return bool(cured.double().mean() > 1 - _COMMON)
+        return False
+
+    def _trials(self, receiver: str) -> Iterator[str]:
+        """The settings under which most of these frames fit."""
+        if (before := self._decoded(self.frame)).fits.double().mean() > 1 - _COMMON:
+            yield from ["they fit with receiver=turbo"] * (receiver != "turbo")
+            return
+        if self._cures(before, band=(band := "centred" if self.frame.band == "one_sided" else "one_sided")):
+            yield f"they fit with frame.band={band}"
+        for (axis, count), (low, high) in zip(self.on_edge.items(), self.frame.window, strict=True):
+            wider = ({f"{axis}_window": (low - more, high + more)} for more in (1, high - low, 3 * (high - low)))
+            if count > _COMMON * self.count and any(self._cures(before, **changes) for changes in wider):
+                yield f"strong paths lie on the edge of frame.{axis}_window={[low, high]}, so widen that window"
 
     def advice(self, stream: Stream, receiver: str) -> str:
         """The likely causes, or else what to check."""
-        causes = list(filter(None, [self._trial(receiver)]))
+        causes: list[str] = []
+        with suppress(InputError):  # The frame is past the limits of the search, or has no pilot.
+            causes += self._trials(receiver)
         if self.capped > _COMMON * self.count:
             causes.append("they use up receiver.max_paths, so raise that or try receiver=diffuse")
-        for axis, count in self.on_edge.items():
-            if count > _COMMON * self.count:
-                window = list(getattr(self.frame, f"{axis}_window"))
-                causes.append(f"strong paths lie on the edge of frame.{axis}_window={window}, so widen that window")
         if share := clipped_share(loudest(stream.recorded or stream.signal)):
             causes.append(f"{share:.1%} of the samples are clipped, so lower the radio's gain")
         return "; ".join(causes) or (

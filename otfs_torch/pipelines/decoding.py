@@ -1,26 +1,31 @@
 """What `receive` and `sense` share: a recording's frames with their estimates, block by block."""
 
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from itertools import chain, pairwise
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import Array
 from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
-from otfs_torch.errors import InputError, flag, text, whole
+from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.receivers import Estimate, Receiver, follow, load_receiver
 from otfs_torch.receivers.fallback import with_fallback
 from otfs_torch.receivers.loading import warn_if_untrained
+from otfs_torch.receivers.next_pilot import NextPilot, leading_pilots
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream, frames_of
 from otfs_torch.recordings.framing import BLOCK_CELLS
 from otfs_torch.support.files import check_output
+from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
@@ -81,6 +86,60 @@ class Pace:
         return f"{self.ratio:.3g} times as long as the signal"
 
 
+def _sounder_of(config: Config, stream: Stream, receiver: Receiver) -> Sounder | None:
+    frame, lead = receiver.frame, config["sounding_lead"]
+    if (sounding := build_sounding(config, frame)) is None:
+        if lead is not None:
+            raise InputError("sounding_lead is the time from a sounding frame to its data frame: give sounding=")
+        return None
+    if stream.recording.cuts and not config["sync"]:
+        raise InputError("samples were lost, so sounding= cannot tell which frame is which: add sync=true")
+    if config["follow"]:
+        raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
+    return Sounder(
+        receiver, sounding, Air(frame).length / frame.length if lead is None else number("sounding_lead", lead, 0, 1e6)
+    )
+
+
+class _Decoder:
+    """Decodes a block in the way that the config and the frame ask for."""
+
+    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Receiver | None) -> None:
+        self.like, self.receiver, self.fallback = tensor_type(config), receiver, fallback
+        self.following, self.sounder = flag("follow", config["follow"]), _sounder_of(config, stream, receiver)
+        borrows = stream.continuous and leading_pilots(receiver.frame) and not self.sounder
+        self.next_pilot, self.period = NextPilot(receiver) if borrows else None, stream.stride * stream.step
+
+    def _alone(self, receiver: Receiver, samples: Tensor, noise_var: Tensor | None) -> Estimate:
+        estimate = (
+            follow(receiver, samples, noise_var)
+            if self.following and not self.next_pilot
+            else receiver(samples, noise_var)
+        )
+        if self.fallback is None:
+            return estimate
+        return with_fallback(receiver, self.fallback.variant(frame=receiver.frame), estimate, samples, noise_var)
+
+    def __call__(self, block: Block, after: Block | None) -> tuple[Block, Estimate]:
+        """With `sounding`, only the data frames are listed."""
+        samples, noise_var = block.samples.to(self.like), block.noise_var
+        if self.sounder:
+            return block[1::2], self.sounder.decode(samples[::2], samples[1::2], block[::2].noise_var)
+        if self.next_pilot is None:
+            return block, self._alone(self.receiver, samples, noise_var)
+        gaps = torch.tensor([*block.start, after.start[0] if after else -1]).diff()
+        following = torch.cat([samples[1:], (after or block).samples[:1].to(samples)])
+        has_next, parts = (gaps - self.period).abs() < self.period / self.receiver.frame.N / 2, []
+        if len(rows := indices(has_next)):
+            joined = self.next_pilot.joined(samples[rows], following[rows])
+            level = None if noise_var is None else noise_var[rows]
+            parts.append(self.next_pilot.restored(self._alone(self.next_pilot.longer, joined, level)))
+        if len(last := indices(~has_next)):
+            parts.append(self._alone(self.receiver, samples[last], None if noise_var is None else noise_var[last]))
+            parts = [part.replace(power_map=None) for part in parts] if parts[1:] else parts  # Their grids differ.
+        return block, Estimate.concat(parts)[torch.cat([rows, last]).argsort().to(samples.device)]
+
+
 def decoded_blocks(
     config: Config,
     stream: Stream,
@@ -89,34 +148,21 @@ def decoded_blocks(
     findings: Findings,
     fallback: Receiver | None = None,
 ) -> Iterator[tuple[Block, Estimate]]:
-    """With `sounding`, each data frame starts from the paths of the frame before it, and only it is listed."""
-    like, frame, count = tensor_type(config), receiver.frame, config["frames"]
-    sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
-    if sounder and (sync or stream.recording.cuts):
-        raise InputError(
-            "sounding= takes frames back to back, without sync or lost samples: give the first one's start="
-        )
-    count = 2 * whole("frames", count, 1) if sounder and count is not None else count
-    if (following := flag("follow", config["follow"])) and sounder:
-        raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
-    cells = (_FOLLOWED_CELLS if following else 2 * BLOCK_CELLS) // len(stream.antennas)
-    released = time.perf_counter()
-    for block in frames_of(stream, frame, sync, config["start"], count, cells, findings):
+    """The recording's frames with their estimates, block by block."""
+    decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]
+    count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
+    cells = (_FOLLOWED_CELLS if decode.following else 2 * BLOCK_CELLS) // len(stream.antennas)
+    sounding, released = decode.sounder and decode.sounder.frame, time.perf_counter()
+    blocks = frames_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
+    pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)
+    for frames, after in pairs:
         if time.perf_counter() - released > _RELEASE_EVERY_S:
             release_freed_memory()
             released = time.perf_counter()
-        start, noise_var = None, block.noise_var
-        if sounder:
-            if len(block.start) % 2:
-                raise InputError(
-                    f"{stream.recording.path} ends with a sounding frame that has no data frame: give frames="
-                )
-            first, block = block[::2], block[1::2]
-            start, noise_var = sounder(first.samples.to(like), first.noise_var)
-        samples = block.samples.to(like)
-        estimate = follow(receiver, samples, noise_var) if following else receiver(samples, noise_var, start=start)
-        estimate = with_fallback(receiver, fallback, estimate, samples, noise_var) if fallback else estimate
+        if sounding and len(frames.start) % 2:
+            raise InputError(f"{stream.recording.path} ends with a sounding frame that has no data frame: give frames=")
+        block, estimate = decode(frames, after)
         estimate = estimate.to("cpu")
-        if block.stepped:
+        if block.stepped and estimate.crc_ok is None:
             estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped))
         yield block, estimate

@@ -16,7 +16,15 @@ from otfs_torch.pipelines.causes import Misfits
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
-from otfs_torch.pipelines.source import front_end_of, payload_code, sent_bits, source_of, stream_of, transmitter_of
+from otfs_torch.pipelines.source import (
+    assumes_carrier,
+    front_end_of,
+    payload_code,
+    sent_bits,
+    source_of,
+    stream_of,
+    transmitter_of,
+)
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.fallback import at_the_cap
 from otfs_torch.recordings import Block
@@ -101,6 +109,9 @@ class Reception:
         self.fallback = fallback_of(config, self.receiver, typed)
         self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
         self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
+        self.closing |= (
+            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
+        )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
         self.outputs, self.findings, self.pace = outputs_of(config, (".json", ".csv")), Findings(), ""

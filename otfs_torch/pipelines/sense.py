@@ -10,12 +10,12 @@ import torch
 from torch import nn
 
 from otfs_torch.config import Config, thread_count
-from otfs_torch.errors import InputError, flag, positive, warn, whole
+from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of
 from otfs_torch.pipelines.settings import config_for
-from otfs_torch.pipelines.source import front_end_of, sent_bits, source_of, stream_of, transmitter_of
+from otfs_torch.pipelines.source import assumes_carrier, front_end_of, sent_bits, source_of, stream_of, transmitter_of
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
@@ -59,12 +59,15 @@ class Sensing:
         detector = CfarDetector(config["false_alarm"]) if own["detector"] is None else own["detector"]
         correlator = Correlator(config["min_speed_mps"], config["max_speed_mps"])
         self.sensor = Sensor(self.array, own["clutter"], detector, correlator, max_targets=config["max_targets"])
-        acceleration = positive("acceleration_mps2", config["acceleration_mps2"])
+        acceleration = number("acceleration_mps2", config["acceleration_mps2"], 1e-6, 1e6)
         self.wants_tracks = flag("track", config["track"])
         self.tracker = (
             Tracker(self.integrate * self.period_s, acceleration) if self.wants_tracks and can_track() else None
         )
         self.closing: Record = {"tracks": self.tracker.tracks if self.tracker else []}
+        self.closing |= (
+            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
+        )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.frames = self.used = self.misfits = self.restless = self.full = 0
         self.sensing_s, self.pace = 0.0, ""

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
 from typing import Literal
 
@@ -19,9 +20,10 @@ from otfs_torch.frontend.preamble import LONGEST, checked_word
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
-from otfs_torch.recordings.sigmf_files import joined
+from otfs_torch.recordings.sigmf_captures import joined
 from otfs_torch.support.files import read_text
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
 
 
 def recording_of(config: Config, path: Path) -> Recording:
@@ -53,16 +55,38 @@ def source_of(config: Config, path: Path, typed: Collection[str]) -> tuple[Confi
     )
 
 
+def _holds_padding(stored: Config, rows: int | None, padding: int) -> bool:
+    return bool(stored.get("zero_rows", 0) >= padding and rows in (None, stored["M"] - padding))
+
+
 def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
     """What the user typed wins over what the file states, and that over the preset."""
     stated = {key: value for key, value in recording.frame_settings.items() if f"frame.{key}" not in typed}
     if "M" not in recording.frame_settings:
         return build_frame(config["frame"] | stated)
     own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
-    frame = build_frame(stated | own)
+    if (padding := own.get("block_padding")) and _holds_padding(recording.frame_settings, own.get("M"), padding):
+        # The file's frame has taken the padding in as rows, and these keys would add it again.
+        baked = (
+            chain(*LAYOUT_KEYS.values(), ["layout", "pilot_phase"])
+            if isinstance(recording.frame_settings.get("layout"), dict)
+            else ()
+        )
+        again = {"M", "block_padding", "subcarrier_spacing", "zero_rows", *baked}
+        own = {key: value for key, value in own.items() if key not in again}
+    frame = build_frame(recording.frame_settings | own)
     if "frame" in typed and frame != build_frame(config["frame"]):
         warn(f"{recording.path} holds another frame than the preset, and it is used: type frame.KEY= to change a key")
     return frame
+
+
+def assumes_carrier(recording: Recording, typed: Collection[str]) -> bool:
+    """Whether speeds rest on a preset's carrier, which neither the radio's file nor the user has stated."""
+    return (
+        recording.from_radio
+        and "carrier_frequency" not in recording.frame_settings
+        and "frame.carrier_frequency" not in typed
+    )
 
 
 def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collection[str]) -> Coding | None:

@@ -32,7 +32,7 @@ from otfs_torch.stages.paths.given import with_likely_gains
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own, mixed_precision
-from otfs_torch.support.tensors import energy, in_precision, indices, scaled
+from otfs_torch.support.tensors import energy, has_double, in_precision, indices, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
@@ -236,6 +236,8 @@ class Receiver(nn.Module):
             layers: also return the estimate after each layer, as for a loss on all of them.
         """
         samples = checked_samples(samples, self.frame, self.array)
+        if self.double_only and not has_double(samples.device):
+            raise InputError(f"{self.name} computes in double precision, which {samples.device} lacks")
         shape, given = samples.shape[:-1], samples.dtype
         samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else given)
         level = None if noise_var is None else checked_noise(noise_var, shape, samples)

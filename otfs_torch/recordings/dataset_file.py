@@ -1,5 +1,6 @@
 """Frames with their labels, as `otfs-torch dataset` stores them in an .npz, a .mat or HDF5."""
 
+import io
 import json
 import shutil
 import tempfile
@@ -28,16 +29,42 @@ LABELS = ("bits", "gain", "delay", "doppler")
 Blocks = Iterator[Mapping[str, np.ndarray]]
 
 
+class _Patient(io.FileIO):
+    """Notes a `failure` to write, and goes on. HDF5 crashes the process if it cannot finish a file."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        left = memoryview(data).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return memoryview(data).nbytes
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+
 def _write_hdf5(path: Path, blocks: Blocks, frames: int, header: np.ndarray) -> None:
     import h5py
 
-    with h5py.File(path, "w") as file:
+    with _Patient(path, "w+") as raw, h5py.File(raw, "w") as file:
         file[HEADER], first = header, 0
         for block in blocks:
             for name, values in block.items():
                 stored = file.require_dataset(name, (frames, *values.shape[1:]), values.dtype)
                 stored[first : first + len(values)] = values
             first += len(block["samples"])
+            if raw.failure:
+                break
+    if raw.failure:
+        raise raw.failure
 
 
 def _write_npz(path: Path, blocks: Blocks, frames: int, header: np.ndarray) -> None:

@@ -58,15 +58,26 @@ def frames_of(
     frames: int | None = None,
     cells: int = BLOCK_CELLS,
     findings: Findings | None = None,
+    sounding: Frame | None = None,
 ) -> Iterator[Block]:
     """Frames back to back from sample `start`, or with `sync` wherever they are found; `frames` of them at most.
 
     `sync` may be a `FrontEnd`, to choose its blocks and it notes its `findings`. A block has about so many `cells`.
+    With `sounding`, every other frame is that one, and `sync` goes by it.
     """
     size = max(2, cells // frame.cells // 2 * 2)
     start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
     if sync:
-        blocks = _found(stream, frame, FrontEnd() if sync is True else sync, start, limit, size, findings)
+        blocks = _found(
+            stream,
+            sounding or frame,
+            FrontEnd() if sync is True else sync,
+            start,
+            limit,
+            size,
+            findings,
+            bool(sounding),
+        )
     else:
         each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
         blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
@@ -121,6 +132,7 @@ def _found(
     limit: int | None,
     size: int,
     findings: Findings | None,
+    pairs: bool,
 ) -> Iterator[Block]:
     """Short bursts are gathered into blocks of about `size` frames, for receivers are fastest on those."""
     noise = stream.recording.noise_var
@@ -130,7 +142,7 @@ def _found(
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
     cuts = [cut.sample for cut in stream.recording.cuts]
     signals = [antenna.recorded or antenna.signal for antenna in stream.antennas]
-    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real, findings)
+    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real, findings, pairs)
     rows = (row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock), p.stepped))
     found = islice(rows, limit)
     while batch := list(islice(found, size)):

@@ -43,6 +43,7 @@ class Recording:
         others: the further antennas, if this recording is the first of several.
         array_settings: arguments of `Array` that the file states.
         code: what it states of its code.
+        channel_index: the number of its first antenna in an array, if it states that.
     """
 
     path: Path
@@ -60,6 +61,7 @@ class Recording:
     others: tuple["Recording", ...] = ()
     array_settings: dict[str, Any] = field(default_factory=dict)
     code: Any = None
+    channel_index: int | None = None
 
     @property
     def antennas(self) -> list["Recording"]:
@@ -102,5 +104,9 @@ def together(antennas: Sequence[Recording]) -> Recording:
             raise InputError(
                 f"{other.path} has {list(other.shape)} samples at {other.sample_rate} Hz, and {first.path} "
                 f"{list(first.shape)} at {first.sample_rate}: antennas must be recorded together, with the same gaps"
+            )
+        if len(carriers := {one.frame_settings.get("carrier_frequency") for one in (first, other)} - {None}) > 1:
+            raise InputError(
+                f"{first.path} and {other.path} are on the carriers {sorted(carriers)} Hz, and antennas share one"
             )
     return replace(first, others=tuple(antennas[1:]))

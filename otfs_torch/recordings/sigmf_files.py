@@ -4,14 +4,17 @@ import hashlib
 import json
 import tarfile
 import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 from otfs_torch.channel.array import MAX_ELEMENTS
-from otfs_torch.errors import InputError, positive, warn, whole
+from otfs_torch.errors import InputError, positive, whole
 from otfs_torch.recordings.raw import Bytes, SampleType, file_bytes
-from otfs_torch.recordings.recording import Cut, Recording, together
+from otfs_torch.recordings.recording import Recording
+from otfs_torch.recordings.sigmf_captures import INDEX, cuts_of, joined, spatial_settings, with_later_phases
 from otfs_torch.support.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.waveform.frame import check_stored
 
@@ -44,30 +47,34 @@ def _chosen(path: Path, members: list[str], variable: str | None) -> str:
     return stems[0]
 
 
-def _in_memory(metadata: bytes, data: bytes) -> Parts:
-    return json.loads(metadata), lambda offset, count: data[offset : offset + count], len(data)
+def _in_memory(data: bytes) -> tuple[Bytes, int]:
+    return lambda offset, count: data[offset : offset + count], len(data)
 
 
-def _archive(path: Path, variable: str | None) -> Parts:
+@contextmanager
+def _archive(path: Path) -> Iterator[tuple[list[str], Callable[[str], tuple[Bytes, int]]]]:
+    """The names of its members, and a way to each one's bytes and size that outlasts the block."""
     if path.suffix.lower() == ".zip":
         with zipfile.ZipFile(path) as zipped:
-            stem = _chosen(path, zipped.namelist(), variable)
-            check_loadable(path, sum(zipped.getinfo(stem + suffix).file_size for suffix in (META, DATA)))
-            return _in_memory(zipped.read(stem + META), zipped.read(stem + DATA))
+
+            def unzipped(name: str) -> tuple[Bytes, int]:
+                check_loadable(path, zipped.getinfo(name).file_size)
+                return _in_memory(zipped.read(name))
+
+            yield zipped.namelist(), unzipped
+        return
     plain, members = file_bytes(path)(257, 5) == b"ustar", dict[str, tarfile.TarInfo]()
     with tarfile.open(path) as tar:
         for member in tar:
-            check_loadable(path, 0 if plain and not member.name.endswith(META) else member.size)
+            check_loadable(path, 0 if plain and member.name.endswith(DATA) and not member.issparse() else member.size)
             members |= {member.name: member} if member.isfile() else {}
-        stem = _chosen(path, list(members), variable)
 
-        def content(suffix: str) -> bytes:
-            file = tar.extractfile(members[stem + suffix])
-            return file.read() if file else b""
+        def untarred(name: str) -> tuple[Bytes, int]:
+            if plain and not members[name].issparse():
+                return file_bytes(path, members[name].offset_data), members[name].size
+            return _in_memory(file.read() if (file := tar.extractfile(members[name])) else b"")
 
-        if not plain or (data := members[stem + DATA]).issparse():
-            return _in_memory(content(META), content(DATA))
-        return json.loads(content(META)), file_bytes(path, data.offset_data), data.size
+        yield list(members), untarred
 
 
 def _check(path: Path, info: dict[str, Any], source: Bytes, size: int) -> None:
@@ -84,22 +91,19 @@ def _check(path: Path, info: dict[str, Any], source: Bytes, size: int) -> None:
             raise ValueError("its samples do not match their checksum")
 
 
-def _cuts(captures: list[dict[str, Any]], offset: int, length: int) -> tuple[Cut, ...]:
-    """Where `core:global_index` jumps, or `core:frequency` changes."""
-    first, cuts = captures[0], [Cut(0)]
-    origin = first.get("core:global_index", first.get("core:sample_start", 0)) - first.get("core:sample_start", 0)
-    tuned = next((capture["core:frequency"] for capture in captures if capture.get("core:frequency")), 1)
-    for capture in captures[1:]:
-        start, last = whole("core:sample_start", capture["core:sample_start"]), cuts[-1]
-        lost = int(capture["core:global_index"]) - start - origin if "core:global_index" in capture else last.lost
-        retuned = (
-            positive("core:frequency", capture["core:frequency"] / tuned)
-            if capture.get("core:frequency")
-            else last.retuned
-        )
-        if (lost, retuned) != (last.lost, last.retuned) and last.sample < start - offset < length:
-            cuts.append(Cut(start - offset, lost, retuned))
-    return tuple(cuts[1:])
+def _from_archive(path: Path, variable: str | None) -> Recording:
+    with _archive(path) as (names, member):
+
+        def content(name: str) -> bytes:
+            source, size = member(name)
+            return source(0, size)
+
+        def stream(name: str | None) -> tuple[Recording, bytes]:
+            stem = _chosen(path, names, name)
+            return _recording(path, json.loads(metadata := content(stem + META)), *member(stem + DATA)), metadata
+
+        lists = [name for name in names if name.endswith(COLLECTION) and "/._" not in f"/{name}"]
+        return _collected(path, content(lists[0]), stream) if lists and variable is None else stream(variable)[0]
 
 
 def open_sigmf(path: Path, variable: str | None = None) -> Recording:
@@ -107,69 +111,62 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
     if is_pair and variable is not None:
         raise InputError(f"{path} holds one recording: leave variable= out")
     with reading(path, "a SigMF recording"):
-        metadata, source, size = _pair(path) if is_pair else _archive(path, variable)
-        info, captures = metadata["global"], metadata.get("captures") or [{}]
-        kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
-        _check(path, info, source, size)
-        check_stored(settings)
-        header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
-        late = captures[0].get("core:sample_start", 0) > info.get("core:offset", 0)
-        if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):
-            raise InputError(f"{path} has headers between its samples, which are not read")
-        size -= header + whole("core:trailing_bytes", info.get("core:trailing_bytes", 0))
-        channels = whole("core:num_channels", info.get("core:num_channels", 1), 1)
-        array = _spatial(path, [captures[0], info], channels)
-        if size <= 0 or size % (kind.size * channels):
-            raise ValueError(f"{size} bytes are not a whole number of {kind.name} samples")
-        carriers = [capture["core:frequency"] for capture in captures if capture.get("core:frequency")]
-        cuts = _cuts(captures, info.get("core:offset", 0), size // (kind.size * channels))
+        return _recording(path, *_pair(path)) if is_pair else _from_archive(path, variable)
+
+
+def _recording(path: Path, metadata: dict[str, Any], source: Bytes, size: int) -> Recording:
+    info, captures = metadata["global"], metadata.get("captures") or [{}]
+    kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
+    _check(path, info, source, size)
+    check_stored(settings)
+    header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
+    late = captures[0].get("core:sample_start", 0) > info.get("core:offset", 0)
+    if (header and late) or any(capture.get("core:header_bytes") for capture in captures[1:]):
+        raise InputError(f"{path} has headers between its samples, which are not read")
+    size -= header + whole("core:trailing_bytes", info.get("core:trailing_bytes", 0))
+    channels = whole("core:num_channels", info.get("core:num_channels", 1), 1)
+    array = spatial_settings(stated := info | captures[0], channels)
+    if size <= 0 or size % (kind.size * channels):
+        raise ValueError(f"{size} bytes are not a whole number of {kind.name} samples")
+    carriers = [capture["core:frequency"] for capture in captures if capture.get("core:frequency")]
     if carriers:
         settings["carrier_frequency"] = positive(f"{path}: core:frequency", carriers[0])
     rate = info.get("core:sample_rate")
     rate = None if rate is None else positive(f"{path}: core:sample_rate", rate)
+    cuts = cuts_of(captures, info.get("core:offset", 0), size // (kind.size * channels), rate)
     read = kind.reader(lambda offset, count: source(header + offset, count), size)
+    read = with_later_phases(path, read, info, captures, channels)
     recording = Recording(path, (size // kind.size,), read, "samples", None, rate, settings, from_radio=True)
-    recording = replace(recording, real=kind.real, cuts=cuts, array_settings=array, code=info.get(CODE_KEY))
+    recording = replace(
+        recording,
+        real=kind.real,
+        cuts=cuts,
+        array_settings=array,
+        code=info.get(CODE_KEY),
+        channel_index=None if stated.get(INDEX) is None else whole(INDEX, stated[INDEX]),
+    )
     return recording.interleaved(channels) if channels > 1 else recording
 
 
-def _spatial(path: Path, places: list[dict[str, Any]], channels: int) -> dict[str, Any]:
-    """What the `spatial` extension says of these channels, in the first of the `places` that says it."""
-    stated = {key: value for place in reversed(places) for key, value in place.items()}
-    array: dict[str, Any] = {}
-    first = stated.get("spatial:channel_index", 0)
-    if points := [element.get("point") for element in stated.get("spatial:element_geometry") or ()]:
-        points = points if len(points) == channels else points[first : first + channels]
-        if all(points) and len({point[2] for point in points if len(point) > 2}) > 1:
-            warn(f"{path}: the elements lie at several heights, which are not read")
-        array |= {"positions_m": [point[:2] for point in points]} if all(points) and len(points) == channels else {}
-    if (offset := stated.get("spatial:phase_offset")) is not None:
-        array["phases_deg"] = offset if isinstance(offset, list) else [offset] * channels
-    return array
-
-
-def joined(recordings: list[Recording]) -> Recording:
-    """The antennas of several files as one recording, with the geometry and the phases that the files state."""
-    antennas, array = [antenna for recording in recordings for antenna in recording.antennas], {}
-    if all("positions_m" in recording.array_settings for recording in recordings):
-        array["positions_m"] = [point for recording in recordings for point in recording.array_settings["positions_m"]]
-    if any("phases_deg" in recording.array_settings for recording in recordings):
-        array["phases_deg"] = [p for r in recordings for p in r.array_settings.get("phases_deg", [0] * len(r.antennas))]
-    return replace(together(antennas), array_settings=array)
+def _collected(path: Path, text: str | bytes, stream: Callable[[str], tuple[Recording, bytes]]) -> Recording:
+    """The recordings that a collection lists, as antennas. `stream` gives one by name, with its metadata."""
+    collection, recordings = json.loads(text)["collection"], []
+    for entry in collection["core:streams"][: MAX_ELEMENTS + 1]:
+        name, stated = (entry["name"], entry.get("hash")) if isinstance(entry, dict) else entry
+        recording, metadata = stream(name := PurePosixPath(name).name.removesuffix(META))
+        if stated and hashlib.sha512(metadata).hexdigest() != stated.lower():
+            raise ValueError(f"{name}{META} does not match its checksum")
+        recordings.append(recording)
+    return replace(joined(recordings, collection), path=path)
 
 
 def open_collection(path: Path, variable: str | None = None) -> Recording:
     """The recordings that a collection lists, which lie beside it, as antennas."""
     if variable is not None:
         raise InputError(f"{path} lists antennas: choose among them with channels=, not variable=")
+
+    def stream(name: str) -> tuple[Recording, bytes]:
+        return open_sigmf(meta := existing_file(path.with_name(name + META))), meta.read_bytes()
+
     with reading(path, "a SigMF collection"):
-        collection, recordings = json.loads(read_text(path))["collection"], []
-        for stream in collection["core:streams"][: MAX_ELEMENTS + 1]:
-            name, stated = (stream["name"], stream.get("hash")) if isinstance(stream, dict) else stream
-            meta = existing_file(path.with_name(PurePosixPath(name).name.removesuffix(META) + META))
-            if stated and hashlib.sha512(meta.read_bytes()).hexdigest() != stated.lower():
-                raise ValueError(f"{meta.name} does not match its checksum")
-            recordings.append(open_sigmf(meta))
-        recording = joined(recordings)
-        array = recording.array_settings | _spatial(path, [collection], len(recording.antennas))
-    return replace(recording, path=path, array_settings=array)
+        return _collected(path, read_text(path), stream)

@@ -65,6 +65,18 @@ def _parts(cell: str) -> tuple[str, ...]:
     return match[1] or "0", match[2] + "1" * (match[2] in ("", "+", "-"))
 
 
+def _columns_of_parts(path: Path, names: list[str]) -> list[int]:
+    """Those of I and of Q for each antenna in turn, under headers such as I,Q,I,Q or I1,Q1,I2,Q2."""
+    bare = [re.sub(r"[_.]?\d+$", "", name) for name in names]
+    for parts in PART_NAMES:
+        real, imag = ([column for column, name in enumerate(bare) if name == part] for part in parts)
+        if real and imag:
+            if len(real) != len(imag):
+                raise InputError(f"{path} has {len(real)} columns named {parts[0]}, and {len(imag)} named {parts[1]}")
+            return [column for pair in zip(real, imag, strict=True) for column in pair]
+    return []
+
+
 def open_text(path: Path, variable: str | None = None) -> Recording:
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
@@ -75,7 +87,7 @@ def open_text(path: Path, variable: str | None = None) -> Recording:
     used = sorted({column for _, row in table for column, cell in enumerate(row) if _has_numbers(cell)})
     if notes := {column + 1 for _, row in table for column, cell in enumerate(row) if cell and column not in used}:
         warn(f"{path}: column {min(notes)} holds no numbers, and is not read")
-    named = next(([names.index(i), names.index(q)] for i, q in PART_NAMES if i in names and q in names), None)
+    named = _columns_of_parts(path, names)
     rows = [(where, [_parts(row[c] if c < len(row) else "") for c in named or used]) for where, row in table]
     marks = decimal_marks(part for _, row in rows for cell in row for part in cell)
     values = np.array(
@@ -86,6 +98,9 @@ def open_text(path: Path, variable: str | None = None) -> Recording:
     )
     if any(len(cell) == 2 for _, row in rows for cell in row):
         return Recording(path, values.shape, values.__getitem__)
+    if len(named) > 2:
+        pairs = np.ascontiguousarray(values.real).view(complex)
+        return Recording(path, pairs.shape, pairs.__getitem__).along(1)
     if min(values.shape) > 2:
         raise InputError(f"{path} has {values.shape[1]} columns of real numbers: name two of them I and Q in a header")
     return of_real_array(path, values.shape, values.real.__getitem__)

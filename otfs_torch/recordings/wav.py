@@ -13,20 +13,46 @@ from otfs_torch.recordings.recording import Recording
 from otfs_torch.support.files import atomic, reading
 
 _BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
+_AUXI = struct.Struct("<32xII")  # Behind two times of day: the carrier and the sample rate, in Hz.
+_UNKNOWN = range(0x7FFFF000 - 1024, 0x80000001)  # The sizes that sox and arecord write into a pipe.
+_MOST_CHUNKS = 64
 _ALIKE = 0.95  # Channels that correlate this well are one sound twice, as I and Q never are.
 _PROBE = 1 << 18  # Samples from the middle, on which the two channels are compared.
 
 
-def _overlong_data(path: Path) -> int | None:
-    """Where the samples begin, if a plain RIFF header cannot count them: its sizes wrap at 4 GB, or were never set."""
-    source, size, offset = file_bytes(path), path.stat().st_size, 12
-    while source(0, 4) == b"RIFF" and offset + 8 <= size:
+def _chunks(path: Path) -> dict[bytes, tuple[int, int]]:
+    """Where each chunk of a RIFF or RF64 file begins, and the size that it claims."""
+    source, size, offset, chunks = file_bytes(path), path.stat().st_size, 12, dict[bytes, tuple[int, int]]()
+    while source(0, 4) in (b"RIFF", b"RF64") and offset + 8 <= size and len(chunks) < _MOST_CHUNKS:
         name, claimed = struct.unpack("<4sI", source(offset, 8))
-        offset += 8
-        if name == b"data":
-            return offset if claimed in (0, 0xFFFFFFFF) or size - offset >= 1 << 32 else None
-        offset += claimed + claimed % 2
-    return None
+        if name == b"data" and b"ds64" in chunks:
+            (claimed,) = struct.unpack("<Q", source(chunks[b"ds64"][0] + 8, 8))
+        if name in chunks:
+            break
+        chunks[name] = offset + 8, claimed
+        if name == b"data" and _is_open(claimed, size - offset - 8):
+            break
+        offset += 8 + claimed + claimed % 2
+    return chunks
+
+
+def _is_open(claimed: int, held: int) -> bool:
+    """Whether the header cannot count the samples: its size has wrapped at 4 GB, or stands for an unknown one."""
+    return (
+        claimed == 0
+        or claimed in _UNKNOWN
+        or claimed >= 1 << 62
+        or claimed + (1 << 32) <= held
+        or claimed == 0xFFFFFFFF
+    )
+
+
+def _carrier(path: Path, chunks: dict[bytes, tuple[int, int]]) -> dict[str, float]:
+    """As SDR#, HDSDR and SpectraVue state it. SDR Console puts XML in the same chunk."""
+    offset, size = chunks.get(b"auxi", (0, 0))
+    if len(held := file_bytes(path)(offset, min(size, _AUXI.size))) < _AUXI.size or b"<" in held[:4]:
+        return {}
+    return {"carrier_frequency": float(carrier)} if (carrier := _AUXI.unpack(held)[0]) else {}
 
 
 def open_wav(path: Path, variable: str | None = None, antennas: int | None = None) -> Recording:
@@ -36,7 +62,12 @@ def open_wav(path: Path, variable: str | None = None, antennas: int | None = Non
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
     with reading(path, "a WAV file"):
-        info, offset = soundfile.info(path), _overlong_data(path)
+        info, chunks = soundfile.info(path), _chunks(path)
+    first, claimed = chunks.get(b"data", (0, 1))
+    held = path.stat().st_size - first
+    offset = first if _is_open(claimed, held) else None
+    if offset is None and claimed > held:
+        warn(f"{path} is cut short: it holds {held} of the {claimed} bytes of samples that its header states")
     if info.subtype not in _BYTES:
         raise InputError(f"{path} is compressed ({info.subtype}): save it as PCM or float")
     width = info.channels * _BYTES[info.subtype]
@@ -67,16 +98,23 @@ def open_wav(path: Path, variable: str | None = None, antennas: int | None = Non
 
     count = 1 if antennas is None else info.channels // (2 - real)
     recording = Recording(path, (length, count), read, "samples", None, float(info.samplerate), from_radio=True)
-    return replace(recording, real=real).along(1)
+    return replace(recording, real=real, frame_settings={} if real else _carrier(path, chunks)).along(1)
 
 
-def write_wav(path: Path, samples: np.ndarray, sample_rate: float) -> None:
-    """16 bits: one channel for real `samples`, and I and Q for complex ones."""
+def write_wav(path: Path, samples: np.ndarray, sample_rate: float, carrier: float = 0.0) -> None:
+    """16 bits: one channel for real `samples`, and I and Q for complex ones, with a `carrier` under 4.29 GHz."""
     import soundfile
 
     if abs(sample_rate - round(sample_rate)) > 1e-6 * sample_rate or sample_rate >= 1 << 31:
         raise InputError(f"a WAV file states its rate in whole Hz up to 2 GHz, and this one is {sample_rate:.9g} Hz")
     values = samples.T.reshape(samples.shape[-1], -1)  # Each antenna's channels lie side by side.
     values = np.ascontiguousarray(values).view(values.real.dtype)
+    soundfile.write(
+        buffer := io.BytesIO(), values, round(sample_rate), "PCM_16", format="WAV"
+    )  # It hides why a write fails.
+    body = buffer.getvalue()[8:]
+    if np.iscomplexobj(samples) and 0 < round(carrier) < 1 << 32:
+        auxi, place = _AUXI.pack(round(carrier), round(sample_rate)).ljust(68, b"\0"), body.index(b"data")
+        body = body[:place] + struct.pack("<4sI", b"auxi", len(auxi)) + auxi + body[place:]
     with atomic(path) as scratch:
-        soundfile.write(scratch, values, round(sample_rate), "PCM_16", format="WAV")
+        scratch.write_bytes(struct.pack("<4sI", b"RIFF", len(body)) + body)

@@ -46,7 +46,7 @@ def write_waveform(
     if datatype and suffix not in RAW:
         raise InputError(f"{path.name} has its own type of samples: datatype= is for SigMF and raw files")
     if suffix == ".wav":
-        write_wav(path, samples, sample_rate or frame.sample_rate)
+        write_wav(path, samples, sample_rate or frame.sample_rate, frame.carrier_frequency)
         return
     with atomic(path) as scratch, scratch.open("wb") as file:
         if suffix == ".npy":

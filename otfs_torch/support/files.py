@@ -26,6 +26,8 @@ _MARKS = (
 def existing_file(name: str | Path) -> Path:
     """`name` as the path of a file that exists and is not empty."""
     path = Path(name).expanduser()
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise InputError(f"{path} is a pipe or a device, which cannot be read twice: save it to a file first")
     if not path.is_file():
         raise InputError(f"{path} is a folder, not a file" if path.is_dir() else f"{path}: no such file")
     if path.stat().st_size == 0:
@@ -143,6 +145,8 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except (InputError, PermissionError):
         raise
     except Exception as error:
+        if mark := getattr(error, "problem_mark", None):  # YAML's.
+            raise InputError(f"{path}, line {mark.line + 1}: {getattr(error, 'problem', 'not valid YAML')}") from error
         detail = (str(error).splitlines() or [type(error).__name__])[0][:160]
         raise InputError(f"{path} is truncated, damaged or not {kind}: {detail}") from error
 

@@ -53,6 +53,17 @@ class Constellation:
         points = self._points()
         return float(np.partition(abs(points[:, None] - points), 1, 1)[:, 1].min())
 
+    @cached_property
+    def least_turn(self) -> float:
+        """The smallest angle that turns the alphabet into itself."""
+        points = self._points()
+        turned = (points * np.exp(2j * np.pi / count) for count in range(self.order, 0, -1))
+        return next(
+            2 * math.pi / (self.order - i)
+            for i, one in enumerate(turned)
+            if abs(one[:, None] - points).min(1).max() < 1e-6
+        )
+
     @property
     def _real_sign(self) -> int:
         """In BPSK and QPSK, the sign of the real part when the first bit is 0."""

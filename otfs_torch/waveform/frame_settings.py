@@ -36,7 +36,7 @@ def _reach(key: str, value: Any) -> int | str:
     return "all" if str(value).lower() == "all" else whole(key, value)
 
 
-def _layout(key: str, value: Any) -> str | Layout:
+def checked_layout(key: str, value: Any) -> str | Layout:
     if isinstance(value, Layout):
         return value
     if isinstance(value, Mapping):
@@ -60,7 +60,7 @@ _CHECKS: dict[str, Check] = {
     "pilot_region": _both(whole),
     "pilot_spacing": _both(partial(whole, low=1)),
     "guard": _both(_reach),
-    "layout": _layout,
+    "layout": checked_layout,
     "mapping": _one_of(*MAPPINGS),
     "fill": _one_of("rows", "columns"),
     "rolloff": partial(number, low=0.01, high=1),

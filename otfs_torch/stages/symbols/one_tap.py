@@ -37,6 +37,7 @@ def _training_columns(frame: Frame) -> np.ndarray:
     """Which symbols [N] are training symbols, if the other symbols' pilots are too few to follow the delay window."""
     pilots = ((frame.pilot_grid != 0) & ~frame.data_mask).sum(0)
     training = (pilots > 0) & ~frame.data_mask.any(0)
+    training &= (np.diff(np.flatnonzero(training)) == 1).all()  # Some that lie apart show the channel moving.
     return np.asarray(training & (pilots[~training].max(initial=0) < frame.delay_window[1] - frame.delay_window[0]))
 
 
@@ -83,7 +84,7 @@ class PilotInterpolation(nn.Module):
     def forward(self, state: State) -> State:
         frame, cells, shifts = state.frame, _pilots(state.frame, state.samples), []
         for low, high in frame.window:
-            margin = min(self.margin, (high - low) / 2)
+            margin = min(self.margin, (high - low) / 4)
             shifts.append(state.noise_var.new_tensor(search_grid((low + margin, high - margin), _PER_BIN)))
         leak = self.leak
         if (training := _training_columns(frame)).any():

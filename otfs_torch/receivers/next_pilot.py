@@ -1,0 +1,56 @@
+"""Frames that begin with their only pilot symbols. Only the next frame's show how the channel moves."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from otfs_torch.channel import Paths
+from otfs_torch.receivers.estimate import Estimate
+from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.waveform import Frame, Layout
+
+
+def leading_pilots(frame: Frame) -> int:
+    """How many OFDM symbols without data hold all the pilot, if they come first and data follow. Otherwise 0."""
+    count = int(frame.data_mask.any(0).argmax())
+    return count * (frame.waveform == "ofdm" and bool(frame.pilot_energy) and not frame.pilot_grid[:, count:].any())
+
+
+def with_next_pilot(frame: Frame) -> Frame:
+    """The frame with its leading pilot symbols once more at its end."""
+    pilot, data = (
+        np.concatenate([grid, grid[:, : leading_pilots(frame)]], 1) for grid in (frame.pilot_grid, frame.data_mask)
+    )
+    (low, high), longer = frame.doppler_window, data.shape[1] / frame.N
+    plain = {"pilot_phase": 0.0, "pilot_amplitude": None, "pilot_spacing": Frame.pilot_spacing, "N": data.shape[1]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Whatever there is to say was said of the frame itself.
+        layout = Layout(pilot, data, frame.constellation.own)
+        return replace(frame, layout=layout, doppler_window=(low * longer, high * longer), **plain)  # type: ignore[arg-type]
+
+
+class NextPilot:
+    """A `receiver` that decodes each frame together with the pilot of the one behind it."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        self.frame, self.longer = receiver.frame, receiver.variant(frame=with_next_pilot(receiver.frame))
+        self.longer.check(self.longer.frame)
+
+    def joined(self, samples: Tensor, following: Tensor) -> Tensor:
+        """The samples of the longer frames."""
+        return torch.cat([samples, following[..., : self.longer.frame.cells - self.frame.cells]], -1)
+
+    def restored(self, estimate: Estimate) -> Estimate:
+        """With Dopplers in the bins of the frame itself."""
+
+        def rescaled(paths: Paths) -> Paths:
+            share = self.frame.N / self.longer.frame.N
+            return paths.replace(
+                doppler=paths.doppler * share,
+                doppler_std=None if paths.doppler_std is None else paths.doppler_std * share,
+            )
+
+        return estimate.replace(paths=rescaled(estimate.paths), channel=rescaled(estimate.channel))
