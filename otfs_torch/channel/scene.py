@@ -1,7 +1,7 @@
 """A scene seen from above: a transmitter, fixed reflectors and moving targets around a receiver at the origin."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,16 +12,50 @@ from otfs_torch.channel.scenarios import MAX_PATHS
 from otfs_torch.errors import InputError, check_keys, number
 
 _KEYS = ("transmitter_m", "snr_db", "reflectors", "targets", "array", "oscillator")
+_PARTS = 5
+_SHAPE = {"swing_db": 40, "swing_hz": 1e6, "extent_m": 1e6, "extent_mps": 1e6}  # With the most that each can be.
 _OSCILLATOR = {"carrier_offset_hz": (-np.inf, np.inf), "clock_ppm": (-1000, 1000), "linewidth_hz": (0, np.inf)}
 
 
 @dataclass(frozen=True, eq=False)
 class Scatterer:
-    """A point that moves in a straight line. Its echo has a constant `level_db` against the direct path."""
+    """A point that moves in a straight line. Its echo has a mean `level_db` against the direct path.
+
+    Attributes:
+        swing_db, swing_hz: the level swings by so much to either side, so many times a second.
+        extent_m, extent_mps: its parts spread over so much of place, and of velocity along its way.
+    """
 
     position_m: np.ndarray
     velocity_mps: np.ndarray
     level_db: float
+    swing_db: float = 0.0
+    swing_hz: float = 10.0
+    extent_m: float = 0.0
+    extent_mps: float = 0.0
+
+    def parts(self) -> list["Scatterer"]:
+        """The points that it is made of, which share its power."""
+        if not (self.extent_m or self.extent_mps):
+            return [self]
+        along, level = (
+            self.velocity_mps / max(float(np.hypot(*self.velocity_mps)), 1e-9),
+            self.level_db - 10 * np.log10(_PARTS),
+        )
+        steps = np.linspace(-0.5, 0.5, _PARTS)
+        return [
+            replace(
+                self,
+                position_m=self.position_m + place * self.extent_m * along,
+                velocity_mps=self.velocity_mps + speed * self.extent_mps * along,
+                level_db=level,
+            )
+            for place, speed in zip(np.roll(steps, 2), steps, strict=True)
+        ]
+
+    def swing(self, time_s: np.ndarray) -> np.ndarray:
+        """The factor [T] on its amplitude."""
+        return np.asarray(10 ** (self.swing_db / 20 * np.sin(2 * np.pi * self.swing_hz * time_s)))
 
     def at(self, time_s: np.ndarray) -> np.ndarray:
         """Its positions [T, 2]."""
@@ -42,9 +76,10 @@ def _scatterers(name: str, given: object, keys: tuple[str, ...]) -> list[Scatter
         raise InputError(f"{name} must be a list of at most {MAX_PATHS} entries, each with {', '.join(keys)}")
     found = []
     for index, entry in enumerate(given):
-        entry = _group(own := f"{name}.{index}", entry, keys, keys)
+        entry = _group(own := f"{name}.{index}", entry, (*keys, *_SHAPE) if "velocity_mps" in keys else keys, keys)
         place, speed = (point(f"{own}.{key}", entry.get(key, (0, 0))) for key in ("position_m", "velocity_mps"))
-        found.append(Scatterer(place, speed, number(f"{own}.level_db", entry["level_db"], -200, 100)))
+        shape = {key: number(f"{own}.{key}", entry[key], 0, most) for key, most in _SHAPE.items() if key in entry}
+        found.append(Scatterer(place, speed, number(f"{own}.level_db", entry["level_db"], -200, 100), **shape))
     return found
 
 
@@ -82,7 +117,11 @@ class Scene:
     @property
     def scatterers(self) -> list[Scatterer]:
         """All that a signal arrives from, the transmitter first."""
-        return [Scatterer(self.transmitter_m, np.zeros(2), 0.0), *self.reflectors, *self.targets]
+        return [
+            Scatterer(self.transmitter_m, np.zeros(2), 0.0),
+            *self.reflectors,
+            *(part for one in self.targets for part in one.parts()),
+        ]
 
     def range_m(self, places: np.ndarray) -> np.ndarray:
         """How much longer [T] the way over `places` [T, 2] is than the direct path."""

@@ -16,6 +16,7 @@ _ESTIMATION_FRAMES = 16  # That give a burst's start and carrier. Over more, the
 _SCAN_ELEMENTS = 1 << 15  # Values in one block of work, which bounds its memory.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25  # Of a perfect score. Another start has to win by more before the burst is taken to have ended.
+_AS_GOOD = 0.7  # Of the score of the start that the pilot alone would choose.
 _FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
 _NARROW = 0.85  # With this share of its energy in a quarter of the band, it is some other signal.
 
@@ -185,4 +186,9 @@ class BurstSearch:
             np.argmax((self.frame.data_mask if self.frame.num_symbols else self.frame.pilot_grid != 0).any(1))
         ) * (not self.frame.block_prefix)
         onset = first + best + 1 - silent
-        return self._settle([onset, onset + self.length], reach)
+        found, offset = self._settle([onset, onset + self.length], reach)
+        there, here = (
+            sum(self._score(at + n * self.length - 1, 4).max() for n in (0, 1))
+            for at in (found, found + (start - found) % self.length)
+        )
+        return (found, offset) if there > _AS_GOOD * here else None  # The end of a fade looks like an onset too.

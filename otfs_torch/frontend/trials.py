@@ -29,6 +29,7 @@ _LIKELIER, _BETTER = 37.0, (0.75, 0.9)
 _BROKEN = 0.3  # The next frame's noise over that of a frame which has lost samples.
 _AS_BEFORE = 2.0  # A burst that leaves at most so many times the last one's noise needs no trial.
 _FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
+_WEAK_ARRIVAL = 0.005  # Under this share, it could be the ripple of a filter.
 _DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
 _TOO_NOISY = 0.15  # With this share of noise, one antenna reads symbols into any carrier, so the others have to help.
 _MOST_ANTENNAS = 8  # That bounds the time of a trial.
@@ -40,6 +41,11 @@ class Trials:
 
     def __init__(self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector) -> None:
         self.signals, self.axis, self.step, self.detector = signals[:_MOST_ANTENNAS], axis, step, detector
+        # A weak first arrival lies before the pilot's peak, by as much as the window or the guard allows.
+        frame = detector.frame
+        self._early = max(min(frame.delay_window[1], frame.guard_reach[0] - 2), 0) * (
+            frame.layout == "embedded" and not frame.block_prefix
+        )
         self.noise, self.receiver = 0.0, self._receiver(None)
 
     def _receiver(self, array: Array | None) -> Receiver | None:
@@ -47,7 +53,9 @@ class Trials:
         with warnings.catch_warnings(), suppress(InputError):  # Past the limits of the search, the pilot has to do.
             warnings.simplefilter("ignore")
             low, high = frame.delay_window
-            wider = replace(frame, delay_window=(low - 1, min(high + 1, (frame.block_prefix or frame.cells) + 0.5)))
+            wider = replace(
+                frame, delay_window=(low - 1 - self._early, min(high + 1, (frame.block_prefix or frame.cells) + 0.5))
+            )
             return load_receiver("turbo", wider, array, finish=None, layers=6, max_paths=6, learn=[])
         return None
 
@@ -101,8 +109,10 @@ class Trials:
         # Paths that cancel each other may be stronger than the whole frame.
         power, whole = paths.gain.abs().square(), estimate.noise_var[best] / self.noise
         first = float(paths.delay[paths.active & (power >= _FIRST_ARRIVAL * min(power.max(), whole))].min())
+        low, high = self.detector.frame.delay_window
+        earliest = float(paths.delay[paths.active & (power >= _WEAK_ARRIVAL * min(power.max(), whole))].min())
+        first = earliest if first - high <= earliest < first + low else first  # It would fall outside the window.
         if oversampled:
             return start + first * (abs(first) > _LEAST_MOVE), offset
         # Only whole samples can be skipped, and the burst's other frames may have earlier paths.
-        low, high = self.detector.frame.delay_window
         return start + round(first) * bool(first < low or paths.delay.max() > high), offset

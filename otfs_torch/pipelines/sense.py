@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from otfs_torch.config import Config, thread_count
+from otfs_torch.config import Config, tensor_type, thread_count
 from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.chain import Findings
@@ -31,6 +31,7 @@ from otfs_torch.support.threads import using_threads
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
 _NEGLIGIBLE = 1e-4  # Of the power. A frame by itself can leave less than any radio would.
+_DIRECT_IN_DOUBT = 0.1  # Bins of deviation.
 _UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
 
 
@@ -42,6 +43,8 @@ class Sensing:
     ) -> None:
         config, self.recording, self.frame, self.array = source_of(config, path, typed)
         self.config = config
+        if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
+            warn(f"device={config['device']} decodes the frames: the sensing steps run on the CPU")
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
         if self.receiver.has("makes_field"):
             raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=turbo")
@@ -69,7 +72,7 @@ class Sensing:
             {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
-        self.frames = self.used = self.misfits = self.restless = self.full = 0
+        self.doubted = self.frames = self.used = self.misfits = self.restless = self.full = 0
         self.sensing_s, self.pace = 0.0, ""
 
     def _decoded(self, pace: Pace) -> Iterator[Decoded]:
@@ -101,7 +104,11 @@ class Sensing:
                 self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
                 usual = max(frames.residual_var.median(), _NEGLIGIBLE * frames.samples.abs().square().mean())
                 self.restless += scan.residual_var > _NOT_STATIC * float(usual)
-                self.full += len(scan.targets) == self.sensor.max_targets
+                self.doubted += (
+                    any(found["range_m"] < -scan.interval.metres_a_bin / 2 for found in record["detections"])
+                    or scan.interval.direct_std > _DIRECT_IN_DOUBT
+                )
+                self.full += scan.full
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
 
@@ -114,6 +121,11 @@ class Sensing:
             warn(
                 f"the clutter did not cancel in {self.restless} intervals, so their detections are not to be trusted: "
                 "the frames must follow each other through one scene"
+            )
+        if self.doubted:
+            warn(
+                f"the direct path is in doubt in {self.doubted} intervals, so ranges and speeds may count from "
+                "something else: it is taken to be the first arrival, and has to stand out of the noise"
             )
         if self.full:
             warn(f"{self.full} intervals have as many detections as max_targets allows, and may hold more")

@@ -8,31 +8,31 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.paths import Paths, centred
+from otfs_torch.channel.paths import Paths, centred, channel_energy
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers import Estimate, Receiver, Status
 from otfs_torch.receivers.sequence import PARTS, named
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
+from otfs_torch.solvers.basis import search_grid
 from otfs_torch.stages import NoiseStop, OscillatorPhase, State
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
-_DIRECT = 10 ** (-15 / 10)  # The earliest path with this share of the strongest one's power is the direct one.
+PROFILE_STEPS = 4  # A bin.
+_DIRECT = 10 ** (-25 / 10)  # The earliest path with this share of the channel's power is the direct one.
 _SURE = 10.0  # Past this LLR a symbol is its decision. A linear detector's soft symbols would still hold the noise.
 _GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
 _FEWEST_ROUNDS = 4  # Before these, the direct path may not yet be parted from its neighbours.
 _DOUBTFUL, _USELESS = 0.03, 0.15  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
 
 
-def _shares(frame: Frame, paths: Paths) -> Tensor:
-    """Each path's share [F, L] of the channel's power. Close paths with large gains that cancel count as their sum."""
-    gains = centred(frame, paths).all_gains
-    by_delay, by_doppler = (torch.sinc(place[:, None] - place[..., None]) for place in (paths.delay, paths.doppler))
-    power = ((gains.mH @ gains).real * by_delay * by_doppler).sum(2)
-    return power / power.sum(1, keepdim=True)
+def _profiles(frame: Frame, paths: Paths) -> Tensor:
+    """The channel's power [F, delays] at even steps over the window. Close paths that cancel count as their sum."""
+    delays = paths.delay.new_tensor(search_grid((frame.delay_window[0] - 1, frame.delay_window[1] + 1), PROFILE_STEPS))
+    return abs2(centred(frame, paths).all_gains @ torch.sinc(delays - paths.delay[..., None]).to(paths.gain)).sum(1)
 
 
 def content_with_bits(receiver: Receiver) -> Receiver:
@@ -61,8 +61,9 @@ class Decoded(Bundle):
         samples, symbols: as the receiver saw them [F, ..., MN], and what it believes was sent [F, D].
         usable: whether that belief is worth anything.
         start, time_s: where each begins in the recording, in samples and in seconds.
-        carrier_hz, clock: the offsets of its paths' mean Doppler, and of the recording's clock as a share.
-        centre, direct: its paths' mean delay, and the direct path's, in bins.
+        carrier_hz, clock: the offsets of its strongest path's Doppler, and of the recording's clock as a share.
+        profile: its channel's power by delay [F, delays].
+        direct, direct_share: the direct path's delay in bins, and its share of the power.
     """
 
     samples: Tensor
@@ -73,8 +74,9 @@ class Decoded(Bundle):
     retuned: Tensor
     carrier_hz: Tensor
     clock: Tensor
-    centre: Tensor
+    profile: Tensor
     direct: Tensor
+    direct_share: Tensor
     residual_var: Tensor
 
     @classmethod
@@ -94,7 +96,8 @@ class Decoded(Bundle):
             sent = frame.constellation.map(torch.from_numpy(known.sent[numbers]))
             symbols, usable = torch.where(matched[:, None], sent, symbols), usable | matched
         power = abs2(paths.gain)
-        share, strong = _shares(frame, paths), power >= _DIRECT * power.amax(1, keepdim=True)
+        share = power / channel_energy(frame, paths)[:, None]
+        first = torch.where(share >= _DIRECT, paths.delay, torch.inf).argmin(1, keepdim=True)
         columns = (block.exact_start, block.time_s, block.retuned, block.carrier_offset_hz, block.clock_offset_ppm)
         start, time_s, retuned, carrier, clock = (power.new_tensor(column or zeros) for column in columns)
         return cls(
@@ -104,10 +107,12 @@ class Decoded(Bundle):
             start=start,
             time_s=time_s,
             retuned=retuned,
-            carrier_hz=carrier + (share * paths.doppler).sum(1) * frame.doppler_resolution,
+            carrier_hz=carrier
+            + paths.doppler.gather(1, power.argmax(1, keepdim=True))[:, 0] * frame.doppler_resolution,
             clock=clock / 1e6,
-            centre=(share * paths.delay).sum(1),
-            direct=torch.where(strong, paths.delay, torch.inf).amin(1),
+            profile=_profiles(frame, paths),
+            direct=paths.delay.gather(1, first)[:, 0],
+            direct_share=share.gather(1, first)[:, 0],
             residual_var=estimate.residual_var,
         )
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError
-from otfs_torch.sensing.reference import Reference, check_size
+from otfs_torch.sensing.reference import BEYOND, Reference, check_size
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import kept_times, samples_of
 
@@ -29,6 +29,7 @@ class Interval:
         slopes: the derivative [A, T] of the samples by time, if the runs' timing is to be refined.
         start_s: the time of the first sample.
         direct, direct_std: the delay of the direct path in bins, from which ranges count.
+        direct_share: of the channel's power, if it is known.
         retuned: the carrier, over the frame's.
     """
 
@@ -44,6 +45,7 @@ class Interval:
     direct: float = 0.0
     direct_std: float = 0.0
     retuned: float = 1.0
+    direct_share: float | None = None
 
     @classmethod
     def of_frames(cls, frame: Frame, samples: Tensor, symbols: Tensor, numbers: Tensor | None = None) -> Self:
@@ -72,8 +74,18 @@ class Interval:
         return self.samples.shape[1]
 
     @property
+    def delay_window(self) -> tuple[float, float]:
+        """Where echoes are looked for: in the frame's window, and a little past it."""
+        low, high = self.frame.delay_window
+        return low, max(high, min(high + BEYOND, low + self.frame.block / 2))
+
+    @property
     def duration_s(self) -> float:
         return self.size / self.frame.sample_rate
+
+    @property
+    def metres_a_bin(self) -> float:
+        return self.frame.delay_resolution * self.frame.wave_speed
 
     @property
     def speed_per_cell(self) -> float:

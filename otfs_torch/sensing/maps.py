@@ -22,7 +22,7 @@ class RangeDopplerMap:
 
     Attributes:
         delay, doppler: the axes [D] in bins, and [V] in turns an interval.
-        visible: [V]. It is false where a target could not be told from clutter, or is not looked for.
+        visible: [V]. It is false where a target could not be told from clutter.
     """
 
     power: Tensor
@@ -44,7 +44,8 @@ class Correlator(nn.Module):
     """Correlate with each delayed reference in short pieces, and take the FFT over the pieces.
 
     Args:
-        min_speed_mps, max_speed_mps: the range rates to look at, to either side. None is the frame's Doppler window.
+        min_speed_mps, max_speed_mps: the range rates to report, to either side. None is the frame's Doppler window.
+            The map also has slower ones, and up to twice as fast, since those have to be taken out.
     """
 
     def __init__(self, min_speed_mps: float = 0.0, max_speed_mps: float | None = None) -> None:
@@ -54,15 +55,23 @@ class Correlator(nn.Module):
         if self.fastest <= self.slowest:
             raise InputError(f"max_speed_mps={max_speed_mps} must be above min_speed_mps={min_speed_mps}")
 
+    def reports(self, interval: Interval, doppler: Tensor) -> Tensor:
+        """Whether targets of this `doppler`, in turns an interval, are wanted."""
+        speed = doppler.abs() * interval.speed_per_cell
+        return (speed >= self.slowest) & (speed <= self.fastest)
+
     def _window(self, interval: Interval) -> tuple[float, float]:
         """In turns an interval."""
-        per_bin, limit = interval.frame.doppler_resolution * interval.duration_s, self.fastest / interval.speed_per_cell
+        per_bin, limit = (
+            interval.frame.doppler_resolution * interval.duration_s,
+            2 * self.fastest / interval.speed_per_cell,
+        )
         low, high = (max(-limit, min(edge * per_bin, limit)) for edge in interval.frame.doppler_window)
         return min(low, -1), max(high, 1)
 
     def forward(self, interval: Interval) -> Callable[[Tensor], RangeDopplerMap]:
         """The function from what moves [A, T], in units of the noise's deviation, to its map."""
-        like, (near, far), (low, high) = interval.weight, interval.frame.delay_window, self._window(interval)
+        like, (near, far), (low, high) = interval.weight, interval.delay_window, self._window(interval)
         delay = torch.linspace(near, far, math.ceil((far - near) * PER_CELL) + 1, dtype=like.dtype, device=like.device)
         piece = max(1, int(interval.size / (_PIECES_A_TURN * max(-low, high))))
         count = math.ceil(interval.size / piece)
@@ -80,7 +89,7 @@ class Correlator(nn.Module):
             in_pieces(delayed.to(torch.complex64)).permute(1, 2, 0).conj_physical().contiguous(),
         )
         kept, doppler = _kept_share(in_pieces(like).sum(1), size, steps), spacing * steps.to(like)
-        visible = (kept >= _VISIBLE) & (doppler.abs() * interval.speed_per_cell >= self.slowest)
+        visible = kept >= _VISIBLE
 
         def map_of(moving: Tensor) -> RangeDopplerMap:
             sums = in_pieces((moving * like).to(torch.complex64)).transpose(0, 1) @ templates

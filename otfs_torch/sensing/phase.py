@@ -72,10 +72,10 @@ class PhaseTracker(nn.Module):
 
         With `afresh`, the linewidth is estimated again.
         """
-        power, lean = abs2(model).sum(0) * interval.weight, (residual * model.conj()).imag.sum(0) * interval.weight
+        power, turned = abs2(model).sum(0) * interval.weight, (residual * model.conj()).imag.sum(0) * interval.weight
         used = float((interval.weight > 0).sum())
         unit = float(power.sum()) / used + np.finfo(float).tiny
-        seen, pull, walk = (values.cpu().numpy() for values in (power / unit, lean / unit, phase.walk))
+        seen, pull, walk = (values.cpu().numpy() for values in (power / unit, turned / unit, phase.walk))
         links = (interval.run_numbers.diff() == 0).cpu().numpy().astype(float)
         degree, steps = np.pad(links, (0, 1)) + np.pad(links, (1, 0)), links * np.diff(walk)
         bend, roughness = -np.diff(steps, prepend=0, append=0), float(steps @ steps)

@@ -18,6 +18,7 @@ from otfs_torch.waveform.domains import kept_times, to_frequency, to_time
 MAX_ELEMENTS = 1 << 25  # Samples of an interval, times the copies of the reference or the antennas.
 _CUT = 1e-5  # Of the largest singular value. What the bank misses of a path is this much weaker than the path.
 _SPARE_TAPS = 4  # Whole delays to each side of the window, which take up a radio's own filters.
+BEYOND = 3  # Bins past the window in which echoes are still looked for, so that they leave no ghosts inside it.
 _TAPS = 512  # Of the filters for a stream, besides the window's own width.
 
 
@@ -25,7 +26,7 @@ _TAPS = 512  # Of the filters for a stream, besides the window's own width.
 def _filters(axis: Axis, window: tuple[float, float]) -> Tensor:
     """Orthonormal frequency responses [K, Q] that span the pulse at each delay of the window, and whole delays."""
     low, high = math.floor(window[0]), math.ceil(window[1])
-    quarters = torch.arange(4 * low - 2, 4 * high + 3, dtype=torch.float64, device="cpu") / 4
+    quarters = torch.arange(4 * low - 2, 4 * (high + BEYOND) + 3, dtype=torch.float64, device="cpu") / 4
     whole = torch.arange(low - _SPARE_TAPS, high + _SPARE_TAPS + 1, dtype=torch.float64, device="cpu")
     _, sizes, rows = torch.linalg.svd(torch.cat([axis.vector(quarters), axis.ramp(whole)]), full_matrices=False)
     return rows[sizes > _CUT * sizes[0]]

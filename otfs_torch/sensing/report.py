@@ -10,18 +10,28 @@ from torch.nn.functional import adaptive_max_pool2d
 from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.position import locate
 from otfs_torch.sensing.maps import PER_CELL
+from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.sensor import Scan
 
 Record = dict[str, Any]
 _MOST_RANGES, _MOST_RATES = 48, 1024  # Points of a stored map.
 
 
-def _metres_a_bin(scan: Scan) -> float:
-    return scan.interval.frame.delay_resolution * scan.interval.frame.wave_speed
+def _as_one(parts: list[Record], weights: list[float]) -> Record:
+    """An object at the centre of its parts' power, with their scatter as its extent."""
+    whole = dict(parts[0])
+    for key, deviation, extent in (
+        ("range_m", "range_std_m", "extent_m"),
+        ("range_rate_mps", "range_rate_std_mps", "extent_mps"),
+    ):
+        values = np.array([part[key] for part in parts])
+        whole[key], whole[extent] = float(np.average(values, weights=weights)), float(np.ptp(values))
+        whole[deviation] = math.hypot(whole[deviation], np.average((values - whole[key]) ** 2, weights=weights) ** 0.5)
+    return whole | {"snr_db": 10 * math.log10(sum(weights)), "parts": parts}
 
 
 def _detections(scan: Scan, array: Array | None, transmitter: np.ndarray | None) -> list[Record]:
-    interval, targets, metres = scan.interval, scan.targets, _metres_a_bin(scan)
+    interval, targets, metres = scan.interval, scan.targets, scan.interval.metres_a_bin
     columns = {
         "range_m": (targets.motion[:, 0] - interval.direct) * metres,
         "range_rate_mps": -targets.motion[:, 1] * interval.speed_per_cell,
@@ -38,7 +48,13 @@ def _detections(scan: Scan, array: Array | None, transmitter: np.ndarray | None)
     found: list[Record] = [
         {name: values[row].item() for name, values in columns.items()} for row in range(len(targets))
     ]
+    weights, far = targets.snr.tolist(), (interval.frame.delay_window[1] - interval.direct) * metres
+    groups = objects_of(targets) if found else []
+    found = [
+        _as_one([found[i] for i in own], [weights[i] for i in own]) if own[1:] else found[own[0]] for own in groups
+    ]
     for one in found:
+        one |= {"past_window": True} if one["range_m"] > far else {}
         if transmitter is not None:
             place = locate(transmitter, one["range_m"], one["azimuth_deg"], one["range_std_m"], one["azimuth_std_deg"])
             one |= {"position_m": place[0].tolist(), "position_cov_m2": place[1].tolist()}
@@ -55,7 +71,7 @@ def stored_map(scan: Scan) -> Record:
         inset = (axis[1] - axis[0]) * (len(axis) / points - 1) / 2
         ends.append(torch.stack([axis[0] + inset, axis[-1] - inset]))
     return {
-        "range_m": ((ends[0] - scan.interval.direct) * _metres_a_bin(scan)).tolist(),
+        "range_m": ((ends[0] - scan.interval.direct) * scan.interval.metres_a_bin).tolist(),
         "range_rate_mps": (-ends[1] * scan.interval.speed_per_cell).tolist(),
         "db": (10 * power.clamp(min=1).log10()).round().int().tolist(),
     }

@@ -12,13 +12,14 @@ import torch
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.filters import PULSE_REACH, MatchedFilter, mixed
 from otfs_torch.frontend.signal import Signal
-from otfs_torch.sensing.bursts import Decoded
+from otfs_torch.sensing.bursts import PROFILE_STEPS, Decoded
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.reference import Reference, check_size
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
 _JUMP = 0.6  # Bins. A frame that begins further from the end of the one before opens a new run.
+_SHIFT_STEPS = 4  # Of Newton's method.
 _NUDGE = 1 / 32  # Samples, for the derivative by time.
 
 
@@ -30,6 +31,21 @@ def _median(values: np.ndarray) -> tuple[float, float]:
     """The median, and its deviation if the `values` are Gaussian."""
     middle = float(np.median(values))
     return middle, 1.86 * float(np.median(abs(values - middle))) / len(values) ** 0.5
+
+
+def _shifts(profiles: np.ndarray) -> np.ndarray:
+    """By how many bins [F] each of the delay `profiles` [F, delays] lies later than their median.
+
+    A clock moves the whole profile. An echo that grows or fades changes its height, and not its peaks' places.
+    """
+    shifts, places = np.zeros(len(profiles)), np.arange(profiles.shape[1])
+    for _ in range(_SHIFT_STEPS):
+        moved = np.sqrt([np.interp(places + shift, places, row) for shift, row in zip(shifts, profiles, strict=True)])
+        slope = np.gradient(usual := np.median(moved, 0))
+        shifts += (
+            (usual * (moved @ usual / (usual @ usual))[:, None] - moved) @ slope / (slope @ slope + 1e-300)
+        ).clip(-1, 1)
+    return shifts / PROFILE_STEPS
 
 
 def _lines(runs: np.ndarray, places: np.ndarray, arrivals: np.ndarray, period: float) -> tuple[np.ndarray, float]:
@@ -51,7 +67,13 @@ def stored_interval(frame: Frame, frames: Decoded) -> Interval:
         Interval.of_frames(frame, frames.samples, frames.symbols, numbers),
         _median(frames.direct.numpy()),
     )
-    return replace(interval, start_s=float(frames.time_s[0]), direct=direct, direct_std=spread)
+    return replace(
+        interval,
+        start_s=float(frames.time_s[0]),
+        direct=direct,
+        direct_std=spread,
+        direct_share=float(frames.direct_share.median()),
+    )
 
 
 class Resampler:
@@ -66,7 +88,7 @@ class Resampler:
 
     def _timing(self, frames: Decoded) -> tuple[np.ndarray, np.ndarray, float]:
         """Each frame's run, where it begins in the recording, and the samples that it takes."""
-        starts, nominal, centres = frames.start.numpy(), self.air.length * self.step, frames.centre.numpy()
+        starts, nominal, centres = frames.start.numpy(), self.air.length * self.step, _shifts(frames.profile.numpy())
         period = nominal * (1 + float(frames.clock.median()))
         lost = abs(np.diff(frames.time_s.numpy()) * self.frame.sample_rate - self.air.length) > self.air.length / 2
         runs = np.cumsum(np.r_[0, lost | (abs(np.diff(starts) - period) > _JUMP * self.step)])
@@ -115,4 +137,5 @@ class Resampler:
             float(frames.time_s[0]),
             *_median(frames.direct.numpy() + (frames.start.numpy() - begins) / self.step),
             float(frames.retuned[0]),
+            float(frames.direct_share.median()),
         )

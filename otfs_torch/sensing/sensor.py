@@ -1,7 +1,7 @@
 """From an interval to its targets: phase, clutter, map, detection and refinement, in turns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +13,7 @@ from otfs_torch.sensing.detection import CfarDetector, map_floor
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
+from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import mixed_precision
@@ -25,6 +26,7 @@ _SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
 _WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
 _RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
+_MOST_PARTS = 2  # For each of `max_targets`, on average.
 _STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
 
 
@@ -39,6 +41,7 @@ class Scan:
         linewidth_hz: of the oscillator's phase noise.
         slowest_mps: the least range rate at which a target is visible.
         residual_var: the power that is left in a sample.
+        full: whether the search stopped at its limit.
     """
 
     interval: Interval
@@ -47,6 +50,7 @@ class Scan:
     linewidth_hz: float
     slowest_mps: float
     residual_var: float
+    full: bool = False
 
 
 class _Explanation:
@@ -87,6 +91,22 @@ class _Explanation:
             if self.turn(afresh=number == 0) < _SETTLED:
                 return
 
+    def hold_still(self, doppler: Tensor) -> None:
+        """Begin again, with the echoes of this `doppler` as those that stand still."""
+        self.phase = replace(self.phase, trend=self.phase.trend + 2 * math.pi * doppler * self.interval.times)
+        self.set_targets(self.targets[:0])
+
+    def moving_direct_path(self) -> Tensor | None:
+        """The Doppler of a target that is in truth the direct path. The phase has then followed a stronger mover."""
+        interval, targets = self.interval, self.targets
+        if interval.direct_share is None:
+            return None
+        power = abs2(self.samples).sum(0) @ interval.weight / interval.weight.sum() / interval.frame.mean_power
+        strong = abs2(targets.gains).sum(1) > interval.direct_share * power / 2
+        there = (targets.motion[:, 0] - interval.direct).abs() < _APART / 2
+        found = targets.motion[strong & there & (targets.motion[:, 1].abs() > _APART), 1]
+        return found[0] if len(found) else None
+
     def whitened(self, values: Tensor) -> Tensor:
         """`values` [A, T] in units in which the residual is white over the antennas."""
         return spatial_whitening(self.interval, self.residual) @ values
@@ -126,7 +146,7 @@ class Sensor(nn.Module):
         array: the antennas, for their known phase errors.
         clutter: maps an interval and samples [A, T] to what moves in them.
         detector: maps a `RangeDopplerMap` to a score [D, V], which is positive where there is a target.
-        max_targets: the most in one interval.
+        max_targets: the most objects in one interval. Each may have a few parts.
     """
 
     def __init__(
@@ -154,6 +174,12 @@ class Sensor(nn.Module):
             return None
         return Targets.at(picture.delay.new_tensor([[picture.delay[row], picture.doppler[column]]]), picture.antennas)
 
+    def _is_full(self, targets: Targets) -> bool:
+        count = len(targets)
+        return count >= self.max_targets and (
+            count >= _MOST_PARTS * self.max_targets or len(objects_of(targets)) >= self.max_targets
+        )
+
     @torch.no_grad()
     def forward(self, interval: Interval) -> Scan:
         if self.array:
@@ -171,9 +197,13 @@ class Sensor(nn.Module):
         interval, antennas = parts.interval, len(parts.samples)
         map_of, least = self.correlator(interval), _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
         picture = map_of(parts.whitened(parts.residual))
-        while len(parts.targets) < self.max_targets and (new := self._next_target(picture, parts.targets, least)):
+        turned = False
+        while not (full := self._is_full(parts.targets)) and (new := self._next_target(picture, parts.targets, least)):
             parts.set_targets(Targets.concat([parts.targets, new]))
             parts.settle()
+            if not turned and (doppler := parts.moving_direct_path()) is not None:
+                parts.hold_still(doppler)
+                turned = True
             picture = map_of(parts.whitened(parts.residual))
 
         # The phase takes up a share of each echo, which is then missing from the evidence.
@@ -185,11 +215,12 @@ class Sensor(nn.Module):
             parts.set_targets(parts.targets[needed])
             parts.settle()
         targets, unit = _real(parts.targets, picture), float(parts.scale.square().mean().sqrt())
+        targets = targets[self.correlator.reports(interval, targets.motion[:, 1])]
         targets = Targets(
             targets.motion, targets.gains * parts.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
         )
         hann = math.sqrt(8 / 3 / (floor * antennas)) * (math.pi * interval.times).cos().square()
-        slowest = picture.doppler.abs()[picture.visible]
+        slowest = picture.doppler.abs()[picture.visible & self.correlator.reports(interval, picture.doppler)]
         return Scan(
             interval,
             targets[targets.snr.argsort(descending=True)],
@@ -197,4 +228,5 @@ class Sensor(nn.Module):
             parts.phase.linewidth_hz,
             float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
             float((noise_levels(interval, parts.residual) * parts.scale).square().mean()),
+            full,
         )

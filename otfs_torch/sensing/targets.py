@@ -31,7 +31,7 @@ class EchoAtoms(Atoms):
 
     @property
     def coordinates(self) -> tuple[Coordinate, ...]:
-        return (Coordinate(*self.interval.frame.delay_window, 0.3, 0.25), *_MOTION)
+        return (Coordinate(*self.interval.delay_window, 0.3, 0.25), *_MOTION)
 
     def at(self, theta: Tensor, slopes: bool = False) -> Tensor:
         interval, (delay, doppler, chirp, walk) = self.interval, theta[0]

@@ -29,14 +29,17 @@ if TYPE_CHECKING:
     from otfs_torch.kernels.fit import Columns
 
 _TOLERANCE = 1e-5  # Of the basis. On a coarser one, rows of close paths with huge gains cancel that should not.
+# A denser alphabet needs nearly exact paths. Those creep there, and short cuts would stop them on the way.
+_MOST_POINTS = 8
 _MOST_BINS = 100  # Of the window's area. Past it, FFTs screen the candidates faster than the image scores them.
 
 
 def suits_image(frame: Frame) -> bool:
-    """Whether a frame is long enough, and its responses even enough, for the stand-in."""
+    """Whether a frame is long enough, its responses even enough and its alphabet coarse enough for the stand-in."""
     (low, high), (left, right) = frame.window
     small_window = (high - low + 1) * (right - left + 1) <= _MOST_BINS
-    return frame.cells > DENSE_UP_TO and small_window and frame.cells_alike and not frame.whitens
+    coarse = frame.constellation.order <= _MOST_POINTS
+    return frame.cells > DENSE_UP_TO and coarse and small_window and frame.cells_alike and not frame.whitens
 
 
 @constant
