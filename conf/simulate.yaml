@@ -7,7 +7,7 @@ defaults:
   - array: single  # line; or set array.elements and array.spacing
   - code: none  # ldpc
   - experiment: null
-  - link: null  # A frame with its receiver, for experiment=waveforms.
+  - link: null  # A frame with its receiver, for experiment=speed.
 
 snr_db: [0, 10, 20]
 frames: 200  # At each SNR.

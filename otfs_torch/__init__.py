@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from otfs_torch.errors import InputError
     from otfs_torch.pipelines.receive import receive
     from otfs_torch.pipelines.sense import sense
-    from otfs_torch.receivers import Estimate, Status, load_receiver
+    from otfs_torch.receivers import Estimate, Status, export, load_receiver
     from otfs_torch.waveform import Frame
 
 __version__ = "0.4.0"
@@ -24,6 +24,7 @@ __all__ = [
     "RandomTargets",
     "Status",
     "draw_frames",
+    "export",
     "load_code",
     "load_frame",
     "load_hardware",

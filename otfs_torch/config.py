@@ -11,6 +11,7 @@ import torch
 from otfs_torch.channel import Array, Hardware, Scenario
 from otfs_torch.channel.array import several
 from otfs_torch.channel.transmission import seeded
+from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
@@ -29,6 +30,8 @@ def build_frame(config: Config) -> Frame:
     """The frame of a `frame` config, fitted to `max_delay_s` and `max_doppler_hz` if it has them."""
     options = {"region_given": False, **config}
     delay, doppler = options.pop("max_delay_s", None), options.pop("max_doppler_hz", None)
+    if isinstance(options.get("waveform"), Mapping):
+        options["waveform"] = instantiate(options["waveform"], "waveform")
     check_keys(options, [*DEFAULTS, "region_given"], "frame.")
     if delay is None and doppler is None:
         return Frame(**options)
@@ -44,6 +47,7 @@ def build_sounding(config: Config, frame: Frame) -> Frame | None:
     """The frame with a pilot alone that precedes each data `frame`, if the config has a `sounding` layout."""
     if (layout := config.get("sounding")) is None:
         return None
+    frame.check_one_transmitter("sounding=")
     unread = {"pilot_phase", "layout", "zero_rows", "modulation", "mapping", "M", "N", *chain(*LAYOUT_KEYS.values())}
     shared = {key: getattr(frame, key) for key in DEFAULTS if key not in unread}
     if not isinstance(layout := checked_layout("sounding", layout), Layout):
@@ -77,8 +81,8 @@ def with_own_guard(config: Config, typed: Collection[str]) -> dict[str, Any]:
 
 def build_scenario(config: Config) -> Scenario:
     """The scenario of a `scenario` config."""
-    scenario: Scenario = instantiate(config, "scenario")
-    return scenario
+    scenario: Scenario = instantiate({key: value for key, value in config.items() if key != "powers_db"}, "scenario")
+    return scenario if config.get("powers_db") is None else Unequal(scenario, config["powers_db"])
 
 
 def build_hardware(config: Config) -> Hardware | None:

@@ -16,7 +16,7 @@ from otfs_torch.stages import Modulation, RadioResponse
 from otfs_torch.waveform import Layout, Modulator, demodulate, remove_prefix
 from otfs_torch.waveform.domains import samples_of
 
-FRAMES, SNR_DB = 12, 27
+FRAMES, SNR_DB = 8, 27
 
 
 class Compress(torch.nn.Module):
@@ -55,6 +55,10 @@ FEATURES = {
     "block prefix": Feature("frame", {"M": 12, "block_prefix": 3, "guard": (3, "all")}),
     "pulses": Feature("pulse", {"band": "centred", "delay_pulse": "rrc"}),
     "past 256 cells": Feature("frame", {"M": 24}),
+    "afdm": Feature("frame", {"waveform": "afdm", "guard": (1, "all")}),
+    "transmitters": Feature("transmitters", {"transmitters": 2}, receiver="diffuse"),
+    "diffuse": Feature("receiver", receiver="diffuse"),
+    "code": Feature("code"),
     "antennas": Feature("array"),
     "start": Feature("start"),
     "follow": Feature("start"),
@@ -70,7 +74,7 @@ def receiver_with(names, frame, array):
     chosen = next((FEATURES[name].receiver for name in names if FEATURES[name].receiver), "turbo")
     stages = {key: make() for name in names for key, make in FEATURES[name].stages.items()}
     response = stages.pop("start.response", None)
-    receiver = ot.load_receiver(chosen, frame, array, **stages)
+    receiver = ot.load_receiver(chosen, frame, array, code="ldpc" if "code" in names else None, **stages)
     if response:
         first = next((name for name, _ in receiver.start.named_children()), None)
         receiver.insert("start.response", response, before=first)
@@ -92,8 +96,12 @@ def through_the_radio(names, frame, paths, symbols, noise):
 def error_rate(*names):
     """The share of wrong bits with these features, or the line that refuses them."""
     settings = {key: value for name in names for key, value in FEATURES[name].frame.items()}
-    frame, array = ot.Frame(modulation="16qam", **settings), ot.Array(2, 0.5) if "antennas" in names else None
-    sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array)
+    elements = 4 * ("transmitters" in names) or 2 * ("antennas" in names)
+    settings |= {"M": 2 * settings.get("M", 8)} if "transmitters" in names else {}
+    frame, array = ot.Frame(modulation="16qam", **settings), ot.Array(elements, 0.5) if elements else None
+    sent = ot.draw_frames(
+        frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array, code="ldpc" if "code" in names else None
+    )
     noise = sent.samples - through_the_radio((), frame, sent.paths, sent.symbols, 0)
     (noise, other_noise), sent = noise.chunk(2), sent[:FRAMES]
     paths, options = sent.paths, {}
@@ -103,6 +111,7 @@ def error_rate(*names):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if "sounding" in names:
+                frame.check_one_transmitter("sounding=")
                 plain = {key: value for key, value in settings.items() if key not in ("guard", "pilot_power")}
                 chirp = ot.Frame(**plain | {"layout": "spread", "pilot_power": 1.0}).pilot_grid
                 sounding = ot.Frame(**plain | {"layout": Layout(chirp, np.zeros(chirp.shape))})

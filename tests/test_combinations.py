@@ -1,5 +1,7 @@
 """Every pair of features decodes about as well as each alone, or is refused in one line."""
 
+import re
+
 import hydra
 import pytest
 import torch
@@ -11,7 +13,11 @@ from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.stages import ExpectationPropagation
 from otfs_torch.waveform import Layout
 
-REFUSED = {}
+REFUSED = {
+    ("transmitters", "follow"): "cannot follow",
+    ("transmitters", "sounding"): "is for one transmitter",
+    ("diffuse", "follow"): "cannot follow",
+}
 
 
 @pytest.mark.parametrize("name", FEATURES)
@@ -26,6 +32,19 @@ def test_each_pair(pair):
         assert "\n" not in error_rate(*pair)
     else:
         assert error_rate(*pair) <= 2 * sum(map(error_rate, pair)) + 0.005
+
+
+def test_the_manual_lists_the_pairs_that_are_refused(data):
+    page = (
+        (data.parents[1] / "docs" / "receivers.md")
+        .read_text()
+        .partition("## What goes together")[2]
+        .partition("\n## ")[0]
+    )
+    rows = {row[0]: set(row[1].split(", ")) for row in re.findall(r"^\| `?([\w ]+?)`? \| (.*?) \|", page, re.MULTILINE)}
+    assert {(one, other.strip("`")) for one in FEATURES for other in rows.get(one, ()) if other != "none"} == set(
+        REFUSED
+    )
 
 
 class Oracle(torch.nn.Module):

@@ -1,16 +1,22 @@
 # @package _global_
-# Zak-OTFS against CP-OFDM on the same channels. A `link` is a frame with its simple receiver, or with `turbo`.
+# OTFS, OFDM and AFDM with the same receiver, code, chirp pilot and block prefixes, on TDL-C.
 defaults:
   - _paper_figure
-  - override /scenario: vehicular_a
+  - override /frame: spread
+  - override /scenario: tdl_c
+  - override /receiver: diffuse
+  - override /code: ldpc
   - _self_
-snr_db: [6, 12, 18, 24]
-frames: 1000
+frame: {M: 16, band: centred, block_prefix: 2}
+scenario: {speed: 30.0, delay_spread_s: 300.0e-9}
+known_noise: false
+snr_db: [3, 6, 9, 12]
+frames: 200
 batch_size: 50
+precision: single
 out: outputs/waveforms
-figures: [speed]
+figures: [bler]
 hydra:
   sweeper:
     params:
-      link: otfs_lmmse,otfs_turbo,ofdm_one_tap,ofdm_turbo
-      scenario.speed: 2,10,20,30,36
+      frame.waveform: otfs,ofdm,afdm

@@ -7,7 +7,9 @@ fill: rows  # or columns
 subcarrier_spacing: 30.0e+3
 carrier_frequency: 24.0e+9
 wave_speed: 299792458.0  # m/s; 343 for sound.
-waveform: otfs  # or ofdm
+waveform: otfs  # ofdm, afdm, or a _target_ of your own
+chirp_rates: null  # AFDM's [c1, c2]; null suits the Doppler window.
+transmitters: 1
 band: one_sided  # or centred
 time: one_sided  # or centred
 prefix: 0

@@ -1,7 +1,6 @@
 """What each cell of the grid sees of a channel, where the cells are not alike."""
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
@@ -10,9 +9,11 @@ from otfs_torch.waveform import Frame
 
 
 @constant
-def _footprint(key: tuple[Frame, int]) -> np.ndarray:
-    frame, side = key
-    return frame.transform.footprint(frame.window)[side]
+def _footprint(key: tuple[Frame, int, bool]) -> np.ndarray:
+    """The bins or samples that any cell occupies, or else each cell's numbers among those."""
+    frame, side, numbers = key
+    places = frame.transform.footprint(frame.window)[side]
+    return np.asarray(np.unique(places, return_inverse=True)[1].reshape(places.shape) if numbers else np.unique(places))
 
 
 def cell_views(channel: EffectiveChannel) -> Tensor:
@@ -21,7 +22,8 @@ def cell_views(channel: EffectiveChannel) -> Tensor:
     if frame.whitens:
         in_frequency = in_frequency / frame.delay_axis.noise_root(in_time)
         in_time = in_time / frame.doppler_axis.noise_root(in_time)
-    bins, times = (_footprint((frame, side), in_time) for side in range(2))
-    table = in_frequency[:, None, :, bins.flatten()].mT @ in_time[..., times.flatten()]
-    rows, columns = (torch.arange(places.numel(), device=bins.device).view(places.shape) for places in (bins, times))
+    (bins, times), (rows, columns) = (
+        [_footprint((frame, side, kind), in_time) for side in (0, 1)] for kind in (False, True)
+    )
+    table = in_frequency[:, None, :, bins].mT @ in_time[..., times]
     return table[:, :, rows[..., None], columns[:, :, None]].flatten(4).expand(-1, -1, frame.M, frame.N, -1)

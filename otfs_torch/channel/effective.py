@@ -51,12 +51,13 @@ class EffectiveChannel(Bundle):
     @cached_property
     def _layout(self) -> tuple[torch.Size, int]:
         """The leading dimensions, and the antennas."""
-        return self.medium.shape[:-1], self.medium.shape[-1]
+        return self.medium.shape[:-1], self.medium.shape[-1] // self.frame.transmitters
 
     def _through_response(self, spectra: Tensor, adjoint: bool = False) -> Tensor:
         if self.response is None:
             return spectra
         response = self.response.reshape(-1, 1, self.frame.cells)
+        response = response.repeat(1, 1, spectra.shape[-1] // self.frame.cells)
         return spectra * (response.conj() if adjoint else response)
 
     @property
@@ -99,6 +100,10 @@ class EffectiveChannel(Bundle):
     def cell_responses(self, data_only: bool) -> Tensor:
         """The samples [..., D or Q, Q] that a unit symbol in each data cell, or each cell, produces. Dense."""
         frame, (in_time, in_frequency) = self.frame, self.factors
+        if frame.transmitters > 1:
+            unit = torch.eye(frame.data_masks.size, dtype=in_time.dtype, device=in_time.device)
+            unit = (unit[frame.data_cells(unit)] if data_only else unit).unflatten(1, frame.grid_shape)
+            return self.propagate(to_spectrum(frame, unit).expand(*self._layout[0], -1, -1))
 
         def block(in_time: Tensor, in_frequency: Tensor) -> Tensor:
             rows = frame.transform.cell_responses(in_time, in_frequency)
@@ -134,11 +139,11 @@ class EffectiveChannel(Bundle):
 
     @cached_property
     def power_profile(self) -> Tensor:
-        """|h(t, f)|^2 [..., G] on a coarse time-frequency grid, summed over the antennas.
+        """|h(t, f)|^2 [..., G] on a coarse time-frequency grid, of one transmitter at all antennas.
 
         The channel varies slowly, so these values are distributed nearly as the eigenvalues of H^H H.
         """
-        frame, power = self.frame, abs2(self.medium.coarse).sum(-3)
+        frame, power = self.frame, abs2(self.medium.coarse).sum(-3) / self.frame.transmitters
         if self.response is not None:
             rising = abs2(self.response[..., : frame.block]).roll(-frame.delay_axis.roll, -1)
             pooled = adaptive_avg_pool1d(rising.reshape(-1, 1, frame.block), power.shape[-2])

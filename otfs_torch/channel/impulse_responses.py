@@ -26,7 +26,7 @@ _SHAPES = (
 
 
 def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """a [F, A, L, steps] and tau [F, L]. Each receiver counts as a channel of its own."""
+    """a [F, A, T, L, steps] and tau [F, L]. Each receiver is a channel, and each transmit antenna a transmitter."""
     arrays = {name.rpartition(".")[2].lower(): array for name, array in open_arrays(path, ("a", "tau")).items()}
     if not arrays.keys() >= {"a", "tau"}:
         raise InputError(f"{path} must hold the arrays a and tau, and has {', '.join(arrays) or 'none'}")
@@ -44,13 +44,11 @@ def _read(path: Path) -> tuple[np.ndarray, np.ndarray]:
         tau = np.moveaxis(tau[:, :, :, :, 0], 2, 3).reshape(*a.shape[:2], a.shape[3], -1)
     if tau.shape != (*a.shape[:2], a.shape[3], a.shape[5]):
         raise wrong
-    if a.shape[3] * a.shape[4] > 1:
-        raise InputError(
-            f"{path} has {a.shape[3] * a.shape[4]} transmit antennas, and the frame one: save only that one"
-        )
     if not (np.isfinite(a).all() and np.isfinite(tau).all()):
         raise InputError(f"{path} holds NaN or infinity")
-    return a[:, :, :, 0, 0].reshape(-1, a.shape[2], *a.shape[5:]), tau.reshape(-1, a.shape[5])
+    a = a[..., None, :, :] * np.eye(a.shape[3])[:, None, :, None, None]  # Each device has its own paths.
+    paths = a.shape[5] * a.shape[6]
+    return a.reshape(-1, a.shape[2], a.shape[3] * a.shape[4], paths, a.shape[7]), tau.reshape(-1, paths)
 
 
 class ImpulseResponses:
@@ -69,6 +67,7 @@ class ImpulseResponses:
     def __init__(self, path: str | Path, step_rate_hz: float | None = None, normalise: bool = False) -> None:
         self.path = existing_file(text("scenario.path", path))
         a, tau = _read(self.path)
+        (self.antennas, self.transmitters), a = a.shape[1:3], a.reshape(len(a), -1, *a.shape[3:])
         self.gain, self.delay_s = torch.from_numpy(a.astype(complex)), torch.from_numpy(tau.astype(float))
         if step_rate_hz is None and a.shape[3] > 1:
             raise InputError(f"{self.path} has {a.shape[3]} time steps: give their rate as scenario.step_rate_hz")
@@ -77,10 +76,6 @@ class ImpulseResponses:
         )
         if flag("scenario.normalise", normalise):
             self.gain /= abs2(self.gain).sum(2, keepdim=True).mean((1, 3), keepdim=True).sqrt().clamp(min=1e-300)
-
-    @property
-    def antennas(self) -> int:
-        return self.gain.shape[1]
 
     @lru_cache(maxsize=4)  # noqa: B019 (a run has one or two)
     def _fit(self, frame: Frame) -> tuple[Tensor, Tensor]:

@@ -41,11 +41,15 @@ class Link(Bundle):
             return None
         frame = self.channel.frame
         samples = samples_of(frame, frame.place(symbols))
-        return to_frequency(frame, self.amplifier(samples) - samples)
+        return to_frequency(frame, self.amplifier(samples) - samples).flatten(1)
 
     def filtered(self, spectrum: Tensor) -> Tensor:
         """A `spectrum` [B or 1, Q] as it reaches the medium."""
-        return spectrum if self.channel.response is None else spectrum * self.channel.response
+        return (
+            spectrum
+            if self.channel.response is None
+            else spectrum * self.channel.response.repeat(1, self.channel.frame.transmitters)
+        )
 
     def unfiltered(self, samples: Tensor) -> Tensor:
         """`samples` [B, A Q] about as they would be without the filters, for whatever reads the bare pilot."""

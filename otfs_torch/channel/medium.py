@@ -17,12 +17,15 @@ from otfs_torch.channel.spans import Span, WindowSpan, spans_for_many
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import indices
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import to_frequency, to_time
+from otfs_torch.waveform.domains import by_antenna, to_frequency, to_time
 
 
 @dataclass(frozen=True, eq=False)
 class Medium(Bundle):
-    """The channels of B frames to A antennas. B stands for all leading dimensions, flattened."""
+    """The channels of B frames to A antennas. B stands for all leading dimensions, flattened.
+
+    With T transmitters, A counts the pairs of antennas wherever it is not of samples: a T + t.
+    """
 
     frame: Frame
 
@@ -60,16 +63,20 @@ class Medium(Bundle):
         raise NotImplementedError
 
     def propagate(self, spectra: Tensor) -> Tensor:
-        """R spectra [B, R, Q] for each frame, to their samples [B, R, A, Q]."""
+        """R spectra [B, R, T Q] for each frame, to their samples [B, R, A, Q]."""
         in_time, in_frequency = self.factors
-        delayed = to_time(self.frame, spectra[:, :, None] * in_frequency[:, None])
-        return torch.stack([(delayed * one[:, None]).sum(2) for one in in_time.unbind(1)], 2)
+        delayed = to_time(self.frame, by_antenna(self.frame, spectra)[:, :, :, None] * in_frequency[:, None, None])
+        return torch.stack([(delayed * one).sum((2, 3)) for one in self._by_receiver(in_time)], 2)
+
+    def _by_receiver(self, in_time: Tensor) -> Sequence[Tensor]:
+        """For each receive antenna, [B, 1, T, K, Q]."""
+        return in_time[:, None].split(self.frame.transmitters, 2)
 
     def backpropagate(self, samples: Tensor) -> Tensor:
         """The adjoint of `propagate`."""
         in_time, in_frequency = self._conjugates
-        first, *others = (samples[:, :, a, None] * one[:, None] for a, one in enumerate(in_time.unbind(1)))
-        return (to_frequency(self.frame, sum(others, first)) * in_frequency[:, None]).sum(2)
+        first, *others = (samples[:, :, a, None, None] * one for a, one in enumerate(self._by_receiver(in_time)))
+        return (to_frequency(self.frame, sum(others, first)) * in_frequency[:, None, None]).sum(3).flatten(2)
 
     @cached_property
     def _conjugates(self) -> list[Tensor]:
@@ -161,9 +168,12 @@ class Rays(Medium):
         owner, in_time, in_frequency = self._terms
         return owner, in_frequency.conj_physical(), in_time.conj_physical()
 
+    def _nothing(self, spectra: Tensor) -> Tensor:
+        return spectra.new_zeros(*spectra.shape[:2], self.shape[-1] // self.frame.transmitters, self.frame.cells)
+
     def propagate(self, spectra: Tensor) -> Tensor:
-        if self._as_field:
-            return self._as_field.propagate(spectra)
+        if self._as_field or self.frame.transmitters > 1:
+            return super().propagate(spectra) if self.rays.gain.shape[-1] else self._nothing(spectra)
         if self.rays.gains is None:
             return _summed(spectra, self._terms, partial(to_time, self.frame, norm="forward"))[:, :, None]
         in_time, in_frequency = self._vectors  # The antennas share each path's FFT.
@@ -171,8 +181,13 @@ class Rays(Medium):
         return self._flat[0][:, None] @ (to_time(self.frame, rows) * in_time[:, None] if rows.numel() else rows)
 
     def backpropagate(self, samples: Tensor) -> Tensor:
-        if self._as_field:
-            return self._as_field.backpropagate(samples)
+        if self._as_field or self.frame.transmitters > 1:
+            nothing = not self.rays.gain.shape[-1]
+            return (
+                0 * samples[:, :, 0].repeat(1, 1, self.frame.transmitters)
+                if nothing
+                else super().backpropagate(samples)
+            )
         if self.rays.gains is None:
             return _summed(samples[:, :, 0], self._conjugate_terms, partial(to_frequency, self.frame, norm="backward"))
         in_time, in_frequency = (vectors[:, None].conj() for vectors in self._vectors)

@@ -14,6 +14,7 @@ from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
+from otfs_torch.channel.transmitters import Unequal, side_by_side
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import InputError, number, whole
 from otfs_torch.support.bundles import Bundle
@@ -66,7 +67,21 @@ def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) ->
 def draw_paths(
     frame: Frame, scenario: Scenario, numbers: range, generator: torch.Generator, array: Array | None
 ) -> Paths:
-    """The scenario's paths, with their gains at the antennas of an `array`.
+    """The paths from each of the frame's transmitters to the antennas of an `array`."""
+    if isinstance(scenario, Unequal):
+        return scenario.weighted(frame, draw_paths(frame, scenario.scenario, numbers, generator, array))
+    if (own := getattr(scenario, "transmitters", None)) not in (None, count := frame.transmitters):
+        raise InputError(f"the scenario's channels are from {own} transmit antennas: set frame.transmitters={own}")
+    if own or count == 1:
+        return _of_one_transmitter(frame, scenario, numbers, generator, array)
+    each = (range(count * numbers.start + t, count * numbers.stop, count * numbers.step) for t in range(count))
+    return side_by_side([_of_one_transmitter(frame, scenario, its, generator, array) for its in each])
+
+
+def _of_one_transmitter(
+    frame: Frame, scenario: Scenario, numbers: range, generator: torch.Generator, array: Array | None
+) -> Paths:
+    """The scenario's paths, with their gains at the antennas.
 
     With a geometry they are plane waves, from the scenario's azimuths or from uniform ones within its
     `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
@@ -107,15 +122,15 @@ def send_random_bits(
     info = None if code is None else bits[:, : code.on(frame).info_bits]
     bits = bits if code is None or info is None else code.on(frame).encode(info)
     symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
-    silence = symbols.new_zeros(len(bits), paths.antennas, frame.cells)
+    silence = symbols.new_zeros(len(bits), paths.antennas // frame.transmitters, frame.cells)
     noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
     if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
-        sent = hardware(samples_of(frame, frame.place(symbols)), frame, generator, transmitting=True)
-        clean = by_antenna(frame, channel.propagate(to_frequency(frame, sent)))
+        sent = hardware(samples_of(frame, frame.place(symbols)).flatten(0, -2), frame, generator, transmitting=True)
+        clean = by_antenna(frame, channel.propagate(to_frequency(frame, sent).reshape(len(bits), -1)))
         samples = _through_receivers(hardware, clean + noise, frame, generator)
     else:
         samples = by_antenna(frame, channel.send(symbols)) + noise
-    samples = samples * array.errors(samples) if array and paths.antennas > 1 else samples.squeeze(1)
+    samples = samples * array.errors(samples) if array and samples.shape[1] > 1 else samples.squeeze(1)
     return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info)
 
 

@@ -80,7 +80,11 @@ class Coding:
 
     def on(self, frame: Frame) -> "CodedFrame":
         """This code in that frame, or a refusal if it does not fit."""
-        return _coded_frame(self, frame.num_symbols, frame.constellation.bits_per_symbol)
+        if len(set(frame.bits_of_each)) > 1:
+            raise InputError(f"a code needs as many bits from each transmitter, and they send {frame.bits_of_each}")
+        return _coded_frame(
+            self, frame.num_symbols // frame.transmitters, frame.constellation.bits_per_symbol, frame.transmitters
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,8 +176,27 @@ class CodedFrame:
         )
 
 
+class CodedStreams(CodedFrame):
+    """So many transmitters, `each` with its own CRC and codewords. A frame's checks hold if all of theirs do."""
+
+    def __init__(self, each: CodedFrame, count: int) -> None:
+        super().__init__(each.coding, each.code, each.codewords, each.k, count * each.bits)
+        self.each, self.count, self.info_bits = each, count, count * each.info_bits
+
+    def encode(self, info: Tensor) -> Tensor:
+        return self.each.encode(info.reshape(len(info) * self.count, -1)).reshape(len(info), -1)
+
+    def _advanced(self, llr: Tensor, iterations: int, memory: Tensor | None) -> Decoding:
+        held = None if memory is None else memory.reshape(len(llr) * self.count, -1, *memory.shape[2:])
+        found = self.each._advanced(llr.reshape(len(llr) * self.count, -1), iterations, held)
+        found = found.map(lambda values: values.reshape(len(llr), -1, *values.shape[2:]))
+        return found.replace(ok=found.ok.all(1))
+
+
 @lru_cache(maxsize=16)
-def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int) -> CodedFrame:
+def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int, transmitters: int = 1) -> CodedFrame:
+    if transmitters > 1:
+        return CodedStreams(_coded_frame(coding, symbols, bits_per_symbol), transmitters)
     bits = symbols * bits_per_symbol
     if (own := coding.own) is not None:
         if (count := bits // whole("the code's n", own.n, whole("the code's k", own.k, 1))) < 1:

@@ -25,6 +25,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     if config["out"] is None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
     like, (config, recording, frame, array) = tensor_type(config), source_of(config, path, typed)
+    frame.check_one_transmitter("adapt")
     receiver, folder = receiver_of(config, frame, None), Path(text("out", config["out"]))
     equip(receiver, config["paths"] is not None)
     blocks = frames_of(

@@ -3,6 +3,8 @@
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
+
 from otfs_torch.commands.messages import say_if_assumed
 from otfs_torch.config import Config
 from otfs_torch.pipelines.receive import Reception
@@ -29,6 +31,9 @@ def _show(job: Reception) -> None:
         print(f"the gain steps within {summary.stepped} frames, which are marked as not fitting")
     if (score := summary.score) and score.bits:
         print(f"{score.errors} bit errors in {score.bits} bits: BER {score.errors / score.bits:.2e}")
+        if job.frame.transmitters > 1:
+            each = np.split(score.by_bit, np.cumsum(job.frame.bits_of_each)[:-1])
+            print("of each transmitter:", ", ".join(str(errors.sum()) for errors in each))
         if missed := score.missed(job.config["frames"] is None):
             print(f"{missed} of the sent frames were missed")
     print(f"decoding took {job.pace}")

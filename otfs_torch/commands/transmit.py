@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel import Array
 from otfs_torch.channel.scene import Scene
 from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Coding
@@ -120,6 +121,9 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     path, (config, scene) = check_output(path or text("out", config["out"])), _with_scene(config, typed)
     frame, array = build_frame(config["frame"]), scene.array if scene else None
+    if scene:
+        frame.check_one_transmitter("a scene")
+    array = Array(frame.transmitters) if frame.transmitters > 1 else array  # A channel for each.
     shaped, air, datatype = any(axis.shaped for axis in frame.axes), Air(frame), config["datatype"]
     is_wav, sounding = path.suffix.lower() == ".wav", build_sounding(config, frame)
     audio_rate = _audio_rate(frame) if is_wav else None
@@ -132,8 +136,9 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
     bits, stated = (coded.encode(bits), coded.described()) if coded else (bits, None)
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
-    samples = air.waveform(_frames(frame, sounding, bits), oversampling, _lead(config))
-    samples = render(scene, frame, samples, oversampling, config["seed"]) if scene else samples[None]
+    rows = _frames(frame, sounding, bits).reshape(-1, frame.transmitters, frame.cells)
+    samples = np.stack([air.waveform(own, oversampling, _lead(config)) for own in rows.swapaxes(0, 1)])
+    samples = render(scene, frame, samples[0], oversampling, config["seed"]) if scene else samples
     rate = frame.sample_rate * oversampling if oversampling > 1 else None
     if rate and audio_rate:
         samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate

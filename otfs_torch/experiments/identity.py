@@ -59,7 +59,10 @@ def identity_of(config: Mapping[str, Any]) -> dict[str, Any]:
     """The deciding settings, without those that only spell out what older runs did."""
     identity: dict[str, Any] = {key: deepcopy(config.get(key)) for key in IDENTITY}
     identity["receiver"].pop("code", None)
-    if identity["frame"].get("layout", "embedded") == "embedded":  # It reads its pilot region in any case.
+    if [identity["frame"].get(key, DEFAULTS[key]) for key in ("layout", "waveform")] == [
+        "embedded",
+        "otfs",
+    ]:  # It reads its pilot region in any case.
         identity["frame"].pop("region_given", None)
     if identity["known_noise"]:
         identity["receiver"] = with_noise_from_turbo(identity["receiver"])

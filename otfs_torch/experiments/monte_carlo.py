@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from otfs_torch import __version__
 from otfs_torch.channel import ImpulseResponses, PathTable, Scenario, Transmission, draw_frames
+from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.config import (
     Config,
     build_array,
@@ -68,6 +69,8 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     # The run is known by the contents of a layout file, and can then do without it.
     if isinstance(layout := config["frame"].get("layout"), str) and layout.lower().endswith((".npz", ".mat")):
         config = {**config, "frame": config["frame"] | {"layout": Layout.read(layout).as_dict()}}
+    if isinstance(config["frame"].get("waveform"), dict):  # A stored run names no code.
+        config = {**config, "frame": config["frame"] | {"waveform": frame.settings()["waveform"]}}
     if not frame.num_symbols:
         raise InputError("this frame has no data: give its layout as sounding=, and that of the data as frame.layout=")
     if isinstance(config.get("sounding"), str):
@@ -106,6 +109,7 @@ def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
 
 def _digest(receiver: Receiver, scenario: Scenario) -> str:
     """Of what the config names only by a path."""
+    scenario = scenario.scenario if isinstance(scenario, Unequal) else scenario
     table = vars(scenario).values() if isinstance(scenario, PathTable | ImpulseResponses) else ()
     tensors = [*receiver.state_dict().values(), *(v for v in table if isinstance(v, Tensor))]
     data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)

@@ -16,9 +16,10 @@ from otfs_torch.errors import InputError, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.seeds import by_recipe, mean_job, with_scatter
-from otfs_torch.experiments.tally import Tally, paired, summarise, total, without_sensing
+from otfs_torch.experiments.tally import BY_TRANSMITTER, Tally, paired, summarise, total, without_sensing
 from otfs_torch.support.files import write_text
 from otfs_torch.support.nested import flattened
+from otfs_torch.waveform.layout import MAX_TRANSMITTERS
 
 Row = dict[str, Any]
 _SHOWN = {
@@ -28,6 +29,7 @@ _SHOWN = {
     "frames": "frames",
     "training_seeds": "seeds",
     "bit_errors": "errors",
+    **{f"{BY_TRANSMITTER}{t}": f"of {t}" for t in range(MAX_TRANSMITTERS)},
     "ber": "BER",
     "bler": "BLER",
     "goodput": "bit/s/Hz",
@@ -83,7 +85,7 @@ class Curve:
         config, rows = self.progress.config, []
         frame = build_frame(config["frame"])
         sent = list(filter(None, (frame, build_sounding(config, frame))))
-        energy = sum((part.length - part.padding) * part.mean_power for part in sent)
+        energy = sum((part.length - part.padding) * part.mean_power * part.transmitters for part in sent)
         described = flattened({"scenario": config["scenario"]}) | {
             "modulation": frame.constellation.name,
             "seed": config["seed"],

@@ -44,6 +44,7 @@ RATIOS = {
     "azimuth_coverage": ("azimuth_covered", "with_std", "rate"),
     "misfit_rate": ("misfits", "judged", "rate"),
 }
+BY_TRANSMITTER = "bit_errors_tx"  # With the number of each.
 MEANS = ("iterations", "unfinished", "seconds")
 _FEWEST_BATCHES = 3  # With errors in fewer, their scatter says nothing.
 _NMSE_STEP, _NMSE_STEP_DB = "nmse#", 1.0  # The names and the width of the histogram's bins.
@@ -55,10 +56,13 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
     errors = bit_errors(truth.bits, estimate.bits)
     has_bits = bool(estimate.llr.any() or (estimate.status >= Status.NOT_FINITE).all())
     errors = errors * has_bits  # A receiver that only estimates the channel has no BER.
-    blocks = {}
+    each = zip(*(bits.split(frame.bits_of_each, 1) for bits in (truth.bits, estimate.bits)), strict=True)
+    blocks = {
+        f"{BY_TRANSMITTER}{t}": bit_errors(*pair) * has_bits for t, pair in enumerate(each) if frame.transmitters > 1
+    }
     if truth.info_bits is not None and estimate.info_bits is not None:
         lost = (truth.info_bits != estimate.info_bits).any(1)
-        blocks = {
+        blocks |= {
             "block_bits": torch.full_like(errors, truth.info_bits.shape[1]),
             "blocks": torch.ones_like(errors),
             "block_errors": lost if estimate.crc_ok is None else lost | ~estimate.crc_ok,
@@ -111,7 +115,7 @@ def tally(
         targets: whether the true paths are points to be found. Those of a scattered channel are not.
     """
     estimate = estimate.to("cpu")
-    targets &= not estimate.is_field.any()
+    targets &= frame.transmitters == 1 and not estimate.is_field.any()
     values = _of_the_link(frame, truth, estimate) | (_of_the_targets(frame, truth, estimate, array) if targets else {})
     values = {name: value.double() for name, value in values.items()}
     sums = dict.fromkeys(COUNTS, 0.0) | (ranks(frame, truth, estimate) if targets else {})
@@ -167,7 +171,7 @@ def without_sensing(sums: Tally) -> Tally:
     """The counts, and the sums behind no figure but the BER and the misfits."""
     kept = {*COUNTS, *MEANS, "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
     kept |= {"misfits", "judged", "misfits*misfits", "misfits*judged", "judged*judged"}
-    return {name: value for name, value in sums.items() if name in kept or name.startswith("block")}
+    return {name: value for name, value in sums.items() if name in kept or name.startswith(("block", BY_TRANSMITTER))}
 
 
 def summarise(sums: Tally) -> dict[str, float]:
@@ -177,6 +181,7 @@ def summarise(sums: Tally) -> dict[str, float]:
     for name, recipe in RATIOS.items():
         if name != "bler" or "blocks" in sums:
             row[name], row[f"{name}_low"], row[f"{name}_high"] = _ratio(sums, *recipe)
+    row |= {name: round(sums[name]) for name in sorted(sums) if name.startswith(BY_TRANSMITTER)}
     row["median_nmse_db"] = _median_nmse_db(sums)
     return row | {f"{name}_per_frame": sums[name] / sums["frames"] for name in MEANS}
 

@@ -32,6 +32,8 @@ class PilotDetector:
     """
 
     def __init__(self, frame: Frame, behind_word: bool = False, pairs: bool = False) -> None:
+        if not frame.shows_pilot:
+            raise InputError("sync=true is for OTFS or OFDM from one transmitter: give the first frame's start=")
         if not frame.pilot_energy:
             raise InputError("sync=true needs a frame with a pilot")
         self.frame, self.air = frame, Air(frame, pairs)

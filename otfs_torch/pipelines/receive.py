@@ -27,6 +27,7 @@ from otfs_torch.pipelines.source import (
 )
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.fallback import at_the_cap
+from otfs_torch.receivers.loading import receiver_config
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.payload import Assembly
 from otfs_torch.recordings.result_file import (
@@ -94,7 +95,7 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
     """Keep the map of one frame: the first that fits, or until then the first that was decoded."""
     rank = estimate.fits.int() + (estimate.status < Status.NOT_FINITE)
     row, held = int(rank.argmax()), closing.get("map")
-    if rank[row] > (1 + held["fits"] if held else 0):
+    if frame.transmitters == 1 and rank[row] > (1 + held["fits"] if held else 0):
         picture = range_doppler_map(frame, block.samples[row].reshape(-1, frame.cells), estimate.bits[row])
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
 
@@ -104,6 +105,8 @@ class Reception:
 
     def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
         config, self.recording, self.frame, self.array = source_of(config, path, typed)
+        if self.frame.transmitters > 1 and not any(key.startswith("receiver") for key in typed):
+            config, typed = {**config, "receiver": receiver_config("diffuse")}, {*typed, "receiver"}
         self.config = config
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
         self.fallback = fallback_of(config, self.receiver, typed)

@@ -43,6 +43,7 @@ class Sensing:
     ) -> None:
         config, self.recording, self.frame, self.array = source_of(config, path, typed)
         self.config = config
+        self.frame.check_one_transmitter("sensing")
         if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
             warn(f"device={config['device']} decodes the frames: the sensing steps run on the CPU")
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))

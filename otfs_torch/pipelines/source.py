@@ -61,6 +61,7 @@ def _holds_padding(stored: Config, rows: int | None, padding: int) -> bool:
 
 def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
     """What the user typed wins over what the file states, and that over the preset."""
+    typed = {".".join(key.split(".")[:2]) for key in typed}
     stated = {key: value for key, value in recording.frame_settings.items() if f"frame.{key}" not in typed}
     if "M" not in recording.frame_settings:
         return build_frame(config["frame"] | stated)

@@ -1,6 +1,7 @@
 """Compositions of stages, and the one loop that iterates them."""
 
 from otfs_torch.receivers.estimate import Estimate, Status, Trace
+from otfs_torch.receivers.exporting import export
 from otfs_torch.receivers.following import follow
 from otfs_torch.receivers.loading import build_receiver, load_receiver, receiver_names
 from otfs_torch.receivers.receiver import Receiver
@@ -12,6 +13,7 @@ __all__ = [
     "Status",
     "Trace",
     "build_receiver",
+    "export",
     "follow",
     "load_receiver",
     "load_weights",

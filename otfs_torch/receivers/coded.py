@@ -38,4 +38,6 @@ def with_information(estimate: Estimate, state: State) -> Estimate:
         info_llr=decoding.info_llr,
         symbols=torch.where(decoding.ok[:, None], corrected, estimate.symbols),
     )
-    return estimate if code.coding.crc is None else estimate.replace(crc_ok=decoding.ok, fits=decoding.ok)
+    if code.coding.crc is None:
+        return estimate.replace(fits=estimate.fits | decoding.ok)
+    return estimate.replace(crc_ok=decoding.ok, fits=decoding.ok)

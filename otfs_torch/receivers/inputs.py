@@ -17,13 +17,13 @@ def _tensor(values: np.ndarray | float) -> Tensor:
     return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
 
-def checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor, array: Array | None) -> Paths | None:
-    """A row for each of the `samples` [B, Q], which came in this leading `shape`."""
+def checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor, pairs: int) -> Paths | None:
+    """A row for each of the `samples` [B, Q], which came in this leading `shape` and by so many `pairs` of antennas."""
     if paths is None:
         return None
     if not isinstance(paths, Paths) or paths.gain[..., :1].shape[:-1].numel() not in (1, len(samples)):
         raise InputError(f"the paths must be a Paths with one row, or a row for each of the {list(shape)} frames")
-    if paths.antennas != (array.elements if array else 1):
+    if paths.antennas != pairs:
         raise InputError(f"the paths have gains for {paths.antennas} antennas, and the samples are from another number")
     rows, lead = paths.gain.shape[:-1].numel(), paths.gain.ndim - 1
     flat = paths.to(samples).map(lambda values: values.reshape(rows, *values.shape[lead:]))

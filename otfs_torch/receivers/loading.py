@@ -165,6 +165,10 @@ def build_receiver(
     options["learn"] = _patterns(options)
     if estimator is not None:
         options["noise_estimator"] = estimator_or_refusal(partial(build_receiver, estimator_config(estimator), frame))
+    if frame.transmitters > 1 and options.get("name") != "diffuse":  # No other one can tell their data from noise.
+        options["noise_estimator"] = estimator_or_refusal(
+            partial(build_receiver, estimator_config("diffuse"), frame, array)
+        )
     try:
         receiver = Receiver(frame, array=array, coding=coding, **options)
     except TypeError as error:

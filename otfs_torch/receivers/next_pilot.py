@@ -16,7 +16,12 @@ from otfs_torch.waveform import Frame, Layout
 def leading_pilots(frame: Frame) -> int:
     """How many OFDM symbols without data hold all the pilot, if they come first and data follow. Otherwise 0."""
     count = int(frame.data_mask.any(0).argmax())
-    return count * (frame.waveform == "ofdm" and bool(frame.pilot_energy) and not frame.pilot_grid[:, count:].any())
+    return count * (
+        frame.waveform == "ofdm"
+        and frame.transmitters == 1
+        and bool(frame.pilot_energy)
+        and not frame.pilot_grid[:, count:].any()
+    )
 
 
 def with_next_pilot(frame: Frame) -> Frame:

@@ -106,6 +106,10 @@ class Receiver(nn.Module):
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         if self.coding:
             self.coding.on(frame)
+        for stage in (*self.start, *self.layer, *self.finish) if frame.transmitters > 1 else ():
+            ours = any(kind.__module__.startswith("otfs_torch.stages") for kind in type(stage).__mro__)
+            if ours and not declares(stage, "takes_transmitters"):
+                raise InputError(f"{self.name} is for one transmitter: use receiver=diffuse or receiver=lmmse")
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)) and (
                 frame.pilot_energy or not declares(stage, "reads_pilot")
@@ -235,6 +239,10 @@ class Receiver(nn.Module):
             start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
             layers: also return the estimate after each layer, as for a loss on all of them.
         """
+        if torch.compiler.is_dynamo_compiling():  # Its shapes follow the data, so it stays out of the graph.
+            return torch.compiler.disable(self.forward)(
+                samples, noise_var, trace=trace, truth=truth, start=start, layers=layers
+            )
         samples = checked_samples(samples, self.frame, self.array)
         if self.double_only and not has_double(samples.device):
             raise InputError(f"{self.name} computes in double precision, which {samples.device} lacks")
@@ -249,7 +257,12 @@ class Receiver(nn.Module):
         elif self.told == "paths":
             raise InputError(f"{self.name} is told the true paths, and takes none to start from")
         symbols = truth.to(samples).reshape(len(samples), -1) if isinstance(truth, Tensor) else None
-        paths = checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, self.array)
+        paths = checked_paths(
+            truth if isinstance(truth, Paths) else start,
+            shape,
+            samples,
+            samples.shape[1] // self.frame.cells * self.frame.transmitters,
+        )
 
         def decode(rows: slice) -> Estimate:
             noise, told = (None if part is None else part[rows] for part in (level, symbols))
@@ -326,7 +339,9 @@ class Receiver(nn.Module):
         return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
 
     def _noise_by(self, estimator: nn.Module, samples: Tensor) -> Tensor:
-        """The mean [B] of what an `estimator` makes of each antenna by itself."""
+        """The mean [B] of what an `estimator` makes of each antenna by itself. Several transmitters need them all."""
+        if getattr(estimator, "array", None):
+            return estimator(by_antenna(self.frame, samples)).noise_var
         return estimator(by_antenna(self.frame, samples)).noise_var.mean(1)
 
     def _run(self, state: State, trace: bool, layers: bool, has_start: bool) -> Estimate:

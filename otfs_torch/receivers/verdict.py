@@ -30,7 +30,7 @@ _SMALL, _SURE = 10**-2.2, 12.0
 
 @constant
 def _empty_cells(frame: Frame) -> np.ndarray:
-    return np.flatnonzero(~frame.data_mask & (frame.pilot_grid == 0))
+    return np.flatnonzero(~frame.data_mask & ~frame.pilot_mask)
 
 
 def _path_count(state: State) -> Tensor:

@@ -35,6 +35,12 @@ _NOT_ARCHITECTURE = ("name", "weights", "noise_estimator", "chunk_cells", "doubl
 _MOST_LISTED = 4
 
 
+def _own_state(receiver: Receiver) -> dict[str, torch.Tensor]:
+    """Without the shipped weights of an estimator that was added for several transmitters."""
+    added = receiver.frame.transmitters > 1
+    return {k: v for k, v in receiver.state_dict().items() if not (added and k.startswith("noise_estimator."))}
+
+
 def save_weights(
     receiver: Receiver, path: str | Path, command: str = "", training: Mapping[str, Any] | None = None
 ) -> None:
@@ -53,7 +59,7 @@ def save_weights(
         "command": command,
     } | ({"training": dict(training)} if training else {})
     # Copies, as one module may serve as two stages. A complex tensor is stored as pairs of real numbers.
-    held = {name: value.detach().cpu().resolve_conj() for name, value in receiver.state_dict().items()}
+    held = {name: value.detach().cpu().resolve_conj() for name, value in _own_state(receiver).items()}
     tensors = {name: (torch.view_as_real(v) if v.is_complex() else v).contiguous().clone() for name, v in held.items()}
     with atomic(path) as scratch:
         scratch.write_bytes(save(tensors, {_HEADER: json.dumps(header)}))
@@ -129,7 +135,7 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
         untrained: for a receiver that was changed on purpose, prefixes of the parameters that either may lack.
     """
     header, path = read_header(path), existing_file(path)
-    wanted, changes = receiver.state_dict(), _config_changes(header, receiver)
+    wanted, changes = _own_state(receiver), _config_changes(header, receiver)
     tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained or ()))}
     for name, value in load_file(path).items():
         paired = name in wanted and wanted[name].is_complex() and value.shape == (*wanted[name].shape, 2)
@@ -146,7 +152,7 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
             )
         if not torch.isfinite(tensors[name]).all():
             raise InputError(f"{path.name}: {name} holds NaN or infinity")
-    receiver.load_state_dict(tensors)
+    receiver.load_state_dict(receiver.state_dict() | tensors)
     receiver.untrained = []
     receiver.modulations = list(header["modulations"])
     if changes and untrained is None:

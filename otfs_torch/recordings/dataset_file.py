@@ -140,6 +140,6 @@ def labels_of(
         paths = Paths.of(gain.to(samples), delay, doppler)
         if "gains" in recording.labels:
             paths = paths.replace(gains=torch.from_numpy(recording.labels["gains"].whole(recording.path)).to(samples))
-        if paths.antennas * frame.cells != samples[0].numel():
+        if paths.antennas * frame.cells != samples[0].numel() * frame.transmitters:
             raise ValueError(f"its labels are for {paths.antennas} antennas")
         return Transmission(samples, noise_var, bits.to(torch.uint8), frame.constellation.map(bits), paths)

@@ -14,6 +14,7 @@ class Score:
 
     Attributes:
         errors, bits: the counts so far.
+        by_bit: the errors at each place of a frame.
         strangers: frames after the last sent one that match none, and are not scored.
     """
 
@@ -22,6 +23,7 @@ class Score:
         chances = special.bdtr(np.arange(sent.shape[1]), sent.shape[1], 0.5)  # Of so few errors in random bits.
         self.most = min((chances < _FALSE_MATCH / len(sent)).sum() - 1, _MOST_WRONG * sent.shape[1])
         self.errors = self.bits = self.strangers = self.next = self._skipped = 0
+        self.by_bit = np.zeros(sent.shape[1], int)
         self._first: int | None = None
 
     def _wrong(self, numbers: np.ndarray, packed: np.ndarray) -> np.ndarray:
@@ -40,6 +42,9 @@ class Score:
                     wrong, skipped = int(others.min()), int(others.argmin())
             if usable and (wrong <= self.most or self.next < len(self.sent)):
                 self.errors, self.bits = self.errors + wrong, self.bits + self.sent.shape[1]
+                self.by_bit += np.unpackbits(self.packed[(self.next + skipped) % len(self.sent)] ^ packed)[
+                    : len(self.by_bit)
+                ]
             else:
                 self.strangers += bool(usable)
             matches.append((self.next + skipped) % len(self.sent) if usable and wrong <= self.most else -1)

@@ -18,14 +18,14 @@ _MOST_RANGES, _MOST_RATES = 48, 1024  # Points of a stored map.
 
 
 def _as_one(parts: list[Record], weights: list[float]) -> Record:
-    """An object at the centre of its parts' power, with their scatter as its extent."""
+    """An object at a centre that is drawn to its strongest parts, with their scatter as its extent."""
     whole = dict(parts[0])
     for key, deviation, extent in (
         ("range_m", "range_std_m", "extent_m"),
         ("range_rate_mps", "range_rate_std_mps", "extent_mps"),
     ):
         values = np.array([part[key] for part in parts])
-        whole[key], whole[extent] = float(np.average(values, weights=weights)), float(np.ptp(values))
+        whole[key], whole[extent] = float(np.average(values, weights=np.square(weights))), float(np.ptp(values))
         whole[deviation] = math.hypot(whole[deviation], np.average((values - whole[key]) ** 2, weights=weights) ** 0.5)
     return whole | {"snr_db": 10 * math.log10(sum(weights)), "parts": parts}
 

@@ -26,7 +26,8 @@ _SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
 _WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
 _RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
-_MOST_PARTS = 2  # For each of `max_targets`, on average.
+_SPREAD = 10 ** (-22 / 10)  # Of a body, measured on people.
+_MOST_PARTS = 1.5  # For each of `max_targets`, on average.
 _STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
 
 
@@ -72,12 +73,15 @@ class _Explanation:
             "clutter filter", self.sensor.clutter(self.interval, self.turned - self.echo), self.samples
         )
 
-    def turn(self, afresh: bool = False) -> float:
-        """One step on the targets, and one on the phase. It returns the energy that the first explained."""
+    def turn(self, afresh: bool = False, held: int = 0) -> float:
+        """One step on the targets but the first `held`, and one on the phase. It returns what the former explained."""
         explained = 0.0
         if len(self.targets):
-            targets, explained = self.targets.refined(self.interval, self.residual + self.echo)
-            self.set_targets(targets)
+            own = self.targets[held:].echo(self.interval) if held else self.echo
+            targets, explained = self.targets[held:].refined(self.interval, self.residual + own)
+            self.targets = Targets.concat([self.targets[:held], targets])
+            self.echo = self.echo - own + targets.echo(self.interval)
+            self._filter()
         model = self.turned - self.residual
         if self.interval.runs[-1]:
             self.alignment = self.alignment.improved(self.interval, model, self.residual, self.phase.total)
@@ -86,8 +90,8 @@ class _Explanation:
         self._filter()
         return explained
 
-    def settle(self) -> None:
-        for number in range(_MOST_TURNS):
+    def settle(self, turns: int = _MOST_TURNS) -> None:
+        for number in range(turns):
             if self.turn(afresh=number == 0) < _SETTLED:
                 return
 
@@ -134,6 +138,11 @@ def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
     """Without those that only mend the model: a slow change of the clutter, or the ripple of a stronger target."""
     doppler, power = targets.motion[:, 1:2], abs2(targets.gains).sum(1, keepdim=True)
     ripple = (((doppler - doppler.T).abs() < _APART) & (power < _RIPPLE * power.T)).any(1)
+    for parts in objects_of(targets) if len(targets) else ():
+        if len(parts) > 2:  # What its points leave of a body spreads over all delays, at its own Dopplers.
+            among = (doppler > doppler[parts].min() - _APART) & (doppler < doppler[parts].max() + _APART)
+            spread = (among & (targets.snr[:, None] < _SPREAD * targets.snr[parts].sum()))[:, 0]
+            ripple |= spread.index_fill(0, torch.tensor(parts), False)
     return targets[picture.visible[(picture.doppler - doppler).abs().argmin(1)] & ~ripple]
 
 
@@ -197,10 +206,13 @@ class Sensor(nn.Module):
         interval, antennas = parts.interval, len(parts.samples)
         map_of, least = self.correlator(interval), _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
         picture = map_of(parts.whitened(parts.residual))
-        turned = False
+        turned = extended = False
         while not (full := self._is_full(parts.targets)) and (new := self._next_target(picture, parts.targets, least)):
             parts.set_targets(Targets.concat([parts.targets, new]))
-            parts.settle()
+            if extended := len(objects_of(parts.targets)) < len(parts.targets) - 2:
+                parts.turn(held=len(parts.targets) - 1)  # A body is no set of points, and its parts never settle.
+            else:
+                parts.settle()
             if not turned and (doppler := parts.moving_direct_path()) is not None:
                 parts.hold_still(doppler)
                 turned = True
@@ -213,7 +225,7 @@ class Sensor(nn.Module):
         )
         if not (needed := parts.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
             parts.set_targets(parts.targets[needed])
-            parts.settle()
+            parts.settle(0 if extended else _MOST_TURNS)
         targets, unit = _real(parts.targets, picture), float(parts.scale.square().mean().sqrt())
         targets = targets[self.correlator.reports(interval, targets.motion[:, 1])]
         targets = Targets(

@@ -5,10 +5,10 @@ C = noise I + H diag(variance) H^H.
 """
 
 import math
-from collections.abc import Callable
 from functools import cached_property
 from types import ModuleType
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,42 +16,39 @@ from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.cells import cell_views
 from otfs_torch.errors import InputError, choice
 from otfs_torch.kernels import array, kernels_for, tensor_like
+from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
-from otfs_torch.support.tensors import abs2, energy, gram, inner, scaled
+from otfs_torch.support.tensors import abs2, constant, energy, gram, scaled
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import from_spectrum, to_spectrum
+from otfs_torch.waveform.domains import by_antenna, demodulate, from_spectrum, to_spectrum
 
 SOLVERS = ("auto", "dense", "matrix_free")
 DENSE_UP_TO = 256  # Cells; beyond this `auto` is matrix-free.
 MAX_DENSE_CELLS = 2048
 _LEAST_INFORMATION = 1e-8  # Keeps the variance of a symbol finite where no path reaches it.
-_ROUNDING = 1e-5  # Past this relative residual, conjugate gradients in single precision go astray.
+_PROBES = 16  # Frames of random data, which give the power in each cell to 25%.
 _WARM_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
 _COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
 
 
-def conjugate_gradient(
-    apply: Callable[[Tensor], Tensor], rhs: Tensor, tolerance: float, steps: int, against: Tensor | None = None
-) -> Tensor:
-    """Solve apply(x) = rhs [B, n]. Each frame stops at a residual of `tolerance` of rhs, or of the energy `against`.
+@constant
+def _impulses(frame: Frame) -> np.ndarray:
+    """For each transmitter, the grid in which it alone sends one unit symbol."""
+    grids = np.zeros((frame.transmitters, frame.transmitters, frame.M, frame.N), complex)
+    grids[..., frame.pilot_cell[0], frame.pilot_cell[1]] = np.eye(frame.transmitters)
+    return grids.reshape(-1, *frame.grid_shape)
 
-    With a tolerance of 0 all steps are taken, so nothing waits for the device. Frames that have converged stand still.
-    """
-    solution, residual, direction = torch.zeros_like(rhs), rhs, rhs
-    size = energy(rhs)
-    goal = (size if against is None else against).detach() * (tolerance or _ROUNDING) ** 2 + torch.finfo(
-        size.dtype
-    ).tiny ** 0.5
-    for _ in range(steps):
-        running = size > goal
-        if tolerance and not running.any():
-            break
-        image = apply(direction)
-        length = running * size / torch.where(running, inner(direction, image), 1)
-        solution, residual = solution + scaled(direction, length), residual - scaled(image, length)
-        size, before = energy(residual), size
-        direction = residual + scaled(direction, running * size / torch.where(running, before, 1))
-    return solution
+
+@constant
+def _random_symbols(frame: Frame) -> np.ndarray:
+    return np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, frame.num_symbols)))
+
+
+@constant
+def _sharing(frame: Frame) -> np.ndarray:
+    """[S, 2, T]: each set of transmitters that send in the same cells, and its share of each one's symbols."""
+    sets, counts = np.unique(frame.data_masks[:, frame.data_mask].T, axis=0, return_counts=True)
+    return np.stack([sets, sets * counts[:, None] / (counts @ sets)], 1)
 
 
 class MatrixFreeModel:
@@ -96,17 +93,15 @@ class MatrixFreeModel:
 
     def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
         """With C cut to its diagonal on the grid, which keeps the quiet cells around the pilot."""
-        frame = self.frame
-        probe = torch.zeros(len(noise), frame.M, frame.N, dtype=noise.dtype.to_complex(), device=noise.device)
-        probe[:, *frame.pilot_cell] = 1
-        spread = (
-            abs2(self.channel(probe))
-            .reshape(len(noise), -1, frame.M, frame.N)
-            .mean(1)
-            .roll([-cell for cell in frame.pilot_cell], (1, 2))
-        )
-        layout = frame.place(variance, pilot=False)
-        leak = torch.fft.irfft2(torch.fft.rfft2(spread) * torch.fft.rfft2(layout), s=(frame.M, frame.N))
+        frame, like = self.frame, noise.new_zeros(0, dtype=noise.dtype.to_complex())
+        if not frame.transform.shows_paths:  # No one response stands for all, so random data do.
+            received = self.channel.send(variance.sqrt()[:, None] * _random_symbols(frame, like), pilot=False)
+            return self._on_cells(abs2(demodulate(frame, by_antenna(frame, received))).mean((1, 2)), noise)
+        probes = _impulses(frame, like).expand(len(noise), *[-1] * (1 + len(frame.grid_shape)))
+        spread = abs2(self.channel(probes)).reshape(len(noise), frame.transmitters, -1, frame.M, frame.N).mean(2)
+        spread = spread.roll([-cell for cell in frame.pilot_cell], (2, 3))
+        layout = frame.place(variance, pilot=False).reshape(spread.shape)
+        leak = torch.fft.irfft2((torch.fft.rfft2(spread) * torch.fft.rfft2(layout)).sum(1), s=(frame.M, frame.N))
         return self._on_cells(leak.clamp(min=0), noise)
 
     def _on_cells(self, variance: Tensor, noise: Tensor) -> Covariance:
@@ -137,6 +132,47 @@ class WarmModel(MatrixFreeModel):
             normal, wanted, self.tolerance, self.steps, guess.shape[1] * information[:, 0]
         )
         return pull, information.to(variance).expand_as(variance)
+
+
+class StreamsModel(MatrixFreeModel):
+    """Matrix-free for several transmitters, with a variance for each.
+
+    A symbol's information is that of the A x T response h(t, f), among the transmitters that share its cell.
+    """
+
+    def _each(self, values: Tensor) -> Tensor:
+        """The mean [B, T] of `values` [B, D] for each transmitter."""
+        return torch.stack([part.mean(1) for part in values.split(self._counts, 1)], 1)
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return torch.cat([one[:, None].expand(-1, count) for one, count in zip(values.T, self._counts, strict=True)], 1)
+
+    @property
+    def _counts(self) -> list[int]:
+        return list(self.frame.data_masks.sum((1, 2)).tolist())
+
+    def pool(self, variance: Tensor) -> Tensor:
+        return self._spread(self._each(variance))
+
+    def solve(self, error: Tensor, variance: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        response = self.channel.medium.coarse.flatten(-2).unflatten(1, (-1, self.frame.transmitters)).movedim(3, 1)
+        (sending, shares), level = _sharing(self.frame, noise).unbind(1), self._each(variance)
+        products = (response.mH @ response)[:, :, None] * (sending[:, :, None] * sending[:, None])
+        system = (
+            products * level[:, None, None, None] + torch.diag_embed(noise[:, None].expand(level.shape))[:, None, None]
+        )
+        each = torch.linalg.solve_ex(system, products).result.diagonal(dim1=-2, dim2=-1).real.mean(1)
+        information, power = (
+            (part * shares).sum(1) for part in (each, products.diagonal(dim1=-2, dim2=-1).real.mean(1))
+        )
+        scale = self._spread((power + noise[:, None] / level).rsqrt())
+
+        def normal(cells: Tensor) -> Tensor:
+            return scale * (self._match(self._send(scale * cells)) + (noise[:, None] / variance * scale) * cells)
+
+        wanted = scale * self._match(error)
+        solution = conjugate_gradient(normal, wanted, self.tolerance, self.steps)
+        return scale * solution / variance, self._spread(information.clamp(min=0)) + _LEAST_INFORMATION
 
 
 class CellModel(MatrixFreeModel):
@@ -178,7 +214,7 @@ class CellModel(MatrixFreeModel):
         return scale * solution / variance, precision / (1 + precision * variance) + _LEAST_INFORMATION
 
     def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
-        if self.frame.transform.shows_paths:
+        if self.frame.waveform != "ofdm":
             return super().covariance(variance, noise)
         own, grid = abs2(self._views.mean(-1)).mean(1), self._grid(variance)
         crossing = (abs2(self._views).mean((1, -1)) - own).clamp(min=0)
@@ -277,6 +313,8 @@ def linear_model(
     """The model that `solver` names; `tolerance` and `steps` are those of conjugate gradients."""
     if is_dense(channel.frame, solver):
         return DenseModel(channel, data_only)
+    if channel.frame.transmitters > 1:
+        return StreamsModel(channel, True, tolerance, steps)
     return (MatrixFreeModel if channel.frame.cells_alike else CellModel)(channel, data_only, tolerance, steps)
 
 
@@ -284,4 +322,4 @@ def is_dense(frame: Frame, solver: str) -> bool:
     """Whether `solver` forms matrices on this frame."""
     if choice("solver", solver, SOLVERS) == "dense" and frame.cells > MAX_DENSE_CELLS:
         raise InputError(f"solver=dense is limited to {MAX_DENSE_CELLS} cells: use solver=matrix_free")
-    return solver == "dense" or (solver == "auto" and frame.cells <= DENSE_UP_TO)
+    return solver == "dense" or (solver == "auto" and frame.cells <= DENSE_UP_TO and frame.transmitters == 1)

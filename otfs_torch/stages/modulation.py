@@ -22,7 +22,7 @@ class Modulation(nn.Module):
         transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
     """
 
-    holds_radio = takes_array = True
+    holds_radio = takes_array = takes_transmitters = True
 
     def __init__(self, transmitter: nn.Module | None = None) -> None:
         super().__init__()

@@ -26,7 +26,7 @@ class RadioResponse(nn.Module):
         segments: between the knots.
     """
 
-    holds_radio = takes_array = True
+    holds_radio = takes_array = takes_transmitters = True
 
     def __init__(self, segments: int = 64) -> None:
         super().__init__()

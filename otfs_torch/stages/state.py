@@ -175,7 +175,7 @@ class State(Bundle):
     def initial(cls, frame: Frame, samples: Tensor, noise_var: Tensor | None, max_paths: int = 32) -> Self:
         """No paths and no symbols yet, for `samples` [B, Q] and `noise_var` [B] or None."""
         symbols = samples.new_zeros(len(samples), frame.num_symbols)
-        channel = EffectiveChannel(frame, Paths.none(samples, samples.shape[1] // frame.cells))
+        channel = EffectiveChannel(frame, Paths.none(samples, samples.shape[1] // frame.cells * frame.transmitters))
         level = samples.real.new_ones(len(samples)) if noise_var is None else noise_var
         return cls(
             frame=frame,

@@ -5,6 +5,7 @@ from otfs_torch.waveform.domains import add_prefix, demodulate, remove_prefix, t
 from otfs_torch.waveform.frame import Frame
 from otfs_torch.waveform.layout import Layout
 from otfs_torch.waveform.modulator import Demodulator, Modulator
+from otfs_torch.waveform.own_transform import Transform
 from otfs_torch.waveform.transforms import modulate
 
 __all__ = [
@@ -13,6 +14,7 @@ __all__ = [
     "Frame",
     "Layout",
     "Modulator",
+    "Transform",
     "add_prefix",
     "demodulate",
     "modulate",

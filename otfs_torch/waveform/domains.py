@@ -32,13 +32,13 @@ def to_time(frame: Frame, spectrum: Tensor, norm: str = "ortho") -> Tensor:
 
 
 def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
-    """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples."""
-    return frame.transform.to_spectrum(grid)
+    """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples: of each transmitter in turn."""
+    return frame.transform.to_spectrum(grid).flatten(1 - len(frame.grid_shape))
 
 
 def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:
     """The inverse of `to_spectrum`."""
-    return frame.transform.from_spectrum(spectrum)
+    return frame.transform.from_spectrum(spectrum if frame.transmitters == 1 else by_antenna(frame, spectrum))
 
 
 def by_antenna(frame: Frame, samples: Tensor) -> Tensor:
@@ -53,7 +53,7 @@ def spectrum_of(frame: Frame, symbols: Tensor, pilot: bool = True) -> Tensor:
 
 def pilot_spectrum(frame: Frame, like: Tensor) -> Tensor:
     """The spectrum [1, MN] of the pilot alone, on the device and in the precision of `like`."""
-    return to_spectrum(frame, frame.flat_pilot(like).view(1, frame.M, frame.N))
+    return to_spectrum(frame, frame.flat_pilot(like).view(1, *frame.grid_shape))
 
 
 @constant

@@ -1,6 +1,5 @@
 """The delay-Doppler frame: its settings, and the layout, axes and units that follow from them."""
 
-import cmath
 import math
 import warnings
 from collections.abc import Mapping
@@ -10,15 +9,17 @@ from itertools import chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError, MismatchWarning, check_keys, flag, number
 from otfs_torch.support.tensors import constant
+from otfs_torch.waveform.afdm import Afdm
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, cleaned
-from otfs_torch.waveform.layout import Layout, around
+from otfs_torch.waveform.layout import Layout
+from otfs_torch.waveform.own_transform import Known, OwnWaveform, Transform
+from otfs_torch.waveform.placing import check_pilots, data_masks, pilot_grids
 from otfs_torch.waveform.transforms import Ofdm, Waveform, WholeZak, Zak
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -56,11 +57,13 @@ class Frame:
         fill: the order of the symbols: by `rows`, or by `columns` as in MATLAB.
         delay_window, doppler_window: the (lowest, highest) values at which receivers look for paths.
         delay_pulse, doppler_pulse, rolloff: sinc, rrc, gaussian or gaussian_sinc, with its matched filter.
-        waveform: `otfs`, or `ofdm` for a grid of M subcarriers by N symbols.
+        waveform: `otfs`, `ofdm` for a grid of M subcarriers by N symbols, `afdm`, or a `Transform` of your own.
         padding: zeros after the frame. A receiver adds what spills into them to the frame's first samples.
         block_padding: zeros after each block. They become empty rows of the grid, so the frame that is made has a
             larger `M`, the same sample rate, and no `block_padding`.
         wave_speed: in m/s, for ranges and wavelengths.
+        chirp_rates: AFDM's c1 and c2. None parts all paths in the Doppler window.
+        transmitters: how many send at once, each with its own pilot and data.
         region_given: for settings that spell out every key: False takes a `pilot_region` of (2, 3) as not given.
     """
 
@@ -90,10 +93,12 @@ class Frame:
     delay_pulse: str = "sinc"
     doppler_pulse: str = "sinc"
     rolloff: float = 0.35
-    waveform: str = "otfs"
+    waveform: str | Transform | Known = "otfs"
     padding: int = 0
     block_padding: int = 0
     wave_speed: float = SPEED_OF_LIGHT
+    chirp_rates: tuple[float, float] | None = None
+    transmitters: int = 1
     region_given: InitVar[bool] = True
     reads_region: bool = field(default=False, init=False, repr=False)
 
@@ -112,7 +117,18 @@ class Frame:
             vars(self).update(settings)
         if unset := unset and self.pilot_region == _REGION:
             vars(self)["pilot_region"] = _REGION
-        vars(self)["reads_region"] = self.layout == "embedded" or not unset
+        vars(self)["reads_region"] = (self.layout == "embedded" and self.shows_pilot) or not unset
+        if self.transmitters > 1 and getattr(self.waveform, "transform", self.waveform) is not None:
+            check_pilots(self)
+
+    @property
+    def shows_pilot(self) -> bool:
+        """Whether the cells around the pilot are a picture of one channel."""
+        return self.waveform in ("otfs", "ofdm") and self.transmitters == 1
+
+    def check_one_transmitter(self, feature: str) -> None:
+        if self.transmitters > 1:
+            raise InputError(f"{feature} is for one transmitter, and this frame has {self.transmitters}")
 
     def _with_padding_as_rows(self) -> dict[str, Any]:
         """The settings of the frame whose last rows are this one's `block_padding`. On that, the model is exact."""
@@ -132,8 +148,9 @@ class Frame:
         """Arguments that make this frame again, fit for JSON. Of the `OPTIONAL` ones, only those that are in use."""
         used = {key: getattr(self, key) for key in ALWAYS_STORED}
         used |= {key: value for key in OPTIONAL if (value := getattr(self, key)) != DEFAULTS[key]}
-        if self.layout != "embedded" and self.pilot_region == _REGION:
+        if not (self.layout == "embedded" and self.shows_pilot) and self.pilot_region == _REGION:
             used["region_given"] = self.reads_region
+        used |= {"waveform": self.waveform.name} if isinstance(self.waveform, Known) else {}
         used["pilot_region"] = tuple(self.pilot_region)
         return used | ({"layout": self.layout.as_dict()} if isinstance(self.layout, Layout) else {})
 
@@ -168,6 +185,11 @@ class Frame:
     @cached_property
     def transform(self) -> Waveform:
         """From the grid to time samples."""
+        if self.waveform == "afdm":
+            rates = self.chirp_rates or ((math.ceil(max(map(abs, self.doppler_window))) + 1.5) / self.cells, 1e-3)
+            return OwnWaveform(self.M, self.N, self.block, Known(f"afdm {rates}", Afdm(*rates)))  # type: ignore[arg-type]
+        if isinstance(self.waveform, Known):
+            return OwnWaveform(self.M, self.N, self.block, self.waveform)
         kind = Ofdm if self.waveform == "ofdm" else Zak if self.block_prefix else WholeZak
         return kind(self.M, self.N, self.block)
 
@@ -175,7 +197,8 @@ class Frame:
     def cells_alike(self) -> bool:
         """Whether all symbols see the same channel. A window as wide as the grid makes OTFS like OFDM in this."""
         sides = zip(self.window, (self.M, self.N), strict=True)
-        return self.transform.cells_alike and all(high - low <= size - 1 for (low, high), size in sides)
+        narrow = all(high - low <= size - 1 for (low, high), size in sides)
+        return self.transform.cells_alike and (narrow or not self.transform.shows_paths)
 
     @property
     def pilot_cell(self) -> tuple[int, int]:
@@ -192,67 +215,66 @@ class Frame:
         rows, columns = (self.cells if reach == "all" else int(reach) for reach in self.guard)
         return rows, columns
 
-    def _pilot_cells(self) -> np.ndarray:
-        """The mask of the embedded pilot, or of the scattered ones."""
-        mask = np.zeros((self.M, self.N), bool)
-        rows, columns = self.pilot_spacing
-        mask[self.pilot_cell if self.layout == "embedded" else np.s_[::rows, ::columns]] = True
-        return mask
+    @cached_property
+    def data_masks(self) -> np.ndarray:
+        """Which cells [T, M, N] carry each transmitter's data."""
+        return data_masks(self)
 
     @cached_property
     def data_mask(self) -> np.ndarray:
         """Which cells [M, N] carry data."""
-        if isinstance(self.layout, Layout):
-            mask = self.layout.data
-        elif self.layout == "embedded":
-            mask = ~around((self.M, self.N), self.pilot_cell, self.guard_reach)
-        else:
-            mask = ~self._pilot_cells() | (self.layout == "spread")
-        return mask & (np.arange(self.M) < self.M - self.zero_rows)[:, None]
+        return np.asarray(self.data_masks.any(0))
+
+    @property
+    def grid_shape(self) -> tuple[int, ...]:
+        """Of what is sent: [M, N], or [T, M, N] from several transmitters."""
+        return self.data_masks.shape[self.transmitters == 1 :]
 
     @cached_property
     def pilot_grid(self) -> np.ndarray:
-        """What is sent [M, N] besides the data."""
-        if isinstance(self.layout, Layout):
-            grid = self.layout.pilot
-        elif self.layout == "spread":
-            turns = self.chirp * np.arange(self.cells) ** 2 % self.cells / self.cells
-            chirp = torch.from_numpy(math.sqrt(self.pilot_power) * np.exp(2j * np.pi * turns))
-            grid = self.transform.to_grid(chirp).numpy()
-        else:
-            cells, grid = self._pilot_cells(), np.zeros((self.M, self.N), complex)
-            size = self.pilot_amplitude or math.sqrt((self.cells - self.num_symbols) / cells.sum())
-            grid[cells] = size * np.exp(1j * np.pi * np.arange(cells.sum()) ** 2 / cells.sum())  # Keeps peaks low.
-        return np.asarray(grid * cmath.exp(1j * math.radians(self.pilot_phase)))
+        """What is sent besides the data, in the `grid_shape`."""
+        return pilot_grids(self).reshape(self.grid_shape)
+
+    @cached_property
+    def pilot_mask(self) -> np.ndarray:
+        """Which cells [M, N] hold any pilot."""
+        return np.asarray(self.pilot_grid.reshape(-1, self.M, self.N).any(0))
 
     @cached_property
     def pilot_energy(self) -> float:
+        """Of all transmitters."""
+        if self.layout == "spread" and isinstance(self.waveform, Known):  # It may be known by its name alone.
+            return self.pilot_power * self.cells * self.transmitters
         return float((abs(self.pilot_grid) ** 2).sum())
 
     @cached_property
     def pilot_on_data(self) -> bool:
-        return bool(self.pilot_grid[self.data_mask].any())
+        return bool((self.pilot_mask & self.data_mask).any())
 
     @cached_property
     def has_guard(self) -> bool:
         """Whether enough cells are empty to show the noise, and the pilot's response, apart from the data."""
-        empty = ~self.data_mask & (self.pilot_grid == 0)
-        return self.layout == "embedded" or int(empty.sum()) >= _FEWEST_QUIET_CELLS
+        return self.layout == "embedded" or int((~self.data_mask & ~self.pilot_mask).sum()) >= _FEWEST_QUIET_CELLS
 
     @cached_property
     def num_symbols(self) -> int:
-        """D: data cells."""
-        return int(self.data_mask.sum())
+        """D: data symbols, of one transmitter after another."""
+        return int(self.data_masks.sum())
 
     @property
     def mean_power(self) -> float:
-        """Of the samples sent, pilot included."""
-        return (self.num_symbols + self.pilot_energy) / self.cells
+        """Of the samples that one transmitter sends, pilot included."""
+        return (self.num_symbols + self.pilot_energy) / (self.cells * self.transmitters)
 
     @property
     def num_bits(self) -> int:
         """The data bits in a frame."""
         return self.num_symbols * self.constellation.bits_per_symbol
+
+    @property
+    def bits_of_each(self) -> list[int]:
+        """How many of those each transmitter sends."""
+        return [int(count) * self.constellation.bits_per_symbol for count in self.data_masks.sum((1, 2))]
 
     @cached_property
     def constellation(self) -> Constellation:
@@ -314,8 +336,8 @@ class Frame:
 
     def _data_cells(self) -> np.ndarray:
         """The flat indices [D] of the data cells, in the order that symbols fill them."""
-        flat = np.arange(self.cells).reshape(self.M, self.N)
-        return np.asarray(flat[self.data_mask] if self.fill == "rows" else flat.T[self.data_mask.T])
+        flat, masks = np.arange(self.data_masks.size).reshape(self.data_masks.shape), self.data_masks
+        return np.asarray(flat[masks] if self.fill == "rows" else flat.swapaxes(1, 2)[masks.swapaxes(1, 2)])
 
     def _flat_pilot(self) -> np.ndarray:
         """The pilot grid, flattened [Q]."""
@@ -326,16 +348,17 @@ class Frame:
     flat_pilot = constant(_flat_pilot)
 
     def place(self, symbols: Tensor, pilot: bool = True) -> Tensor:
-        """Data symbols [..., D] to the grid [..., M, N], with or without the pilot."""
+        """Data symbols [..., D] to the grid [..., M, N] or [..., T, M, N], with or without the pilot."""
         if symbols.shape[-1:] != (self.num_symbols,):
             raise InputError(f"the frame holds {self.num_symbols} symbols, not {list(symbols.shape[-1:])}")
-        flat = symbols.new_zeros(*symbols.shape[:-1], self.cells)
+        flat = symbols.new_zeros(*symbols.shape[:-1], self.data_masks.size)
         grid = flat.scatter_(-1, self.data_cells(symbols).expand(symbols.shape), symbols)
-        return (grid + self.flat_pilot(symbols) if pilot else grid).unflatten(-1, (self.M, self.N))
+        return (grid + self.flat_pilot(symbols) if pilot else grid).unflatten(-1, self.grid_shape)
 
     def extract(self, grid: Tensor) -> Tensor:
-        """The data cells [..., D] of a grid [..., M, N]."""
-        return grid.flatten(-2).gather(-1, self.data_cells(grid).expand(*grid.shape[:-2], -1))
+        """The data cells [..., D] of such a grid."""
+        flat = grid.flatten(-len(self.grid_shape))
+        return flat.gather(-1, self.data_cells(grid).expand(*flat.shape[:-1], -1))
 
 
 class _WhitenedFrame(Frame):
@@ -359,7 +382,9 @@ OPTIONAL = tuple(sorted(DEFAULTS.keys() - set(ALWAYS_STORED)))
 
 
 def check_stored(settings: Mapping[str, Any]) -> None:
-    """Refuse a frame's settings, as a file holds them, if they would have another file opened."""
+    """Refuse a frame's settings, as a file holds them, if they would have a file opened or code run."""
+    if not isinstance(settings.get("waveform", ""), str):
+        raise InputError("the stored waveform is no name, and a file runs no code: give frame.waveform")
     if not isinstance(layout := settings.get("layout", "embedded"), Mapping) and str(layout).lower() not in LAYOUT_KEYS:
         raise InputError(f"the stored layout {layout!r} is neither a known name nor written out")
 

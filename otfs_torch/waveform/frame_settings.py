@@ -7,7 +7,8 @@ from typing import Any
 
 from otfs_torch.errors import InputError, choice, number, pair, positive, warn, whole
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL, MAPPINGS
-from otfs_torch.waveform.layout import MAX_CELLS, Layout
+from otfs_torch.waveform.layout import MAX_CELLS, MAX_TRANSMITTERS, Layout
+from otfs_torch.waveform.own_transform import STORED, Known, Transform
 from otfs_torch.waveform.pulses import PULSES
 
 Check = Callable[[str, Any], Any]
@@ -46,6 +47,14 @@ def checked_layout(key: str, value: Any) -> str | Layout:
     return choice(key, value, (*LAYOUT_KEYS, "an .npz or .mat file"))
 
 
+def _waveform(key: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return Known(value) if value.startswith(STORED) else choice(key, value, ("otfs", "ofdm", "afdm"))
+    if not isinstance(value, Transform | Known):
+        raise InputError(f"{key} must be otfs, ofdm, afdm, or have to_samples, to_grid and cells_alike, not {value!r}")
+    return value
+
+
 _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("M", "N"), partial(whole, low=1)),
     **dict.fromkeys(("prefix", "zero_rows", "block_prefix", "padding", "block_padding"), whole),
@@ -64,7 +73,9 @@ _CHECKS: dict[str, Check] = {
     "mapping": _one_of(*MAPPINGS),
     "fill": _one_of("rows", "columns"),
     "rolloff": partial(number, low=0.01, high=1),
-    "waveform": _one_of("otfs", "ofdm"),
+    "waveform": _waveform,
+    "chirp_rates": _optional(_both(number)),
+    "transmitters": partial(whole, low=1, high=MAX_TRANSMITTERS),
 }
 
 
@@ -75,15 +86,26 @@ def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
     unread = {key for keys in LAYOUT_KEYS.values() for key in keys} - set(LAYOUT_KEYS.get(layout, ()))
     if isinstance(layout, Layout):
         unread |= {"modulation", "mapping"} if layout.alphabet else set()
-        if any(key in changed and clean[key] != size for key, size in zip("MN", layout.data.shape, strict=True)):
-            warn(f"{layout.name} sets M and N to {list(layout.data.shape)}, in place of {[clean['M'], clean['N']]}")
-        clean["M"], clean["N"] = layout.data.shape
+        if any(key in changed and clean[key] != size for key, size in zip("MN", layout.shape, strict=True)):
+            warn(f"{layout.name} sets M and N to {list(layout.shape)}, in place of {[clean['M'], clean['N']]}")
+        clean["M"], clean["N"] = layout.shape
+        if clean["transmitters"] not in (1, layout.transmitters):
+            raise InputError(f"{layout.name} is for {layout.transmitters} transmitters, not {clean['transmitters']}")
+        clean["transmitters"] = layout.transmitters
+    if "chirp_rates" in changed and clean["waveform"] != "afdm":
+        raise InputError("frame.chirp_rates is for frame.waveform=afdm")
+    if clean["block_padding"] and (clean["transmitters"] > 1 or clean["waveform"] not in ("otfs", "ofdm")):
+        raise InputError("frame.block_padding is for OTFS from one transmitter")
     if key := next((key for key in changed if key in unread), None):
         raise InputError(f"frame.{key} has no meaning with frame.layout={getattr(layout, 'name', layout)}")
     if "rolloff" in changed and "rrc" not in (clean["delay_pulse"], clean["doppler_pulse"]):
         raise InputError("frame.rolloff is for an rrc pulse: set frame.delay_pulse=rrc or frame.doppler_pulse=rrc")
     _check_sizes(clean)
     _check_prefixes(clean)
+    if isinstance(known := clean["waveform"], Known) and known.transform is not None:  # The grid may be another.
+        clean["waveform"] = known.transform
+    if isinstance(clean["waveform"], Transform):
+        clean["waveform"] = Known.checked(clean["waveform"], clean["M"], clean["N"])
     if layout == "embedded" and "pilot_region" in changed:
         for region, reach in zip(clean["pilot_region"], clean["guard"], strict=True):
             if reach != "all" and region > reach:

@@ -13,6 +13,7 @@ from otfs_torch.support.files import existing_file
 
 MAX_CELLS = 1 << 16
 MAX_POINTS = 1024
+MAX_TRANSMITTERS = 8
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
@@ -39,14 +40,18 @@ def _alphabet(value: Any, name: str) -> np.ndarray:
 class Layout:
     """A complex `pilot` grid [M, N], the mask `data` [M, N], and optionally the `alphabet` in label order.
 
-    An alphabet is scaled to unit mean energy, and the pilot with it, so the frame keeps its shape.
+    An alphabet is scaled to unit mean energy, and the pilot with it, so the frame keeps its shape. For T transmitters
+    the pilot is [T, M, N], and the mask either the same or [M, N].
     """
 
     def __init__(self, pilot: Any, data: Any, alphabet: Any = None, name: str = "layout") -> None:
         pilot, data = _numbers(pilot, f"{name}: pilot"), _numbers(data, f"{name}: data")
-        if pilot.ndim != 2 or pilot.shape != data.shape:
+        if pilot.ndim == 3 and 0 < len(pilot) <= MAX_TRANSMITTERS and data.shape in (pilot.shape, pilot.shape[1:]):
+            pilot, data = (grid[0] if len(pilot) == 1 else grid for grid in (pilot, np.broadcast_to(data, pilot.shape)))
+        elif pilot.ndim != 2 or pilot.shape != data.shape:
             raise InputError(
-                f"{name}: pilot {list(pilot.shape)} and data {list(data.shape)} must have one shape, M x N"
+                f"{name}: pilot {list(pilot.shape)} and data {list(data.shape)} must have one shape, M x N, "
+                f"or T x M x N for up to {MAX_TRANSMITTERS} transmitters"
             )
         if not np.isin(data, (0, 1)).all():
             raise InputError(f"{name}: data must be a mask of zeros and ones")
@@ -60,6 +65,14 @@ class Layout:
         self.alphabet: tuple[complex, ...] | None = None if alphabet is None else tuple(alphabet.tolist())
         content = repr((pilot.shape, self.alphabet)).encode() + pilot.tobytes() + self.data.tobytes()
         self._digest = hashlib.sha256(content).hexdigest()
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.data.shape[-2], self.data.shape[-1]
+
+    @property
+    def transmitters(self) -> int:
+        return len(self.data) if self.data.ndim == 3 else 1
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Layout) and self._digest == other._digest
@@ -79,7 +92,7 @@ class Layout:
         by_field |= {key.lower(): array for key, array in arrays.items()}
         if missing := [key for key in keys[:2] if key not in by_field]:
             raise InputError(f"{path} has no array `{missing[0]}` for a layout: it has {', '.join(arrays) or 'none'}")
-        if np.prod(by_field["pilot"].shape) > MAX_CELLS:
+        if np.prod(shape := by_field["pilot"].shape) > MAX_CELLS * MAX_TRANSMITTERS ** (len(shape) > 2):
             raise InputError(
                 f"{path}: a pilot of {list(by_field['pilot'].shape)} is past the limit of {MAX_CELLS} cells"
             )
@@ -90,19 +103,20 @@ class Layout:
         values = zip(np.argwhere(self.pilot).tolist(), self.pilot[self.pilot != 0].tolist(), strict=True)
         return {
             "name": self.name,
-            "data": ["".join("01"[cell] for cell in row) for row in self.data.tolist()],
+            "data": ["".join("01"[cell] for cell in row) for row in self.data.reshape(-1, self.shape[1]).tolist()],
             "pilot": [[*cell, value.real, value.imag] for cell, value in values],
             "alphabet": self.alphabet and [[point.real, point.imag] for point in self.alphabet],
-        }
+        } | ({"transmitters": self.transmitters} if self.transmitters > 1 else {})
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """The inverse of `as_dict`."""
         try:
             data = np.array([[int(cell) for cell in row] for row in stored["data"]])
+            data = data.reshape(stored["transmitters"], -1, data.shape[1]) if "transmitters" in stored else data
             pilot = np.zeros(data.shape, complex)
-            for row, column, real, imag in stored["pilot"]:
-                pilot[row, column] = complex(real, imag)
+            for *cell, real, imag in stored["pilot"]:
+                pilot[tuple(cell)] = complex(real, imag)
             alphabet = stored.get("alphabet") and [complex(*point) for point in stored["alphabet"]]
         except (KeyError, TypeError, ValueError, IndexError) as error:
             raise InputError(f"the stored frame.layout is damaged: {error!r}") from None

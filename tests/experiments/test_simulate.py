@@ -158,7 +158,8 @@ def test_every_experiment_config_runs(name, shell):
         "receivers": ["receiver=lmmse,turbo"],
         "baselines": ["receiver=mp,turbo"],
         "frames": ["receiver=neural,ep_csi"],
-        "waveforms": ["scenario.speed=2,30"],
+        "speed": ["scenario.speed=2,30"],
+        "waveforms": ["receiver.layers=2"],
         "inner_iterations": ["receiver.layers=2", "receiver.layer.penalty.growth=1.1"],
         "learning": ["receiver=unrolled,untrained", "scenario=three_close"],
     }.get(name, ["++receiver.layers=2"])

@@ -67,7 +67,7 @@ def with_image(state: State, image: Tensor, level: Tensor, freedom: Tensor) -> S
     if state.paths.gain.shape[1] and state.holds(ChannelMemory):
         state = state.remember(state.recall(ChannelMemory).replace(warm_start=state.paths))
     channel = state.channel_of(Field(state.frame, image, window_spans(state.frame), freedom))
-    state = state.replace(paths=Paths.none(state.samples, state.antennas)).with_channel(channel)
+    state = state.replace(paths=Paths.none(state.samples, image.shape[1])).with_channel(channel)
     return state.remember(state.recall(FieldMemory).replace(level=level))
 
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.medium import Field
+from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import number
-from otfs_torch.stages.field.maps import FieldMemory
+from otfs_torch.stages.field.maps import FieldMemory, with_image
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
@@ -15,17 +15,13 @@ from otfs_torch.support.tensors import energy
 def field_error(state: State) -> Tensor:
     """The power [B] of the channel's error at one antenna. Before any channel is known, that is all of it."""
     error = state.recall(FieldMemory).level * state.path_freedom / state.antennas
-    return (
-        error
-        if isinstance(state.channel.medium, Field)
-        else torch.where(state.has_channel, error, 1 / state.frame.mean_power)
-    )
+    return torch.where(state.has_channel, error, 1 / state.frame.mean_power)
 
 
 class FirstNoise(nn.Module):
-    """Without a noise level, begin with one so many dB under the frame's power."""
+    """Begin with an empty field, and without a noise level with one so many dB under the frame's power."""
 
-    estimates_noise = takes_array = True
+    estimates_noise = takes_array = takes_transmitters = True
 
     def __init__(self, under_db: float = 25.0) -> None:
         super().__init__()
@@ -33,13 +29,17 @@ class FirstNoise(nn.Module):
 
     def forward(self, state: State) -> State:
         level = state.noise_var if state.noise_known else torch.full_like(state.noise_var, self.level)
+        if not state.channel.paths.gain.shape[1]:
+            sizes = [len(span.atoms(level)) for span in window_spans(state.frame)]
+            nothing = state.samples.new_zeros(len(state), state.antennas * state.frame.transmitters, *sizes)
+            state = with_image(state, nothing, level, torch.zeros_like(level))
         return state.replace(noise_var=level, disturbance=level)
 
 
 class FieldError(nn.Module):
     """disturbance = sigma^2 + scale times the power that the channel's error adds to a sample."""
 
-    takes_array = True
+    takes_array = takes_transmitters = True
 
     def __init__(self, scale: Rule = 1.0) -> None:
         super().__init__()
@@ -58,7 +58,7 @@ class FieldNoise(nn.Module):
     A noise level that was given stays.
     """
 
-    estimates_noise = takes_array = True
+    estimates_noise = takes_array = takes_transmitters = True
 
     def __init__(self, scale: Rule = 1.0) -> None:
         super().__init__()

@@ -38,6 +38,14 @@ def _statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tu
     return 2 * seen.square().mean(1) + 1e-20, expected.clamp(min=1e-20)
 
 
+class _Convolution(nn.Conv2d):
+    """A class of this library, so that it does not count as a user's own layer."""
+
+
+class _Layers(nn.ModuleList):
+    """The same."""
+
+
 class PowerMapProx(nn.Module):
     """c = R (R + s I)^-1 y, for an image y in noise of variance s, and R = Phi diag(p) Phi^T with the power map p.
 
@@ -50,7 +58,7 @@ class PowerMapProx(nn.Module):
         width: the channels of the network's three 3 x 3 convolutions.
     """
 
-    takes_array = True
+    takes_array = takes_transmitters = True
 
     def __init__(self, updates: int = 1, first_updates: int = 2, width: int = 16) -> None:
         super().__init__()
@@ -59,13 +67,13 @@ class PowerMapProx(nn.Module):
             whole("first_updates", first_updates, 1, MAX_STEPS),
         )
         sizes = [4, *[whole("width", width, 1, 256)] * 3]
-        self.hidden = nn.ModuleList(nn.Conv2d(*pair, 3) for pair in pairwise(sizes))
+        self.hidden = _Layers(_Convolution(*pair, 3, padding=1) for pair in pairwise(sizes))
         self.output, self.bias = nn.Parameter(torch.zeros(1, width, 1, 1)), nn.Parameter(torch.zeros(1))
 
     def _correction(self, features: Tensor) -> Tensor:
         values = (features.log() / _LOG_RANGE).clamp(-4, 4).to(self.output)
         for layer in self.hidden:
-            values = gelu(conv2d(values, layer.weight, layer.bias, padding=1))  # type: ignore[arg-type]
+            values = gelu(layer(values))
         return (2 * conv2d(values, self.output, self.bias)[:, 0].to(features)).clamp(-8, 8)
 
     def forward(self, state: State) -> State:
@@ -90,6 +98,6 @@ class PowerMapProx(nn.Module):
         )
         real, imag = (parts - each * solved.mT).view(len(image), 2, *image.shape[1:]).unbind(1)
         state = with_image(
-            state, torch.complex(real, imag).to(image), level, state.antennas * share.sum((1, 2)).to(level)
+            state, torch.complex(real, imag).to(image), level, image.shape[1] * share.sum((1, 2)).to(level)
         )
         return state.remember(state.recall(FieldMemory).replace(power=power.to(level)))

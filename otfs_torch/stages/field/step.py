@@ -10,8 +10,9 @@ from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError, whole
+from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
-from otfs_torch.solvers.linear import conjugate_gradient, linear_model
+from otfs_torch.solvers.linear import linear_model
 from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
 from otfs_torch.stages.schedules import MAX_STEPS
@@ -27,12 +28,14 @@ _PROBES = 32
 
 @constant
 def _probes(frame: Frame) -> np.ndarray:
-    """Images [V, 1, Kb, Kd] of unit power that is spread evenly over the window."""
+    """Images [V, T, Kb, Kd] of unit power that is spread evenly over the window."""
     like = torch.zeros(0, dtype=torch.float64, device="cpu")
     delay, doppler = (span.atoms(like).numpy() for span in window_spans(frame))
-    phases = np.random.default_rng(0).uniform(0, 2 * np.pi, (_PROBES, 1, delay.shape[1], doppler.shape[1]))
+    phases = np.random.default_rng(0).uniform(
+        0, 2 * np.pi, (_PROBES, frame.transmitters, delay.shape[1], doppler.shape[1])
+    )
     images = delay @ np.exp(1j * phases) @ doppler.T
-    return np.asarray(images / np.linalg.norm(images, axis=(2, 3), keepdims=True))
+    return np.asarray(images / np.linalg.norm(images, axis=(2, 3), keepdims=True) / math.sqrt(frame.transmitters))
 
 
 @constant
@@ -67,7 +70,7 @@ class FieldStep(nn.Module):
         steps: of conjugate gradients.
     """
 
-    makes_field = takes_array = True
+    makes_field = takes_array = takes_transmitters = True
 
     def __init__(self, steps: int = 4) -> None:
         super().__init__()
@@ -87,12 +90,12 @@ class FieldStep(nn.Module):
         by_delay, by_doppler = (span.columns(image) for span in window_spans(frame))
         spectrum = state.through_response(state.signal_of(state.site_mean))
         delayed, solve = (
-            to_time(frame, by_delay * spectrum[:, None])[:, None],
+            to_time(frame, by_delay * by_antenna(frame, spectrum)[:, :, None]).flatten(1, 2)[:, None],
             _covariance(state, state.noise_var).solve,
         )
 
         def send(flat: Tensor) -> Tensor:
-            rows = flat.unflatten(1, (-1, *image.shape[2:]))
+            rows = flat.unflatten(1, (-1, delayed.shape[2], image.shape[3]))
             return as_seen(frame, ((rows.mT @ delayed) * by_doppler).sum(2)).flatten(1)
 
         def weighted_match(samples: Tensor) -> Tensor:

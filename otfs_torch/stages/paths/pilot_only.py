@@ -45,7 +45,11 @@ class _PilotOnly(nn.Module):
         self.threshold, self.leak = positive("threshold", threshold), number("leak", leak, 0)
 
     def check(self, frame: Frame) -> None:
-        """Refuse a dictionary that would be too large."""
+        """Refuse a dictionary that would be too large, and a grid that is no picture of the channel."""
+        if not frame.shows_pilot:
+            raise InputError(
+                "sparse baselines read a picture of the pilot, which this frame's grid is not: use receiver=diffuse"
+            )
         points = np.prod([len(search_grid(window, self.oversampling)) for window in frame.window])
         if points * frame.cells > MAX_DICTIONARY:
             raise InputError(

@@ -12,7 +12,7 @@ from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import abs2, gram
+from otfs_torch.support.tensors import abs2, energy, gram
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, pilot_spectrum
 
@@ -31,17 +31,24 @@ def tap_ranges(frame: Frame) -> tuple[range, range]:
     else:
         ranges = [range(math.ceil(low), max(math.floor(high), math.ceil(low)) + 1) for low, high in frame.window]
         for axis, (taps, size) in enumerate(zip(ranges, (frame.M, frame.N), strict=True)):
-            moved = (np.roll(frame.pilot_grid != 0, shift, axis) for shift in (taps.start - 1, taps.stop))
-            if len(taps) + 2 <= size and not any((cells & frame.data_mask).any() for cells in moved):
+            moved = (np.roll(frame.pilot_mask, shift, axis) for shift in (taps.start - 1, taps.stop))
+            if (
+                frame.shows_pilot
+                and len(taps) + 2 <= size
+                and not any((cells & frame.data_mask).any() for cells in moved)
+            ):
                 ranges[axis] = range(taps.start - 1, taps.stop + 1)
     return ranges[0], ranges[1]
 
 
 def read_off(frame: Frame, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The gains [B, len(delays), len(dopplers)] of whole-bin paths, with those delays and Dopplers."""
+    """The gains [B T, len(delays), len(dopplers)] of whole-bin paths, with those delays and Dopplers."""
     steps = [torch.arange(taps.start, taps.stop, device=samples.device) for taps in tap_ranges(frame)]
     delays, dopplers = (values.to(samples.dtype.to_real()) for values in steps)
-    gains = ambiguity(frame, pilot_spectrum(frame, samples), samples, delays, steps[1]) / frame.pilot_energy
+    pilots = by_antenna(frame, pilot_spectrum(frame, samples)).unbind(1)
+    gains = torch.stack([ambiguity(frame, one, samples, delays, steps[1]) / energy(one) for one in pilots], 1).flatten(
+        0, 1
+    )
     for axis, shifts in zip(frame.axes, (delays, dopplers), strict=True):
         if axis.coloured:  # Its neighbouring taps are not orthogonal.
             vectors = axis.vector(shifts) / axis.noise_root(samples) ** frame.whitens
@@ -60,7 +67,7 @@ class PilotReadOff(nn.Module):
         threshold: drop the taps that are fewer standard deviations of the noise than this, but for the strongest.
     """
 
-    takes_array = True
+    takes_array = takes_transmitters = True
     reads_pilot = True
 
     def __init__(self, threshold: float = 0.0) -> None:
@@ -70,7 +77,7 @@ class PilotReadOff(nn.Module):
     def forward(self, state: State) -> State:
         samples = by_antenna(state.frame, state.link.unfiltered(state.samples))
         gains = read_off(state.frame, samples.flatten(0, 1))[0]
-        gains = gains.unflatten(0, (-1, state.antennas))
+        gains = gains.unflatten(0, (len(state), -1))
         if self.threshold:
             power, level = abs2(gains).mean(1), self.threshold**2 * state.noise_var / state.frame.pilot_energy
             gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])[:, None]

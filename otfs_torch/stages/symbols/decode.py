@@ -32,7 +32,7 @@ class Decode(nn.Module):
         damping: the share of the old site that is kept, in frames whose checks do not yet hold.
     """
 
-    detects = takes_array = True
+    detects = takes_array = takes_transmitters = True
 
     def __init__(self, damping: Rule = 0.3) -> None:
         super().__init__()

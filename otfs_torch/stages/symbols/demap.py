@@ -18,7 +18,7 @@ class Demap(nn.Module):
         keep_decisions: where an LLR contradicts the decision on x, let it say no more than that decision.
     """
 
-    detects = True
+    detects = takes_transmitters = True
 
     def __init__(self, step: Rule = 1.0, scale: Rule = 1.0, leak: Rule = 0.1, keep_decisions: bool = False) -> None:
         super().__init__()

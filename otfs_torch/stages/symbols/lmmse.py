@@ -17,7 +17,7 @@ class Lmmse(nn.Module):
         tolerance, steps: the relative residual and the most steps of conjugate gradients.
     """
 
-    detects = takes_array = True
+    detects = takes_array = takes_transmitters = True
 
     def __init__(self, solver: str = "auto", tolerance: float = 1e-4, steps: int = 200) -> None:
         super().__init__()
@@ -26,10 +26,14 @@ class Lmmse(nn.Module):
 
     def forward(self, state: State) -> State:
         frame = state.frame
-        model = linear_model(state.channel, self.solver, False, self.tolerance, self.steps)
-        samples = state.data_samples if frame.pilot_on_data else state.linear_samples  # It would pass for data.
-        solved = model.solve(samples, torch.ones_like(state.samples.real[:, : frame.cells]), state.noise_var)
-        symbols, gain = (values[:, frame.data_cells(values)] for values in solved)
+        several = frame.transmitters > 1  # Only their data cells are unknown, or there would be too many.
+        model = linear_model(state.channel, self.solver, several, self.tolerance, self.steps)
+        samples = (
+            state.data_samples if frame.pilot_on_data or several else state.linear_samples
+        )  # It would pass for data.
+        unit = state.noise_var.new_ones(len(state), frame.num_symbols if several else frame.cells)
+        solved = model.solve(samples, unit, state.noise_var)
+        symbols, gain = (values if several else values[:, frame.data_cells(values)] for values in solved)
         equalised = symbols / gain
         llr = frame.constellation.llr(equalised, (1 / gain - 1).clamp(min=torch.finfo(gain.dtype).eps))
         memory = state.recall(SymbolMemory).replace(previous_symbols=symbols)

@@ -76,7 +76,7 @@ class ExpectationPropagation(nn.Module):
             steps for every two bits of a symbol.
     """
 
-    detects = takes_array = takes_prior = True
+    detects = takes_array = takes_transmitters = takes_prior = True
 
     def __init__(
         self,

@@ -1,0 +1,83 @@
+"""A receiver as a `torch.export` program, which runs without this library."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from otfs_torch.errors import InputError, whole
+from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.sequence import PARTS, named
+from otfs_torch.stages import State
+from otfs_torch.support.tensors import energy, scaled
+from otfs_torch.waveform.domains import by_antenna
+from otfs_torch.waveform.noise_colour import as_seen
+
+
+class _Waits(Exception):
+    """An operation needs a value on the host."""
+
+
+class NeverWaiting(TorchDispatchMode):
+    """Stops at any operation whose result or shape would have to come back from a device."""
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        by_mask = function is torch.ops.aten.index.Tensor and any(
+            i is not None and i.dtype == torch.bool for i in args[1]
+        )
+        by_value = function is not torch.ops.aten.index.Tensor and torch.Tag.dynamic_output_shape in function.tags
+        if by_mask or by_value or torch.Tag.data_dependent_output in function.tags:
+            raise _Waits(function.overloadpacket.__name__)
+        return function(*args, **kwargs or {})
+
+
+class FixedReceiver(nn.Module):
+    """Samples [B, MN] or [B, A, MN] to LLRs, with every stage run on every frame, and no checks or verdict."""
+
+    def __init__(self, receiver: Receiver) -> None:
+        super().__init__()
+        self.receiver, self.running = receiver, ""
+
+    def forward(self, samples: Tensor) -> Tensor:
+        receiver, frame = self.receiver, self.receiver.frame.whitened
+        samples = samples if receiver.array is None else (samples * receiver.array.errors(samples).conj()).flatten(1)
+        unit = scaled(samples, (energy(samples) / samples.shape[1] + 1e-30).rsqrt())
+        state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), None, receiver.max_paths)
+        state = state.replace(array=receiver.array)
+        for part, layer in zip(
+            (PARTS[0], *[PARTS[1]] * receiver.layers, PARTS[2]), (0, *range(receiver.layers + 1)), strict=True
+        ):
+            for name, stage in named(getattr(receiver, part)).items():
+                self.running, state = f"{part}.{name}", state.replace(layer=layer)
+                state = stage(state)
+        return state.llr
+
+
+def export(receiver: Receiver, batch: int = 4) -> torch.export.ExportedProgram:
+    """A program from complex64 samples [batch, MN], or [batch, A, MN], to LLRs. `torch.export.save` stores it.
+
+    It estimates the noise itself. Receivers whose shapes depend on the data are refused.
+    """
+    shape = whole("batch", batch, 1), *([receiver.array.elements] if receiver.array else []), receiver.frame.cells
+    samples = torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    fixed = FixedReceiver(receiver)
+    with torch.no_grad():
+        fixed(samples)  # It builds the constants, which the program then holds.
+        try:
+            with NeverWaiting():
+                fixed(samples)
+        except _Waits as error:
+            raise InputError(
+                f"{receiver.name} cannot be exported: the work of {fixed.running} depends on the data ({error})"
+            ) from None
+    lacks: dict[str, object] = {
+        "stops each frame by itself": receiver.stop,
+        "has a code": receiver.coding,
+        "is told the truth": receiver.told,
+    }
+    lacks["has no stage that estimates the noise"] = not receiver.has("estimates_noise")
+    if cause := next((cause for cause, present in lacks.items() if present), None):
+        raise InputError(f"{receiver.name} cannot be exported, as it {cause}")
+    with torch.no_grad():
+        return torch.export.export(fixed, (samples,), strict=False)

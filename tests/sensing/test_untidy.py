@@ -1,0 +1,80 @@
+"""`sense` in scenes that are not tidy."""
+
+import warnings
+
+import numpy as np
+import pytest
+import yaml
+from random_scenes import random_scene, score
+
+import otfs_torch as ot
+from otfs_torch.support.presets import preset
+
+pytestmark = pytest.mark.slow
+STREET = preset("scene", "street") | {"array": None, "frames": 32}
+LORRY, CAR, BICYCLE = STREET["targets"]
+
+
+def sensed(shell, changes, *words, name="a.sigmf-meta", **settings):
+    scene = STREET | changes
+    with open("scene.yaml", "w") as file:  # noqa: PTH123
+        yaml.safe_dump(scene, file)
+    shell("transmit", name, "scene=scene.yaml", *words)
+    with warnings.catch_warnings(action="ignore"):
+        (interval,) = ot.sense(name, sync=True, integrate=scene["frames"], track=False, **settings)["intervals"]
+    return sorted(interval["detections"], key=lambda one: one["range_m"])
+
+
+def assert_places(found, *expected):
+    places = [(one["range_m"], one["range_rate_mps"]) for one in found]
+    assert len(places) == len(expected), places
+    assert (abs(np.subtract(places, expected)) < [50, 1]).all(), places
+
+
+def test_a_target_past_the_window_is_reported_as_such(shell):
+    far = {"position_m": [1050, -450], "velocity_mps": [-6, 14], "level_db": -30}
+    found = sensed(shell, {"targets": [LORRY, CAR, far]})
+    assert_places(found, (477, -25.5), (718, 24.3), (1489, -25.9))
+    assert [one.get("past_window", False) for one in found] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"targets": [LORRY | {"level_db": 4}, CAR]},
+        {"targets": [LORRY, CAR], "reflectors": [*STREET["reflectors"], {"position_m": [250, -450], "level_db": 17}]},
+        {"targets": [LORRY | {"level_db": -15, "swing_db": 4, "swing_hz": 25}, CAR]},
+    ],
+    ids=["strong mover", "strong wall", "swelling"],
+)
+def test_ranges_count_from_the_first_arrival(changes, shell):
+    assert_places(sensed(shell, changes), (477, -25.5), (718, 24.3))
+
+
+def test_a_slow_echo_is_taken_out_though_it_is_not_reported(shell):
+    changes = {"targets": [CAR | {"level_db": -46}, BICYCLE | {"level_db": -19}], "frames": 48}
+    assert_places(sensed(shell, changes, min_speed_mps=8), (718, 24.3))
+
+
+def test_an_extended_target_is_one_object(shell):
+    lorry, car = sensed(shell, {"targets": [LORRY | {"level_db": -20, "extent_m": 100, "extent_mps": 8}, CAR]})
+    assert len(lorry["parts"]) >= 3
+    assert 8 < lorry["extent_mps"] < 20
+    assert "parts" not in car
+
+
+def test_rounding_to_16_bits_changes_nothing(shell):
+    changes, keys = {"array": {"elements": 4, "spacing": 0.5}}, {"frame": "radar", "frame.carrier_frequency": 2.4e9}
+    exact = sensed(shell, changes, "frame.carrier_frequency=2.4e9")
+    rounded = sensed(
+        shell, changes, "frame.carrier_frequency=2.4e9", name="a.wav", **keys, array={"elements": 4, "spacing": 0.5}
+    )
+    assert len(exact) >= 2
+    assert_places(rounded, *((one["range_m"], one["range_rate_mps"]) for one in exact))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_random_scenes(seed):
+    counts = score(random_scene(seed), seed)
+    assert counts["found"] == counts["targets"]
+    assert not counts["false_unwarned"]
