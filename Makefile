@@ -2,14 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs package install
+.PHONY: run test test-slow test-all lint docs package install
 
-# The paper's receiver against both LMMSE baselines.
+# The paper's algorithm, its unrolled form and a learned prox, on a standard channel.
 run: install
-	$(BIN)/otfs-torch simulate -m receiver=lmmse,lmmse_csi,paper snr_db=[0,10,20] frames=200 figures=[ber]
+	$(BIN)/otfs-torch simulate experiment=prox snr_db=[14,22] frames=25 out=outputs/run
 
 test: install
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: install
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
+
+test-all: test test-slow
 
 lint: install package
 	$(BIN)/ruff check .

@@ -30,6 +30,6 @@ plugins:
 nav:
   - Start: index.md
   - concepts.md
-  - Tutorials: [tutorial-paper.md, tutorial-network.md, tutorial-recording.md]
-  - How to: [receivers.md, frames.md, sweeps.md, training.md, recordings.md, radio.md, arrays.md, sensing.md]
-  - Reference: [results.md, conventions.md, paper.md, architecture.md, reference.md, contributing.md]
+  - Tutorials: [tutorial-paper.md, tutorial-network.md, tutorial-prox.md, tutorial-recording.md]
+  - How to: [receivers.md, frames.md, coding.md, sweeps.md, training.md, recordings.md, radio.md, arrays.md, sensing.md]
+  - Reference: [results.md, conventions.md, paper.md, paper-results.md, architecture.md, reference.md, contributing.md]

@@ -10,7 +10,7 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
-PACKAGES = "waveform channel stages receivers metrics frontend recordings sensing train reference"
+PACKAGES = "waveform coding channel stages receivers metrics frontend recordings sensing train reference"
 MODULES = ["otfs_torch", *(f"otfs_torch.{name}" for name in PACKAGES.split())]
 LINK = re.compile(r"\]\((?!http|#)([^)#]+)")
 

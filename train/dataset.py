@@ -12,6 +12,7 @@ from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
 from otfs_torch.support.threads import using_threads
 from otfs_torch.train.data import DATASET, SimulatedFrames
+from otfs_torch.typing import Any
 from otfs_torch.waveform import Frame
 
 _BLOCK_CELLS = 1 << 13  # Frames are drawn so many cells at a time. Changing this changes every seeded frame.
@@ -40,11 +41,11 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         code: Coding | Code | str | None = None,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
-        span = tuple(ends * 2 if len(ends) == 1 else ends)
+        span: Any = tuple(ends * 2 if len(ends) == 1 else ends)
         self.frames, self.size = whole("frames", frames, 1), max(1, _BLOCK_CELLS // frame.cells)
         self.source = SimulatedFrames(
             frame, scenario, span, None, self.size, seed, hardware, array=array, code=load_code(code)
-        )  # type: ignore[arg-type]
+        )
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 
     def __len__(self) -> int:

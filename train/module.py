@@ -179,7 +179,7 @@ class ReceiverModule(lightning.LightningModule):
         if self.unreached:
             cause = f"no gradient of the loss reaches {', '.join(self.unreached)}"
             advice = "look for a hard decision, a detach, or an output that later stages overwrite"
-            if not any(reached.values()):
+            if all(v is None for values in grads.values() for v in values):  # Zeros may be due to this one batch.
                 raise InputError(f"{cause}, so nothing would be learned: {advice}")
             warn(f"{cause}, so it will stay untrained: {advice}")
 

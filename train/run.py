@@ -18,7 +18,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.receivers import save_weights
 from otfs_torch.receivers.weights import read_header
-from otfs_torch.support.files import check_output, claimed
+from otfs_torch.support.files import check_output, claimed, guarding_inputs
 from otfs_torch.support.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
@@ -87,7 +87,8 @@ def check_folder(folder: Path, command: str) -> None:
     """Refuse the folder of `train` for `adapt`, and the reverse: each would overwrite the other's weights."""
     if not (folder / WEIGHTS).is_file():
         return
-    header, other = read_header(folder / WEIGHTS), {"train": "adapt", "adapt": "train"}[command]
+    with guarding_inputs():  # This look does not make them an input.
+        header, other = read_header(folder / WEIGHTS), {"train": "adapt", "adapt": "train"}[command]
     made_by = "training" in header and ("adapt" if header["training"] == ADAPTED else "train")
     if made_by == other or (not made_by and str(header.get("command")).startswith(f"otfs-torch {other}")):
         raise InputError(

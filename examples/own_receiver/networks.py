@@ -1,4 +1,4 @@
-"""Three networks as stages of a receiver. Each maps a `State` to a `State`, and has a YAML file beside this one."""
+"""Four networks as stages of a receiver. Each maps a `State` to a `State`, and has a YAML file beside this one."""
 
 from dataclasses import dataclass
 
@@ -76,3 +76,17 @@ class OampLayer(nn.Module):
         variance = self.theta[state.layer].square() * doubt * (1 / gain - 1) + 1e-6
         doubt = state.frame.constellation.posterior(seen, variance)[1].mean(1, keepdim=True)
         return state.with_detection(seen, variance).remember(Doubt(doubt + 1e-3))
+
+
+class MapCnn(nn.Module):
+    """A prox: it keeps a share of each entry of the noisy map, which a CNN finds from the powers around it."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        layers = nn.Conv2d(1, width, 3, padding=1), nn.GELU(), nn.Conv2d(width, width, 3, padding=1), nn.GELU()
+        self.cnn = nn.Sequential(*layers, nn.Conv2d(width, 1, 1))
+
+    def forward(self, state: State) -> State:
+        noisy = state.noisy_map
+        over_noise = (noisy.abs().square() / state.map_noise[:, None, None] + 0.1).log()
+        return state.with_map(noisy * (over_noise + self.cnn(over_noise[:, None] / 4)[:, 0]).sigmoid())

@@ -39,7 +39,7 @@ def _objective(setting: object, has_code: bool) -> dict[str, float]:
 def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None]) -> float:
     """Write the job's results, and return the `objective` for a sweeper to minimise."""
     names = None if config["figures"] is None else figure_names(config["figures"])
-    objective = _objective(config["objective"], bool(config["code"]))
+    objective = _objective(config["objective"], bool(config.get("code")))
     if config["baseline"] is not None and not in_sweep:
         warn("baseline compares the receivers of a sweep, and this is one job: add -m, or use `plot FOLDER baseline=`")
     with claimed(folder, str(whole("shard", config["shard"]))):

@@ -152,7 +152,7 @@ def decoded_blocks(
     decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = (_FOLLOWED_CELLS if decode.following else 2 * BLOCK_CELLS) // len(stream.antennas)
-    sounding, released = decode.sounder and decode.sounder.frame, time.perf_counter()
+    sounding, released = decode.sounder.frame if decode.sounder else None, time.perf_counter()
     blocks = frames_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
     pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)
     for frames, after in pairs:

@@ -34,7 +34,7 @@ def with_next_pilot(frame: Frame) -> Frame:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Whatever there is to say was said of the frame itself.
         layout = Layout(pilot, data, frame.constellation.own)
-        return replace(frame, layout=layout, doppler_window=(low * longer, high * longer), **plain)  # type: ignore[arg-type]
+        return replace(frame, layout=layout, doppler_window=(low * longer, high * longer), **plain)
 
 
 class NextPilot:

@@ -3,8 +3,7 @@
 import copy
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, Self
 
@@ -16,6 +15,7 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
+from otfs_torch.otfs_torch.receivers.resting import Resting
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
@@ -43,7 +43,7 @@ _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
 
 
-class Receiver(nn.Module):
+class Receiver(Resting):
     """`start`, then `layer` up to `layers` times, then `finish`; each a mapping of named stages, run in order.
 
     Args:
@@ -82,7 +82,6 @@ class Receiver(nn.Module):
         coding: Coding | None = None,
     ) -> None:
         super().__init__()
-        self.resting = False  # Whether the `borrowed` modules count as having their gradients off.
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
         self.untrained: list[str] = []  # The stages whose parameters no weights file has set, and should have.
         self.modulations: list[str] = []  # Those that it has been trained on, besides its frame's.
@@ -94,7 +93,6 @@ class Receiver(nn.Module):
         if not isinstance(array, Array | None):
             raise InputError(f"array must be an Array, not {array!r}")
         self.array, self.coding, self.loops_decoder = several(array), coding, False
-        self.borrowed: list[nn.Module] = []  # The user's own objects, which `rest` leaves as they are.
         self.check(frame)
         self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
         # It comes after the learned coefficients, so the same weights serve with a code and without.
@@ -160,46 +158,6 @@ class Receiver(nn.Module):
         for name, value in changes.items():
             setattr(other, name, sequence_of(value) if name in PARTS else value)
         return other
-
-    def requires_grad_(self, requires_grad: bool = True) -> Self:
-        """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
-        self.resting = self.resting and not requires_grad
-        for module in self.modules():
-            running = {name for name, value in module.named_parameters(recurse=False) if value.requires_grad}
-            vars(module)["_resting"] = set() if requires_grad else running | vars(module).get("_resting", set())
-        return super().requires_grad_(requires_grad)
-
-    def rest(self, borrowed: Sequence[nn.Module]) -> Self:
-        """Go into evaluation mode with gradients off. The `borrowed` modules only act so while this receiver runs."""
-        self.borrowed = [inner for module in borrowed for inner in module.modules()]
-        kept = [(module, module.training, vars(module).get("_resting", set())) for module in self.borrowed]
-        running = [value for module in borrowed for value in module.parameters() if value.requires_grad]
-        self.eval().requires_grad_(False)
-        for module, training, resting in kept:
-            vars(module).update(training=training, _resting=resting)
-        for value in running:
-            value.requires_grad_()
-        self.resting = True
-        return self
-
-    @contextmanager
-    def _borrowed_in_own_mode(self) -> Iterator[None]:
-        changed = [module for module in self.borrowed if module.training and not self.training]
-        for module in changed:
-            module.training = False
-        try:
-            yield
-        finally:
-            for module in changed:
-                module.training = True
-
-    def thaw(self) -> Self:
-        """Switch on the gradients that are off for the whole receiver. Layers frozen by themselves stay so."""
-        self.resting = False
-        for module in self.modules():
-            for name in vars(module).pop("_resting", ()):
-                module.get_parameter(name).requires_grad_()
-        return self
 
     def _learn(self, patterns: Sequence[str], shared: bool, conditioned: bool | str) -> None:
         conditioned = conditioned if conditioned == "disturbance" else flag("conditioned", conditioned)
@@ -268,14 +226,7 @@ class Receiver(nn.Module):
             noise, told = (None if part is None else part[rows] for part in (level, symbols))
             return self._decode(samples[rows], noise, paths and paths[rows], told, trace, layers)
 
-        idle = {
-            id(v)
-            for module in self.borrowed * self.resting
-            for v in module.parameters(recurse=False)
-            if isinstance(v, nn.Parameter)
-        }
-        weights = (value for value in self.parameters() if id(value) not in idle)
-        inputs = (samples, level, None if paths is None else paths.gain, symbols, *weights)
+        inputs = (samples, level, None if paths is None else paths.gain, symbols, *self._awake_parameters())
         gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))

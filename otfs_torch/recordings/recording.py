@@ -105,7 +105,7 @@ def together(antennas: Sequence[Recording]) -> Recording:
                 f"{other.path} has {list(other.shape)} samples at {other.sample_rate} Hz, and {first.path} "
                 f"{list(first.shape)} at {first.sample_rate}: antennas must be recorded together, with the same gaps"
             )
-        if len(carriers := {one.frame_settings.get("carrier_frequency") for one in (first, other)} - {None}) > 1:
+        if len(carriers := {hz for one in (first, other) if (hz := one.frame_settings.get("carrier_frequency"))}) > 1:
             raise InputError(
                 f"{first.path} and {other.path} are on the carriers {sorted(carriers)} Hz, and antennas share one"
             )

@@ -235,16 +235,16 @@ class State(Bundle):
 
         A path peaks at its gain. After a prox, and until the next step, it is the prox's result.
         """
-        return _maps().noisy_map(self)  # type: ignore[no-any-return]
+        return _maps().noisy_map(self)
 
     @property
     def map_noise(self) -> Tensor:
         """The variance [B] of the noise in one entry of the `noisy_map`."""
-        return _maps().map_noise(self)  # type: ignore[no-any-return]
+        return _maps().map_noise(self)
 
     def with_map(self, values: Tensor) -> Self:
         """With the channel that has these `values` in place of those of the `noisy_map`."""
-        return _maps().with_map(self, values)  # type: ignore[no-any-return]
+        return _maps().with_map(self, values)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. The signal carries over only while all that it follows from does."""

@@ -187,7 +187,7 @@ class Frame:
         """From the grid to time samples."""
         if self.waveform == "afdm":
             rates = self.chirp_rates or ((math.ceil(max(map(abs, self.doppler_window))) + 1.5) / self.cells, 1e-3)
-            return OwnWaveform(self.M, self.N, self.block, Known(f"afdm {rates}", Afdm(*rates)))  # type: ignore[arg-type]
+            return OwnWaveform(self.M, self.N, self.block, Known(f"afdm {rates}", Afdm(*rates)))
         if isinstance(self.waveform, Known):
             return OwnWaveform(self.M, self.N, self.block, self.waveform)
         kind = Ofdm if self.waveform == "ofdm" else Zak if self.block_prefix else WholeZak

@@ -57,7 +57,8 @@ def pilot_grids(frame: Any) -> np.ndarray:
             torch.from_numpy(math.sqrt(frame.pilot_power) * np.exp(2j * np.pi * turns))
         ).numpy()
     elif frame.layout == "embedded":
-        grids[numbers[:, 0], *zip(*_embedded_cells(frame), strict=True)] = frame.pilot_amplitude or math.sqrt(saved)
+        rows, columns = np.array(_embedded_cells(frame)).T
+        grids[numbers[:, 0], rows, columns] = frame.pilot_amplitude or math.sqrt(saved)
     else:  # A chirp over the cells keeps peaks low. Each further transmitter's seems to come later.
         mask = _scattered_cells(frame)
         size, later = int(mask.sum()), numbers / count * (np.nonzero(mask)[0] // frame.pilot_spacing[0])

@@ -12,6 +12,7 @@ import scipy.signal
 import torch
 
 import otfs_torch
+import otfs_torch as ot
 from otfs_torch import Frame, RandomTargets, draw_frames
 from otfs_torch.recordings import Recording, Stream, frames_of
 from otfs_torch.waveform import demodulate
@@ -161,8 +162,11 @@ def test_another_rate_is_resampled_and_the_carrier_is_the_files(rate, shell):
 def test_a_model_that_does_not_fit_warns(shell):
     far = draw_frames(Frame(), RandomTargets(2, 28, max_delay=2, max_doppler=3.5), 25, 4)
     np.save("x.npy", far.samples.numpy())
-    shell("receive", "x.npy", "noise_var=0.003")
+    shell("receive", "x.npy", "noise_var=0.003", "receiver=turbo")
     assert "does not fit" in shell.err
+    frames = ot.receive("x.npy", noise_var=0.003)["frames"]  # A field reaches a little past the window.
+    wrong = [one["bits"] != "".join(map(str, bits)) for one, bits in zip(frames, far.bits.tolist(), strict=True)]
+    assert not any(one["fits"] and bad for one, bad in zip(frames, wrong, strict=True))
 
 
 def test_reads_stay_bounded_however_long_the_recording():
@@ -281,10 +285,10 @@ def test_sionnas_ldpc_code_decodes_from_our_llrs():
 def test_receive_as_a_function_gives_the_commands_result(shell):
     shell("transmit", "a.sigmf-meta", "frames=3", "frame.modulation=16qam")
     shell(
-        "receive", "a.sigmf-meta", "out=a.json", "receiver=lmmse", "receiver.start.lmmse.solver=dense", "noise_var=0.01"
+        "receive", "a.sigmf-meta", "out=a.json", "receiver=lmmse", "receiver.start.lmmse.solver=dense", "noise_var=5e-4"
     )
     result = otfs_torch.receive(
-        "a.sigmf-meta", receiver="lmmse", noise_var=0.01, **{"receiver.start.lmmse.solver": "dense"}
+        "a.sigmf-meta", receiver="lmmse", noise_var=5e-4, **{"receiver.start.lmmse.solver": "dense"}
     )
     assert result == json.loads(Path("a.json").read_text())
     with pytest.raises(otfs_torch.InputError, match="did you mean noise_var"):
