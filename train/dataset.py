@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from torch import Tensor
 from torch.utils.data import Dataset
@@ -12,7 +13,6 @@ from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
 from otfs_torch.support.threads import using_threads
 from otfs_torch.train.data import DATASET, SimulatedFrames
-from otfs_torch.typing import Any
 from otfs_torch.waveform import Frame
 
 _BLOCK_CELLS = 1 << 13  # Frames are drawn so many cells at a time. Changing this changes every seeded frame.

@@ -15,13 +15,13 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
-from otfs_torch.otfs_torch.receivers.resting import Resting
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
 from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.registry import arguments_of
+from otfs_torch.receivers.resting import Resting
 from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.receivers.verdict import model_fits

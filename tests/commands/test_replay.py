@@ -93,4 +93,4 @@ def test_a_receiver_without_errors_gets_an_upper_limit():
 
 
 def test_only_real_receivers_are_offered(shell):
-    shell.refuses("choose from ep_csi", "simulate", "receiver=nonsense")
+    shell.refuses("choose from diffuse, ep_csi", "simulate", "receiver=nonsense")
