@@ -123,7 +123,7 @@ class Array:
 
     def with_directions(self, frame: Frame, paths: Paths, gain_std: Tensor) -> Paths:
         """`paths` with the azimuth of the plane wave nearest to their `gains`, which deviate by `gain_std` [..., L]."""
-        if not self.has_geometry or paths.gains is None:
+        if not self.has_geometry or paths.gains is None or frame.transmitters > 1:
             return paths
         gains, (middle, reach, points) = paths.gains, self._view(frame)
         grid = paths.delay.new_tensor(middle + reach * ((2 * np.arange(points) + 1) / points - 1))

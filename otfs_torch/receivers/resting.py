@@ -2,9 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Self
 
 from torch import nn
+
+
+def _requires_grad_noted(module: nn.Module, requires_grad: bool = True) -> nn.Module:
+    """A borrowed module's `requires_grad_`. Its flags were never off, so only this count shows that it was called."""
+    for inner in module.modules():
+        vars(inner)["_wakings"] = _wakings(inner) + 1
+    return type(module).requires_grad_(module, requires_grad)
+
+
+def _wakings(module: nn.Module) -> int:
+    return int(vars(module).get("_wakings", 0))
 
 
 class Resting(nn.Module):
@@ -13,7 +25,8 @@ class Resting(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self.borrowed: list[nn.Module] = []  # The user's own objects, which `rest` leaves as they are.
-        self.resting = False  # Whether those count as having their gradients off.
+        self.resting = False  # Whether those count as having their gradients off,
+        self._wakings_then: list[int] = []  # as each does until the user switches its own on.
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
@@ -31,9 +44,10 @@ class Resting(nn.Module):
         self.eval().requires_grad_(False)
         for module, training, resting in kept:
             vars(module).update(training=training, _resting=resting)
+            vars(module)["requires_grad_"] = partial(_requires_grad_noted, module)
         for value in running:
             value.requires_grad_()
-        self.resting = True
+        self.resting, self._wakings_then = True, [_wakings(module) for module in self.borrowed]
         return self
 
     @contextmanager
@@ -56,10 +70,7 @@ class Resting(nn.Module):
         return self
 
     def _awake_parameters(self) -> Iterator[nn.Parameter]:
-        idle = {
-            id(value)
-            for module in self.borrowed * self.resting
-            for value in module.parameters(recurse=False)
-            if isinstance(value, nn.Parameter)
-        }
-        return (value for value in self.parameters() if id(value) not in idle)
+        pairs = zip(self.borrowed, self._wakings_then, strict=True) if self.resting else ()
+        idle = {id(value) for one, then in pairs if _wakings(one) == then for value in one.parameters(recurse=False)}
+        # `torch.func` puts plain tensors in the parameters' places, and those are to get gradients.
+        return (value for value in self.parameters() if id(value) not in idle or not isinstance(value, nn.Parameter))

@@ -18,6 +18,7 @@ from otfs_torch.support.tensors import abs2, energy, pad_to, phasor
 _FREE = -math.inf, math.inf
 _MOTION = Coordinate(*_FREE, 0.3, 0.25), Coordinate(*_FREE, 2.0, 0.03, True), Coordinate(*_FREE, 0.3, 200.0, True)
 _KINDS = 1 + len(_MOTION)
+_SLOWEST = 0.4  # Turns an interval. The clutter takes nearly all of a slower echo, whose gain then has no bound.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,19 @@ class EchoAtoms(Atoms):
             return echoes[None]
         by_time = echoes * (2j * math.pi * times), echoes * (1j * times.square()), by_delay * times
         return torch.cat([echoes, by_delay, *by_time])[None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Movers(Problem):
+    """Targets that are each `approaching` [1, L] or not, and cannot slow down into the clutter."""
+
+    approaching: Tensor
+
+    def _limits(self, slots: int) -> Tensor:
+        limits = super()._limits(slots)
+        low, high = limits[:2, slots : 2 * slots]
+        low[self.approaching[0]], high[~self.approaching[0]] = _SLOWEST, -_SLOWEST
+        return limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +99,8 @@ class Targets(Bundle):
         """After one step on `samples` [A, T], whose static part is unknown. Also the energy that the step explains."""
         root = interval.weight.sqrt()[None]
         covariance = Covariance(root.new_ones(1), leak=interval.static_basis[None])
-        problem = Problem((samples * root)[None], EchoAtoms(interval, root), covariance, samples.numel())
+        atoms, approaching = EchoAtoms(interval, root), self.motion[None, :, 1] > 0
+        problem = _Movers((samples * root)[None], atoms, covariance, samples.numel(), approaching)
         active = torch.ones(1, len(self), dtype=torch.bool, device=root.device)
         local = problem.linearise(Sources(self.motion.T[None], self.gains.T[None], active))
         step = problem.newton_step(local)

@@ -6,6 +6,7 @@ import time
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from otfs_torch.experiments.results import gather
@@ -135,6 +136,8 @@ def test_every_receiver_config_runs(name, shell):
 def test_every_scenario_config_runs(name, shell):
     Path("paths.csv").write_text("gain_re,gain_im,delay_s,doppler_hz\n1e-6,0,1e-6,300\n")
     extra = ["scenario.path=paths.csv", "scenario.normalise=true"] if name == "table" else []
+    np.savez("cir.npz", a=np.ones((1, 1, 1), complex), tau=np.full((1, 1), 1e-6))
+    extra += ["scenario.path=cir.npz"] * (name == "cir")
     shell(
         "simulate",
         "receiver=turbo",

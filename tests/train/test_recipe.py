@@ -1,5 +1,6 @@
 """Training and sweeps as they are done for a paper."""
 
+import copy
 import csv
 import shutil
 from pathlib import Path
@@ -113,6 +114,10 @@ def test_loading_leaves_a_shared_module_as_it_is(frame):
     assert torch.equal(resting(samples).llr, resting(samples).llr)
     assert mine.dropout.training
     assert training(samples).llr.requires_grad
+    assert copy.deepcopy(mine).requires_grad_().factor is not mine.factor
+    assert not resting(samples).llr.requires_grad
+    mine.requires_grad_()
+    assert resting(samples).llr.requires_grad
 
 
 def test_the_recipe_is_open(shell):
