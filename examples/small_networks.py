@@ -91,12 +91,12 @@ class Sag(Impairment):
         return samples / (1 + 0.03 * samples.abs().square().roll(1, -1))
 
 
-def variants() -> dict[str, dict[str, nn.Module]]:
+def variants() -> dict[str, dict[str, nn.Module | None]]:
     search = PathBirthDeath(births=2, deaths=2, steps=3)
     search.threshold = Threshold()
     return {
         "denoiser": {"layer.denoiser": Denoiser()},
-        "birth decision": {"finish.search_again": search},
+        "birth decision": {"finish.search_again": search, "finish.refine": None},  # A refit would erase its gradient.
         "LLRs": {"finish.calibration": Calibration()},
     }
 

@@ -84,8 +84,7 @@ class BurstSearch:
         kept = present[:-1] | (present[1:] & (not self._shows_no_gaps))
         if not (count := int(np.append(kept, False).argmin())):
             return 0
-        score = self._score(start - 2, (count + 2) * self.length).reshape(-1, self.length)
-        in_step, rival = score[:, :5].max(1), score[:, 5:].max(1)
+        in_step, rival = self._timing(start, count + 2)
         own = sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN
         return int(np.append(own & self._whole(start, count), False).argmin())
 
@@ -166,7 +165,16 @@ class BurstSearch:
         count = (frames - 1) * self.length + 1
         samples = self._finite(start - 1, count + NEAR_DELAYS)
         powers = [self.detector.power(samples[lag:], count, 2, self.length) for lag in range(NEAR_DELAYS)]
-        return np.asarray(self._near(np.max(powers, 0), offset).max(1) > self.detector.weak)
+        present = self._near(np.max(powers, 0), offset).max(1) > self.detector.weak
+        if self.detector.is_brief and not present.all():  # A fade hides so small a pilot, and not the frame's timing.
+            in_step, rival = self._timing(start, frames)
+            present |= in_step > rival + 2 * _RIVAL_MARGIN
+        return np.asarray(present)
+
+    def _timing(self, start: int, frames: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each of so many frames, the best score of the starts near its own, and that of all others."""
+        score = self._score(start - 2, frames * self.length).reshape(-1, self.length)
+        return score[:, :5].max(1), score[:, 5:].max(1)
 
     def _is_wide(self, start: int) -> bool:
         power = abs(np.fft.fft(self._finite(start, 0)[: self.length])) ** 2

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import centred
 from otfs_torch.errors import number, whole
 from otfs_torch.metrics.errors import expected_ber
+from otfs_torch.solvers.linear import linear_model
 from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.solvers.phase_walk import slow_excess
 from otfs_torch.stages.noise import least_noise
@@ -117,6 +118,11 @@ class OscillatorPhase(nn.Module):
         part, needed = part[indices(likely)], scores[likely, 0] - self.evidence
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
+        if (belief := part.belief).spread is not None:  # A few damped rounds leave the sites far too wide for a fit.
+            pool = linear_model(part.channel, "auto" if part.antennas == 1 else "matrix_free").pool
+            part = part.replace(
+                belief=belief.observing(part.frame.constellation, belief.equalised, belief.spread, pool)
+            )
         part = part.replace(paths=with_common_doppler(part, part.paths)).whitened_like(state)
         better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed)
         return state.put(rows[better], part[better])
