@@ -114,8 +114,9 @@ def _patterns(options: Mapping[str, Any]) -> Any:
         if isinstance(inner, Schedule)
     ]
     patterns = options.get("learn", ())
-    kept = [pattern for pattern in patterns or () if any(fnmatchcase(name, str(pattern)) for name in names)]
-    return kept if kept != patterns and patterns and patterns in _shipped_patterns() else patterns
+    if not patterns or patterns not in _shipped_patterns():
+        return patterns
+    return [pattern for pattern in patterns if any(fnmatchcase(name, pattern) for name in names)]
 
 
 def _shipped_weights(name: str | None = None) -> list[Path]:

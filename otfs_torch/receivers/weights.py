@@ -13,11 +13,9 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.sequence import PARTS
-from otfs_torch.stages import RadioResponse
+from otfs_torch.stages import PowerMapProx, RadioResponse
 from otfs_torch.support.files import atomic, existing_file
 from otfs_torch.support.nested import flattened
-from otfs_torch.support.precision import is_own
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
 from otfs_torch.waveform.frame import stored_frame
@@ -88,15 +86,16 @@ def _frame_changes(header: Mapping[str, Any], frame: Frame, keys: Sequence[str])
     return ", ".join(f"{key}={then} (here {now})" for key, then, now in shown if then != now)
 
 
-def _warn_of_other_frames(path: Path, header: Mapping[str, Any], receiver: Receiver) -> None:
+def _warn_of_other_frames(
+    path: Path, header: Mapping[str, Any], receiver: Receiver, loaded: Mapping[str, torch.Tensor]
+) -> None:
     """A radio's response belongs to a band, its amplifier to no frame, and whatever else was learned to one."""
     responses = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, RadioResponse)]
     if responses and (details := _frame_changes(header, receiver.frame, _BAND)):
         warn(f"{path.name} holds a radio's response in another band: {details}")
-    foreign = (module for part in PARTS for module in getattr(receiver, part) if not is_own(module))
-    if receiver.has("makes_field") and not any(list(module.parameters()) for module in foreign):
-        return
-    others = (v for k, v in receiver.state_dict().items() if not k.startswith(tuple(responses)) and _RADIO not in k)
+    # The power map's network serves every frame.
+    anywhere = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, PowerMapProx)]
+    others = (v for k, v in loaded.items() if not k.startswith((*responses, *anywhere)) and _RADIO not in k)
     if any(values.any() for values in others) and (details := _frame_changes(header, receiver.frame, _LEARNED_ON)):
         warn(f"{path.name} was trained on another frame: {details}")
 
@@ -157,4 +156,4 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
     receiver.modulations = list(header["modulations"])
     if changes and untrained is None:
         warn(f"{path.name} was trained with other settings of the receiver: {changes}")
-    _warn_of_other_frames(path, header, receiver)
+    _warn_of_other_frames(path, header, receiver, {k: v for k, v in tensors.items() if v is not wanted[k]})

@@ -37,7 +37,7 @@ def test_the_channel_is_the_sum_of_the_transmitters_own():
             1,
             4,
         ),
-        (ot.Frame(32, transmitters=4), 8, -6),
+        (ot.Frame(32, 32, transmitters=4), 8, -6),
     ],
     ids=["halves", "four"],
 )
