@@ -16,15 +16,18 @@ from otfs_torch.waveform import Layout
 REFUSED = {
     ("transmitters", "follow"): "cannot follow",
     ("transmitters", "sounding"): "is for one transmitter",
+    ("transmitters", "amplifier"): "is for one transmitter",
     ("diffuse", "follow"): "cannot follow",
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEATURES)
 def test_each_alone(name):
     assert error_rate(name) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_each_pair(pair):
     if pair in REFUSED:
@@ -62,6 +65,7 @@ class Oracle(torch.nn.Module):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["replace", "with_detection"])
 @pytest.mark.parametrize("place", [{"after": "detect"}, {}], ids=["after detect", "last"])
 @pytest.mark.parametrize("name", ["turbo", "neural"])
@@ -87,6 +91,7 @@ def test_true_symbols_reach_the_next_detection(how):
     assert errors[1] < 0.7 * errors[0]
 
 
+@pytest.mark.slow
 def test_writing_the_same_symbols_changes_nothing():
     class Same(torch.nn.Module):
         def forward(self, state):
@@ -122,6 +127,7 @@ def test_weights_with_a_response_serve_an_array():
     assert torch.equal(receiver(sent.samples).bits, sent.bits)
 
 
+@pytest.mark.slow
 def test_an_empty_subclass_decodes_as_its_parent():
     class Mine(ExpectationPropagation):
         pass
@@ -137,6 +143,7 @@ def test_an_arrays_gains_follow_the_gain():
     torch.testing.assert_close(twice.send(sent.symbols), 2j * once.send(sent.symbols))
 
 
+@pytest.mark.slow
 def test_a_pilot_region_counts_even_if_it_is_the_default(shell):
     def taps(frame):
         sent = ot.draw_frames(frame, ot.RandomTargets(), 20, 1)
@@ -153,6 +160,7 @@ def test_a_pilot_region_counts_even_if_it_is_the_default(shell):
     assert tables[0] != tables[1]
 
 
+@pytest.mark.slow
 def test_plane_waves_are_fitted_under_phase_noise():
     frame, array = ot.Frame(modulation="16qam"), ot.Array(4, 0.5)
     hardware = ot.channel.Hardware(phase_noise=ot.channel.PhaseNoise(30.0))
@@ -167,6 +175,7 @@ def test_plane_waves_are_fitted_under_phase_noise():
     assert spreads[0] < 1.05 * spreads[1]
 
 
+@pytest.mark.slow
 def test_the_pipelines_run_inside_a_users_hydra_app(shell):
     shell("transmit", "a.sigmf-meta", "scene=street", "frame=radar", "frames=8")
     with hydra.initialize_config_module("otfs_torch.conf", version_base="1.3"):

@@ -4,6 +4,8 @@ import ast
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 ORDER = [
     "errors",
@@ -32,6 +34,7 @@ ORDER += [
 ]
 
 
+@pytest.mark.slow
 def test_imports_go_one_way():
     for path in [*(ROOT / "otfs_torch").rglob("*.py"), *(ROOT / "train").glob("*.py")]:
         parts = path.relative_to(ROOT).with_suffix("").parts
@@ -44,6 +47,7 @@ def test_imports_go_one_way():
             assert all(ORDER.index(name) < ORDER.index(own) for name in used), path
 
 
+@pytest.mark.slow
 def test_no_files_import_each_other_in_a_circle():
     files = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "otfs_torch").rglob("[!_]*.py")}
     needs = {

@@ -30,6 +30,11 @@ class Modulation(nn.Module):
             raise InputError(f"transmitter must be an nn.Module (a config needs its _target_), not {transmitter!r}")
         self.transmitter: nn.Module | None = transmitter
 
+    def check(self, frame: Frame) -> None:
+        """Refuse one amplifier for several transmitters. Their higher pilots would hide the symbols that ride on them."""
+        if self.transmitter is not None:
+            frame.check_one_transmitter("a model of the amplifier")
+
     def forward(self, state: State) -> State:
         transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter
         return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)

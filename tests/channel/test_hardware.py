@@ -57,6 +57,7 @@ def test_hardware_changes_neither_bits_nor_paths_nor_noise():
     torch.testing.assert_close(other.samples, ideal.samples, atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_the_group_in_simulate_and_train(shell):
     run = ["simulate", "receiver=turbo", "snr_db=30", "frames=8", "figures=[]"]
     shell(*run, "-m", "hardware=ideal,amplifier,sdr", "out=run")

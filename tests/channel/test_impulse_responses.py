@@ -48,6 +48,7 @@ def test_the_channel_is_sionnas(every, sionna_cir, tmp_path, generator):
     assert (ours - theirs)[..., :-40].abs().square().sum() < 2e-4 * theirs.abs().square().sum()
 
 
+@pytest.mark.slow
 def test_a_file_drives_the_commands_or_is_refused(sionna_cir, shell):
     a, tau = (values.numpy() for values in sionna_cir)
     files = {

@@ -51,6 +51,7 @@ def test_the_decoder_is_sionnas_and_goes_on_where_it_stopped(k, n, width, kernel
     torch.testing.assert_close(ours.tanh(), theirs.tanh(), atol=0.01, rtol=0)
 
 
+@pytest.mark.slow
 def test_on_white_noise_the_block_errors_are_those_of_sionnas_chain(fec):
     from sionna.phy import mapping
 
@@ -89,6 +90,7 @@ def test_priors_are_those_of_bayes_rule(generator):
     torch.testing.assert_close(alphabet.llr(seen, variance, prior), posterior - prior)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turbo", "neural", "diffuse", "ep_csi"])
 def test_the_decoder_helps_inside_the_loop_and_no_wrong_frame_passes(name):
     frame = ot.Frame(modulation="16qam", layout="spread")
@@ -110,6 +112,7 @@ def test_silence_and_noise_pass_no_crc(frame, generator):
         assert not ot.load_receiver("turbo", code=ot.load_code(scramble=False))(rows).crc_ok.any()
 
 
+@pytest.mark.slow
 def test_gradients_pass_the_decoder(frame):
     sent, receiver = (
         ot.draw_frames(frame, ot.RandomTargets(), 0, 6, code="ldpc"),
@@ -149,6 +152,7 @@ def test_a_code_of_ones_own(frame):
     assert torch.equal(estimate.crc_ok, ~lost(sent, estimate))
 
 
+@pytest.mark.slow
 def test_sionna_leaves_the_seeds_alone_and_is_asked_for_in_one_line():
     code = """
 import sys, torch, otfs_torch as ot
@@ -166,6 +170,7 @@ print(torch.equal(state, torch.random.get_rng_state()))
     assert lines == ["code=ldpc needs Sionna: pip install 'otfs-torch[sionna]'", "True"]
 
 
+@pytest.mark.slow
 def test_a_sweep_has_block_errors(shell):
     words = "code=ldpc", "snr_db=0", "frames=400", "batch_size=20", "target_block_errors=15", "figures=[bler]"
     shell("simulate", "-m", "receiver=lmmse,tuned", *words, "baseline=lmmse", "out=run")
@@ -177,6 +182,7 @@ def test_a_sweep_has_block_errors(shell):
     assert Path("run/bler.png").exists()
 
 
+@pytest.mark.slow
 def test_the_other_commands_take_a_code(shell):
     assert "info_bits" in shell("dataset", "a.npz", "code=ldpc", "frames=12", "snr_db=30")
     assert "12 of 12 frames pass" in shell("receive", "a.npz")
@@ -208,6 +214,7 @@ def test_a_payload_comes_in_any_order_or_names_what_is_missing(data):
 CONTENT = b"Text, and then zeros. " * 60 + bytes(1500)
 
 
+@pytest.mark.slow
 def test_a_file_crosses_the_street(shell):
     Path("sent.bin").write_bytes(CONTENT)
     shell("transmit", "a.sigmf-meta", "scene=street", "code=ldpc", "payload=sent.bin")
@@ -219,6 +226,7 @@ def test_a_file_crosses_the_street(shell):
     assert not Path("part.bin").exists()
 
 
+@pytest.mark.slow
 def test_a_file_crosses_a_room_as_sound(shell):
     Path("sent.bin").write_bytes(CONTENT)
     words = "frame=sdr", "frame.M=16", "frame.subcarrier_spacing=125", "frame.carrier_frequency=8000", "code=ldpc"

@@ -28,6 +28,7 @@ def first_row(path):
     return next(csv.DictReader(Path(path).read_text(encoding="utf-8").splitlines()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
@@ -58,6 +59,7 @@ def test_refusals_name_the_cause(words, cause, shell):
     shell.refuses(cause, *words)
 
 
+@pytest.mark.slow
 def test_a_key_near_nothing_is_warned_about_unless_another_refers_to_it(shell):
     shell(*RUN, "+zzz=1")
     assert "nothing reads the setting zzz" in shell.err
@@ -79,6 +81,7 @@ def test_a_setting_is_never_taken_for_a_title(line, rest, shell):
     shell.refuses("write `seed: 4`", "simulate", "--config", "run.yaml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["1.50", "2024_01", "r\xe9sultats (2)", r"C:\runs\new", "a,b", "1e3"])
 def test_a_path_is_text(name, shell):
     shell(*RUN, f"out={name}", f"cache={name}_cache")
@@ -89,6 +92,7 @@ def test_a_path_is_text(name, shell):
     assert len(list(Path(name).glob("*.json"))) == 2
 
 
+@pytest.mark.slow
 def test_the_home_folder(shell, monkeypatch, tmp_path):
     monkeypatch.setenv("HOME", str(tmp_path / "home"))
     shell(*RUN, "out=~/run")
@@ -97,6 +101,7 @@ def test_the_home_folder(shell, monkeypatch, tmp_path):
     assert {"run", "t.npy", "r.json", "\xe9.csv"} <= {path.name for path in Path("home").iterdir()}
 
 
+@pytest.mark.slow
 def test_a_typed_guard_wins_over_a_derived_one(shell):
     shell(*RUN, "frame=vehicular", "frame.guard=[3,4]", "frame.delay_window=[-1,3]", "out=run")
     frame = build_frame(Progress.load(Path("run/progress.json")).config["frame"])
@@ -104,6 +109,7 @@ def test_a_typed_guard_wins_over_a_derived_one(shell):
     assert frame.doppler_window[1] == pytest.approx(815 / 312.5 + 0.5)
 
 
+@pytest.mark.slow
 def test_an_objective_replaces_the_one_before(shell):
     for before in ([], ["experiment=tune"]):
         config = yaml.safe_load(shell("simulate", *before, "objective={nmse_db:1}", "--cfg", "job"))
@@ -114,12 +120,14 @@ def test_a_devices_index_reaches_lightning():
     assert placement(torch.device("cuda:1"), {"devices": 1}) == {"accelerator": "cuda", "devices": [1]}
 
 
+@pytest.mark.slow
 def test_training_takes_the_frame_of_its_file(shell):
     shell("transmit", "t.sigmf-meta", "frame=sdr", "frame.M=9")
     shell(*TRAIN, "data.file=t.sigmf-meta", "loss={bits:0,channel:0,residual:1}", "trainer.max_epochs=1", "out=run")
     assert torch.load("run/last.ckpt")["otfs_torch_frame"]["M"] == 9
 
 
+@pytest.mark.slow
 def test_accumulated_batches_differ(shell, monkeypatch):
     steps, draw = [], SimulatedFrames.training
     monkeypatch.setattr(SimulatedFrames, "training", lambda *given: (steps.append(given[1]), draw(*given))[1])
@@ -132,18 +140,21 @@ def test_ebn0_charges_the_pilot(shell):
     assert float(first_row("run/results.csv")["ebn0_db"]) == pytest.approx(10 + 10 * math.log10((65 + 400) / 130))
 
 
+@pytest.mark.slow
 def test_a_sweep_reports_to_a_windows_console(shell, monkeypatch):
     monkeypatch.setattr(sys, "stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
     assert main([*RUN, "-m", "scenario.separation=2,4", "out=run"]) == 0
     assert b"wrote" in console.buffer.getvalue()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "cell"), [("@SUM(A1)", "'@SUM(A1)"), (r"$\bad$ \ 5$", r"$\bad$ \ 5$")])
 def test_a_label_stays_text(label, cell, shell):
     shell(*RUN, f"label={label}", "figures=[ber,example]", "out=run")
     assert first_row("run/results.csv")["receiver"] == cell
 
 
+@pytest.mark.slow
 def test_a_tables_surprises_are_named(shell):
     run = [*RUN, "scenario=table", "scenario.path=t.csv"]
     Path("t.csv").write_text(f"channel_id,{TABLE}\n1,1,0,0,0\n2,0,1,0,0\n3,1,0,9e-5,0\n")
@@ -161,6 +172,7 @@ def test_a_weak_pilot_is_warned_about(shell):
     assert "does not fit" in shell.err
 
 
+@pytest.mark.slow
 def test_a_failed_submitit_job_gives_its_reason(shell):
     words = [*RUN, "-m", "hydra/launcher=submitit_local", "receiver.start.lmmse._target_=my_stage.Shrunk"]
     run = subprocess.run([sys.executable, "-m", "otfs_torch", *words], capture_output=True, text=True)

@@ -21,11 +21,13 @@ TRAIN = ["train", "receiver.layers=2", "data.batch_size=6", "steps_per_epoch=2",
 ONCE = [*TRAIN, "trainer.max_epochs=1", "trainer.enable_progress_bar=false", "out=run"]
 
 
+@pytest.mark.slow
 def test_jobs_of_the_same_second_get_their_own_folders(shell):
     names = {shell(*RUN, "--cfg", "job", "--resolve").split("out: ")[1].split()[0] for _ in range(4)}
     assert len(names) == 4
 
 
+@pytest.mark.slow
 def test_a_live_job_keeps_its_folder_and_a_dead_one_does_not(shell):
     code = "from otfs_torch.support.files import *\nwith claimed(Path('run'), '0'): print(flush=True); input()"
     Path("run").mkdir()
@@ -57,6 +59,7 @@ def test_transmit_replaces_only_its_own_files(theirs, shell):
     assert "0 bit errors in 390" in shell("receive", "t.sigmf-meta")
 
 
+@pytest.mark.slow
 def test_no_output_lands_on_an_input(shell):
     Path("t.bits.txt").write_text("0 1 " * 65)
     shell("transmit", "t.npy", "bits=t.bits.txt")
@@ -71,6 +74,7 @@ def test_no_output_lands_on_an_input(shell):
     shell.refuses("is an input", *ONCE, "receiver.weights=run/weights.safetensors")
 
 
+@pytest.mark.slow
 def test_training_resumes_only_with_its_own_settings(shell):
     shell(*ONCE)
     record = Path("run/.hydra/config.yaml").read_text()
@@ -123,6 +127,7 @@ def test_a_disk_that_takes_nothing_gets_one_line(command, code, shell, monkeypat
     assert not list(Path().rglob(".partial*"))
 
 
+@pytest.mark.slow
 def test_saving_progress_writes_in_proportion_to_the_job(shell, monkeypatch):
     sizes, save = [], Progress.save
     monkeypatch.setattr(Progress, "save", lambda self, path: (save(self, path), sizes.append(path.stat().st_size)))
@@ -131,10 +136,12 @@ def test_saving_progress_writes_in_proportion_to_the_job(shell, monkeypatch):
     assert len(json.loads(Path("run/progress.json").read_text())["batches"]["10.0"]) == 100
 
 
+@pytest.mark.slow
 def test_a_huge_plan_is_not_built(shell):
     assert "BER" in shell(*RUN, "frames=2000000000", "batch_size=1", "target_errors=1", "snr_db=0")
 
 
+@pytest.mark.slow
 def test_a_journal_with_a_torn_line_is_read(shell):
     shell(*RUN, "out=run", "batch_size=4")
     sums = Progress.load(Path("run/progress.json")).counted(10.0)[0]

@@ -24,6 +24,7 @@ def first_row(folder):
     return next(csv.DictReader(Path(folder, "results.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -41,6 +42,7 @@ def test_any_saved_config_replays(settings, shell):
     assert first | {"out": "", "chosen": ""} == second | {"out": "", "chosen": ""}
 
 
+@pytest.mark.slow
 def test_what_is_typed_wins_over_a_saved_config(shell):
     shell(*RUN, "receiver=unrolled", "hardware=sdr", "out=first")
     shell("simulate", "--config", "first/.hydra/config.yaml", "receiver=lmmse", "hardware.dc=null", "out=second")
@@ -78,6 +80,7 @@ def test_training_keeps_double_precision_off_a_device_without_it(monkeypatch):
         assert module.loss(Frame(), *module._decode(batch)).isfinite()
 
 
+@pytest.mark.slow
 def test_a_run_has_a_median_and_counts_its_misfits(shell):
     shell("simulate", "receiver=two_step", "frames=101", "batch_size=20", "snr_db=25", "figures=[]", "out=run")
     sent, row = draw_frames(Frame(), RandomTargets(), 25, 101), first_row("run")

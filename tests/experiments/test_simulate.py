@@ -34,6 +34,7 @@ def command(*words):
     return [sys.executable, "-m", "otfs_torch", "simulate", *words]
 
 
+@pytest.mark.slow
 def test_simulate_writes_table_and_plot(shell):
     assert "BER" in shell("simulate", "receiver=lmmse", "snr_db=[0,10]", "frames=30", "seed=4", "out=run")
     first, second = rows("run/results.csv")
@@ -48,6 +49,7 @@ def test_simulate_writes_table_and_plot(shell):
     shell.refuses("another seed", "simulate", "receiver=lmmse", "out=run")
 
 
+@pytest.mark.slow
 def test_launchers_and_shards_give_identical_counts(shell):
     shell("simulate", "-m", *SWEEP, "out=basic", "baseline=lmmse")
     assert len(counts("basic/summary.csv")) == 4
@@ -59,16 +61,19 @@ def test_launchers_and_shards_give_identical_counts(shell):
         assert counts(f"{launcher}/summary.csv") == counts("basic/summary.csv")
 
 
+@pytest.mark.slow
 def test_a_sweep_without_figures_still_reports(shell):
     assert "BER" in shell("simulate", "-m", "receiver=lmmse", "frames=2", "figures=[]", "out=run")
     assert len(rows("run/summary.csv")) == 3
     assert not list(Path("run").glob("*.png"))
 
 
+@pytest.mark.slow
 def test_slurm_config_composes(shell):
     assert "SlurmLauncher" in shell("simulate", "hydra/launcher=slurm", "--cfg", "hydra")
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes(shell):
     sweep = ["-m", "receiver=lmmse,tuned", "snr_db=10", "frames=200", "batch_size=10", "figures=[ber]"]
     with subprocess.Popen(command(*sweep, "out=killed")) as process:
@@ -86,6 +91,7 @@ def test_a_killed_sweep_resumes(shell):
     assert all(after[key] == batch for key, batch in before.items())  # Times included, so none was run again.
 
 
+@pytest.mark.slow
 def test_target_errors_stops_alike_with_shards(shell):
     run = [
         "simulate",
@@ -104,6 +110,7 @@ def test_target_errors_stops_alike_with_shards(shell):
     assert counts("two/summary.csv") == counts("one/results.csv")
 
 
+@pytest.mark.slow
 def test_a_point_without_errors_is_marked_below_every_other(shell):
     shell("simulate", "receiver=ep_csi", "snr_db=[0,60]", "frames=10", "out=run", "figures=[]")
     panel = FIGURES["ber"](gather(Path("run"))).axes[0]
@@ -115,6 +122,7 @@ def test_a_point_without_errors_is_marked_below_every_other(shell):
     assert all(0 not in values for values in drawn.values())
 
 
+@pytest.mark.slow
 def test_a_bound_that_is_told_the_paths_has_no_sensing_figures(shell):
     shell("simulate", "-m", *SWEEP[1:], "receiver=tuned,lmmse_csi", "baseline=lmmse_csi", "out=run")
     assert {(row["receiver"], bool(row["nmse_db"])) for row in rows("run/summary.csv")} == {
@@ -124,6 +132,7 @@ def test_a_bound_that_is_told_the_paths_has_no_sensing_figures(shell):
     assert all(row["ber_ratio"] and not row["nmse_ratio"] for row in rows("run/paired.csv"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", receiver_names())
 def test_every_receiver_config_runs(name, shell):
     short = ["receiver.layers=2", "receiver.layer.prox.max_steps=9"] if "paper" in name or name == "ordinary" else []
@@ -132,6 +141,7 @@ def test_every_receiver_config_runs(name, shell):
     assert float(rows("run/results.csv")[0]["ber"]) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", options("scenario"))
 def test_every_scenario_config_runs(name, shell):
     Path("paths.csv").write_text("gain_re,gain_im,delay_s,doppler_hz\n1e-6,0,1e-6,300\n")
@@ -152,6 +162,7 @@ def test_every_scenario_config_runs(name, shell):
     assert float(rows("run/results.csv")[0]["ber"]) < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*declarative_base")  # Optuna's use of SQLAlchemy.
 @pytest.mark.parametrize("name", options("experiment"))
 def test_every_experiment_config_runs(name, shell):
@@ -170,6 +181,7 @@ def test_every_experiment_config_runs(name, shell):
     assert list(Path("run").glob("optimization_results.yaml" if name == "tune" else "*.png"))
 
 
+@pytest.mark.slow
 def test_a_channel_outside_the_window_warns(shell):
     run = ["simulate", "receiver=lmmse", "scenario=eva", "scenario.speed=60", "frames=20", "figures=[]", "snr_db=10"]
     shell(*run, "out=narrow")
@@ -178,6 +190,7 @@ def test_a_channel_outside_the_window_warns(shell):
     assert not shell.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("setting", "cause"),
     [
@@ -205,6 +218,7 @@ def test_bad_settings_get_one_line(setting, cause, shell):
 SETTINGS = "# Gr\xf6\xdfe\nreceiver: lmmse\nframe:\n  M: 9\n  modulation: bpsk\nsnr_db: [2.5]\nframes: 5\nfigures: []\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "saved",
     [
@@ -238,6 +252,7 @@ def test_unclear_settings_files_are_refused(text, cause, shell):
     shell.refuses(cause, "simulate", "--config", "run.yaml")
 
 
+@pytest.mark.slow
 def test_a_users_config_group_in_utf16(shell):
     Path("mine/receiver").mkdir(parents=True)
     Path("mine/receiver/short.yaml").write_text("defaults: [tuned, _self_]\nname: short\nlayers: 2\n", "utf-16")
@@ -245,6 +260,7 @@ def test_a_users_config_group_in_utf16(shell):
     assert rows("run/results.csv")[0]["iterations_per_frame"] == "2.0"
 
 
+@pytest.mark.slow
 def test_bench_reports_time_beside_accuracy(shell):
     settings = ["receivers=[unrolled]", "frame.M=9", "frames=8", "reference_frames=0", "threads=1", "out=b.csv"]
     assert "dense solves" in shell("bench", *settings)

@@ -10,6 +10,7 @@ from captures import RRC, assert_exact, frames_in, noisy, received, sent, turned
 from otfs_torch.recordings.scoring import Score
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ppm", [-40, 25])
 def test_the_start_is_right_on_long_frames_under_a_drifting_clock(ppm, shell):
     settings = [*RRC, "frame.M=32", "frame.N=24"]
@@ -19,6 +20,7 @@ def test_the_start_is_right_on_long_frames_under_a_drifting_clock(ppm, shell):
     assert abs(frames[0]["paths"][0]["delay"]) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hertz", "size"), [([53.1e3], 1.0), ([-7e3], 0.3), ([-101e3, 300e3], 3.0)])
 def test_tones_are_taken_out_and_named(hertz, size, shell):
     waveform, bits = sent(shell, *RRC, "frames=45")
@@ -28,6 +30,7 @@ def test_tones_are_taken_out_and_named(hertz, size, shell):
     assert out.count("taken out") == len(hertz)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cycles", "size", "same_kind"), [(0.34, 3, False), (-0.35, 10, True)])
 def test_a_stronger_neighbour_does_not_capture_the_search(cycles, size, same_kind, shell):
     waveform, bits = sent(shell, *RRC, "frames=20")
@@ -36,6 +39,7 @@ def test_a_stronger_neighbour_does_not_capture_the_search(cycles, size, same_kin
     assert_exact(received(shell, samples, *RRC)[1], bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_each_burst_has_its_own_carrier(seed, shell):
     offsets, parts = np.random.default_rng(seed).uniform(-50e3, 50e3, 4), []
@@ -47,6 +51,7 @@ def test_each_burst_has_its_own_carrier(seed, shell):
     assert [frame["carrier_offset_hz"] for frame in frames] == pytest.approx(offsets.repeat(5), abs=1500)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gaps", [(3, 16, 7), (21, 1, 40)])
 def test_bursts_with_block_prefixes_whole_blocks_apart(gaps, shell):
     settings = ["frame.M=16", "frame.block_prefix=4", "frame.band=centred"]
@@ -56,6 +61,7 @@ def test_bursts_with_block_prefixes_whole_blocks_apart(gaps, shell):
     assert_exact(received(shell, samples, *settings, rate=480e3)[1], bits, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("size", "gap", "each", "pulse"), [(127, 0, 1, "sinc"), (64, 9, 3, "rrc")])
 def test_a_preamble_carries_a_weak_pilot(size, gap, each, pulse, shell):
     np.save("word.npy", np.random.default_rng(size).choice([-1.0, 1.0], size))
@@ -69,6 +75,7 @@ def test_a_preamble_carries_a_weak_pilot(size, gap, each, pulse, shell):
     shell.refuses("add sync=true", "receive", "rx.npy", "preamble=word.npy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_db", [-6, 4])
 def test_frames_that_a_gain_step_hits_do_not_fit(step_db, shell):
     samples = noisy(with_echo(sent(shell, *RRC, "frames=40")[0]))
@@ -78,11 +85,13 @@ def test_frames_that_a_gain_step_hits_do_not_fit(step_db, shell):
     assert "the gain steps within 2 frames" in out
 
 
+@pytest.mark.slow
 def test_clipping_is_named(shell):
     samples = noisy(with_echo(sent(shell, *RRC)[0])).view(float).clip(-1.5, 1.5).view(complex)
     assert "of the samples clipped" in received(shell, samples, *RRC)[0]
 
 
+@pytest.mark.slow
 def test_lost_and_repeated_frames_are_scored_against_their_own(shell):
     waveform = sent(shell, *RRC, "frames=20")[0][: 20 * 544]
     out, frames = received(shell, noisy(np.delete(with_echo(waveform), np.s_[4000:6100])), *RRC, "bits=t.bits.txt")
@@ -100,6 +109,7 @@ def test_garbage_cannot_pick_its_best_match():
     assert score.errors / score.bits == pytest.approx(0.5, abs=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sync", ["true", "false"])
 def test_a_declared_gap_and_a_new_carrier_split_the_capture(sync, shell):
     shell("transmit", "t.sigmf-meta", *RRC, "frames=12")

@@ -36,6 +36,7 @@ def decode(shell, samples, rate, *settings):
     return out, json.loads(Path("r.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_capture_from_gnu_radio(shell, data):
     out = shell("receive", data / "radio.sigmf-meta", *RRC, "sync=true", "frames=60", "out=r.json")
     assert "0 bit errors in 7800" in out
@@ -55,6 +56,7 @@ def test_a_capture_from_gnu_radio(shell, data):
     assert rates[column] == pytest.approx(direct["range_rate_mps"], abs=110)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset_hz", "ppm", "frames"), [(40e3, -50, 300), (-40e3, 50, 80), (0, 0, 40)])
 def test_offsets_of_both_signs(offset_hz, ppm, frames, shell):
     shell("transmit", "t.npy", *RRC, f"frames={frames}")
@@ -70,6 +72,7 @@ def test_offsets_of_both_signs(offset_hz, ppm, frames, shell):
     assert np.hypot(*result["front_end"]["iq_image"]) == pytest.approx(0.032, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("offset_hz", "ppm", "hint"), [(9e3, 50, []), (-40e3, -50, ["carrier_offset_hz=-35000"])])
 def test_a_capture_without_oversampling(offset_hz, ppm, hint, shell):
     shell("transmit", "t.npy", "frame=sdr", "frames=260")
@@ -78,6 +81,7 @@ def test_a_capture_without_oversampling(offset_hz, ppm, hint, shell):
     assert result["frames"][-1]["clock_offset_ppm"] == pytest.approx(ppm, abs=5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -103,6 +107,7 @@ def test_other_layouts(settings, shell):
     assert "\n0 bit errors" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -132,6 +137,7 @@ def test_a_loop_back_has_an_image_only_if_it_is_given_one(settings, shell):
     assert image(samples + 0.05j * samples.conj()) == pytest.approx(0.05j, abs=0.012)
 
 
+@pytest.mark.slow
 def test_each_block_can_be_switched_off(shell):
     shell("transmit", "t.npy", *RRC, "frames=30")
     samples = impaired(np.load("t.npy"), 960e3, 5e3, 100)
@@ -148,6 +154,7 @@ def test_each_block_can_be_switched_off(shell):
     shell.refuses("add sync=true", "receive", "rx.npy", "carrier_offset_hz=5")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", [Frame(band="centred", prefix=8), Frame(band="centred", prefix=8, layout="spread")])
 @pytest.mark.parametrize("step", [1, 4])
 def test_noise_a_tone_and_fsk_hold_no_frames(frame, step):
@@ -159,6 +166,7 @@ def test_noise_a_tone_and_fsk_hold_no_frames(frame, step):
         assert not list(FrontEnd().frames(capture, frame, step))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "datatype"), [("t.sigmf-meta", "ci16_le"), ("t.bin", "ci16_le"), ("t.cf32", "cf32_le")]
 )
@@ -176,6 +184,7 @@ def test_a_shaped_waveform_does_not_clip_and_keeps_to_its_band(name, datatype, s
         assert abs(frame["paths"][0]["delay"]) < 0.01
 
 
+@pytest.mark.slow
 def test_slips_name_themselves(shell, data):
     known = ["receive", data / "matlab.mat", f"bits={data / 'matlab.truth.json'}", "frame.modulation=16qam"]
     assert "BER 5" in shell(*known, "frame.pilot_phase=45")

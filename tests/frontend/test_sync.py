@@ -63,6 +63,7 @@ def test_frames_cut_off_at_either_end_are_left_out():
         assert found(noisy(burst(5, 0.1, 4)[0][40:-30]))[0] == pytest.approx([96, 232, 368], abs=1)
 
 
+@pytest.mark.slow
 def test_noise_a_tone_and_silence_hold_no_frames(shell):
     assert found(noisy(np.exp(0.3j * np.arange(5000)), np.ones(5000)))[0] == []
     assert found(np.zeros(3000, complex))[0] == []

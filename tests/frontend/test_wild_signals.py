@@ -24,6 +24,7 @@ def received(samples, **settings):
     return result, np.array([list(map(int, one["bits"])) for one in result["frames"]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "first", "offset"), [(0, 0, -0.6), (1, 131, 0.9), (2, 417, 0.2)])
 def test_fading_ofdm_uses_the_next_frames_pilot_wherever_it_begins(seed, first, offset, shell):
     rng, pilot, data = np.random.default_rng(seed), np.zeros((24, 8)), np.ones((24, 8))
@@ -52,6 +53,7 @@ def test_fading_ofdm_uses_the_next_frames_pilot_wherever_it_begins(seed, first, 
     assert np.ptp([one["carrier_offset_hz"] for one in result["frames"]]) < 0.15 * frame.doppler_resolution
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", [b"\0", b"All work and no play. "])
 def test_data_that_nobody_scrambled(text, shell):
     keys = {
@@ -79,6 +81,7 @@ def layouts():
     return Layout(pilot, 0 * pilot), Layout(0 * pilot, 1 + 0 * pilot)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hertz", [700, -1500])
 @pytest.mark.parametrize("sync", ["false", "true"])
 def test_sounding_frames_as_transmit_spaces_them(hertz, sync, shell):
@@ -104,6 +107,7 @@ def test_sounding_frames_as_transmit_spaces_them(hertz, sync, shell):
     assert "do not fit" not in summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lead", "linewidth"), [(1.0, 0), (1.0, 60), (1.4, 0)])
 def test_a_data_frame_that_may_have_turned_does_not_fit(lead, linewidth):
     sounding, frame = (ot.Frame(layout=layout) for layout in layouts())

@@ -27,6 +27,7 @@ EXPECTED = {"tuned": {"newton"}, "paper": {"newton"}, "paper_literal": {"descent
 EXPECTED |= dict.fromkeys(("two_step", "turbo"), frozenset({"fit", "dense"}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("frame", FRAMES, ids=["paper", "shaped", "blocks"])
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_a_receiver_gives_the_same_without_kernels(name, frame, monkeypatch):
@@ -65,6 +66,7 @@ def test_dense_solves(size, cells):
     np.testing.assert_allclose(dense.leak(transposed, ridge, rows), expected, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_path):
     package = Path(
         shutil.copytree(Path(otfs_torch.__file__).parent, tmp_path / "otfs_torch", ignore=lambda *_: ["__pycache__"])
@@ -84,6 +86,7 @@ def test_an_install_with_nowhere_to_cache_works_and_says_that_it_compiles(tmp_pa
     assert run.stderr.count("compiling") == 1
 
 
+@pytest.mark.slow
 def test_a_kernel_is_compiled_again_when_only_its_constant_changed(tmp_path):
     folder = Path(otfs_torch.__file__).parent / "kernels"
     package = Path(shutil.copytree(folder, tmp_path / "otfs_torch" / "kernels", ignore=lambda *_: ["__pycache__"]))

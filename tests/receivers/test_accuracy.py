@@ -18,6 +18,7 @@ def measure(name, targets, separation, snr_db, frames, known=True, frame=None, *
     return summarise(tally(frame, sent, *run_receiver(load_receiver(name, frame, **options), sent, DOUBLE, known)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "nmse_db", "iterations"), [("paper", -17.5, 300), ("tuned", -23.5, 17)])
 def test_two_targets_at_10_db(name, nmse_db, iterations):
     row, bound = (measure(receiver, 2, 4, 10, 150) for receiver in (name, "lmmse_csi"))
@@ -28,6 +29,7 @@ def test_two_targets_at_10_db(name, nmse_db, iterations):
     assert row["iterations_per_frame"] <= iterations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("modulation", ["qpsk", "bpsk"])
 def test_shipped_weights_beat_their_untrained_start(modulation):
     frame = Frame(modulation=modulation)
@@ -37,6 +39,7 @@ def test_shipped_weights_beat_their_untrained_start(modulation):
     assert trained["false_alarm_rate"] <= 0.03
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [20, 40])
 def test_turbo_is_at_the_bound_without_the_noise_level(snr_db):
     row = measure("turbo", 3, 2, snr_db, 200, known=False)
@@ -48,28 +51,33 @@ def test_turbo_is_at_the_bound_without_the_noise_level(snr_db):
     assert 0.92 <= row["doppler_coverage"] <= 0.98
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("modulation", "snr_db"), [("16qam", 18), ("64qam", 24)])
 def test_turbo_decodes_qam(modulation, snr_db):
     turbo, bound = (measure(n, 2, 4, snr_db, 100, frame=Frame(modulation=modulation)) for n in ("turbo", "ep_csi"))
     assert 0 < turbo["ber"] <= 1.5 * bound["ber"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [True, False])
 def test_noise_alone_rarely_gives_a_path(known):
     assert measure("turbo", 0, 0, 0, 500, known)["estimates"] <= 5
 
 
+@pytest.mark.slow
 def test_two_step_lies_between_read_off_and_turbo():
     read_off, two_step, turbo = (measure(name, 2, 4, 12, 100)["ber"] for name in ("lmmse", "two_step", "turbo"))
     assert read_off > two_step > turbo
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["unrolled", "turbo"])
 def test_llrs_are_calibrated(name):
     for _, predicted, observed in reliability(name, 300)[:3]:
         assert observed == pytest.approx(predicted, rel=0.25)
 
 
+@pytest.mark.slow
 def test_matrix_free_stages_match_the_dense_ones():
     frame = Frame(16, 20)
     sent = draw_frames(frame, RandomTargets(), 6, 20)
@@ -84,6 +92,7 @@ def test_matrix_free_stages_match_the_dense_ones():
     assert free["nmse_db"] == pytest.approx(dense["nmse_db"], abs=1)
 
 
+@pytest.mark.slow
 def test_under_a_spread_pilot_turbo_neither_takes_paths_for_noise_nor_noise_for_paths(arrays):
     frame = Frame(layout="spread")
     turbo = load_receiver("turbo", frame)

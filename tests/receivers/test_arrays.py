@@ -29,6 +29,7 @@ def errors(name, sent, frame=FRAME, array=LINE):
     return int((estimate.bits != sent.bits).sum())
 
 
+@pytest.mark.slow
 def test_delay_doppler_and_angle_are_near_their_bounds():
     sent = draw_frames(FRAME, THREE, 6, 200, array=LINE)
     row = summarise(tally(FRAME, sent, load_receiver("turbo", array=LINE)(sent.samples), 0, LINE))
@@ -37,6 +38,7 @@ def test_delay_doppler_and_angle_are_near_their_bounds():
     assert row["azimuth_coverage"] >= 0.92
 
 
+@pytest.mark.slow
 def test_it_is_near_the_told_detector_and_finds_nothing_in_noise():
     sent = draw_frames(FRAME, THREE, -1, 150, array=LINE)
     assert errors("turbo", sent) <= 1.5 * errors("ep_csi", sent)
@@ -44,6 +46,7 @@ def test_it_is_near_the_told_detector_and_finds_nothing_in_noise():
     assert load_receiver("turbo", array=LINE)(noise).paths.count.sum() <= 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
@@ -85,6 +88,7 @@ def test_the_bound_on_one_azimuth_is_the_textbooks():
     )
 
 
+@pytest.mark.slow
 def test_phase_noise_is_common_to_the_antennas_and_makes_no_ghosts():
     sent = draw_frames(FRAME, RandomTargets(), 30, 20, hardware=Hardware(walk=PhaseNoise(100)), array=LINE)
     estimate = load_receiver("turbo", array=LINE)(sent.samples)
@@ -101,6 +105,7 @@ def test_two_targets_in_one_path_are_no_plane_wave():
     assert paths.plane_wave[paths.active].tolist() == [False, True]
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(monkeypatch):
     monkeypatch.setattr("otfs_torch.solvers.fit.CONVERGED", 1e-12)
     sent, receiver = draw_frames(FRAME, RandomTargets(), 40, 1, array=LINE), load_receiver("turbo", array=LINE)
@@ -127,6 +132,7 @@ def test_a_stage_has_to_declare_that_it_takes_an_array():
     assert load_receiver("lmmse", array=LINE, **{"finish.own": Own()})(torch.ones(4, 128) + 0j, 1).bits.shape == (130,)
 
 
+@pytest.mark.slow
 def test_a_circle_places_targets_on_all_sides(shell):
     """Each ray's length to each element gives its delay and its phase. Nothing here comes from the model."""
     frame, wavelength = Frame(32, 16, band="centred", delay_window=(-0.5, 4.5), guard=(5, 4)), LIGHT / 24e9
@@ -172,6 +178,7 @@ def sigmf(name, samples, info=(), capture=()):
     return {"name": name, "hash": hashlib.sha512(Path(f"{name}.sigmf-meta").read_bytes()).hexdigest()}
 
 
+@pytest.mark.slow
 def test_files_as_people_save_them_keep_the_angle(shell):
     waveform, bits = sent(shell, *RRC, "frames=7")
     steering = np.exp(1j * np.pi * np.arange(3) * np.sin(np.radians(-25)))
@@ -198,6 +205,7 @@ def test_files_as_people_save_them_keep_the_angle(shell):
     assert "7 frames" in shell("receive", "all.sigmf-meta", *RRC, "receiver=neural", "channels=1", "sync=true")
 
 
+@pytest.mark.slow
 def test_an_axis_that_could_be_frames_or_antennas_is_never_guessed(shell):
     sent = draw_frames(FRAME, RandomTargets(), 20, 4, array=LINE)
     np.save("x.npy", sent.samples.transpose(0, 1).numpy())
@@ -207,6 +215,7 @@ def test_an_axis_that_could_be_frames_or_antennas_is_never_guessed(shell):
     assert "\n0 bit errors in 520" in shell("receive", "x.npy", "axes=afs")
 
 
+@pytest.mark.slow
 def test_every_command_takes_an_array(shell):
     Path("t.csv").write_text("gain_re,gain_im,delay_s,doppler_hz,azimuth_deg\n1,0,1e-6,300,41\n")
     shell("dataset", "d.npz", "array=line", "frames=9", "snr_db=20", "scenario=table", "scenario.path=t.csv")

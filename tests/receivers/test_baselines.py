@@ -32,6 +32,7 @@ def test_whole_bins_are_whole_and_distinct():
     assert not paths.delay[:, 0].any()
 
 
+@pytest.mark.slow
 def test_mp_is_no_worse_than_lmmse_on_whole_bins():
     sent = draw_frames(Frame(), RandomTargets(3, whole_bins=True), 10, 100)
     assert errors(load_receiver("mp"), sent) <= errors(load_receiver("lmmse"), sent)
@@ -45,6 +46,7 @@ def tiny_problem(targets, frames):
     return sent, EffectiveChannel(TINY, sent.paths).matrix(), demodulate(TINY, sent.samples).flatten(1), decided
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [1, 2])
 def test_mp_against_maximum_likelihood(targets):
     sent, matrices, grids, decided = tiny_problem(targets, 400)
@@ -78,6 +80,7 @@ def messages_one_by_one(matrix, grid, noise_var, points, damping=0.4, rounds=30)
     return bits
 
 
+@pytest.mark.slow
 def test_mp_decides_as_its_equations_do():
     sent, matrices, grids, decided = tiny_problem(2, 40)
     points, noise_var = TINY.constellation.map(torch.tensor([0, 1])).numpy(), float(sent.noise_var[0])
@@ -85,6 +88,7 @@ def test_mp_decides_as_its_equations_do():
         assert (messages_one_by_one(matrix, grid, noise_var, points) == bits).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "most_db"), [("omp", -17), ("sbl", -18)])
 def test_sparse_estimators_report_paths_and_take_any_detector(name, most_db):
     sent = draw_frames(Frame(), RandomTargets(), 20, 60)
@@ -104,6 +108,7 @@ def test_sbl_finds_a_lone_path_between_its_grid_points():
     assert [found.count.item(), found.delay[0, 0], found.doppler[0, 0]] == pytest.approx([1, 0.73, -1.21], abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [5, 15])
 def test_ofdm_with_the_true_channel_has_the_rayleigh_ber(snr_db):
     def static(frame, numbers, generator):
@@ -126,6 +131,7 @@ def test_ofdm_goes_through_the_physical_channel():
     torch.testing.assert_close(Demodulator(OFDM)(received), demodulate(OFDM, sent.samples[0]))
 
 
+@pytest.mark.slow
 def test_on_ofdm_turbo_beats_one_tap_which_is_refused_elsewhere():
     sent = draw_frames(OFDM, RandomTargets(), 20, 30)
     assert (
@@ -137,6 +143,7 @@ def test_on_ofdm_turbo_beats_one_tap_which_is_refused_elsewhere():
         load_receiver("one_tap")
 
 
+@pytest.mark.slow
 def test_omp_is_tuned_for_sensing_too():
     sent = draw_frames(Frame(), RandomTargets(3, 2), 10, 300)
     paths = load_receiver("omp")(sent.samples, sent.noise_var).paths
@@ -145,6 +152,7 @@ def test_omp_is_tuned_for_sensing_too():
     assert matches.detected.sum() >= 0.93 * sent.paths.count.sum()
 
 
+@pytest.mark.slow
 def test_most_of_a_baselines_errors_are_its_partners():
     sent = draw_frames(Frame(), RandomTargets(3, 2), 14, 100)
     count = {name: errors(load_receiver(name), sent) for name in ("sbl", "sbl_ep", "sbl_mp", "mp")}

@@ -48,6 +48,7 @@ def test_a_tap_of_the_presets_fades(generator):
     assert power.max() > 10 * power.min()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:neural.* was trained on another frame")
 def test_a_field_beats_points_on_a_rich_channel_and_knows_its_errors():
     sent = ot.draw_frames(FRAME, FAST, 19, 40, seed=1)
@@ -61,6 +62,7 @@ def test_a_field_beats_points_on_a_rich_channel_and_knows_its_errors():
     torch.testing.assert_close(left.abs().square().mean(1), field.residual_var, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_learning_beats_the_fixed_rule():
     sent = ot.draw_frames(FRAME, SLOW, 19, 30, seed=1)
     receivers = ot.load_receiver("diffuse", FRAME), ot.load_receiver("diffuse", FRAME, weights=None)
@@ -68,6 +70,7 @@ def test_learning_beats_the_fixed_rule():
     assert learned < 0.75 * fixed
 
 
+@pytest.mark.slow
 def test_noise_and_a_wrong_frame_do_not_fit(generator):
     receiver = ot.load_receiver("diffuse", FRAME)
     assert not receiver(torch.randn(10, FRAME.cells, dtype=torch.complex64, generator=generator)).fits.any()
@@ -144,6 +147,7 @@ def test_gradients_agree_with_finite_differences(frame):
     assert float(slope) == pytest.approx(float(loss(1e-6) - loss(-1e-6)) / 2e-6, rel=0.02)
 
 
+@pytest.mark.slow
 def test_receive_falls_back_on_a_field_and_names_the_cap(shell):
     sent = ot.draw_frames(FRAME, FAST, 30, 4, seed=1)
     np.savez("a.npz", samples=sent.samples.numpy())
@@ -159,6 +163,7 @@ def test_receive_falls_back_on_a_field_and_names_the_cap(shell):
     assert "default_power.png" in shell("plot", "default.json")
 
 
+@pytest.mark.slow
 def test_a_scattered_channel_has_no_detection_rate(shell):
     table = shell(
         "simulate", "scenario=tdl_c", "scenario.speed=10", "receiver=turbo", "frames=4", "snr_db=9", "figures=[]"

@@ -21,6 +21,7 @@ def errors(sent, estimate):
     return int((estimate.bits != sent.bits).sum()), float(channel_error(FRAME, sent.paths, estimate.paths).mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [4, 35])
 def test_the_lean_receiver_is_as_good_as_the_exact_one(snr_db):
     sent = draw_frames(FRAME, FOUR, snr_db, 50, seed=3)
@@ -38,6 +39,7 @@ def test_the_image_gives_the_same_without_kernels(monkeypatch):
     torch.testing.assert_close(vars(compiled.paths), vars(receiver(sent.samples).paths), atol=1e-3, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("array", [None, Array(2, 0.5)], ids=["one", "two"])
 def test_following_takes_fewer_rounds_for_the_same_result(array):
     sent, receiver = draw_burst(FRAME, FOUR, 8 - 3 * bool(array), 50, 1, array), load_receiver("turbo", FRAME, array)
@@ -47,6 +49,7 @@ def test_following_takes_fewer_rounds_for_the_same_result(array):
     assert errors(sent, followed)[1] <= 1.1 * errors(sent, alone)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "size"), [(5, 0.15), (9, 1.0)])
 def test_a_target_that_appears_is_found_at_once_and_dropped_when_it_goes(first, size):
     gains = torch.tensor([1, 0.6j, size]).repeat(32, 1).to(torch.complex128)
@@ -59,6 +62,7 @@ def test_a_target_that_appears_is_found_at_once_and_dropped_when_it_goes(first, 
     assert torch.equal(near.any(1), paths.active[:, 2])
 
 
+@pytest.mark.slow
 def test_frames_that_do_not_follow_each_other_are_still_decoded():
     sent, receiver = draw_frames(FRAME, FOUR, 15, 12), load_receiver("turbo", FRAME)
     sent.samples[4] = torch.nan
@@ -69,6 +73,7 @@ def test_frames_that_do_not_follow_each_other_are_still_decoded():
         follow(load_receiver("lmmse", FRAME), sent.samples)
 
 
+@pytest.mark.slow
 def test_receive_follows_and_says_its_pace(shell):
     sent = draw_burst(FRAME, FOUR, 20, 20)
     np.save("burst.npy", sent.samples.numpy())

@@ -27,6 +27,7 @@ def dense(model, paths):
     return sum((gain * model.atom(*at) for gain, *at in rows), np.zeros((model.Q, model.Q)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("modulation", "accelerated"), [("qpsk", True), ("bpsk", False), ("8psk", True)])
 def test_literal_form_follows_the_reference_step_for_step(modulation, accelerated):
     frame = Frame(modulation=modulation)
@@ -47,6 +48,7 @@ def test_literal_form_follows_the_reference_step_for_step(modulation, accelerate
         assert estimate.trace.objective[0, t] == pytest.approx(iterate.objective, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_default_form_takes_the_references_steps_once_its_prox_is_solved(frame):
     model, (samples, noise_var) = reference.Model(), unit_frames(frame, RandomTargets(), 12, 1, seed=1)
     states, _ = states_of(load_receiver("paper", frame, layers=80), samples, noise_var)
@@ -63,6 +65,7 @@ def test_default_form_takes_the_references_steps_once_its_prox_is_solved(frame):
         assert np.linalg.norm(h_after - expected) < 0.01 * np.linalg.norm(h_after - h)
 
 
+@pytest.mark.slow
 def test_default_form_ends_where_the_reference_does(frame):
     model, (samples, noise_var) = reference.Model(), unit_frames(frame, RandomTargets(), 12, 1, seed=1)
     estimate = load_receiver("paper", frame)(samples, noise_var)
@@ -71,6 +74,7 @@ def test_default_form_ends_where_the_reference_does(frame):
     assert torch.equal(estimate.bits[0], frame.constellation.decide(torch.from_numpy(last.symbols)))
 
 
+@pytest.mark.slow
 def test_solution_meets_the_optimality_conditions(frame):
     samples, noise_var = unit_frames(frame, RandomTargets(), 10, 4)
     receiver = load_receiver("paper", frame, layers=1500, **{"stop.channel": 1e-4, "finish.merge": None})
@@ -88,11 +92,13 @@ def test_solution_meets_the_optimality_conditions(frame):
     assert (on_atoms - 1).abs().max() < 0.005
 
 
+@pytest.mark.slow
 def test_atoms_on_the_edge_of_the_window_do_not_stall_the_prox(frame, arrays):
     # In these frames a Newton step leaves the window, and goes uphill if it is merely cut short.
     assert (load_receiver("paper", frame)(**arrays("window_edge")).status == Status.CONVERGED).all()
 
 
+@pytest.mark.slow
 def test_ordinary_objective_does_not_rise_at_a_fixed_penalty(frame):
     samples, noise_var = unit_frames(frame, RandomTargets(), 10, 8)
 
@@ -129,6 +135,7 @@ def test_momentum_is_fistas():
     assert Fista(cap=0.3)(50) == 0.3
 
 
+@pytest.mark.slow
 def test_a_frame_whose_gains_run_away_says_so(frame, arrays):
     given = arrays("runs_away")
     estimate = load_receiver("paper_literal", frame)(**given)

@@ -21,6 +21,7 @@ def decoded(name, samples):
     return load_receiver(name, WIFI)(remove_prefix(WIFI, torch.from_numpy(samples)))
 
 
+@pytest.mark.slow
 def test_on_packets_turbo_beats_the_textbook_and_one_tap_matches_it():
     samples, bits = radios.packets(WIFI, 8, 15, 1, echo=0.5, droop_db=6)
     textbook = (radios.textbook(WIFI, samples) != bits).sum()
@@ -28,6 +29,7 @@ def test_on_packets_turbo_beats_the_textbook_and_one_tap_matches_it():
     assert (decoded("one_tap", samples).bits.numpy() != bits).sum() < textbook
 
 
+@pytest.mark.slow
 def test_good_packets_fit_despite_a_spur():
     samples, bits = radios.packets(WIFI, 4, 34, 2, echo=0.3, droop_db=6)
     estimate = decoded("turbo", samples + 0.015)
@@ -35,6 +37,7 @@ def test_good_packets_fit_despite_a_spur():
     assert estimate.fits.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("late", "doppler"), [(0, 2.6), (-17, 0), (30, 0)])
 def test_a_wrong_frame_does_not_pass_for_a_good_one(late, doppler):
     samples, bits = radios.packets(WIFI, 3, 30, 3, doppler=doppler)
@@ -44,6 +47,7 @@ def test_a_wrong_frame_does_not_pass_for_a_good_one(late, doppler):
     assert not (wrong & estimate.fits & (estimate.expected_ber < 0.03)).any()
 
 
+@pytest.mark.slow
 def test_each_symbol_has_its_own_variance_without_dense_algebra():
     frame = Frame(32, 14, "16qam", waveform="ofdm", block_prefix=3, layout="scattered", pilot_spacing=(4, 3))
     sent, errors = draw_frames(frame, RandomTargets(), 14, 16), {}
@@ -54,6 +58,7 @@ def test_each_symbol_has_its_own_variance_without_dense_algebra():
     assert errors["auto"] < 1.1 * errors["dense"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turbo", "neural"])
 def test_phase_noise_makes_no_ghosts(name):
     sent = draw_frames(QAM, RandomTargets(), 30, 100, hardware=Hardware(oscillator=PhaseNoise(100)))
@@ -67,6 +72,7 @@ def test_phase_noise_makes_no_ghosts(name):
     assert load_receiver(name, QAM, **{"finish.phase": None})(sent.samples[:10]).paths.count.sum() > 35
 
 
+@pytest.mark.slow
 def test_an_echo_at_the_direct_delay_is_no_phase_noise():
     def scene(frame, numbers, generator):
         turn = torch.rand(len(numbers), 2, generator=generator, dtype=torch.float64)
@@ -79,6 +85,7 @@ def test_an_echo_at_the_direct_delay_is_no_phase_noise():
     assert (estimate.linewidth_hz > 0).sum() <= 2
 
 
+@pytest.mark.slow
 def test_the_phase_stage_is_the_same_in_torch_and_passes_gradients(monkeypatch):
     sent = draw_frames(QAM, RandomTargets(), 30, 3, hardware=Hardware(oscillator=PhaseNoise(100)))
     compiled = load_receiver("turbo", QAM)(sent.samples)
@@ -91,6 +98,7 @@ def test_the_phase_stage_is_the_same_in_torch_and_passes_gradients(monkeypatch):
     assert gradient.any()
 
 
+@pytest.mark.slow
 def test_a_cable_is_one_path_once_the_response_is_learned(shell):
     def echoes_db(*words):
         assert "\n0 bit errors" in shell("receive", "b.npy", *radios.WORDS, "out=r.json", *words)
@@ -114,6 +122,7 @@ def test_a_cable_is_one_path_once_the_response_is_learned(shell):
         load_receiver("radio/weights.safetensors", Frame())
 
 
+@pytest.mark.slow
 def test_the_warning_names_the_cause(shell):
     np.savez("wifi.npz", **radios.wifi_layout())
     np.save("far.npy", radios.packets(WIFI, 3, 30, 3, doppler=2.6)[0])

@@ -31,6 +31,7 @@ def sent(request):
     return draw_frames(frame_for(name), RandomTargets(), 15, 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_batch_company_shape_and_chunks_do_not_matter(name, sent):
     together = quick(name)(sent.samples.view(2, 3, -1), sent.noise_var.view(2, 3))
@@ -70,6 +71,7 @@ def test_bad_frames_get_a_status_and_spare_the_others(name, sent):
     assert quick(name)(samples[:0]).bits.shape == (0, frame_for(name).num_bits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
 @pytest.mark.filterwarnings("ignore:noise_var is over")
@@ -104,6 +106,7 @@ def test_single_precision_gives_the_same_decisions(name, frame):
     assert torch.equal(single.paths.count, double.paths.count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*NAMES, "paper_literal"])
 def test_no_tensor_is_made_on_the_default_device(name, sent, monkeypatch):
     """With `meta` as the default, a tensor that does not follow the input's device meets a CPU one and fails."""
@@ -141,6 +144,7 @@ def test_large_frames_form_no_dense_matrix(name):
     assert (estimate.bits != sent.bits).double().mean() < (0.2 if name == "lmmse" else 2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["paper", "tuned", "turbo"])
 @pytest.mark.parametrize("frame", [Frame(9, 15, "8psk", band="centred"), Frame(modulation="bpsk", pilot=(3, 5))])
 def test_other_frames_decode(name, frame):
@@ -177,6 +181,7 @@ def test_bad_calls_are_refused(call, cause, sent):
         call(sent.samples)
 
 
+@pytest.mark.slow
 def test_the_core_loads_no_heavy_packages():
     code = (
         "import sys, otfs_torch.cli; assert 'torch' not in sys.modules; import otfs_torch as ot; "

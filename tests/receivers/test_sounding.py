@@ -31,6 +31,7 @@ def through_echoes(name):
     return samples
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("receiver", ["turbo", "neural", "omp_ep"])
 def test_data_frames_decode_from_the_frame_before(receiver, layouts, shell):
     shell("transmit", "t.npy", *SETTINGS, "frames=3")
@@ -44,6 +45,7 @@ def test_data_frames_decode_from_the_frame_before(receiver, layouts, shell):
     shell.refuses("give sounding=", "receive", "rx.npy", *SETTINGS[1:])
 
 
+@pytest.mark.slow
 def test_a_pilot_alone_gives_its_paths(layouts, shell):
     shell("transmit", "t.npy", *SETTINGS, "frames=1")
     through_echoes("t.npy")
@@ -55,6 +57,7 @@ def test_a_pilot_alone_gives_its_paths(layouts, shell):
     )
 
 
+@pytest.mark.slow
 def test_simulate_charges_the_sounding_frame(layouts, shell):
     shell("simulate", "-m", *SETTINGS, "receiver=turbo,lmmse", "snr_db=25", "frames=6", "figures=[]", "out=run")
     turbo, lmmse = csv.DictReader(Path("run/summary.csv").read_text().splitlines())
@@ -62,6 +65,7 @@ def test_simulate_charges_the_sounding_frame(layouts, shell):
     assert float(turbo["ebn0_db"]) == pytest.approx(25 + 10 * math.log10((192 + 196) / 384))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["padding", "block_padding"])
 def test_padding_takes_the_place_of_a_prefix(key, shell):
     settings = ["frame.M=16", "frame.band=centred", f"frame.{key}=4", "frame.delay_window=[-0.5,3.5]"]

@@ -41,6 +41,7 @@ def test_a_stage_named_layout_is_not_called(shell, data):
     assert not Path("marker").exists()
 
 
+@pytest.mark.slow
 def test_no_nesting_reaches_other_code_or_hydra(shell, monkeypatch):
     monkeypatch.setattr("hydra.utils.instantiate", marker)
     rng, built = random.Random(0), 0
@@ -61,6 +62,7 @@ def test_a_header_cannot_name_another_file(shell):
         load_receiver(stored({}, "mine.yaml"))
 
 
+@pytest.mark.slow
 def test_progress_cannot_name_a_layout_file(shell):
     shell("simulate", "receiver=lmmse", "frames=2", "figures=[]", "out=run")
     progress = json.loads(Path("run/progress.json").read_text())

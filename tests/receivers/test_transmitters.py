@@ -25,6 +25,7 @@ def test_the_channel_is_the_sum_of_the_transmitters_own():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("frame", "antennas", "snr_db"),
     [
@@ -63,6 +64,7 @@ def test_each_has_its_own_codeword_and_gradients_pass():
     assert 0 < receiver.layer.prox.output.grad.norm() < torch.inf
 
 
+@pytest.mark.slow
 def test_the_commands(shell):
     link = "frame.M=16", "frame.transmitters=2", "array.elements=2"
     words = "scenario.powers_db=[0,-12]", "snr_db=12", "frames=8", "figures=[]", "known_noise=false"

@@ -16,6 +16,7 @@ def share_that_fits(name, frame, targets, snr_db, frames=200):
     return float(load_receiver(name)(sent.samples, None if name == "turbo" else sent.noise_var).fits.double().mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turbo", "unrolled"])
 @pytest.mark.parametrize("snr_db", [10, 25])
 def test_the_right_model_fits(name, snr_db):

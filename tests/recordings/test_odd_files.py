@@ -58,6 +58,7 @@ def test_a_rate_a_hair_low(rate, shell):
     assert CLEAN in shell("receive", "measured_rate.sigmf-meta", "bits=bits.txt")
 
 
+@pytest.mark.slow
 def test_a_measured_rate_does_not_drift(shell):
     shell("transmit", "t.npy", "frame=sdr", "frames=60")
     spectrum = np.fft.fft(np.pad(np.load("t.npy"), (0, 1840)))
@@ -67,6 +68,7 @@ def test_a_measured_rate_does_not_drift(shell):
     assert abs(json.loads(Path("r.json").read_text())["frames"][-2]["paths"][0]["delay"]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cf64_le", "cf32_be", "ci16_le", "ci16_be", "cu8"])
 def test_raw_types_are_named_and_read(name, samples, shell):
     Path("x.bin").write_bytes(SampleType.named(name).encode(samples / abs(samples).max() / 2))
@@ -79,6 +81,7 @@ def test_options_that_do_not_apply_are_refused(shell):
     shell.refuses("leave variable= out", "receive", "doubles.bin", "variable=x")
 
 
+@pytest.mark.slow
 def test_trailing_bytes_and_extensions(shell):
     Path("header.sigmf-data").write_bytes(Path("header.sigmf-data").read_bytes() + b"the end")
     edit("header.sigmf-meta", trailing_bytes=7)
@@ -87,6 +90,7 @@ def test_trailing_bytes_and_extensions(shell):
     shell.refuses("extension 'packed'", "receive", "header.sigmf-meta")
 
 
+@pytest.mark.slow
 def test_bits_beside_a_compressed_archive(shell):
     shell("transmit", "t.sigmf", "frames=3")
     Path("t.sigmf.gz").write_bytes(gzip.compress(Path("t.sigmf").read_bytes()))
@@ -108,6 +112,7 @@ def test_a_mat_file_that_also_holds_a_string(samples, shell):
     assert CLEAN in shell("receive", "x.mat")
 
 
+@pytest.mark.slow
 def test_samples_inside_cells_and_structs(samples, shell):
     scipy.io.savemat("x.mat", {"runs": np.array([{"rx": 1j * samples[::-1]}, "note", samples], object)})
     shell.refuses("runs{1}.rx, runs{3}", "receive", "x.mat")

@@ -85,6 +85,7 @@ def test_i_and_q_apart(shell):
         np.testing.assert_allclose(read(name), VALUES)
 
 
+@pytest.mark.slow
 def test_a_link_by_sound_has_its_echo_in_metres(shell):
     shell("transmit", "t.wav", *SOUND, "frames=8")
     rate, sound = scipy.io.wavfile.read("t.wav")
@@ -98,6 +99,7 @@ def test_a_link_by_sound_has_its_echo_in_metres(shell):
     shell.refuses("frame.carrier_frequency", "receive", "mic.wav", *RRC)
 
 
+@pytest.mark.slow
 def test_hints_are_true(shell):
     waveform = noisy(sent(shell, *RRC)[0]).view(float)
     (20 * waveform).astype("i1").tofile("x.iq")

@@ -51,6 +51,7 @@ def save_sigmf(stem, data, datatype, rate=240e3):
     data.tofile(f"{stem}.sigmf-data")
 
 
+@pytest.mark.slow
 def test_files_made_elsewhere_decode_alike_and_match_their_truth(shell, data):
     truth, decoded = json.loads((data / "two_targets.truth.json").read_text()), []
     for name in ("two_targets_columns.mat", "two_targets_grid.mat", "two_targets.npz"):
@@ -101,6 +102,7 @@ def test_axes_are_recognised(name, shell, sent):
     assert ("one-sided" in shell.err) == name.endswith("cf32")
 
 
+@pytest.mark.slow
 def test_ambiguous_axes_name_the_option(shell):
     sent = draw_frames(Frame(), RandomTargets(), 40, 128)
     np.save("square.npy", sent.samples.numpy().T)
@@ -145,6 +147,7 @@ def test_sigmf_sample_types(datatype, kind, scale, zero, shell):
     assert "0 bit errors in 260" in shell("receive", "t.sigmf-meta", "frame=sdr", FAST)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [480e3, 1e6])
 def test_another_rate_is_resampled_and_the_carrier_is_the_files(rate, shell):
     shell("transmit", "t.npy", "frame=sdr", "frames=6")
@@ -242,6 +245,7 @@ BAD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", BAD)
 def test_bad_files_get_one_line_and_lose_nothing(name, shell, sent):
     make, cause = BAD[name]
@@ -258,6 +262,7 @@ def test_bounds_and_wrong_plots_are_refused(shell, data):
     shell.refuses("no results", "plot", ".")
 
 
+@pytest.mark.slow
 def test_transmit_through_sionnas_tdl_channel(shell):
     import sionna.phy
     from sionna.phy.channel import TimeChannel
@@ -274,6 +279,7 @@ def test_transmit_through_sionnas_tdl_channel(shell):
     assert sum(a != b for a, b in zip("".join(bits()), "".join(sent), strict=True)) <= 5
 
 
+@pytest.mark.slow
 def test_sionnas_ldpc_code_decodes_from_our_llrs():
     from ldpc import block_errors
 

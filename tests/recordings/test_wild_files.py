@@ -25,6 +25,7 @@ def everything(recording):
     return recording.read((slice(None),))
 
 
+@pytest.mark.slow
 def test_a_wav_carries_its_carrier_or_says_that_it_is_assumed(shell):
     for carrier in (433.92e6, 24e9):
         shell("transmit", "a.wav", "frame=sdr", "frames=2", f"frame.carrier_frequency={carrier}")
@@ -104,6 +105,7 @@ def test_the_settings_of_transmit_can_be_typed_again(shell):
     assert "0 bit errors" in shell("receive", "a.sigmf-meta", *words)
 
 
+@pytest.mark.slow
 def test_odd_input_gets_one_line(shell):
     os.mkfifo("pipe.cf32")
     shell.refuses("is a pipe", "receive", "pipe.cf32")

@@ -21,11 +21,13 @@ def test_sigmf_brings_its_frame(shell):
     assert "0 bit errors in 520 bits" in shell("receive", "burst.sigmf-meta")
 
 
+@pytest.mark.slow
 def test_result_plots(shell):
     shell("plot", "result.json")
     assert Path("result.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_progress_gives_its_table(shell):
     shell("plot", "run")
     (then,), (now,) = (csv.DictReader(Path("run", n).read_text().splitlines()) for n in ("results.csv", "summary.csv"))
@@ -38,6 +40,7 @@ def test_weights_load():
     torch.testing.assert_close(dict(receiver.state_dict()), load_file("training/weights.safetensors"))
 
 
+@pytest.mark.slow
 def test_checkpoint_resumes(shell):
     settings = ["receiver.layers=2", "data.batch_size=12", "steps_per_epoch=2", "validation_batches=1"]
     shell("train", *settings, "trainer.max_epochs=2", "out=training")

@@ -28,12 +28,14 @@ def counts(path):
     return [[row[key] for key in COUNTS] for row in csv.DictReader(Path(path).read_text().splitlines())]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
 def test_a_program_gives_what_it_gave(part):
     then = json.loads(Path("values.json").read_text())[part.__name__]
     assert part() == [value if isinstance(value, str) else pytest.approx(value, rel=1e-4, abs=1e-4) for value in then]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["turbo", "unrolled"])
 def test_a_saved_config_runs(name, shell):
     shell("simulate", "--config", f"{name}/config.yaml", "out=merged")
@@ -47,6 +49,7 @@ def test_a_saved_receiver_config_builds_the_same_receiver():
     torch.testing.assert_close(then(sent.samples, 0.04).llr, now(sent.samples, 0.04).llr)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [("turbo", ["frame=sdr", "scenario=three_close"]), ("unrolled", ["known_noise=false"]), ("paper", ["frame.M=9"])],
@@ -61,6 +64,7 @@ def test_a_half_finished_run_resumes(name, settings, shell):
     assert "batches from version 0.1.0" in shell.err
 
 
+@pytest.mark.slow
 def test_a_cache_is_left_as_it_is_and_does_not_serve_another_version(shell):
     (cached,) = Path("cache").iterdir()
     before = cached.read_text()
@@ -74,6 +78,7 @@ def test_a_cache_is_left_as_it_is_and_does_not_serve_another_version(shell):
     assert cached.read_text() == before
 
 
+@pytest.mark.slow
 def test_a_half_finished_training_resumes(shell):
     shell("train", *TRAINING, "trainer.max_epochs=2", "out=training")
     finished = load_file("training/finished.safetensors")

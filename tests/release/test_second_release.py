@@ -29,11 +29,13 @@ def test_a_program_gives_what_it_gave(part):
     assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_a_saved_config_replays(shell):
     shell("simulate", "--config", "turbo/config.yaml", "out=again")
     assert counts("again/results.csv") == counts("turbo/finished.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RUNS)
 def test_a_half_finished_run_resumes(name, shell):
     before = json.loads(Path(name, "progress.json").read_text())["batches"]["6.0"]
@@ -43,6 +45,7 @@ def test_a_half_finished_run_resumes(name, shell):
     assert counts(f"{name}/results.csv") == counts(f"{name}/finished.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [TRAINING, "--config training/config.yaml"], ids=["typed", "saved"])
 def test_a_checkpoint_resumes(settings, shell):
     shell("train", *settings.split(), "trainer.max_epochs=2", "out=training")
@@ -56,6 +59,7 @@ def test_adapted_weights_decode_as_they_did():
     assert second_program.digest(llr) == pytest.approx(json.loads(Path("adapted/llr.json").read_text()), rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_burst_and_its_result_open(shell):
     assert "0 bit errors in 390 bits" in shell("receive", "burst.sigmf-meta", "sync=true", "bits=result.json")
     assert "result_link.png" in shell("plot", "result.json")

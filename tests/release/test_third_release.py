@@ -20,6 +20,7 @@ def stored(shell, data):
     shutil.copytree(data / "release_0_3", ".", dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("part", third_program.PARTS, ids=lambda part: part.__name__)
 def test_a_program_gives_what_it_gave(part):
     assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
@@ -32,6 +33,7 @@ def test_a_users_trained_receiver_decodes_as_it_did(monkeypatch):
     assert third_program.digest(llr) == pytest.approx(then, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_its_checkpoint_resumes(shell, monkeypatch):
     monkeypatch.chdir("project")
     shell("train", "receiver=mine.yaml", *TRAINING.split(), "out=training")
@@ -48,16 +50,19 @@ def test_a_learned_response_finds_the_cable_as_it_did(shell):
         assert [p["delay"] for p in new["paths"]] == pytest.approx([p["delay"] for p in old["paths"]], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_dataset_of_an_array_decodes_and_trains(shell):
     assert "\n0 bit errors in 520 bits" in shell("receive", "array.npz")
     shell("train", "receiver=turbo", "receiver.layers=2", "data.file=array.npz", *TRAINING.split(), "out=trained")
     assert any(values.any() for values in load_file("trained/weights.safetensors").values())
 
 
+@pytest.mark.slow
 def test_a_result_of_sense_plots(shell):
     assert "sensed_plan.png" in shell("plot", "sensed.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", ["receiver=turbo array=line", "--config array/config.yaml"])
 def test_a_half_finished_run_with_an_array_resumes(settings, shell):
     before = json.loads(Path("array/progress.json").read_text())["batches"]["6.0"]

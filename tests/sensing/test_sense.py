@@ -28,6 +28,7 @@ def street(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_targets_are_found_placed_tracked_and_drawn(shell):
     from stonesoup.reader.generic import CSVDetectionReader
 
@@ -60,6 +61,7 @@ def test_the_scene_s_range_rate_is_the_change_of_its_range():
         assert np.diff(target["range_m"])[0] / 0.001 == pytest.approx(target["range_rate_mps"][0], abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["silence", "interference", "gain", "nan"])
 def test_frames_that_are_lost_or_spoilt_get_no_weight(street, shell, fault):
     samples, span = np.load(street / "a.npy"), slice(400 + 20 * 1040, 400 + 26 * 1040)
@@ -74,6 +76,7 @@ def test_frames_that_are_lost_or_spoilt_get_no_weight(street, shell, fault):
     assert "64 of 64" not in out
 
 
+@pytest.mark.slow
 def test_short_packets_with_their_own_gain_and_phase_are_integrated_together(street, shell):
     samples, rng = np.load(street / "a.npy"), np.random.default_rng(1)
     factors = np.ones(64, complex)
@@ -86,6 +89,7 @@ def test_short_packets_with_their_own_gain_and_phase_are_integrated_together(str
     assert "3 of 3 sightings (100%), 0 false alarms" in out
 
 
+@pytest.mark.slow
 def test_known_bits_and_no_tracker(street, shell, monkeypatch):
     monkeypatch.setattr("otfs_torch.pipelines.sense.can_track", lambda: False)
     out = shell("sense", street / "a.npy", *RAW, "frames=32", f"bits={street / 'a.bits.txt'}", "out=t.json")
@@ -94,6 +98,7 @@ def test_known_bits_and_no_tracker(street, shell, monkeypatch):
     assert json.loads(Path("t.json").read_text())["tracks"] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "words",
     [
@@ -115,12 +120,14 @@ def test_other_frames(shell, words):
     assert "3 of 3 sightings (100%), 0 false alarms" in shell("sense", "a.sigmf-meta", "sync=true")
 
 
+@pytest.mark.slow
 def test_a_carrier_that_turns_symbols_into_others_is_not_chosen(shell):
     weak = [f"scene.targets.{number}.level_db=-50.2" for number in range(3)]
     shell("transmit", "a.sigmf-meta", "scene=street", "scene.array=null", *weak, "seed=27", "frames=128")
     assert "\n0 bit errors" in shell("receive", "a.sigmf-meta", "sync=true", "frames=2")
 
 
+@pytest.mark.slow
 def test_antennas_that_are_each_too_noisy_find_the_carrier_together(shell):
     weak = [f"scene.targets.{number}.level_db=-29.7" for number in range(3)]
     shell("transmit", "a.sigmf-meta", "scene=street", "scene.snr_db=1.48", *weak, "seed=27", "frames=160")
@@ -128,6 +135,7 @@ def test_antennas_that_are_each_too_noisy_find_the_carrier_together(shell):
     assert abs(json.loads(Path("r.json").read_text())["frames"][0]["carrier_offset_hz"] + 2400) < 300
 
 
+@pytest.mark.slow
 def test_frames_that_were_stored_one_by_one_from_python(tmp_path):
     def scenario(frame, numbers, generator):
         gain, delay, doppler = (
@@ -147,6 +155,7 @@ def test_frames_that_were_stored_one_by_one_from_python(tmp_path):
         ot.sense(tmp_path / "b.npy", frame="sdr", max_targets=64, false_alarm=1e-9)
 
 
+@pytest.mark.slow
 def test_a_scene_of_your_own_and_its_mistakes(shell):
     Path("my scene.yaml").write_text("defaults: [street]\nframes: 4\narray: null\nreflectors: []\n")
     assert "4 frames" in shell("transmit", "a.cf32", "scene=my scene.yaml")
@@ -159,6 +168,7 @@ def test_a_scene_of_your_own_and_its_mistakes(shell):
     shell.refuses("need their places", "transmit", "b.npy", "scene=street", "scene.array.spacing=null")
 
 
+@pytest.mark.slow
 def test_bad_settings_are_refused_and_noise_has_nothing(street, shell):
     for cause, word in {
         "integrate must be a whole number of at least 4": "integrate=2",
@@ -175,6 +185,7 @@ def test_bad_settings_are_refused_and_noise_has_nothing(street, shell):
     shell("plot", "t.json")
 
 
+@pytest.mark.slow
 def test_the_stored_formats_open(data, shell):
     shutil.copytree(data / "release_0_3", ".", dirs_exist_ok=True)
     assert "targets_plan.png" in shell("plot", "targets.json")

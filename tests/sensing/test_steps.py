@@ -40,6 +40,7 @@ def test_the_clutter_filter_is_an_orthogonal_projection_that_leaves_the_noise():
     assert (torch.cat([delayed, delayed * interval.times]) @ (moving * interval.weight).mH).abs().max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("linewidth_hz", "antennas"), [(0, 1), (10, 3), (100, 1)])
 def test_false_alarms_come_at_the_stated_rate_and_the_linewidth_is_found(linewidth_hz, antennas):
     scans = [Sensor(detector=CfarDetector(0.5))(interval_of(seed, (), linewidth_hz, antennas)) for seed in range(50)]
@@ -47,6 +48,7 @@ def test_false_alarms_come_at_the_stated_rate_and_the_linewidth_is_found(linewid
     assert np.mean([scan.linewidth_hz for scan in scans]) == pytest.approx(linewidth_hz, rel=0.15, abs=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("antennas", [1, 4])
 def test_a_target_at_15_db_is_found_within_its_deviations(antennas):
     rng, errors = np.random.default_rng(antennas), []

@@ -29,6 +29,7 @@ def outputs(state):
     return tuple(v for v in (*values, paths.gain, paths.delay, paths.doppler) if v.requires_grad and v.numel())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "stages",
     [
@@ -77,6 +78,7 @@ def test_path_fit_gradients_match_finite_differences(stage, monkeypatch):
     check(run, sent.samples, sent.symbols)
 
 
+@pytest.mark.slow
 def test_two_layer_network_gradients_match_finite_differences():
     options = {f"layer.prox.{key}": value for key, value in EXACT_PROX.items()} | {"layer.prox.first_steps": 200}
     options |= {"finish.prune": None, "finish.refine": s.GainRefit(), "layer.prox.threshold": 2.5}

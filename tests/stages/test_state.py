@@ -42,6 +42,7 @@ def test_every_stage_uses_the_signal(name):
     assert told.residual_var.median() < plain.residual_var.median() / 20
 
 
+@pytest.mark.slow
 def test_every_iterative_receiver_modulates_and_the_default_changes_nothing(sent):
     receivers = [load_receiver(name) for name in receiver_names() if name != "one_tap"]
     assert all(isinstance(receiver.layer.modulation, Modulation) for receiver in receivers if receiver.layers)

@@ -41,6 +41,7 @@ def test_weights_ship_for_every_modulation(modulation, layout):
     assert ber.mean() < 0.01
 
 
+@pytest.mark.slow
 def test_on_the_spread_frame_training_brings_it_near_the_bound():
     frame = Frame(layout="spread")
     sent = draw_frames(frame, THREE, 10.24, 300)
@@ -59,11 +60,13 @@ def test_five_targets_without_the_noise_level():
     assert associate(sent.paths, estimate.paths).detected.double().mean() >= 0.98
 
 
+@pytest.mark.slow
 def test_its_llrs_are_calibrated():
     for _, predicted, observed in reliability("neural", 600)[:4]:
         assert observed == pytest.approx(predicted, rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_path_alone_rebuilds_a_receiver(shell):
     small = [
         "receiver.layers=3",
@@ -91,6 +94,7 @@ def test_a_weights_file_names_no_other_code(stage, tmp_path):
         load_receiver(tmp_path / "w.safetensors")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known_bits", [False, True])
 def test_adapting_to_an_amplifier(known_bits, shell):
     hardware = Hardware(amplifier=Amplifier("saleh", 8))
@@ -106,6 +110,7 @@ def test_adapting_to_an_amplifier(known_bits, shell):
     assert errors(adapted, fresh) <= 1.2 * errors(without_phase, fresh) + 3  # Distortion is no phase noise.
 
 
+@pytest.mark.slow
 def test_adapting_to_a_clean_burst_changes_nothing(shell):
     frame = Frame(band="centred", prefix=8)
     np.save(
@@ -125,6 +130,7 @@ def test_noise_has_few_paths(layout):
     assert load_receiver("neural", frame)(draw_frames(frame, RandomTargets(0), 0, 100).samples).paths.count.sum() < 15
 
 
+@pytest.mark.slow
 def test_the_ablation_of_small_networks_runs(capsys):
     small_networks.compare_rules(1, 30)
     assert capsys.readouterr().out.count("bit errors") == 3

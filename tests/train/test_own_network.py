@@ -92,6 +92,7 @@ def test_a_receiver_without_a_noise_stage_gets_an_estimate():
     assert receiver(SENT.samples).noise_var.mean() == pytest.approx(float(SENT.noise_var[0]), rel=0.3)
 
 
+@pytest.mark.slow
 def test_a_receiver_of_the_channel_alone_says_so_and_is_drawn(shell):
     Path("channel.yaml").write_text("start: {read: {_target_: otfs_torch.stages.PilotReadOff}}")
     shell(*RUN, "-m", "receiver=channel.yaml,two_step", "out=run")
@@ -109,6 +110,7 @@ def test_presets_and_bundles_in_python():
     assert (len(SENT), len(paths), paths.gain.dtype, bool(paths[:0])) == (4, 4, torch.complex64, True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cnn", "denoiser", "oamp"])
 def test_each_example_trains_and_runs_by_what_train_prints(name, shell):
     shell(*RUN, f"receiver={EXAMPLE / name}.yaml")
@@ -119,6 +121,7 @@ def test_each_example_trains_and_runs_by_what_train_prints(name, shell):
     shell.refuses("a weights file runs no code", *RUN, "receiver=trained/weights.safetensors")
 
 
+@pytest.mark.slow
 def test_names_and_files_mix_in_a_sweep_that_is_drawn_against_depth(shell):
     shutil.copy(EXAMPLE / "networks.py", "here.py")
     Path("conf").mkdir()
@@ -136,6 +139,7 @@ def test_names_and_files_mix_in_a_sweep_that_is_drawn_against_depth(shell):
     shell.refuses("did you mean receiver.layers", "plot", "run", "x=receiver.layer")
 
 
+@pytest.mark.slow
 def test_no_two_curves_look_alike_and_each_swept_key_has_a_column(shell):
     shell(*RUN, "-m", "receiver=lmmse,mp", "hardware=amplifier", "hardware.amplifier.backoff_db=1,2,3,4,5", "out=run")
     assert [row["hardware.amplifier.backoff_db"] for row in rows("run/summary.csv")] == list("12345") * 2
@@ -143,6 +147,7 @@ def test_no_two_curves_look_alike_and_each_swept_key_has_a_column(shell):
     assert len({(line.get_color(), line.get_marker(), line.get_linestyle()) for line in lines}) == 10
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_weights_with_dropout_and_across_a_stop(shell):
     Path("odd.yaml").write_text(f"defaults: [lmmse]\nfinish: {{odd: {{_target_: {__name__}.Odd}}}}")
     callbacks = f"+trainer.callbacks=[{{_target_:{__name__}.Touch}},{{_target_:{__name__}.Stop}}]"
@@ -159,6 +164,7 @@ def test_a_seed_gives_the_same_weights_with_dropout_and_across_a_stop(shell):
     assert not torch.equal(straight["finish.odd.frozen.weight"], other["finish.odd.frozen.weight"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "frames"), [("d.npz", 144), ("d.mat", 1), ("d.h5", 70)])
 def test_a_dataset_is_read_with_its_frame_and_labels(name, frames, shell):
     settings = ["frame.M=9", "snr_db=[25,30]", "scenario=three_close", "seed=3"]
@@ -174,6 +180,7 @@ def test_a_dataset_is_read_with_its_frame_and_labels(name, frames, shell):
         assert 25 < -10 * np.log10(dataset[-1]["noise_var"].item()) < 30
 
 
+@pytest.mark.slow
 def test_a_dataset_replaces_no_other_file(shell):
     np.savez("mine.npz", x=[1])
     shell.refuses("is no dataset", "dataset", "mine.npz")
@@ -195,11 +202,13 @@ def test_gradients_reach_one_module_through_the_link_and_the_belief():
     assert (loss() - before).item() == pytest.approx((radio.change.grad.conj() * step).real.sum().item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_learned_pilot_example_runs():
     before, after = learned_pilot.main(1, 20)
     assert before.shape == after.shape == (20,)
 
 
+@pytest.mark.slow
 def test_operations_are_counted_by_their_textbook_formulas():
     matrix = torch.eye(16, dtype=torch.cfloat)
     assert count_operations(lambda: torch.fft.fft(matrix @ matrix)) == 8 * 16**3 + 5 * 256 * 4

@@ -43,12 +43,14 @@ def rows(path):
     return list(csv.DictReader(Path(path).read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_modules_of_one_name_in_two_folders_are_told_apart(shell):
     both = project("a") + "," + project("b", -1).removeprefix("receiver=")
     shell("simulate", "-m", both, "snr_db=20", "frames=10", "figures=[]", "out=run")
     assert [round(float(row["ber"])) for row in rows("run/summary.csv")] == [0, 1]
 
 
+@pytest.mark.slow
 def test_edited_code_does_not_get_the_old_results(shell):
     words = "simulate", project("a"), "snr_db=20", "frames=10", "figures=[]", "cache=cache"
     shell(*words, "out=first")
@@ -87,6 +89,7 @@ def test_validation_frames_do_not_follow_the_seed(frame):
     assert not torch.equal(one.training(0, 0).samples, other.training(0, 0).samples)
 
 
+@pytest.mark.slow
 def test_a_stage_without_gradients_is_named(shell):
     dead = "start:\n  mine: {_target_: stage.Stage}\n"  # Later stages overwrite its LLRs.
     shell("train", project("a", more="defaults: [unrolled, _self_]\nlayers: 2\n" + dead), *TINY, "out=some")
@@ -105,6 +108,7 @@ class Scale(nn.Module):
         return state.replace(symbols=state.symbols * self.dropout(self.factor.expand(len(state), 1)))
 
 
+@pytest.mark.slow
 def test_loading_leaves_a_shared_module_as_it_is(frame):
     mine, samples = Scale(), ot.draw_frames(frame, ot.RandomTargets(), 10, 8).samples
     training = ot.load_receiver("tuned", **{"layer.mine": mine}).thaw().train()
@@ -120,6 +124,7 @@ def test_loading_leaves_a_shared_module_as_it_is(frame):
     assert resting(samples).llr.requires_grad
 
 
+@pytest.mark.slow
 def test_the_recipe_is_open(shell):
     Path("mine.py").write_text(
         "def loss(frame, estimate, batch, size):\n    return size + estimate.llr.tanh().mean()\n"
@@ -158,6 +163,7 @@ def test_every_layer_has_an_output(name, frame):
     assert losses[-1] < 0.7 * losses[0]
 
 
+@pytest.mark.slow
 def test_each_layer_can_have_its_own_weights(shell, frame):
     modules, sent = [Scale().eval() for _ in range(3)], ot.draw_frames(frame, ot.RandomTargets(), 10, 4)
     receiver = ot.load_receiver("tuned", layers=3, **{"layer.mine": modules}).thaw()
@@ -197,6 +203,7 @@ def test_torch_func_gives_the_same_gradients(name):
     torch.testing.assert_close(list(found.values()), list(expected), atol=1e-4, rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_seeds_become_a_mean_with_its_interval(shell):
     shell("train", "-m", "seed=1,2,3", "receiver.layers=1,2", *TINY, "learning_rate=0.2", "out=nets")
     assert [row["seeds"] for row in rows("nets/seeds.csv")] == ["3", "3"]
@@ -210,6 +217,7 @@ def test_seeds_become_a_mean_with_its_interval(shell):
     assert list(line[0].get_xdata()) == [1, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("targets", [0, 2])
 def test_roc(targets, shell):
     words = "receiver=turbo", "receiver.layer.search.false_alarm=0.2", f"scenario.targets={targets}", "snr_db=-3"
@@ -222,6 +230,7 @@ def test_roc(targets, shell):
     assert Path("run/roc.png").exists()
 
 
+@pytest.mark.slow
 def test_a_trained_folder_moves_with_its_project(shell, data):
     shell("train", project("a"), *TINY, "out=a/trained")
     shutil.move("a", "elsewhere")

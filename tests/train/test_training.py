@@ -23,6 +23,7 @@ def module(name="unrolled", loss=Loss(), steps=2, batch=12, **options):  # noqa:
     return ReceiverModule(receiver, SimulatedFrames(Frame(), batch_size=batch), loss, 0.05, steps, 1)
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     class Interrupt(lightning.Callback):
         def on_train_batch_end(self, trainer, *_):
@@ -37,6 +38,7 @@ def test_an_interrupted_run_resumes_to_the_same_weights(tmp_path):
     assert any(not torch.equal(partial[name], whole[name]) for name in whole)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "trained",
     [
@@ -58,6 +60,7 @@ def test_training_lowers_the_supervised_loss(trained, tmp_path):
     assert loss() < before
 
 
+@pytest.mark.slow
 def test_a_users_own_stage_trains(tmp_path):
     torch.manual_seed(0)
     before, after = custom_stage.main(8, tmp_path)
@@ -65,6 +68,7 @@ def test_a_users_own_stage_trains(tmp_path):
     assert "layer.symbols.network.0.weight" in load_file(tmp_path / "weights.safetensors")
 
 
+@pytest.mark.slow
 def test_train_command_feeds_simulate(shell):
     assert "run/weights.safetensors" in shell("train", *SMALL, "out=run", "tensorboard=true")
     assert "val_ber" in Path("run/csv/version_0/metrics.csv").read_text()
@@ -76,12 +80,14 @@ def test_train_command_feeds_simulate(shell):
     shell.refuses("nothing to train", "train", "receiver=tuned")
 
 
+@pytest.mark.slow
 def test_train_command_takes_turbo(shell):
     shell("train", "receiver=turbo", *SMALL[1:], "out=run")
     assert load_file("run/weights.safetensors")["layer.detect.damping.offset"].any()
     shell("simulate", "receiver=turbo", "receiver.weights=run/weights.safetensors", "frames=2", "figures=[]")
 
 
+@pytest.mark.slow
 def test_train_on_a_recording(shell, data):
     options = ["train", *SMALL, f"data.file={data / 'two_targets.npz'}"]
     shell.refuses("no truth", *options, "out=first")
@@ -89,6 +95,7 @@ def test_train_on_a_recording(shell, data):
     assert any(value.any() for value in load_file("second/weights.safetensors").values())
 
 
+@pytest.mark.slow
 def test_ddp_ranks_see_different_frames(tmp_path):
     def train(folder, *extra):
         command = [sys.executable, "-m", "otfs_torch", "train", *SMALL, "threads=1", f"out={folder}", *extra]
@@ -106,6 +113,7 @@ class Trap:
         return Path.touch, (Path("unpickled"),)
 
 
+@pytest.mark.slow
 def test_pickles_are_never_run(shell):
     Path("run").mkdir()
     torch.save({"state_dict": Trap()}, "run/last.ckpt")
@@ -123,6 +131,7 @@ def test_weights_round_trip_and_carry_a_format(tmp_path):
         load_receiver("unrolled", weights=tmp_path / "new")
 
 
+@pytest.mark.slow
 def test_frame_clipping_tames_one_wild_frame():
     frame = Frame()
     receiver = load_receiver("neural", frame, weights=None, **{"finish.final": None}).requires_grad_()

@@ -59,6 +59,7 @@ def assert_decodes(shell, *settings, name="x.npy", truth=None):
             assert any(abs(p["delay"] - lag) < 0.1 and abs(p["doppler"] - k) < 0.1 for p in frame["paths"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "columns"), [(16, 16), (13, 17)])
 def test_64qam_with_the_pilot_in_the_corner(rows, columns, shell):
     data, pilot = np.ones((rows, columns), bool), np.zeros((rows, columns), complex)
@@ -68,6 +69,7 @@ def test_64qam_with_the_pilot_in_the_corner(rows, columns, shell):
     assert_decodes(shell, *(f"frame.{word}" for word in settings.split()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["mine.npz", "mine.mat"])
 def test_two_pilots_and_an_alphabet_of_eight(name, shell):
     data, pilot = np.ones((15, 21), bool), np.zeros((15, 21), complex)
@@ -86,6 +88,7 @@ def test_two_pilots_and_an_alphabet_of_eight(name, shell):
     assert Path("layout.png").stat().st_size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -138,6 +141,7 @@ def test_all_forms_of_the_channel_agree(kind, generator):
     torch.testing.assert_close(by_fft.abs(), direct.abs())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*trained on another frame")
 @pytest.mark.parametrize("kind", FRAMES)
 def test_every_receiver_runs_and_turbo_is_near_the_bound(kind):
@@ -167,6 +171,7 @@ def test_every_receiver_runs_and_turbo_is_near_the_bound(kind):
     assert 0.1 < excess.median() < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["spread", "spread_vehicular", "ofdm"])
 def test_presets_in_every_command(preset, shell):
     shell("transmit", "t.sigmf-meta", f"frame={preset}", "frames=2")

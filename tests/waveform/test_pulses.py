@@ -62,6 +62,7 @@ def test_the_model_matches_the_waveform(name, size, most_db):
     assert misfit_db(name, size) < most_db
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rrc", "gaussian", "gaussian_sinc"])
 def test_noise_has_the_covariance_of_a_unit_path_and_is_whitened(name):
     frame = shaped(name)

@@ -34,6 +34,7 @@ def test_afdm_is_its_formula(generator):
     np.testing.assert_allclose(Modulator(frame)(symbols), matrix @ symbols.numpy(), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_paths_on_afdm_are_at_the_bound():
     frame = ot.load_frame("afdm")
     sent = ot.draw_frames(frame, ot.RandomTargets(), 20, 150)
@@ -65,6 +66,7 @@ def test_what_is_not_unitary_or_not_for_it_is_refused():
             ot.load_receiver(name, ot.load_frame("afdm"))
 
 
+@pytest.mark.slow
 def test_files_name_no_code(shell):
     Path("carrier.py").write_text(SOURCE)
     Path("own.yaml").write_text("frame: {name: spread, waveform: {_target_: carrier.Carrier}}")
@@ -76,6 +78,7 @@ def test_files_name_no_code(shell):
     assert "0 bit errors" in shell("receive", "a.npz", "frame.waveform._target_=carrier.Carrier")
 
 
+@pytest.mark.slow
 def test_layout_shows_the_peaks(shell):
     def median_db(*words):
         return float(
