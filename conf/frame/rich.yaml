@@ -1,4 +1,4 @@
-# A frame for channels that fill a window of 4 x 4 bins.
+# A frame for channels that fill a window of 4 x 3 bins.
 defaults: [paper, _self_]
 M: 16
 modulation: 16qam

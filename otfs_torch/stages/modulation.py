@@ -31,7 +31,7 @@ class Modulation(nn.Module):
         self.transmitter: nn.Module | None = transmitter
 
     def check(self, frame: Frame) -> None:
-        """Refuse one amplifier for several transmitters. Their higher pilots would hide the symbols that ride on them."""
+        """Refuse one amplifier for several transmitters. Their higher pilots would hide the symbols on them."""
         if self.transmitter is not None:
             frame.check_one_transmitter("a model of the amplifier")
 
