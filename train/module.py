@@ -181,7 +181,7 @@ class ReceiverModule(lightning.LightningModule):
             advice = "look for a hard decision, a detach, or an output that later stages overwrite"
             if all(v is None for values in grads.values() for v in values):  # Zeros may be due to this one batch.
                 raise InputError(f"{cause}, so nothing would be learned: {advice}")
-            warn(f"{cause}, so it will stay untrained: {advice}")
+            warn(f"{cause} in the first step, so it may stay untrained: {advice}")
 
     def training_record(self) -> dict[str, Any]:
         """The seed, and a digest of all else that decides the weights."""

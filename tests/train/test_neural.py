@@ -131,6 +131,8 @@ def test_noise_has_few_paths(layout):
 
 
 @pytest.mark.slow
+# In this one batch, no path is near the threshold.
+@pytest.mark.filterwarnings("ignore:no gradient of the loss reaches finish.search_again")
 def test_the_ablation_of_small_networks_runs(capsys):
     small_networks.compare_rules(1, 30)
     assert capsys.readouterr().out.count("bit errors") == 3
