@@ -93,6 +93,7 @@ class ReceiverModule(lightning.LightningModule):
             raise InputError(f"layer_loss is for a receiver with layers, and {receiver.name} has none")
         self.loss_settings: Any = None  # Those that a loss of the user's was built from, which it may not keep.
         self.unreached: list[str] | None = None  # The stages that got no gradient in the first step.
+        self._attached = False  # Whether the loss has depended on any parameter.
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = number("weight_decay", weight_decay, 0)
         self.steps_per_epoch = whole("steps_per_epoch", steps_per_epoch, 1)
@@ -147,6 +148,7 @@ class ReceiverModule(lightning.LightningModule):
             each = [self._loss(layer, batch) for layer in estimate.layers.parts.values()]
             loss = loss + self.layer_loss * torch.stack(each).mean()
         self.log("train_loss", loss, prog_bar=True, batch_size=len(batch.samples))
+        self._attached |= loss.requires_grad
         # DDP waits for a gradient of every parameter, also of one that this batch did not reach.
         return loss + 0 * sum(parameter.sum().real for parameter in self.parameters())
 
@@ -179,7 +181,7 @@ class ReceiverModule(lightning.LightningModule):
         if self.unreached:
             cause = f"no gradient of the loss reaches {', '.join(self.unreached)}"
             advice = "look for a hard decision, a detach, or an output that later stages overwrite"
-            if all(v is None for values in grads.values() for v in values):  # Zeros may be due to this one batch.
+            if not self._attached:  # Mere zeros may be due to this one batch.
                 raise InputError(f"{cause}, so nothing would be learned: {advice}")
             warn(f"{cause} in the first step, so it may stay untrained: {advice}")
 
