@@ -12,7 +12,7 @@ steps_per_epoch: 50
 batch_size: 32
 learning_rate: 0.03
 seed: 0
-follow: false  # Decode the burst once, each frame from the one before, and start every step from those paths.
+follow: false  # Decode the burst once, run by run, and start every step from those paths.
 # The rest is as in `receive`.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to use in place of the decisions.

@@ -21,7 +21,7 @@ clutter: null  # A module of your own, as {_target_: my_file.MyFilter},
 detector: null  # and the same for the detector.
 # The rest is as in `receive`.
 noise_var: null  # null takes the file's, or else estimates it.
-follow: false  # Start each frame from the paths of the one before, which is faster on a burst.
+follow: false  # Fit the paths once for a run of frames, which is faster on a burst.
 sync: false  # Find the bursts, their starts and carrier offsets.
 carrier_offset_hz: null  # With sync: roughly where the carrier is.
 frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.

@@ -29,7 +29,7 @@ from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
-_FOLLOWED_CELLS = 1 << 21  # In a block, of which only one frame in a run is decoded at a time.
+_FOLLOWED_CELLS = 1 << 21  # In a block, of which only a few runs are decoded at a time.
 _RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 
 

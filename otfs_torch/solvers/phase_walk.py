@@ -19,6 +19,9 @@ from otfs_torch.solvers.path_atoms import GAIN_PRECISION
 from otfs_torch.support.tensors import abs2, constant
 from otfs_torch.waveform import Frame
 
+# The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
+VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
+
 
 @constant
 def _modes(key: tuple[Frame, int]) -> np.ndarray:
@@ -98,6 +101,11 @@ class PhaseWalk:
         modes = torch.linalg.solve_triangular(self.root, self.modes.T, upper=False)
         size = (2 * variance).sqrt()[:, None] * self.root.diagonal(dim1=1, dim2=2)
         return size[..., None] * modes * (1j * self.response)[:, None]
+
+    def log_odds(self, error: Tensor, variances: Tensor) -> Tensor:
+        """Of walks of these `variances` [G] against none [B, G], with the paths held."""
+        strength, along = self._strength(variances[None]), self._along(error[:, None]).mT
+        return (strength / (1 + strength) * along.square() / self.noise[:, None, None] - strength.log1p() / 2).sum(2)
 
     def phase(self, error: Tensor, variance: Tensor) -> Tensor:
         """The most probable phi [B, Q] behind `error` = j m phi + noise."""

@@ -10,7 +10,7 @@ from otfs_torch.errors import number, whole
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.solvers.linear import linear_model
 from otfs_torch.solvers.path_atoms import signal_problem
-from otfs_torch.solvers.phase_walk import slow_excess
+from otfs_torch.solvers.phase_walk import VARIANCES, slow_excess
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.problem import MODES, plain_covariance, walk_of, with_common_doppler
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
@@ -20,8 +20,6 @@ from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
 from otfs_torch.support.tensors import abs2, energy, indices
 
-# The variances of the walk over one frame that are tried, in rad^2. A frame cannot be decoded past the widest.
-_VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
 _SCREEN_STRIDE = 6  # The second look tries every sixth variance: steps of a factor of 8.
 # The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
 # in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
@@ -68,7 +66,7 @@ class OscillatorPhase(nn.Module):
         return torch.where(paths.active[:, None], scores, torch.inf).nan_to_num(torch.inf), noise
 
     def _round(self, state: State, slack: float) -> State:
-        frame, variances = state.frame, state.noise_var.new_tensor(_VARIANCES)
+        frame, variances = state.frame, state.noise_var.new_tensor(VARIANCES)
         scores, noises = (values[:, 1:].flatten(1) for values in self._scores(state, variances, slack))
         best, paths = scores.argmin(1, keepdim=True), state.channel.paths.strongest_first()
         slots = paths.gain.shape[1]
@@ -110,7 +108,7 @@ class OscillatorPhase(nn.Module):
         part = state[rows]
         if state.transmitter is not None:  # Symbols that an amplifier has hidden would pass for a walk.
             part = self.distorted(part)
-        variances = state.noise_var.new_tensor(_VARIANCES)
+        variances = state.noise_var.new_tensor(VARIANCES)
         scores = self._scores(part, torch.cat([variances[:1], variances[4::_SCREEN_STRIDE]]))[0].amin(2)
         likely = scores[:, 1:].amin(1) < scores[:, 0] - self.evidence
         if not len(rows := rows[likely]):

@@ -8,7 +8,7 @@ from otfs_torch import Array, Frame, InputError, Paths, RandomTargets, draw_fram
 from otfs_torch.channel.paths import channel_error, later
 from otfs_torch.channel.transmission import draw_burst, seeded_generator, send_random_bits
 from otfs_torch.kernels import kernels_run
-from otfs_torch.receivers import follow
+from otfs_torch.receivers import Status, follow
 
 SETTINGS = {"M": 32, "N": 16, "prefix": 8, "band": "centred", "guard": [5, 3], "pilot_region": [4, 2]}
 SETTINGS |= {"delay_window": [-0.5, 4.5]}
@@ -47,6 +47,33 @@ def test_following_takes_fewer_rounds_for_the_same_result(array):
     assert followed.iterations.sum() < 0.9 * alone.iterations.sum()
     assert errors(sent, followed)[0] <= 1.05 * errors(sent, alone)[0] + 3
     assert errors(sent, followed)[1] <= 1.1 * errors(sent, alone)[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("snr_db", "linewidth_hz", "ppm"), [(4, 30, 20), (12, 30, 0), (12, 0, -30)])
+def test_a_run_keeps_its_paths_under_phase_noise_and_a_drifting_clock(snr_db, linewidth_hz, ppm):
+    steady, generator = draw_burst(FRAME, FOUR, snr_db, 64), seeded_generator(1)
+    slip = (torch.arange(64)[:, None] - 16) * FRAME.length * ppm * 1e-6 / 2
+    paths = steady.paths.replace(delay=steady.paths.delay + slip + 0.5)
+    sent = send_random_bits(FRAME, paths, steady.noise_var, generator)
+    steps = torch.randn(64, FRAME.cells, generator=generator, dtype=torch.float64)
+    phase = (steps * (2 * torch.pi * linewidth_hz / FRAME.doppler_resolution / FRAME.cells) ** 0.5).flatten().cumsum(0)
+    samples, receiver = sent.samples * torch.exp(1j * phase).view(64, -1), load_receiver("turbo", FRAME)
+    alone, followed = receiver(samples), follow(receiver, samples)
+    assert errors(sent, followed)[0] <= 1.05 * errors(sent, alone)[0] + 3
+    assert (followed.paths.count == 4).float().mean() > 0.95
+    assert ((followed.paths.delay[:, None] - paths.delay[..., None]).abs().amin(2) < 0.1).float().mean() > 0.95
+    assert followed.iterations.sum() < 0.7 * alone.iterations.sum()
+
+
+@pytest.mark.slow
+def test_a_bad_frame_spoils_no_other_frame_of_its_run():
+    sent = draw_burst(FRAME, FOUR, 15, 40)
+    sent.samples[7], sent.samples[31], sent.samples[12, 5] = 0, torch.nan, torch.inf
+    estimate = follow(load_receiver("turbo", FRAME), sent.samples, sent.noise_var)
+    assert (~estimate.fits).nonzero()[:, 0].tolist() == [7, 12, 31]
+    assert estimate.status[[7, 12]].tolist() == [Status.NO_SIGNAL, Status.NOT_FINITE]
+    assert torch.equal(estimate.bits[estimate.fits], sent.bits[estimate.fits])
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.solvers.compiled_fit import CompiledProblem, fastest
-from otfs_torch.solvers.fit import Fit, Problem
+from otfs_torch.solvers.fit import Fit, Problem, Sources
 from otfs_torch.solvers.image_atoms import field_problem, on_image, suits_image
 from otfs_torch.solvers.path_atoms import SignalAtoms, paths_of, sources_of
 from otfs_torch.solvers.thresholds import peak_threshold
@@ -145,11 +145,15 @@ class PathBirthDeath(nn.Module):
             return self._lean(state, problem, threshold)
         return _with_fit(state, self._searched(problem, state, threshold, 0), threshold)
 
+    @torch.no_grad()
+    def search(self, problem: Problem, start: Sources, threshold: Tensor, first_steps: int, max_paths: int) -> Fit:
+        """Refine the `start` by so many `first_steps`, then drop and add paths."""
+        start = start.strongest_first()
+        search, level = fastest(problem, start), _Level(threshold, problem.size)
+        return self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, max_paths)
+
     def _searched(self, problem: Problem, state: State, threshold: Tensor, first_steps: int) -> Fit:
-        with torch.no_grad():
-            start = sources_of(state.frame, state.paths).strongest_first()
-            search, level = fastest(problem, start), _Level(threshold, problem.size)
-            fit = self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, state.max_paths)
+        fit = self.search(problem, sources_of(state.frame, state.paths), threshold, first_steps, state.max_paths)
         return fit.replace(sources=problem.attach_gradients(fit.sources))
 
     def _lean(self, state: State, problem: Problem, threshold: Tensor) -> State:
