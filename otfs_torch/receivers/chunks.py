@@ -21,6 +21,7 @@ def map_chunks(
     # glibc returns blocks larger than the largest yet freed to the system, to be faulted in page by page at
     # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-    size = max(1, math.ceil(frames / max(1, math.ceil(frames / most))))
+    count = 1 if frames <= most else 2 * math.ceil(frames / most / 2)  # An odd number would leave a core idle.
+    size = max(1, math.ceil(frames / count))
     slices = [slice(first, first + size) for first in range(0, max(frames, 1), size)]
     return side_by_side(work, slices, inference) if parallel else [work(rows) for rows in slices]

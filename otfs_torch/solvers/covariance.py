@@ -80,7 +80,8 @@ class Covariance(Bundle):
         """The inner products [B, K, A, V] of each turn, at each antenna, with the `kept` parts [B, V, Q]."""
         if self.turns is None:
             return kept[:, :0, None, :1].expand(-1, -1, -1, kept.shape[1])
-        return self.turns.unflatten(2, (-1, kept.shape[2])).conj() @ kept[:, None].mT
+        turns = self.turns.reshape(len(self.turns), -1, kept.shape[2])  # Broadcasting would copy `kept` for each.
+        return (turns.conj() @ kept.mT).unflatten(1, (self.turns.shape[1], -1))
 
     def solve(self, error: Tensor) -> Tensor:
         """C^-1 error [B, A Q]."""

@@ -8,8 +8,10 @@ from torch import nn
 
 from otfs_torch.channel.paths import centring, uncentred
 from otfs_torch.solvers.fit import Sources
+from otfs_torch.solvers.image_atoms import on_image
 from otfs_torch.solvers.path_atoms import PathAtoms, PlaneWaveAtoms, sources_of
 from otfs_torch.stages.paths.problem import path_problem, with_common_doppler
+from otfs_torch.stages.paths.search import image_serves, operator_of
 from otfs_torch.stages.state import State
 
 _FALSE_REFUSAL = 1e-3  # The chance that noise makes true plane waves look like none.
@@ -30,6 +32,8 @@ class PlaneWaves(nn.Module):
         if array is None or not array.has_geometry or paths.gain_std is None:
             return state
         problem, paths = path_problem(state), array.with_directions(frame, paths, paths.gain_std)
+        if image_serves(state):
+            problem = on_image(problem, operator_of(state), state.channel)[0]
         assert isinstance(problem.atoms, PathAtoms) and paths.azimuth is not None
         free = sources_of(frame, paths)
         with torch.no_grad():

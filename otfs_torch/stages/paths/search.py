@@ -38,9 +38,15 @@ def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> 
     return peak_threshold(width, height, false_alarm, antennas)
 
 
-def _image_serves(state: State) -> bool:
+def image_serves(state: State) -> bool:
     """Whether a lean search runs on an image of the channel."""
     return suits_image(state.frame) and (state.whitening is None or state.whitening.leak is None)
+
+
+def operator_of(state: State) -> EffectiveChannel:
+    """The channel of the state's reported paths alone, without the radio's response."""
+    own = isinstance(medium := state.channel.medium, Rays) and medium.rays is state.paths and state.response is None
+    return state.channel if own else EffectiveChannel(state.frame, state.paths)
 
 
 class PathRefinement(nn.Module):
@@ -58,7 +64,7 @@ class PathRefinement(nn.Module):
 
     def forward(self, state: State, problem: Problem | None = None) -> State:
         state = with_paths_of_field(state)
-        if self.lean and _image_serves(state):
+        if self.lean and image_serves(state):
             return state
         problem = path_problem(state) if problem is None else problem
         start = sources_of(state.frame, state.paths).strongest_first()
@@ -141,7 +147,7 @@ class PathBirthDeath(nn.Module):
             state = state.remember(Probation(torch.full_like(state.noise_var, on_trial, dtype=torch.bool)))
         threshold = self.threshold(state) * level
         threshold = threshold if least is None else torch.maximum(threshold, least)
-        if self.lean and _image_serves(state):
+        if self.lean and image_serves(state):
             return self._lean(state, problem, threshold)
         return _with_fit(state, self._searched(problem, state, threshold, 0), threshold)
 
@@ -158,17 +164,12 @@ class PathBirthDeath(nn.Module):
 
     def _lean(self, state: State, problem: Problem, threshold: Tensor) -> State:
         """Search on the image, and again on the samples wherever the exact cost belies the image's."""
-
-        def operator(of: State) -> EffectiveChannel:
-            own = isinstance(medium := of.channel.medium, Rays) and medium.rays is of.paths and of.response is None
-            return of.channel if own else EffectiveChannel(of.frame, of.paths)
-
-        image, before = on_image(problem, operator(state), state.channel)
+        image, before = on_image(problem, operator_of(state), state.channel)
         fit = self._searched(image, state, threshold, self.steps)
         found = _with_fit(state, fit, threshold, rescaled=True)
         with torch.no_grad():
             assert isinstance(problem.atoms, SignalAtoms)
-            response = operator(found.replace(paths=found.channel.paths)).propagate(problem.atoms.spectrum)
+            response = operator_of(found.replace(paths=found.channel.paths)).propagate(problem.atoms.spectrum)
             error = problem.samples.flatten(1) - response
             miss = inner(error, problem.covariance.solve(error)) - fit.cost
             miss = miss if state.layer < _ROUGH_ROUNDS else miss.abs()
