@@ -22,6 +22,8 @@ others:  # More rows, each on a frame of its own; null leaves them out.
   field: {<<: *radio, receivers: [diffuse], frames: 200}
   wide field: {<<: *radio, frame: {<<: *frame, M: 320}, receivers: [diffuse], frames: 20}
   two transmitters: {<<: *radio, frame: {<<: *frame, transmitters: 2}, array: {elements: 2}, receivers: [diffuse], frames: 100}
+  training: {frame: {}, train: true, receivers: [unrolled, neural], frames: 192}  # Frames in a batch.
+  training a field: {<<: *radio, train: true, receivers: [diffuse], frames: 16}
 snr_db: 15
 frames: 2000
 reference_frames: 3  # The dense reference takes about 15 s for each; 0 leaves it out.

@@ -26,7 +26,7 @@ from otfs_torch.config import (
     tensor_type,
     thread_count,
 )
-from otfs_torch.errors import check_keys, warn, whole
+from otfs_torch.errors import check_keys, flag, warn, whole
 from otfs_torch.experiments.monte_carlo import MAX_BATCH_CELLS, run_receiver
 from otfs_torch.experiments.operations import count_operations
 from otfs_torch.experiments.results import Row
@@ -42,6 +42,8 @@ REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
 _SOLVE_FRAMES = 200  # Enough to hide the cost of the call.
 _LATENCY_FRAMES = 9  # Their median leaves the first, slow call out.
 _OWN = ("scenario", "snr_db", "array", "follow", "code")  # What a row of `others` may also set.
+
+Job = Callable[[str, Config], Row]  # The row of the receiver with this name.
 
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
@@ -66,7 +68,7 @@ def _receiver_row(name: str, config: Config) -> Row:
         estimate, seconds = estimate.to("cpu"), time.perf_counter() - start
     else:
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
-    row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": _peak_mb()}
+    row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": peak_mb()}
     row["times_signal"] = seconds * frame.sample_rate / (len(truth) * frame.length)
     row["parameters"] = sum(p.numel() * (1 + p.is_complex()) for p in receiver.parameters())
     if whole("counted_frames", config["counted_frames"]) and not config.get("follow"):
@@ -98,7 +100,7 @@ def _reference_row(config: Config) -> Row:
     seconds = (time.perf_counter() - start) / len(symbols)
     errors = bit_errors(truth.bits, frame.constellation.decide(torch.from_numpy(np.stack(symbols))))
     row = {"frames": len(symbols), "seconds_per_frame": seconds, "latency_ms": 1e3 * seconds}
-    return row | {"ber": float(errors.sum() / truth.bits.numel()), "peak_mb": _peak_mb()}
+    return row | {"ber": float(errors.sum() / truth.bits.numel()), "peak_mb": peak_mb()}
 
 
 def _solve_row(config: Config) -> Row:
@@ -112,10 +114,11 @@ def _solve_row(config: Config) -> Row:
         start = time.perf_counter()
         torch.linalg.solve(matrix.mH @ matrix + ridge, matrix.mH @ grid).cpu()
         times.append(time.perf_counter() - start)
-    return {"frames": _SOLVE_FRAMES, "seconds_per_frame": min(times) / _SOLVE_FRAMES, "peak_mb": _peak_mb()}
+    return {"frames": _SOLVE_FRAMES, "seconds_per_frame": min(times) / _SOLVE_FRAMES, "peak_mb": peak_mb()}
 
 
-def _peak_mb() -> float:
+def peak_mb() -> float:
+    """The most memory that this process has held."""
     if sys.platform == "win32":
         return math.nan
     import resource
@@ -158,22 +161,26 @@ def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, l
         return job(config), [str(warning.message) for warning in caught]
 
 
-def _other_frames(config: Config) -> Iterator[tuple[str, Callable[[Config], Row], Config]]:
+def _other_frames(config: Config, training_row: Job) -> Iterator[tuple[str, Callable[[Config], Row], Config]]:
     """The rows of `others`, for the receivers that were asked for."""
     for label, other in (config.get("others") or {}).items():
         if other is not None:
-            check_keys(other, ("frame", "receivers", "frames", *_OWN), f"others.{label}.")
+            check_keys(other, ("frame", "receivers", "frames", "train", *_OWN), f"others.{label}.")
             own = {"frame": other["frame"], "frames": min(other["frames"], config["frames"])}
             own |= {key: other[key] for key in _OWN if key in other}
+            job = training_row if flag(f"others.{label}.train", other.get("train", False)) else _receiver_row
             for name in other["receivers"]:
                 if name in config["receivers"]:
-                    yield f"{name}, {label}", partial(_receiver_row, name), {**config, **own}
+                    yield f"{name}, {label}", partial(job, name), {**config, **own}
 
 
-def benchmark(config: Config) -> Iterator[Row]:
+def benchmark(config: Config, training_row: Job) -> Iterator[Row]:
     """A row for each contender. Each runs alone in a new process, so that its peak memory is its own."""
     seconds = {REFERENCE: math.nan, DENSE_SOLVE: math.nan}
-    for name, job, own in [*((name, job, config) for name, job in _jobs(config).items()), *_other_frames(config)]:
+    for name, job, own in [
+        *((name, job, config) for name, job in _jobs(config).items()),
+        *_other_frames(config, training_row),
+    ]:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             row, messages = pool.submit(_with_warnings, job, own).result()
         for message in messages:

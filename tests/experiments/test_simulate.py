@@ -265,6 +265,7 @@ def test_bench_reports_time_beside_accuracy(shell):
     settings = ["receivers=[unrolled]", "frame.M=9", "frames=8", "reference_frames=0", "threads=1", "out=b.csv"]
     assert "dense solves" in shell("bench", *settings)
     assert "otfs-torch: warning: unrolled_qpsk.safetensors was trained on another frame" in shell.err
-    solve, row = rows("b.csv")
+    solve, row, training = rows("b.csv")
+    assert float(training["frames_per_s"]) == pytest.approx(1e3 / float(training["ms_per_frame"]))
     assert float(row["dense_solves"]) == pytest.approx(float(row["ms_per_frame"]) / float(solve["ms_per_frame"]))
     assert float(row["ber"]) < 0.05
