@@ -19,6 +19,14 @@ def commands(block):
     return [words[1:] for words in lines if words[:1] == ["otfs-torch"]]
 
 
+def check_outcome(words, printed):
+    """A command leaves the file that it was asked for, and `receive` gets the bits right."""
+    for word in words:
+        assert not word.startswith("out=") or Path(word[4:]).exists(), words
+    for errors, bits in re.findall(r"^(\d+) bit errors in (\d+)", printed, re.MULTILINE):
+        assert int(errors) <= 0.02 * int(bits), (words, printed)
+
+
 def tiny(words):
     sizes = TINY | ({"frames": 6} if words[0] in ("simulate", "bench") else {"frames": 24, "integrate": 12})
     return [f"{key}={sizes[key]}" if (key := word.partition("=")[0]) in sizes else word for word in words]
@@ -31,4 +39,6 @@ if __name__ == "__main__":
             if language == "python":
                 exec(block, names)
             for words in commands(block) if language == "sh" else ():
-                subprocess.run(["otfs-torch", *tiny(words)], check=True)
+                printed = subprocess.run(["otfs-torch", *tiny(words)], check=True, stdout=subprocess.PIPE, text=True)
+                print(printed.stdout, end="")
+                check_outcome(words, printed.stdout)

@@ -7,7 +7,7 @@ from pathlib import Path
 import nbformat
 import pytest
 from nbclient import NotebookClient
-from samples import blocks, commands
+from samples import blocks, check_outcome, commands
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -16,19 +16,22 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").g
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "tutorial" not in p.name], ids=lambda path: path.name)
 def test_samples_run(page, shell):
-    """`python` and `sh` blocks run, in order. `bash` blocks take long, so their settings are only composed.
+    """`python` and `sh` blocks run in order, and decode what they send.
 
-    CI runs the tutorials from the wheel.
+    `bash` blocks take long, so their settings are only composed. CI runs the tutorials from the wheel.
     """
     names = {}
     for language, block in blocks(page):
         if language == "python":
+            names.pop("estimate", None)
             exec(block, names)
+            if "estimate" in names and "sent" in names:
+                assert (names["estimate"].bits != names["sent"].bits).double().mean() < 0.05, block
         elif language == "yaml":
             Path(block.split()[1]).write_text(block)  # Its first line is a comment with its name.
         for words in commands(block) if language in ("sh", "bash") else ():
             if language == "sh":
-                shell(*words)
+                check_outcome(words, shell(*words))
             elif words[0] in ("simulate", "train"):
                 single = (word for word in words if word != "-m" and "range(" not in word)
                 first_choices = (word if "[" in word else word.split(",")[0] for word in single)

@@ -11,6 +11,7 @@ import scipy.io
 import soundfile
 import torch
 from captures import RRC, frames_in, noisy, sent, turned
+from safetensors.torch import load_file
 from torch import nn
 
 from otfs_torch import Array, EffectiveChannel, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
@@ -129,7 +130,10 @@ def test_a_stage_has_to_declare_that_it_takes_an_array():
     with pytest.raises(InputError, match="stage own"):
         load_receiver("lmmse", array=LINE, **{"finish.own": Own()})
     Own.takes_array = True
-    assert load_receiver("lmmse", array=LINE, **{"finish.own": Own()})(torch.ones(4, 128) + 0j, 1).bits.shape == (130,)
+    sent = draw_frames(FRAME, RandomTargets(1), 20, 1, array=LINE)
+    own, stock = (load_receiver("lmmse", array=LINE, **extra)(sent.samples[0]) for extra in ({"finish.own": Own()}, {}))
+    assert own.bits.shape == (130,)
+    assert torch.equal(own.llr, stock.llr)
 
 
 @pytest.mark.slow
@@ -222,7 +226,13 @@ def test_every_command_takes_an_array(shell):
     assert "\n0 bit errors in 1170" in shell("receive", "d.npz", "out=r.json")
     assert frames_in("r.json")[0]["paths"][0]["azimuth_deg"] == pytest.approx(41, abs=0.5)
     brief = ["receiver=turbo", "receiver.layers=2", "data.batch_size=3", "steps_per_epoch=1", "validation_batches=1"]
-    shell("train", *brief, "trainer.max_epochs=1", "data.file=d.npz")
-    shell("train", *brief, "trainer.max_epochs=1", "array=line", "loss.residual=1")
+    for out, source in {"file": ["data.file=d.npz"], "drawn": ["array=line", "loss.residual=1"]}.items():
+        shell("train", *brief, "trainer.max_epochs=1", *source, f"out={out}")
+        assert any(values.any() for values in load_file(f"{out}/weights.safetensors").values())  # They begin at zero.
     shell("adapt", "d.npz", "epochs=1", "steps_per_epoch=1", "batch_size=4", "out=adapted")
-    assert "angle.png" in shell("simulate", "receiver=turbo", "array=line", "hardware=sdr", "frames=3", "snr_db=10")
+    for out in ("file", "drawn", "adapted"):
+        assert "\n0 bit errors in 1170" in shell("receive", "d.npz", f"receiver={out}/weights.safetensors")
+    run = ["receiver=turbo", "array=line", "hardware=sdr", "frames=3", "snr_db=10", "out=run"]
+    assert "angle.png" in shell("simulate", *run)
+    with Path("run/results.csv").open() as file:
+        assert float(next(csv.DictReader(file))["ber"]) < 0.05

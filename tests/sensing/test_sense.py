@@ -121,17 +121,13 @@ def test_other_frames(shell, words):
 
 
 @pytest.mark.slow
-def test_a_carrier_that_turns_symbols_into_others_is_not_chosen(shell):
-    weak = [f"scene.targets.{number}.level_db=-50.2" for number in range(3)]
-    shell("transmit", "a.sigmf-meta", "scene=street", "scene.array=null", *weak, "seed=27", "frames=128")
-    assert "\n0 bit errors" in shell("receive", "a.sigmf-meta", "sync=true", "frames=2")
+def test_a_carrier_that_turns_symbols_into_others_is_not_chosen(shell, data):
+    assert "\n0 bit errors in 1740" in shell("receive", data / "turned_symbols.sigmf-meta", "sync=true", "frames=2")
 
 
 @pytest.mark.slow
-def test_antennas_that_are_each_too_noisy_find_the_carrier_together(shell):
-    weak = [f"scene.targets.{number}.level_db=-29.7" for number in range(3)]
-    shell("transmit", "a.sigmf-meta", "scene=street", "scene.snr_db=1.48", *weak, "seed=27", "frames=160")
-    assert "carrier -2" in shell("receive", "a.sigmf-meta", "sync=true", "frames=8", "out=r.json")
+def test_antennas_that_are_each_too_noisy_find_the_carrier_together(shell, data):
+    assert "carrier -2" in shell("receive", data / "noisy_antennas.sigmf-meta", "sync=true", "frames=8", "out=r.json")
     assert abs(json.loads(Path("r.json").read_text())["frames"][0]["carrier_offset_hz"] + 2400) < 300
 
 

@@ -19,6 +19,7 @@ from otfs_torch.waveform import add_prefix
 from otfs_torch.waveform.constellation import BITS_PER_SYMBOL
 
 THREE = RandomTargets(3, 2)
+TOO_DENSE = [("64qam", "spread"), ("256qam", "spread")]
 BRIEF = ["epochs=1", "steps_per_epoch=30", "batch_size=24", "learning_rate=0.05"]
 
 
@@ -27,18 +28,28 @@ def errors(receiver, sent):
     return int((receiver(sent.samples, told[0], truth=told[1]).bits != sent.bits).sum())
 
 
-@pytest.mark.parametrize("layout", ["embedded", "spread"])
-@pytest.mark.parametrize("modulation", BITS_PER_SYMBOL)
-def test_weights_ship_for_every_modulation(modulation, layout):
+def decoded(modulation, layout):
+    """Each frame's BER at 35 dB, and whether it fits."""
     frame = Frame(modulation=modulation, layout=layout)
     sent = draw_frames(frame, RandomTargets(), 35, 12)
     estimate = load_receiver("neural", frame)(sent.samples)
-    ber = (estimate.bits != sent.bits).double().mean(1)
-    if (modulation, layout) in product(
-        ("64qam", "256qam"), ["spread"]
-    ):  # Data that dense hide the pilot, and it says so.
-        ber = ber * estimate.fits
+    return (estimate.bits != sent.bits).double().mean(1), estimate.fits
+
+
+@pytest.mark.parametrize(
+    "case", sorted(set(product(BITS_PER_SYMBOL, ["embedded", "spread"])) - set(TOO_DENSE)), ids="-".join
+)
+def test_weights_ship_for_every_modulation(case):
+    ber, fits = decoded(*case)
     assert ber.mean() < 0.01
+    assert fits.sum() >= 10
+
+
+@pytest.mark.parametrize("case", TOO_DENSE, ids="-".join)
+def test_where_dense_data_hide_the_pilot_no_wrong_frame_fits(case):
+    ber, fits = decoded(*case)
+    assert (ber > 0.03).any()
+    assert not (fits & (ber > 0.03)).any()
 
 
 @pytest.mark.slow
@@ -49,8 +60,10 @@ def test_on_the_spread_frame_training_brings_it_near_the_bound():
         errors(load_receiver("neural", frame, weights=weights), sent) for weights in ("shipped", None)
     )
     assert trained < min(untrained, 2 * errors(load_receiver("ep_csi", frame), sent))
-    # On 10,000 frames the two are level (0.91 to 1.05). On these 300, where a few frames hold most errors, it is 1.27.
-    assert trained < 1.4 * errors(load_receiver("turbo", frame), sent)
+    # A few frames hold most errors, so the comparison is paired, and judged by its own standard error.
+    ours, theirs = ((load_receiver(name, frame)(sent.samples).bits != sent.bits).sum(1) for name in ("neural", "turbo"))
+    excess = (ours - theirs).double()
+    assert excess.mean() < 2.5 * excess.std() / len(excess) ** 0.5
 
 
 def test_five_targets_without_the_noise_level():
