@@ -2,13 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Self
 
 from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
-from otfs_torch.channel.medium import Medium
-from otfs_torch.channel.paths import Paths
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform.domains import by_antenna, samples_of, to_frequency, to_time
@@ -30,10 +27,6 @@ class Link(Bundle):
     amplifier: Callable[[Tensor], Tensor] | None = None
     phase: Tensor | None = None
     linewidth_hz: Tensor | None = None
-
-    def with_medium(self, medium: Paths | Medium) -> Self:
-        """The same radio, around other paths or another field."""
-        return self.replace(channel=EffectiveChannel(self.channel.frame, medium, self.channel.response))
 
     def distortion(self, symbols: Tensor) -> Tensor | None:
         """The spectrum [B, Q] of what the amplifier adds to the frame of these `symbols`, if there is one."""

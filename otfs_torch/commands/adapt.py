@@ -57,3 +57,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         figures["response"] = response_figure(response, frame)
     print("wrote", result.weights, *(save(figure, folder / name) for name, figure in figures.items()))
     print(f"use the result with: receiver={result.weights}")
+    try:
+        receiver.variant(array=array).check(frame)
+    except InputError:
+        print(f"{receiver.name} takes one antenna: to decode all at once, adapt with receiver=turbo")

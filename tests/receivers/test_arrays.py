@@ -229,7 +229,9 @@ def test_every_command_takes_an_array(shell):
     for out, source in {"file": ["data.file=d.npz"], "drawn": ["array=line", "loss.residual=1"]}.items():
         shell("train", *brief, "trainer.max_epochs=1", *source, f"out={out}")
         assert any(values.any() for values in load_file(f"{out}/weights.safetensors").values())  # They begin at zero.
-    shell("adapt", "d.npz", "epochs=1", "steps_per_epoch=1", "batch_size=4", "out=adapted")
+    adapt = "adapt", "d.npz", "epochs=1", "steps_per_epoch=1", "batch_size=4"
+    assert "takes one antenna" in shell(*adapt, "out=single")
+    assert "takes one antenna" not in shell(*adapt, "receiver=turbo", "out=adapted")
     for out in ("file", "drawn", "adapted"):
         assert "\n0 bit errors in 1170" in shell("receive", "d.npz", f"receiver={out}/weights.safetensors")
     run = ["receiver=turbo", "array=line", "hardware=sdr", "frames=3", "snr_db=10", "out=run"]
