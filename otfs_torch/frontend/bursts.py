@@ -174,7 +174,8 @@ class BurstSearch:
     def _timing(self, start: int, frames: int) -> tuple[np.ndarray, np.ndarray]:
         """For each of so many frames, the best score of the starts near its own, and that of all others."""
         score = self._score(start - 2, frames * self.length).reshape(-1, self.length)
-        return score[:, :5].max(1), score[:, 5:].max(1)
+        near = 5 + self.detector.is_brief * self.frame.block_prefix  # Tracking may leave the strongest path that late.
+        return score[:, :near].max(1), score[:, near:].max(1)
 
     def _is_wide(self, start: int) -> bool:
         power = abs(np.fft.fft(self._finite(start, 0)[: self.length])) ** 2

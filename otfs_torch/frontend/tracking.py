@@ -12,7 +12,8 @@ from otfs_torch.frontend.filters import MatchedFilter
 from otfs_torch.frontend.gain_steps import hit_by_steps
 from otfs_torch.frontend.preamble import WordSearch
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
-from otfs_torch.waveform.domains import pilot_spectrum
+from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import pilot_spectrum, to_time
 
 # The first window, and the least through which a line and its scatter are fitted.
 _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
@@ -63,6 +64,23 @@ def _turn_between(responses: np.ndarray) -> float:
     turns, total = float(np.angle(products.sum())) / (2 * np.pi), products.sum()
     spread = np.linalg.norm((products * total.conj()).imag) / (2 * np.pi * abs(total) ** 2 + 1e-300)
     return turns * bool(abs(turns) > _SIGNIFICANT * spread)
+
+
+def _late_in_prefix(frame: Frame, samples: np.ndarray) -> float:
+    """By how many bins the frames' mean delay is past where it should be for all their paths to lie in the window.
+
+    That is as far behind the start as a weak first path may lie before it, and the window's middle at most. Mean and
+    spread come from the lowest harmonic of the delay profile that the pilot shows.
+    """
+    given = torch.from_numpy(samples)
+    pilot, delays = pilot_spectrum(frame, given), torch.arange(2 * frame.block).double() / 2
+    rows = torch.cat([to_time(frame, pilot), given])
+    profiles = ambiguity(frame, pilot, rows, delays, torch.zeros(1, dtype=torch.long))[..., 0].abs().square()
+    own, *each = np.fft.ifft(profiles.numpy())
+    lowest = 1 + int(np.argmax(abs(own[1:]) > abs(own[1:]).max() / 2))
+    (power, moment), rate = np.sum(each, 0)[[0, lowest]] / own[[0, lowest]] + 1e-300, 2 * np.pi * lowest / frame.block
+    spread = np.sqrt(2 * max(np.log(abs(power / moment)), 0)) / rate
+    return float(np.angle(moment) / rate - min(2 * spread, sum(frame.delay_window) / 2))
 
 
 class Burst:
@@ -127,6 +145,9 @@ class Burst:
             self.reference, lines[:, 0] = self.reference + lines[:, 0], 0
         if self.detector.is_brief:
             lines[1] = _turn_between(samples @ templates) * self.detector.period / self.air.length, 0
+        if self.detector.is_brief and self.air.frame.block_prefix:  # Such paths fade in turns, so none can be followed.
+            late = _late_in_prefix(self.air.frame, samples) - self._starts(np.arange(len(rows)))[1].mean()
+            lines[0] = int(late * self.step) / self.step, 0  # Whole samples, as a full band cannot be interpolated.
         (late, slower), (higher, rising) = lines
         self.start, self.step = self.start + late * self.step, self.step * (1 + slower / self.air.length)
         self.carrier, self.carrier_slope = self.carrier + higher, self.carrier_slope + rising

@@ -25,8 +25,11 @@ def received(samples, **settings):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "first", "offset"), [(0, 0, -0.6), (1, 131, 0.9), (2, 417, 0.2)])
-def test_fading_ofdm_uses_the_next_frames_pilot_wherever_it_begins(seed, first, offset, shell):
+@pytest.mark.parametrize(
+    ("seed", "first", "offset", "echo"),
+    [(0, 0, -0.6, 1), (1, 131, 0.9, 1), (2, 417, 0.2, 1), (3, 0, 0.3, 3), (4, 200, -0.2, 3)],
+)
+def test_fading_ofdm_uses_the_next_frames_pilot_wherever_it_begins(seed, first, offset, echo, shell):
     rng, pilot, data = np.random.default_rng(seed), np.zeros((24, 8)), np.ones((24, 8))
     pilot[:, 0], data[:, 0] = rng.choice([-1, 1], 24), 0
     np.savez("layout.npz", pilot=pilot, data=data)
@@ -36,12 +39,14 @@ def test_fading_ofdm_uses_the_next_frames_pilot_wherever_it_begins(seed, first, 
         "block_prefix": 4,
         "band": "centred",
         "doppler_window": [-0.5, 0.5],
-    }
+    } | ({} if echo == 1 else {"delay_window": [-0.5, 4]})
     frame = ot.Frame(**keys)
     bits = rng.integers(0, 2, (22, frame.num_bits))
     sent = transmit(frame, torch.from_numpy(bits)).numpy().ravel()
     time = np.arange(len(sent)) / frame.length
     rays = ((0, 0.8, 0.05), (0, 0.4, -0.14), (1, 0.5, 0.12))
+    if echo > 1:  # The pilot's peak is the echo's, and the first path comes out of a fade before the window.
+        rays = ((0, time / 32, 0.05), (echo, 0.9, 0.12))
     heard = sum(
         g * np.exp(2j * np.pi * ((k + offset) * time + rng.random())) * np.roll(sent, late) for late, g, k in rays
     )
