@@ -50,15 +50,18 @@ def test_following_takes_fewer_rounds_for_the_same_result(array):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("snr_db", "linewidth_hz", "ppm"), [(4, 30, 20), (12, 30, 0), (12, 0, -30)])
-def test_a_run_keeps_its_paths_under_phase_noise_and_a_drifting_clock(snr_db, linewidth_hz, ppm):
-    steady, generator = draw_burst(FRAME, FOUR, snr_db, 64), seeded_generator(1)
+@pytest.mark.parametrize(
+    ("snr_db", "linewidth_hz", "ppm", "array"), [(4, 30, 20, None), (9, 30, 0, Array(2, 0.5)), (12, 0, -30, None)]
+)
+def test_a_run_keeps_its_paths_under_phase_noise_and_a_drifting_clock(snr_db, linewidth_hz, ppm, array):
+    steady, generator = draw_burst(FRAME, FOUR, snr_db, 64, 0, array), seeded_generator(1)
     slip = (torch.arange(64)[:, None] - 16) * FRAME.length * ppm * 1e-6 / 2
     paths = steady.paths.replace(delay=steady.paths.delay + slip + 0.5)
     sent = send_random_bits(FRAME, paths, steady.noise_var, generator)
     steps = torch.randn(64, FRAME.cells, generator=generator, dtype=torch.float64)
     phase = (steps * (2 * torch.pi * linewidth_hz / FRAME.doppler_resolution / FRAME.cells) ** 0.5).flatten().cumsum(0)
-    samples, receiver = sent.samples * torch.exp(1j * phase).view(64, -1), load_receiver("turbo", FRAME)
+    samples = (sent.samples.view(64, -1, FRAME.cells) * torch.exp(1j * phase).view(64, 1, -1)).view(sent.samples.shape)
+    receiver = load_receiver("turbo", FRAME, array)
     alone, followed = receiver(samples), follow(receiver, samples)
     assert errors(sent, followed)[0] <= 1.05 * errors(sent, alone)[0] + 3
     assert (followed.paths.count == 4).float().mean() > 0.95

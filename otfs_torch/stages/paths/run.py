@@ -132,7 +132,7 @@ class RunSearch(nn.Module):
         axis, slope = state.frame.doppler_axis, self._drift(own)[:, 1:] * (variance > 0)[:, None]
         ticks = axis.tick_numbers(slope)
         times = ticks[len(ticks) // 2].to(slope) / axis.period
-        phase = walk.phase(error, variance) + 2 * math.pi * slope * (times - times.mean())
+        phase = walk.phase(error, variance) + 2 * math.pi * slope * (times - times.mean()).repeat(state.antennas)
         state = _with_sources(state, own.replace(theta=own.theta - torch.cat([0 * slope, slope], 1)[..., None]))
         return state.with_phase(phase, variance * state.frame.doppler_resolution / (2 * math.pi))
 
