@@ -26,7 +26,7 @@ others:  # More rows, each on a frame of its own; null leaves them out.
   training a field: {<<: *radio, train: true, receivers: [diffuse], frames: 16}
 snr_db: 15
 frames: 2000
-reference_frames: 3  # The dense reference takes about 15 s for each; 0 leaves it out.
+reference_frames: 3  # The dense reference takes 15 to 40 s for each; 0 leaves it out.
 counted_frames: 8  # On which operations are counted; 0 leaves that out.
 known_noise: true
 seed: 0
