@@ -54,6 +54,10 @@ class NoiseStop:
         number("stop.symbols", self.symbols, 0)
         number("stop.lean_channel", self.lean_channel or 0, 0)
 
+    def symbols_rest(self, before: State, after: State) -> Tensor:
+        """Whether [B] the mean squared change of a symbol is at most `symbols`."""
+        return energy(after.symbols - before.symbols) <= self.symbols * after.frame.num_symbols
+
     def __call__(self, before: State, after: State) -> Tensor:
         frame = after.frame
         change = channel_error(frame, before.channel.paths, after.channel.paths)
@@ -67,6 +71,5 @@ class NoiseStop:
             channel_rests |= inputs_rest & (
                 change * frame.cells <= self.lean_channel * after.paths.count * after.noise_var
             )
-        symbols_rest = energy(after.symbols - before.symbols) <= self.symbols * frame.num_symbols
         paths_stay = (before.paths.count == after.paths.count) & ~after.recall(Probation).on_trial
-        return channel_rests & symbols_rest & paths_stay
+        return channel_rests & self.symbols_rest(before, after) & paths_stay

@@ -33,7 +33,7 @@ class PlaneWaves(nn.Module):
             return state
         problem, paths = path_problem(state), array.with_directions(frame, paths, paths.gain_std)
         if image_serves(state):
-            problem = on_image(problem, operator_of(state), state.channel)[0]
+            problem = on_image(problem, operator_of(state, state.paths), state.channel)[0]
         assert isinstance(problem.atoms, PathAtoms) and paths.azimuth is not None
         free = sources_of(frame, paths)
         with torch.no_grad():

@@ -10,7 +10,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import EffectiveChannel, Paths
+from otfs_torch.channel import Paths
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.fit import Fit, Problem, Sources, regularised
 from otfs_torch.solvers.image_atoms import on_image
@@ -19,12 +19,12 @@ from otfs_torch.solvers.phase_walk import VARIANCES
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.oscillator import OscillatorPhase
 from otfs_torch.stages.paths.problem import path_problem, walk_of, with_common_doppler
-from otfs_torch.stages.paths.search import PathBirthDeath, detection_threshold
+from otfs_torch.stages.paths.search import PathBirthDeath, detection_threshold, operator_of
 from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.stopping import NoiseStop
 from otfs_torch.support.tensors import abs2, energy, indices, pad_to, scaled
 from otfs_torch.waveform.domains import pilot_spectrum
 
-_SYMBOLS_REST = 1e-3  # The mean squared change of a symbol in one layer.
 _STILL_FALLS = 0.7  # A run is fitted again while its symbols' variance falls to this share of that at the last fit.
 
 
@@ -46,8 +46,7 @@ def _aligned(state: State, problem: Problem, axes: int, steps: int = 1) -> tuple
     They move in delay, and with two `axes` in Doppler too. Last come the variances [B, 2] of those moves.
     """
     frame, paths = state.frame, state.channel.paths
-    own = state.channel if state.response is None else EffectiveChannel(frame, paths)
-    image, sources = on_image(problem, own, state.channel)[0], sources_of(frame, paths)
+    image, sources = on_image(problem, operator_of(state, paths), state.channel)[0], sources_of(frame, paths)
     together = torch.eye(2, device=paths.active.device)[:axes, :, None] * paths.active[:, None, None]
     together = together.flatten(2).to(sources.theta)
     for _ in range(steps):
@@ -65,8 +64,7 @@ def _with_sources(state: State, sources: Sources) -> State:
 
 def run_rests(before: State, after: State) -> Tensor:
     """Whether [B] a frame is done: its run's paths are final, and its symbols hardly moved."""
-    moved = energy(after.symbols - before.symbols) / max(after.frame.num_symbols, 1)
-    return after.recall(Fitted).final & (moved <= _SYMBOLS_REST)
+    return after.recall(Fitted).final & NoiseStop().symbols_rest(before, after)
 
 
 class CarriedOver(nn.Module):

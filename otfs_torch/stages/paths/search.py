@@ -8,7 +8,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError, flag, number, positive, whole
 from otfs_torch.solvers.compiled_fit import CompiledProblem, fastest
@@ -43,10 +43,10 @@ def image_serves(state: State) -> bool:
     return suits_image(state.frame) and (state.whitening is None or state.whitening.leak is None)
 
 
-def operator_of(state: State) -> EffectiveChannel:
-    """The channel of the state's reported paths alone, without the radio's response."""
-    own = isinstance(medium := state.channel.medium, Rays) and medium.rays is state.paths and state.response is None
-    return state.channel if own else EffectiveChannel(state.frame, state.paths)
+def operator_of(state: State, paths: Paths) -> EffectiveChannel:
+    """The channel of these `paths` without the radio's response: the state's own, if that is just them."""
+    own = isinstance(medium := state.channel.medium, Rays) and medium.rays is paths and state.response is None
+    return state.channel if own else EffectiveChannel(state.frame, paths)
 
 
 class PathRefinement(nn.Module):
@@ -164,12 +164,12 @@ class PathBirthDeath(nn.Module):
 
     def _lean(self, state: State, problem: Problem, threshold: Tensor) -> State:
         """Search on the image, and again on the samples wherever the exact cost belies the image's."""
-        image, before = on_image(problem, operator_of(state), state.channel)
+        image, before = on_image(problem, operator_of(state, state.paths), state.channel)
         fit = self._searched(image, state, threshold, self.steps)
         found = _with_fit(state, fit, threshold, rescaled=True)
         with torch.no_grad():
             assert isinstance(problem.atoms, SignalAtoms)
-            response = operator_of(found.replace(paths=found.channel.paths)).propagate(problem.atoms.spectrum)
+            response = operator_of(found, found.channel.paths).propagate(problem.atoms.spectrum)
             error = problem.samples.flatten(1) - response
             miss = inner(error, problem.covariance.solve(error)) - fit.cost
             miss = miss if state.layer < _ROUGH_ROUNDS else miss.abs()
