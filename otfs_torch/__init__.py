@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from otfs_torch.receivers import Estimate, Status, export, load_receiver
     from otfs_torch.waveform import Frame
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "Array",
     "EffectiveChannel",
