@@ -12,7 +12,7 @@ from torch.nn.functional import adaptive_avg_pool1d
 from otfs_torch.channel.medium import Medium, Rays
 from otfs_torch.channel.paths import Paths
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import abs2, gram, in_blocks
+from otfs_torch.support.tensors import abs2, cached_tensors, gram, in_blocks
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, samples_of, spectrum_of, to_spectrum
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
@@ -113,7 +113,7 @@ class EffectiveChannel(Bundle):
         rows = torch.cat(each, -1) if each[1:] else each[0]
         return rows.reshape(*self._layout[0], *rows.shape[1:])
 
-    @cached_property
+    @cached_tensors
     def data_system(self) -> tuple[Tensor, Tensor]:
         """H^T [..., D, Q] from data cells to samples, and H^H H [..., D, D]. Dense."""
         rows = self.cell_responses(data_only=True)
@@ -137,7 +137,7 @@ class EffectiveChannel(Bundle):
         """H_eff [..., MN, MN] on grids flattened as l * N + k. For inspection: it is dense."""
         return demodulate(self.frame, by_antenna(self.frame, self.cell_responses(data_only=False))).flatten(-3).mT
 
-    @cached_property
+    @cached_tensors
     def power_profile(self) -> Tensor:
         """|h(t, f)|^2 [..., G] on a coarse time-frequency grid, of one transmitter at all antennas.
 

@@ -6,7 +6,7 @@ Either is a sum of K terms, r_a = sum_k in_time[a, k] * IDFT(in_frequency[k] * s
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -15,7 +15,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector, image_of
 from otfs_torch.channel.spans import Span, WindowSpan, spans_for_many
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import indices
+from otfs_torch.support.tensors import cached_tensors, indices
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, to_frequency, to_time
 
@@ -78,7 +78,7 @@ class Medium(Bundle):
         first, *others = (samples[:, :, a, None, None] * one for a, one in enumerate(self._by_receiver(in_time)))
         return (to_frequency(self.frame, sum(others, first)) * in_frequency[:, None, None]).sum(3).flatten(2)
 
-    @cached_property
+    @cached_tensors
     def _conjugates(self) -> list[Tensor]:
         return [factor.conj_physical() for factor in self.factors]
 
@@ -116,7 +116,7 @@ class Rays(Medium):
         """A gain at each antenna, and one for the position."""
         return (self.rays.antennas + 1) * self.rays.count
 
-    @cached_property
+    @cached_tensors
     def _flat(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Gains [B, A, L], and delays, Dopplers and the mask [B, L]."""
         rays, lead = self.rays, self.rays.gain.ndim - 1
@@ -126,12 +126,12 @@ class Rays(Medium):
         )
         return gains, rest[0], rest[1], rest[2]
 
-    @cached_property
+    @cached_tensors
     def _vectors(self) -> tuple[Tensor, Tensor]:
         _, delay, doppler, _ = self._flat
         return doppler_vector(self.frame, doppler), delay_vector(self.frame, delay)
 
-    @cached_property
+    @cached_tensors
     def _as_field(self) -> "Field | None":
         """The same channel as a field, if the rays are so many that this is the cheaper."""
         if (spans := spans_for_many(self.frame, self.rays.delay, self.rays.doppler)) is None:
@@ -139,7 +139,7 @@ class Rays(Medium):
         image = image_of(self.frame, self.rays, spans)
         return Field(self.frame, image.reshape(-1, *image.shape[-3:]), spans, self.freedom.flatten())
 
-    @cached_property
+    @cached_tensors
     def factors(self) -> tuple[Tensor, Tensor]:
         if self._as_field:
             return self._as_field.factors
@@ -152,7 +152,7 @@ class Rays(Medium):
         by_delay, by_doppler = (axis.coarse(shift, high - low, frame.whitens) for axis, shift, (low, high) in sides)
         return (centred(frame, rays).all_gains[..., None] * by_delay[..., None, :, :]).mT @ by_doppler[..., None, :, :]
 
-    @cached_property
+    @cached_tensors
     def _terms(self) -> tuple[Tensor, Tensor, Tensor]:
         """For one antenna: the frame number [P], time factor [P, Q] and frequency factor [P, Q] of each active path.
 
@@ -163,7 +163,7 @@ class Rays(Medium):
         in_time = (gain[used, None] / math.sqrt(frame.block)) * doppler_vector(frame, doppler[used])  # Unitary FFTs.
         return used // max(self.rays.gain.shape[-1], 1), in_time, delay_vector(frame, delay[used])
 
-    @cached_property
+    @cached_tensors
     def _conjugate_terms(self) -> tuple[Tensor, Tensor, Tensor]:
         owner, in_time, in_frequency = self._terms
         return owner, in_frequency.conj_physical(), in_time.conj_physical()
@@ -220,7 +220,7 @@ class Field(Medium):
     def shape(self) -> torch.Size:
         return self.image.shape[:-2]
 
-    @cached_property
+    @cached_tensors
     def paths(self) -> Paths:
         """The grid, by rows."""
         delay, doppler = (span.places(self.image) for span in self.spans)
@@ -241,7 +241,7 @@ class Field(Medium):
     def freedom(self) -> Tensor:
         return self.fitted
 
-    @cached_property
+    @cached_tensors
     def factors(self) -> tuple[Tensor, Tensor]:
         delay, doppler = (span.columns(self.image) for span in self.spans)
         return self.image @ doppler, delay[None]

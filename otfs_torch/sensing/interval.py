@@ -1,7 +1,6 @@
 """The frames that are integrated together, as one run of samples on the transmitter's clock."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from otfs_torch.errors import InputError
 from otfs_torch.sensing.reference import BEYOND, Reference, check_size
+from otfs_torch.support.tensors import cached_tensors
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import kept_times, samples_of
 
@@ -92,17 +92,17 @@ class Interval:
         """The range rate in m/s whose echo turns once in the interval: the resolution."""
         return self.frame.wavelength / self.retuned / self.duration_s
 
-    @cached_property
+    @cached_tensors
     def times(self) -> Tensor:
         """Of each sample [T], from -1/2 to 1/2."""
         return (torch.arange(self.size, dtype=self.weight.dtype, device=self.weight.device) + 0.5) / self.size - 0.5
 
-    @cached_property
+    @cached_tensors
     def frame_numbers(self) -> Tensor:
         """The frame [T] that each sample belongs to, or follows."""
         return torch.bucketize(torch.arange(self.size, device=self.starts.device), self.starts, right=True) - 1
 
-    @cached_property
+    @cached_tensors
     def run_numbers(self) -> Tensor:
         """The run [T] that each sample belongs to, or follows."""
         return self.runs[self.frame_numbers]
@@ -125,7 +125,7 @@ class Interval:
         """What was sent [L, T], as it arrives after each `delay` [L] in bins."""
         return self.reference.coordinates(delay)[0] @ self.reference.bank
 
-    @cached_property
+    @cached_tensors
     def _static(self) -> Tensor:
         """Rows [2K, T] that span all delays of the reference with gains a + b t, orthonormal under the weights."""
         rows = torch.cat([self.reference.bank, self.reference.bank * self.times])
@@ -133,7 +133,7 @@ class Interval:
         kept = values > _RANK * values[-1]
         return (vectors[:, kept] * values[kept].rsqrt()).mH @ rows
 
-    @cached_property
+    @cached_tensors
     def static_basis(self) -> Tensor:
         """The same as columns [T, 2K], times the root of the weights."""
         return (self._static * self.weight.sqrt()).T

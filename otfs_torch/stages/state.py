@@ -20,7 +20,7 @@ from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.linear import linear_model
 from otfs_torch.stages.belief import Belief
 from otfs_torch.support.bundles import Bundle, Named
-from otfs_torch.support.tensors import phasor
+from otfs_torch.support.tensors import cached_tensors, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import pilot_spectrum, spectrum_of
 
@@ -229,7 +229,7 @@ class State(Bundle):
         """Whether [B] anything significant has been found."""
         return self.path_freedom > 0
 
-    @cached_property
+    @cached_tensors
     def noisy_map(self) -> Tensor:
         """The channel at half bins over the window, [B, delays, Dopplers] or [B, A, ...], as the last step saw it.
 
@@ -251,7 +251,8 @@ class State(Bundle):
         state = super().replace(**changes)
         same = state.symbols is self.symbols and state.link.amplifier is self.link.amplifier
         if same and changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
-            vars(state).update({name: vars(self)[name] for name in ("signal", "distortion") if name in vars(self)})
+            for name in ("signal", "distortion"):
+                vars(State)[name].carry_over(self, state)
         if changes.keys().isdisjoint(("noise_var", "disturbance")) and "_derived" in vars(self):
             vars(state)["_derived"] = vars(self)["_derived"]
         return state
@@ -259,9 +260,9 @@ class State(Bundle):
     def derived(self, level: str, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of `noise_var` or of `disturbance`, worked out once while those stay the same."""
         held: dict[object, Tensor] = vars(self).setdefault("_derived", {})
-        if (level, function) not in held:
-            held[level, function] = function(getattr(self, level))
-        return held[level, function]
+        if (key := (level, function, torch.is_grad_enabled())) not in held:
+            held[key] = function(getattr(self, level))
+        return held[key]
 
     def recall(self, kind: type[Kind]) -> Kind:
         """The memory of this kind, or its initial one."""
@@ -285,12 +286,12 @@ class State(Bundle):
             parts = [part.replace(whitening=None) for part in parts]
         return super().concat([part.remember(*map(part.recall, kinds)) for part in parts])
 
-    @cached_property
+    @cached_tensors
     def distortion(self) -> Tensor | None:
         """The spectrum [B, Q] of what the `transmitter` adds to plain modulation, if there is one."""
         return self.link.distortion(self.symbols)
 
-    @cached_property
+    @cached_tensors
     def signal(self) -> Tensor:
         """The spectrum s [B, Q] that is believed to have been sent: pilot and `symbols` through the `transmitter`."""
         return self.signal_of(self.symbols)

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Owner = TypeVar("Owner", bound=Hashable)
+Value = TypeVar("Value")
 _CACHE_ELEMENTS = 1 << 16  # 1 MB of complex doubles, about a core's own cache.
 
 
@@ -26,11 +27,42 @@ def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], 
                 return value.to(device, dtype.to_complex())
             return value.to(device, dtype if value.is_floating_point() else value.dtype)
 
+    last: list[Any] = [(None, None, None, None)]
+
     def get(owner: Owner, like: Tensor) -> Tensor:
-        return cached(owner, like.dtype.to_real(), like.device)
+        # The owner is mostly the one of the last call, and hashing a frame costs more than a small operation.
+        held, dtype, device, value = last[0]
+        if held is not owner or dtype != like.dtype or device != like.device:
+            value = cached(owner, like.dtype.to_real(), like.device)
+            last[0] = owner, like.dtype, like.device, value
+        return value
 
     get.__doc__ = build.__doc__
     return get
+
+
+class cached_tensors(Generic[Value]):
+    """A `cached_property` for tensors. What was computed without gradients is never handed out where they are on."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self.compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.keys = name, f"{name} without gradients"
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        # A value under the attribute's own name hides this method, so it serves both modes.
+        key = self.keys[not torch.is_grad_enabled()]
+        if key not in vars(instance):
+            vars(instance)[key] = self.compute(instance)
+        return vars(instance)[key]
+
+    def carry_over(self, source: Any, target: Any) -> None:
+        """Give `target` what has been computed for `source`."""
+        vars(target).update({key: vars(source)[key] for key in self.keys if key in vars(source)})
 
 
 def has_double(device: torch.device) -> bool:

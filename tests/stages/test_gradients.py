@@ -125,3 +125,38 @@ def test_learn_picks_what_trains():
     receiver = load_receiver("unrolled", weights=None, **options)
     shapes = {name: tuple(value.shape) for name, value in receiver.named_parameters()}
     assert shapes == {"layer.channel.step.offset": (1, 1, 1), "layer.symbols.step.offset": (1, 4, 1)}
+
+
+LARGE = Frame(32, 16, band="centred", prefix=8, delay_pulse="rrc")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "stage", [s.PathBirthDeath(lean=True), s.OscillatorPhase(), s.PulseTails()], ids=lambda stage: type(stage).__name__
+)
+def test_a_look_without_gradients_leaves_the_channel_its_gradients(stage):
+    sent = draw_frames(LARGE, RandomTargets(), 20, 2, seed=1)
+    samples, gain = sent.samples.clone().requires_grad_(), sent.paths.gain.clone().requires_grad_()
+    state = s.State.initial(LARGE, samples, sent.noise_var).replace(symbols=sent.symbols)
+    after = stage(state.with_paths(sent.paths.replace(gain=gain)))
+    fresh = after.channel_of(after.channel.paths)
+    gradients = [
+        torch.autograd.grad(channel.send(sent.symbols).real.sum(), (samples, gain), None, True, materialize_grads=True)
+        for channel in (after.channel, fresh)
+    ]
+    assert any(gradient.any() for gradient in gradients[1])
+    torch.testing.assert_close(*gradients)
+
+
+def test_nothing_that_a_state_works_out_without_gradients_is_used_with_them():
+    sent = draw_frames(FRAME, RandomTargets(), 20, 2)
+    symbols, level = sent.symbols.clone().requires_grad_(), sent.noise_var.clone().requires_grad_()
+    state = s.State.initial(FRAME, sent.samples, level).replace(symbols=symbols).with_paths(sent.paths)
+    (schedule := s.Schedule("step", 1.0)).learn(1, True)
+    schedule.requires_grad_(False)
+    with torch.no_grad():
+        assert not state.signal.requires_grad
+        assert not schedule(state).requires_grad
+    for one in (state, state.replace(layer=1)):
+        assert one.signal.requires_grad
+        assert schedule(one).requires_grad
