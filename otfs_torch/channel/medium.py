@@ -1,6 +1,6 @@
 """What lies between the antennas: a few paths, or a field over delay and Doppler.
 
-Either is a sum of K terms, r_a = sum_k in_time[a, k] * IDFT(in_frequency[k] * s), and costs one FFT a term.
+Either is a sum of K terms, r_a = sum_k in_time[a, k] * IDFT(in_frequency[k] * s), at one FFT a term.
 """
 
 import math
@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.delay_line import DelayLine, delay_line
 from otfs_torch.channel.paths import Paths, centred, delay_vector, doppler_vector, image_of
 from otfs_torch.channel.spans import Span, WindowSpan, spans_for_many
 from otfs_torch.support.bundles import Bundle
@@ -172,7 +173,9 @@ class Rays(Medium):
         return spectra.new_zeros(*spectra.shape[:2], self.shape[-1] // self.frame.transmitters, self.frame.cells)
 
     def propagate(self, spectra: Tensor) -> Tensor:
-        if self._as_field or self.frame.transmitters > 1:
+        if self._as_field:
+            return self._as_field.propagate(spectra)
+        if self.frame.transmitters > 1:
             return super().propagate(spectra) if self.rays.gain.shape[-1] else self._nothing(spectra)
         if self.rays.gains is None:
             return _summed(spectra, self._terms, partial(to_time, self.frame, norm="forward"))[:, :, None]
@@ -181,7 +184,9 @@ class Rays(Medium):
         return self._flat[0][:, None] @ (to_time(self.frame, rows) * in_time[:, None] if rows.numel() else rows)
 
     def backpropagate(self, samples: Tensor) -> Tensor:
-        if self._as_field or self.frame.transmitters > 1:
+        if self._as_field:
+            return self._as_field.backpropagate(samples)
+        if self.frame.transmitters > 1:
             nothing = not self.rays.gain.shape[-1]
             return (
                 0 * samples[:, :, 0].repeat(1, 1, self.frame.transmitters)
@@ -206,7 +211,7 @@ def _summed(rows: Tensor, terms: Sequence[Tensor], transform: Callable[[Tensor],
 
 @dataclass(frozen=True, eq=False)
 class Field(Medium):
-    """An `image` [B, A, Kb, Kd] in the coordinates of a delay and a Doppler span. It costs Kb FFTs, whatever it holds.
+    """An `image` [B, A, Kb, Kd] in the coordinates of a delay and a Doppler span. It is applied as a delay line.
 
     Attributes:
         fitted: the degrees of freedom [B] of the fit that found it.
@@ -245,6 +250,23 @@ class Field(Medium):
     def factors(self) -> tuple[Tensor, Tensor]:
         delay, doppler = (span.columns(self.image) for span in self.spans)
         return self.image @ doppler, delay[None]
+
+    @property
+    def line(self) -> DelayLine:
+        return delay_line(*self.spans)
+
+    @cached_tensors
+    def taps(self) -> Tensor:
+        """Those of its delay line."""
+        return self.line.taps(self.image)
+
+    def propagate(self, spectra: Tensor) -> Tensor:
+        line = self.line
+        return line.send(self.taps, line.copies(spectra))
+
+    def backpropagate(self, samples: Tensor) -> Tensor:
+        line = self.line
+        return line.spectra(line.match(self.taps, samples))
 
     @property
     def fills_window(self) -> bool:

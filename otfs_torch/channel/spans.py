@@ -141,6 +141,7 @@ class WindowSpan(Span):
 Spans = tuple[WindowSpan, WindowSpan]
 
 
+@lru_cache(maxsize=16)
 def window_spans(frame: Frame) -> Spans:
     """For the frame's window, on a grid at half bins."""
     delay, doppler = (WindowSpan.over(frame, side, window, 2, 1e-3) for side, window in enumerate(frame.window))

@@ -9,6 +9,7 @@ import os
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib import import_module
 from types import ModuleType
 
@@ -18,6 +19,7 @@ from torch import Tensor
 
 MAX_MOVE = 0.25  # Bins in one Newton step: the quadratic model of a lobe holds about this far.
 _COUNTERS: list[Counter[str]] = []
+_TORCH_FORMS = ContextVar("torch_forms", default=False)
 
 
 def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | None:
@@ -29,11 +31,21 @@ def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | 
     tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     tracked |= torch._C._are_functorch_transforms_active()  # Their tensors have no memory to hand over.
     off = os.environ.get("OTFS_TORCH_KERNELS") == "0" or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
-    if off or not suits or tracked or not all(t.is_cpu for t in inputs):
+    if off or _TORCH_FORMS.get() or not suits or tracked or not all(t.is_cpu for t in inputs):
         return None
     for counter in _COUNTERS:
         counter[name] += 1
     return import_module(f"{__name__}.{name}")
+
+
+@contextmanager
+def torch_forms() -> Iterator[None]:
+    """No kernel runs in this thread within this block, so that torch sees every operation."""
+    token = _TORCH_FORMS.set(True)
+    try:
+        yield
+    finally:
+        _TORCH_FORMS.reset(token)
 
 
 @contextmanager

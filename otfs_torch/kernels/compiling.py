@@ -16,14 +16,23 @@ _FAST = {"reassoc", "contract", "arcp", "nsz"}
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:10]
 
 
-def kernel(function: Function) -> Function:
-    """Compile `function` when it is first called."""
+def _compiled(function: Function, **options: bool) -> Function:
     # Numba files its cache by name and checks only the kernel's own source, not its callees' or their constants.
     function.__qualname__ += f"_{_SOURCES}"
-    compiled = numba.njit(function, nogil=True, fastmath=_FAST, error_model="numpy")
+    compiled = numba.njit(function, nogil=True, fastmath=_FAST, error_model="numpy", **options)
     with suppress(RuntimeError):  # Neither the package nor the user's cache folder can be written.
         compiled.enable_caching()
     return cast(Function, compiled)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` when it is first called."""
+    return _compiled(function)
+
+
+def inner_kernel(function: Function) -> Function:
+    """The same without reference counting, which costs more than a short loop. The function may not make arrays."""
+    return _compiled(function, _nrt=False)
 
 
 class _Notice(event.Listener):

@@ -10,7 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import number, positive
+from otfs_torch.errors import number, positive, whole
 from otfs_torch.stages.state import State
 
 Rule = float | Sequence[float] | Callable[[int], float]
@@ -57,6 +57,17 @@ class Decay:
 
     def __call__(self, step: int) -> float:
         return self.start / (1 + step / self.scale) ** self.power
+
+
+class Counts:
+    """How many steps a stage takes: a number, or a list with one for each layer, whose last one repeats."""
+
+    def __init__(self, name: str, counts: int | Sequence[int], least: int = 0) -> None:
+        listed = counts if isinstance(counts, Sequence) and not isinstance(counts, str) and counts else [counts]
+        self.counts = [whole(name, count, least, MAX_STEPS) for count in listed]
+
+    def __call__(self, state: State) -> int:
+        return self.counts[min(state.layer, len(self.counts) - 1)]
 
 
 class Schedule(nn.Module):

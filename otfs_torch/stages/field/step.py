@@ -1,25 +1,27 @@
 """The step on a field: a noisy image of the channel, from the pilot and all that is known of the data."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import EffectiveChannel
+from otfs_torch.channel.delay_line import delay_line
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.errors import InputError, whole
+from otfs_torch.errors import InputError
 from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.linear import linear_model
 from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
-from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.schedules import Counts
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import constant, inner
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import by_antenna, to_time
+from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 
 MAX_POINTS = 1024  # Of the map. The prox inverts a matrix of nearly this size, in every layer and for every frame.
@@ -67,14 +69,14 @@ class FieldStep(nn.Module):
     that reach it. The noise of y is nearly white, with one over the weighted energy that was sent as its variance.
 
     Args:
-        steps: of conjugate gradients.
+        steps: of conjugate gradients; or a list with a number for each layer, whose last one repeats.
     """
 
     makes_field = takes_array = takes_transmitters = True
 
-    def __init__(self, steps: int = 4) -> None:
+    def __init__(self, steps: int | Sequence[int] = 4) -> None:
         super().__init__()
-        self.steps = whole("steps", steps, 1, MAX_STEPS)
+        self.steps = Counts("steps", steps, 1)
 
     def check(self, frame: Frame) -> None:
         """Refuse a window whose map would be too large."""
@@ -87,23 +89,21 @@ class FieldStep(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, image = state.frame, present_image(state)
-        by_delay, by_doppler = (span.columns(image) for span in window_spans(frame))
-        spectrum = state.through_response(state.signal_of(state.site_mean))
-        delayed, solve = (
-            to_time(frame, by_delay * by_antenna(frame, spectrum)[:, :, None]).flatten(1, 2)[:, None],
-            _covariance(state, state.noise_var).solve,
-        )
+        line, solve = delay_line(*window_spans(frame)), _covariance(state, state.noise_var).solve
+        copies = line.copies(state.through_response(state.signal_of(state.site_mean))[:, None])
 
-        def send(flat: Tensor) -> Tensor:
-            rows = flat.unflatten(1, (-1, delayed.shape[2], image.shape[3]))
-            return as_seen(frame, ((rows.mT @ delayed) * by_doppler).sum(2)).flatten(1)
+        def send(taps: Tensor) -> Tensor:
+            return as_seen(frame, line.send(taps, copies)).flatten(1)
 
         def weighted_match(samples: Tensor) -> Tensor:
             weighted = as_seen_adjoint(frame, by_antenna(frame, solve(samples)))
-            return (delayed @ (weighted.conj()[:, :, None] * by_doppler).mT).conj().flatten(1)
+            return line.image(line.correlate(copies, weighted[:, None])).flatten(1)
 
-        probe = send(_probes(frame, image)[:1].flatten(1).expand(len(image), -1))
-        wanted = weighted_match(state.samples - send(image.flatten(1)))
-        change = conjugate_gradient(lambda flat: weighted_match(send(flat)), wanted, 0, self.steps)
+        def normal(flat: Tensor) -> Tensor:
+            return weighted_match(send(line.taps(flat.view(image.shape))))
+
+        probe = send(line.taps(_probes(frame, image)[:1]).expand(len(image), -1, -1, -1, -1))
         level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
+        taps = state.channel.medium.taps if state.is_field else line.taps(image)
+        change = conjugate_gradient(normal, weighted_match(state.samples - send(taps)), 0, self.steps(state))
         return state.remember(state.recall(FieldMemory).replace(noisy=image + change.view(image.shape), level=level))
