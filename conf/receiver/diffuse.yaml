@@ -4,14 +4,24 @@ start:
   noise: {_target_: otfs_torch.stages.FirstNoise, under_db: 25.0}
 layer:
   modulation: {_target_: otfs_torch.stages.Modulation}
-  channel: {_target_: otfs_torch.stages.FieldStep, steps: 4}
-  prox: {_target_: otfs_torch.stages.PowerMapProx, updates: 1, first_updates: 2}
+  channel: {_target_: otfs_torch.stages.FieldStep, steps: [4, 2]}
+  prox: {_target_: otfs_torch.stages.PowerMapProx, updates: [1, 1, 0, 1, 0, 1, 0, 1, 0], first_updates: 1}
   error: {_target_: otfs_torch.stages.FieldError, scale: 1.0}
-  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 1, damping: 0.3, solver: matrix_free, tolerance: 0, steps: 12}
-  noise: {_target_: otfs_torch.stages.FieldNoise, scale: [0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 0.5, 1.0]}
-finish:  # For a frame that a code has let go early.
+  detect:
+    _target_: otfs_torch.stages.ExpectationPropagation
+    rounds: 1
+    damping: 0.2
+    solver: matrix_free
+    tolerance: 0
+    steps: null  # Three for every two bits of a symbol.
+    warm: true
+  noise: {_target_: otfs_torch.stages.FieldNoise, scale: 1.0, less_error: 2.0}
+finish:  # The LLRs are taken at the whole noise level, in whichever layer a frame has left.
   noise: {_target_: otfs_torch.stages.FieldNoise}
+  error: {_target_: otfs_torch.stages.FieldError, scale: 1.0}
+  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 1, solver: matrix_free, tolerance: 0, warm: true}
 layers: 12
-learn: []  # The prox has a network. Learned noise scales make small frames stall.
+stop: {_target_: otfs_torch.stages.SymbolStop, change: 5.0e-3, first: 2}
+learn: []  # The prox has a network.
 weights: shipped  # Or a path, or null for the fixed rule.
-chunk_cells: 16384
+chunk_cells: 32768

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.spans import Span
-from otfs_torch.kernels import kernels_for
+from otfs_torch.kernels import kernels_for, module_of
 from otfs_torch.support.tensors import constant, in_precision
 from otfs_torch.waveform.domains import by_antenna, to_frequency, to_time
 
@@ -37,7 +37,7 @@ class DelayLine:
     @cached_property
     def _fractions(self) -> tuple[np.ndarray, np.ndarray]:
         """The delay [C] of each copy, and the copy [P] that each of the span's shifts is a roll of."""
-        fractions, copy = np.unique(np.round(self.delay.shifts, 12) % 1, return_inverse=True)
+        fractions, copy = np.unique(np.array(self.delay.shifts, float).round(12) % 1, return_inverse=True)
         return fractions, copy
 
     @cached_property
@@ -101,14 +101,14 @@ class DelayLine:
 
     def send(self, taps: Tensor, copies: Tensor) -> Tensor:
         """The samples y."""
-        if kernels_for("delay_line", taps.detach(), copies.detach()):
+        if kernels_for("delay_line", taps, copies, with_gradients=True):
             return _compiled(self, "send", taps, copies)
         delayed = copies.flatten(2)[..., self.places(taps)]
         return (delayed[:, :, None] * _complex(taps)[:, None]).sum(3)
 
     def match(self, taps: Tensor, samples: Tensor) -> Tensor:
         """The adjoint of `send` in the copies."""
-        if kernels_for("delay_line", taps.detach(), samples.detach()):
+        if kernels_for("delay_line", taps, samples, with_gradients=True):
             return _compiled(self, "match", taps, samples)
         each = torch.view_as_real((samples[:, :, :, None] * _complex(taps).conj()[:, None]).sum(2).flatten(2))
         total = each.new_zeros(*samples.shape[:2], self.num_copies * samples.shape[3], 2)
@@ -117,7 +117,7 @@ class DelayLine:
 
     def correlate(self, copies: Tensor, samples: Tensor) -> Tensor:
         """The adjoint of `send` in the taps."""
-        if kernels_for("delay_line", copies.detach(), samples.detach()):
+        if kernels_for("delay_line", copies, samples, with_gradients=True):
             return _compiled(self, "correlate", copies, samples)
         delayed = copies.flatten(2)[..., self.places(copies)]
         products = (samples[:, :, :, None] * delayed.conj()[:, :, None]).sum(1)
@@ -140,8 +140,8 @@ def _complex(taps: Tensor) -> Tensor:
 
 
 def _compiled(line: DelayLine, name: str, first: Tensor, second: Tensor) -> Tensor:
-    real = torch.promote_types(first.dtype.to_real(), second.dtype.to_real())
-    first, second = in_precision(first, real), in_precision(second, real)
+    if (one := first.dtype.to_real()) != (other := second.dtype.to_real()):
+        first, second = (in_precision(values, torch.promote_types(one, other)) for values in (first, second))
     if torch.is_grad_enabled() and (first.requires_grad or second.requires_grad):
         return _Loop.apply(line, name, first, second)
     return _run_loop(line, name, first, second)
@@ -149,19 +149,18 @@ def _compiled(line: DelayLine, name: str, first: Tensor, second: Tensor) -> Tens
 
 def _reals(values: Tensor) -> np.ndarray:
     """As a contiguous real array, in which a complex number takes two places of the last axis."""
-    array = values.detach().resolve_conj().contiguous().numpy()
+    array = np.ascontiguousarray(values.numpy(force=True))
     return array.view(array.real.dtype)
 
 
 def _run_loop(line: DelayLine, name: str, first: Tensor, second: Tensor) -> Tensor:
-    from otfs_torch.kernels import delay_line as loops
-
     frames, rows, antennas, size = second.shape
     if name == "correlate":
         result = second.real.new_empty(frames, antennas, len(line.wiring), 2, size)
     else:
         result = second.new_empty(frames, rows, first.shape[1] if name == "send" else line.num_copies, size)
-    getattr(loops, name)(_reals(first), _reals(second), line.wiring, line.delay.frame.block, _reals(result))
+    loop = getattr(module_of("delay_line"), name)
+    loop(_reals(first), _reals(second), line.wiring, line.delay.frame.block, _reals(result))
     return result
 
 

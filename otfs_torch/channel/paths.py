@@ -110,11 +110,6 @@ class Paths(Bundle):
         fields += ("gains",) * (self.gains is not None and other.gains is not None)
         return Paths(**{name: torch.cat([getattr(self, name), getattr(other, name)], -1) for name in fields})
 
-    def where(self, frames: Tensor, other: Self) -> Self:
-        """These paths in the `frames` [...] that are true, and `other`, of the same shape, elsewhere."""
-        masks = {k: frames[..., None, None] if k == "gains" else frames[..., None] for k in self._batched()}
-        return self.replace(**{k: torch.where(mask, getattr(self, k), getattr(other, k)) for k, mask in masks.items()})
-
     def strongest_first(self, slots: int | None = None) -> Self:
         """Sorted by power, in `slots` slots or in as few as the fullest frame needs."""
         power = torch.where(self.active, abs2(self.gain.detach()), -1.0)

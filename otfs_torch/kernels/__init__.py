@@ -1,4 +1,4 @@
-"""The inner solvers as compiled loops over frames, for the CPU and without gradients.
+"""The inner solvers as compiled loops over frames, for the CPU.
 
 On arrays of a few dozen numbers torch's dispatch costs more than the arithmetic. Each kernel sits behind one function
 in `solvers`, whose torch form serves other devices and is the kernel's oracle in the tests. Importing a kernel's module
@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from importlib import import_module
 from types import ModuleType
 
@@ -22,20 +23,26 @@ _COUNTERS: list[Counter[str]] = []
 _TORCH_FORMS = ContextVar("torch_forms", default=False)
 
 
-def kernels_for(name: str, *inputs: Tensor, suits: bool = True) -> ModuleType | None:
+@cache
+def module_of(name: str) -> ModuleType:
+    """The module of kernels of this `name`."""
+    return import_module(f"{__name__}.{name}")
+
+
+def kernels_for(name: str, *inputs: Tensor, suits: bool = True, with_gradients: bool = False) -> ModuleType | None:
     """The module of kernels of this `name`, or None where the torch form has to run. All solvers ask here.
 
-    Kernels run on a CPU, without gradients, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0
-    or Numba is told not to compile.
+    Kernels run on a CPU, at the sizes that `suits` vouches for, unless OTFS_TORCH_KERNELS=0 or Numba is told not to
+    compile. Only those that come `with_gradients` run where gradients are needed.
     """
-    tracked = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
+    tracked = not with_gradients and torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     tracked |= torch._C._are_functorch_transforms_active()  # Their tensors have no memory to hand over.
     off = os.environ.get("OTFS_TORCH_KERNELS") == "0" or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
-    if off or _TORCH_FORMS.get() or not suits or tracked or not all(t.is_cpu for t in inputs):
+    if off or _TORCH_FORMS.get() or not suits or tracked or not all(tensor.is_cpu for tensor in inputs):
         return None
     for counter in _COUNTERS:
         counter[name] += 1
-    return import_module(f"{__name__}.{name}")
+    return module_of(name)
 
 
 @contextmanager

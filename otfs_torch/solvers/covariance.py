@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import energy, scaled
+from otfs_torch.support.tensors import cached_tensors, energy, scaled
 from otfs_torch.waveform.transforms import Waveform
 
 
@@ -45,6 +45,12 @@ class Covariance(Bundle):
         own = (kept @ weighted.mH).real + torch.eye(kept.shape[1], device=kept.device)
         turns = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(own).L.to(kept), weighted, upper=False)
         return self.replace(turns=turns if self.turns is None else torch.cat([self.turns, turns], 1))
+
+    @cached_tensors
+    def _cell_precisions(self) -> Tensor:
+        """[B, 1, M, N]."""
+        assert self.on_cells is not None
+        return (1 / ((1 + self.on_cells) * self.noise[:, None, None]))[:, None]
 
     def _kept(self, vectors: Tensor) -> Tensor:
         """C^-1/2 of the noise and the two diagonals, on `vectors` [B, V, Q or A Q]."""
@@ -85,6 +91,9 @@ class Covariance(Bundle):
 
     def solve(self, error: Tensor) -> Tensor:
         """C^-1 error [B, A Q]."""
+        if self.waveform is not None and self.on_samples is self.leak is self.turns is None:
+            grid = self.waveform.to_grid(error.unflatten(1, (-1, self.waveform.M * self.waveform.N)))
+            return self.waveform.to_samples(grid * self._cell_precisions).flatten(1)
         kept = self._kept(error[:, None])
         weighted = self._without_leak(kept)
         if self.turns is not None:

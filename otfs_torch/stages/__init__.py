@@ -17,7 +17,7 @@ from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.state import Memory, State
-from otfs_torch.stages.stopping import NoiseStop, PaperStop
+from otfs_torch.stages.stopping import NoiseStop, PaperStop, SymbolStop
 from otfs_torch.stages.symbols.decode import Decode
 from otfs_torch.stages.symbols.demap import Demap
 from otfs_torch.stages.symbols.distorted import DistortedDetection
@@ -74,4 +74,5 @@ __all__ = [
     "StartPenalty",
     "State",
     "SymbolStep",
+    "SymbolStop",
 ]

@@ -2,15 +2,16 @@
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
-from otfs_torch.errors import number
+from otfs_torch.errors import number, whole
 from otfs_torch.solvers.image_atoms import suits_image
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import energy
+from otfs_torch.support.tensors import abs2, energy
 
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
 _NOISE_RESTS = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
@@ -33,6 +34,28 @@ class PaperStop:
         change = new - (now.basis.image(before.channel.medium)[:, 0] if then.image is None else then.image)
         channel_rests = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
         return channel_rests & now.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
+
+
+@dataclass(frozen=True)
+class SymbolStop:
+    """The soft symbols moved little beside the noise in which they are seen.
+
+    Attributes:
+        change: the most for their mean squared change, as a share of the mean variance of that noise.
+        first: the layers that every frame takes.
+    """
+
+    change: float = 3e-3
+    first: int = 2
+
+    def __post_init__(self) -> None:
+        number("stop.change", self.change, 0)
+        whole("stop.first", self.first, 1)
+
+    def __call__(self, before: State, after: State) -> Tensor:
+        if after.layer < self.first or (variance := after.belief.spread) is None:
+            return torch.zeros_like(after.noise_var, dtype=torch.bool)
+        return (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
 
 
 @dataclass(frozen=True)

@@ -95,6 +95,16 @@ class Bundle:
                 joined[name] = torch.cat(values)
         return parts[0].replace(**joined)
 
+    def where(self, frames: Tensor, other: Self) -> Self:
+        """This bundle in the `frames` [...] that are true, and `other`, of the same shape, elsewhere."""
+
+        def chosen(own: Any, others: Any) -> Any:
+            if isinstance(own, Bundle):
+                return own.where(frames, others)
+            return torch.where(frames.view(*frames.shape, *[1] * (own.ndim - frames.ndim)), own, others)
+
+        return self.replace(**{name: chosen(own, other._field(name)) for name, own in self._batched().items()})
+
     def put(self, frames: Tensor, part: Self) -> Self:
         """A copy in which the frames numbered `frames` are those of `part`."""
         size = self._size()

@@ -121,6 +121,10 @@ class Frame:
         if self.transmitters > 1 and getattr(self.waveform, "transform", self.waveform) is not None:
             check_pilots(self)
 
+    def __hash__(self) -> int:
+        """Constants are looked up by their frame in every operation, and few frames differ only in other settings."""
+        return hash((self.M, self.N, self.modulation, self.delay_window, self.doppler_window))
+
     @property
     def shows_pilot(self) -> bool:
         """Whether the cells around the pilot are a picture of one channel."""

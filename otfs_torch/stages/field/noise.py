@@ -11,6 +11,8 @@ from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy
 
+_LEAST_SHARE = 0.3  # Of the residual, which counts as noise however poor the channel is.
+
 
 def field_error(state: State) -> Tensor:
     """The power [B] of the channel's error at one antenna. Before any channel is known, that is all of it."""
@@ -54,15 +56,19 @@ class FieldError(nn.Module):
 class FieldNoise(nn.Module):
     """sigma^2 <- scale |e|^2 / (the samples less the freedom of symbols and channel), with e the residual.
 
-    While the channel is poor, e also holds its error, which `FieldError` counts again. So early scales are below 1.
     A noise level that was given stays.
+
+    Args:
+        less_error: while the channel is poor, e also holds its error, which `FieldError` counts again. So many times
+            the power of that error are taken off. It fades as the channel gets known, in whichever layer that is.
     """
 
     estimates_noise = takes_array = takes_transmitters = True
 
-    def __init__(self, scale: Rule = 1.0) -> None:
+    def __init__(self, scale: Rule = 1.0, less_error: Rule | None = None) -> None:
         super().__init__()
         self.scale = Schedule("scale", scale)
+        self.less_error = None if less_error is None else Schedule("less_error", less_error)
 
     def forward(self, state: State) -> State:
         if state.noise_known:
@@ -71,4 +77,7 @@ class FieldNoise(nn.Module):
         if belief.spread is not None and belief.doubt is not None:
             freedom = freedom - (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1)
         level = self.scale(state) * energy(state.residual) / freedom.clamp(min=state.size / 8)
+        if self.less_error is not None:
+            counted_twice = self.less_error(state) * state.frame.mean_power * field_error(state)
+            level = torch.maximum(level - counted_twice, _LEAST_SHARE * level)
         return state.replace(noise_var=level.clamp(min=least_noise(level)))

@@ -1,5 +1,6 @@
 """The prox for a field: a Gaussian prior with a power at each half bin, which a small network helps to find."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import torch
@@ -9,7 +10,7 @@ from torch.nn.functional import conv2d, gelu
 from otfs_torch.channel.spans import Spans, window_spans
 from otfs_torch.errors import whole
 from otfs_torch.stages.field.maps import FieldMemory, noisy_image, with_image
-from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.schedules import MAX_STEPS, Counts
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, has_double
 
@@ -21,15 +22,15 @@ def _covariance(spans: Spans, power: Tensor, level: Tensor) -> Tensor:
     """Phi diag(power) Phi^T + level I [B, K, K]. An atom is an outer product, so it goes axis by axis."""
     (delay, doppler), (rows, columns) = (s.pairs(power) for s in spans), (len(s.atoms(power)) for s in spans)
     matrix = (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns).transpose(2, 3)
-    return matrix.reshape(-1, rows * columns, rows * columns) + torch.diag_embed(
-        level[:, None].expand(-1, rows * columns)
-    )
+    matrix = matrix.reshape(-1, rows * columns, rows * columns)
+    matrix.diagonal(dim1=1, dim2=2).add_(level[:, None])
+    return matrix.mT  # It is symmetric, and LAPACK reads by columns.
 
 
 def _statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
     """For each atom phi [B, delays, Dopplers]: |phi^T W y|^2, as a mean over the antennas, and phi^T W phi."""
     inverse, (delay, doppler) = (
-        torch.linalg.inv_ex(_covariance(spans, power, level)).inverse,
+        torch.cholesky_inverse(torch.linalg.cholesky_ex(_covariance(spans, power, level)).L).mT,
         (s.atoms(power) for s in spans),
     )
     seen = delay.T @ (parts @ inverse).unflatten(2, (len(delay), -1)) @ doppler
@@ -60,12 +61,10 @@ class PowerMapProx(nn.Module):
 
     takes_array = takes_transmitters = True
 
-    def __init__(self, updates: int = 1, first_updates: int = 2, width: int = 16) -> None:
+    def __init__(self, updates: int | Sequence[int] = 1, first_updates: int = 2, width: int = 16) -> None:
         super().__init__()
-        self.updates, self.first_updates = (
-            whole("updates", updates, 1, MAX_STEPS),
-            whole("first_updates", first_updates, 1, MAX_STEPS),
-        )
+        self.updates = Counts("updates", updates)
+        self.first_updates = whole("first_updates", first_updates, 1, MAX_STEPS)
         sizes = [4, *[whole("width", width, 1, 256)] * 3]
         self.hidden = _Layers(_Convolution(*pair, 3, padding=1) for pair in pairwise(sizes))
         self.output, self.bias = nn.Parameter(torch.zeros(1, width, 1, 1)), nn.Parameter(torch.zeros(1))
@@ -82,7 +81,7 @@ class PowerMapProx(nn.Module):
         work = torch.float64 if has_double(image.device) else torch.float32
         noise = level.to(work).clamp(min=100 * torch.finfo(work).eps)
         parts = torch.view_as_real(image).to(work).movedim(-1, 1).flatten(1, 2).flatten(2)
-        updates, each = self.first_updates if power is None else self.updates, noise[:, None, None]
+        updates, each = self.first_updates if power is None else self.updates(state), noise[:, None, None]
         if power is None:
             shape = [len(span.shifts) for span in spans]
             power = abs2(image).sum((2, 3)).mean(1)[:, None, None].expand(-1, *shape) / (shape[0] * shape[1])
@@ -97,7 +96,6 @@ class PowerMapProx(nn.Module):
             root.mT, torch.linalg.solve_triangular(root, parts.mT, upper=False), upper=True
         )
         real, imag = (parts - each * solved.mT).view(len(image), 2, *image.shape[1:]).unbind(1)
-        state = with_image(
-            state, torch.complex(real, imag).to(image), level, image.shape[1] * share.sum((1, 2)).to(level)
-        )
+        freedom = image.shape[1] * share.sum((1, 2)).to(level) if updates else state.path_freedom
+        state = with_image(state, torch.complex(real, imag).to(image), level, freedom)
         return state.remember(state.recall(FieldMemory).replace(power=power.to(level)))

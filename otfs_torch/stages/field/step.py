@@ -14,7 +14,7 @@ from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
 from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
-from otfs_torch.solvers.linear import linear_model
+from otfs_torch.solvers.variances import variance_rule
 from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
 from otfs_torch.stages.schedules import Counts
@@ -41,25 +41,27 @@ def _probes(frame: Frame) -> np.ndarray:
 
 
 @constant
+def _probe_taps(frame: Frame) -> np.ndarray:
+    """The taps of the first of them."""
+    like = torch.zeros(0, dtype=torch.float64, device="cpu")
+    return delay_line(*window_spans(frame)).taps(_probes(frame, like)[:1]).numpy()
+
+
+@constant
 def _reach_of_data(frame: Frame) -> np.ndarray:
     """The power [M, N] that unknown data put on each cell, through such a channel."""
     one = torch.ones(_PROBES, dtype=torch.float64, device="cpu")
     channel = EffectiveChannel(frame, Field(frame, _probes(frame, one), window_spans(frame), one))
-    reach = linear_model(channel, "matrix_free").covariance(one[:, None].expand(-1, frame.num_symbols), one).on_cells
-    assert reach is not None
-    return np.asarray(reach.mean(0).numpy())
+    return np.asarray(variance_rule(channel).on_cells(one[:, None].expand(-1, frame.num_symbols)).mean(0).numpy())
 
 
 def _covariance(state: State, noise: Tensor) -> Covariance:
     """Of the noise and the uncertain data, which pass both the known channel and its error."""
     if not state.frame.num_symbols:
         return Covariance(noise)
-    covariance = linear_model(state.channel, "matrix_free").covariance(state.site_var, noise)
-    assert covariance.on_cells is not None
-    unknown = field_error(state) * state.site_var.mean(1) / noise
-    return covariance.replace(
-        on_cells=covariance.on_cells + unknown[:, None, None] * _reach_of_data(state.frame, noise)
-    )
+    through_error = (field_error(state) * state.site_var.mean(1))[:, None, None] * _reach_of_data(state.frame, noise)
+    on_cells = variance_rule(state.channel).on_cells(state.site_var) + through_error
+    return Covariance(noise, on_cells=on_cells / noise[:, None, None], waveform=state.frame.transform)
 
 
 class FieldStep(nn.Module):
@@ -102,8 +104,8 @@ class FieldStep(nn.Module):
         def normal(flat: Tensor) -> Tensor:
             return weighted_match(send(line.taps(flat.view(image.shape))))
 
-        probe = send(line.taps(_probes(frame, image)[:1]).expand(len(image), -1, -1, -1, -1))
+        probe = as_seen(frame, line.send(_probe_taps(frame, image), copies.transpose(0, 1))).flatten(2)[0]
         level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
         taps = state.channel.medium.taps if state.is_field else line.taps(image)
-        change = conjugate_gradient(normal, weighted_match(state.samples - send(taps)), 0, self.steps(state))
+        change, _ = conjugate_gradient(normal, weighted_match(state.samples - send(taps)), 0, self.steps(state))
         return state.remember(state.recall(FieldMemory).replace(noisy=image + change.view(image.shape), level=level))

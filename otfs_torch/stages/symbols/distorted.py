@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import number, whole
-from otfs_torch.solvers.linear import DENSE_UP_TO, WidelyLinearModel
+from otfs_torch.solvers.dense import WidelyLinearModel
+from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.search import PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS

@@ -1,27 +1,40 @@
 """Expectation propagation on the symbols, and the covariance that it leaves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import choice, flag, number, whole
-from otfs_torch.solvers.linear import (
-    DENSE_UP_TO,
-    SOLVERS,
-    DenseModel,
-    MatrixFreeModel,
-    WarmModel,
-    WidelyLinearModel,
-    linear_model,
-)
+from otfs_torch.solvers.dense import DenseModel, WidelyLinearModel
+from otfs_torch.solvers.linear import DENSE_UP_TO, SOLVERS, MatrixFreeModel, linear_model
 from otfs_torch.stages.noise import least_noise
-from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
-from otfs_torch.stages.state import State
+from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
+from otfs_torch.stages.state import Memory, State
 
 # A lean detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
 _DOUBT_TO_DAMP = 0.005
+_LEAN_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
+_COLD_STEPS, _WARM_STEPS = 40, 3
+
+
+@dataclass(frozen=True, eq=False)
+class LinearEstimate(Memory):
+    """The linear model's last posterior `mean` of the symbols [B, D], and the degrees of `freedom` [B] that it took."""
+
+    mean: Tensor
+    freedom: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        """For a detector without a linear model, whose soft symbols take about as much as they are unsure."""
+        belief = state.belief
+        if belief.spread is None or belief.doubt is None:
+            return cls(belief.symbols, torch.zeros_like(state.noise_var))
+        return cls(belief.symbols, (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1))
 
 
 def _on_fitted_paths(state: State, solver: str) -> str:
@@ -40,22 +53,29 @@ def run_rounds(
     error_of: Callable[[Tensor], Tensor],
     noise: Tensor,
     dampings: Tensor,
+    warm: bool = False,
+    least_damping: bool = False,
 ) -> State:
-    """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response."""
+    """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response.
+
+    With `warm`, a matrix-free solve starts at the last posterior mean. Expectation propagation makes the linear model's
+    mean agree with that, so little is left to solve.
+    """
     alphabet, belief = state.frame.constellation, state.belief.replace(site_var=model.pool(state.site_var))
 
     def kept(doubt: Tensor) -> Tensor:
-        return damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1) if isinstance(model, WarmModel) else damping
+        return damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1) if least_damping else damping
 
     for damping in dampings:  # noqa: B007 (`kept` reads it)
         mean, variance = belief.site_mean, belief.site_var
-        if isinstance(model, WarmModel):
-            pull, information = model.solve_from(belief.symbols, mean, variance, noise)
+        if warm and isinstance(model, MatrixFreeModel):
+            pull, information = model.solve(error_of(belief.symbols), variance, noise, belief.symbols - mean)
         else:
             pull, information = model.solve(error_of(mean), variance, noise)
         seen, spread = mean + pull / information, (1 / information - variance).clamp(min=least_noise(mean) / 100)
         belief = belief.observing(alphabet, seen, spread, model.pool, kept)
-    return state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
+    state = state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
+    return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
 
 
 class ExpectationPropagation(nn.Module):
@@ -70,10 +90,13 @@ class ExpectationPropagation(nn.Module):
         inflation: the noise is taken as 1 + inflation paths / D times as strong, because paths fitted to these
             D symbols are both a little wrong and partial to them. None is for a known channel.
         solver: `dense` has a variance per symbol, `matrix_free` one per frame; `auto` goes by size.
-        tolerance, steps: the relative residual and the most steps of conjugate gradients. 0 takes all steps.
+        tolerance: the relative residual at which conjugate gradients end. 0 takes all steps.
+        steps: the most of those, or a list with a number for each layer. None is 40, or from a warm start 3 for every
+            two bits of a symbol.
         afresh: forget the sites, which hold on to decisions that were made with a worse channel.
-        lean_steps: past 256 cells of OTFS, start from the last symbols in single precision, and take at most so many
-            steps for every two bits of a symbol.
+        warm: start conjugate gradients at the last symbols.
+        lean_steps: past 256 cells of OTFS, start warm in single precision, and take at most so many steps for every
+            two bits of a symbol.
     """
 
     detects = takes_array = takes_transmitters = takes_prior = True
@@ -85,32 +108,48 @@ class ExpectationPropagation(nn.Module):
         inflation: Rule | None = None,
         solver: str = "auto",
         tolerance: float = 1e-3,
-        steps: int = 40,
+        steps: int | Sequence[int] | None = None,
         afresh: bool = False,
         lean_steps: int | None = None,
+        warm: bool = False,
     ) -> None:
         super().__init__()
-        self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1, MAX_STEPS)
-        self.solver, self.afresh = choice("solver", solver, SOLVERS), flag("afresh", afresh)
+        self.solver = choice("solver", solver, SOLVERS)
+        self.tolerance = number("tolerance", tolerance, 0, 1)
+        self.steps = None if steps is None else Counts("steps", steps, 1)
+        self.afresh = flag("afresh", afresh)
+        self.warm = flag("warm", warm)
         self.lean_steps = None if lean_steps is None else whole("lean_steps", lean_steps, 1, MAX_STEPS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
 
+    def _most_steps(self, state: State, lean: bool) -> int:
+        bit_pairs = max(state.frame.constellation.bits_per_symbol // 2, 1)
+        if lean and self.lean_steps:
+            return self.lean_steps * bit_pairs
+        if self.steps:
+            return self.steps(state)
+        return _WARM_STEPS * bit_pairs if self.warm else _COLD_STEPS
+
     def forward(self, state: State) -> State:
-        solver = self.solver if self.inflation is None else _on_fitted_paths(state, self.solver)
-        model = linear_model(state.channel, solver, True, self.tolerance, self.steps)
-        state, samples = state.afresh() if self.afresh else state, state.linear_samples
-        if self.lean_steps and type(model) is MatrixFreeModel and state.frame.cells > DENSE_UP_TO:
-            model = WarmModel(
-                state.channel,
-                samples,
-                self.lean_steps * max(state.frame.constellation.bits_per_symbol // 2, 1),
-                not self.tolerance,
-            )
-        noise = state.disturbance
+        state = state.afresh() if self.afresh else state
+        frame, channel, samples = state.frame, state.channel, state.linear_samples
+        solver, noise = self.solver, state.disturbance
         if self.inflation is not None:
-            noise = noise * (1 + self.inflation(state) * state.paths.count / state.frame.num_symbols)
-        return run_rounds(state, model, lambda m: samples - state.channel.send(m), noise, self.damping.each(state))
+            solver = _on_fitted_paths(state, solver)
+            noise = noise * (1 + self.inflation(state) * state.paths.count / frame.num_symbols)
+
+        large = frame.cells > DENSE_UP_TO and frame.cells_alike and frame.transmitters == 1
+        lean = bool(self.lean_steps) and large and solver != "dense"
+        if lean:
+            channel, samples = channel.to(torch.float32), samples.to(torch.complex64)
+        tolerance = _LEAN_TOLERANCE if lean and self.tolerance else self.tolerance
+        model = linear_model(channel, solver, True, tolerance, self._most_steps(state, lean))
+
+        def error_of(symbols: Tensor) -> Tensor:
+            return samples - channel.send(symbols.to(samples))
+
+        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, lean)
 
 
 class Interference(nn.Module):

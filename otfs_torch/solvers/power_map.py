@@ -1,0 +1,76 @@
+"""A Gaussian prior on an image with a power p at each half bin: R = Phi diag(p) Phi^T, seen in noise of variance s.
+
+The atoms Phi are real, and each is the outer product of a delay and a Doppler atom. So images come as real `parts`
+[B, V, K]: the real and the imaginary part at each antenna, flattened to K = Kb Kd. W is (R + s I)^-1.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.spans import Spans
+
+
+def _covariance(spans: Spans, power: Tensor, level: Tensor) -> Tensor:
+    """R + s I [B, K, K], axis by axis."""
+    delay, doppler = (span.pairs(power) for span in spans)
+    rows, columns = (len(span.atoms(power)) for span in spans)
+    by_axis = (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns)
+    matrix = by_axis.transpose(2, 3).reshape(-1, rows * columns, rows * columns)
+    matrix.diagonal(dim1=1, dim2=2).add_(level[:, None])
+    return matrix.mT  # It is symmetric, and LAPACK reads by columns.
+
+
+def _solve(root: Tensor, rows: Tensor) -> Tensor:
+    """rows (root root^T)^-1."""
+    half = torch.linalg.solve_triangular(root, rows.mT, upper=False)
+    return torch.linalg.solve_triangular(root.mT, half, upper=True).mT
+
+
+class _Inverse(torch.autograd.Function):
+    """Of a positive definite matrix. Going back through its Cholesky factor would cost three times as much."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(matrix: Tensor) -> Tensor:
+        return torch.cholesky_inverse(torch.linalg.cholesky_ex(matrix).L).mT
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Tensor], inverse: Tensor) -> None:
+        context.save_for_backward(inverse)
+
+    @staticmethod
+    def backward(context: Any, gradient: Tensor) -> Tensor:
+        (inverse,) = context.saved_tensors
+        return inverse @ -gradient @ inverse
+
+
+def _atom_gains(spans: Spans, parts: Tensor) -> Tensor:
+    """Phi^T parts [B, V, delays, Dopplers]."""
+    delay, doppler = (span.atoms(parts) for span in spans)
+    return delay.T @ parts.unflatten(2, (len(delay), -1)) @ doppler
+
+
+def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
+    """For each atom phi [B, delays, Dopplers]: |phi^T W y|^2, as a mean over the antennas, and phi^T W phi."""
+    covariance = _covariance(spans, power, level)
+    inverse = _Inverse.apply(covariance) if covariance.requires_grad else _Inverse.forward(covariance)
+    rows, columns = (len(span.atoms(power)) for span in spans)
+    by_axis = inverse.reshape(-1, rows, columns, rows, columns).transpose(2, 3).reshape(-1, rows**2, columns**2)
+    expected = spans[0].pairs(power).T @ by_axis @ spans[1].pairs(power)
+    score = 2 * _atom_gains(spans, parts @ inverse).square().mean(1)
+    return score + 1e-20, expected.clamp(min=1e-20)
+
+
+def posterior_mean(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> Tensor:
+    """R W y = y - s W y, as parts."""
+    root = torch.linalg.cholesky_ex(_covariance(spans, power.detach(), level.detach())).L
+    weighted, noise = _solve(root, parts.detach()), level[:, None, None]
+    if power.requires_grad or level.requires_grad or parts.requires_grad:
+        # One Newton step from the solution is zero, but its derivative is the solution's.
+        delay, doppler = (span.atoms(parts) for span in spans)
+        through_prior = delay @ (power[:, None] * _atom_gains(spans, weighted)) @ doppler.T
+        weighted = weighted + _solve(root, parts - through_prior.flatten(2) - noise * weighted)
+    return parts - noise * weighted
