@@ -9,9 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.coding.checks import pass_messages
+from otfs_torch.coding.checks import BaseGraph, min_sum
 from otfs_torch.errors import InputError
+from otfs_torch.support.tensors import constant
 
+_KNOWN_ZERO = -1e4  # The LLR of a filler bit.
+_CORE_ROWS = 4  # Of a base graph. Each later row adds a column of parity bits that no other row has.
 FEWEST_BITS, LOWEST_RATE, HIGHEST_RATE = 12, 0.2, 0.95
 
 
@@ -43,24 +46,26 @@ class Ldpc:
 
     def __init__(self, k: int, n: int, bits_per_symbol: int = 1) -> None:
         self.k, self.n, self._sionna = k, n, (encoder := _encoder(k, n, bits_per_symbol))
-        # Filler bits are known zeros, and a check on a bit that is in no other and was not sent says nothing.
-        checks = encoder.pcm.tocsc()[:, np.r_[:k, encoder.k_ldpc : encoder.n_ldpc]]
-        numbers, hidden = np.arange(checks.shape[1]), 2 * encoder.z
-        idle = (numbers >= hidden + n) & (checks.getnnz(0) == 1)
-        checks = checks.tocsr()[checks[:, idle].getnnz(1) == 0]
-        self._size = max(int(checks.indices.max()) + 1, hidden + n)
-        table = np.full((checks.shape[0], checks.getnnz(1).max()), self._size)
-        table[np.arange(table.shape[1]) < checks.getnnz(1)[:, None]] = checks.indices
-        with torch.inference_mode(False):
-            self._table, self._sent = torch.from_numpy(table), hidden + encoder.out_int.long()
+        # The first two columns are never sent, and neither are the filler bits after the information.
+        lifting, self._filler = encoder.z, slice(k, encoder.k_ldpc)
+        sent = 2 * lifting + encoder.out_int.long().numpy()
+        self._sent = np.where(sent < k, sent, sent + encoder.k_ldpc - k)
+        # A row whose own parity bits were not sent says nothing of the others.
+        systematic = encoder.k_ldpc // lifting
+        self._columns = max(int(self._sent.max()) // lifting + 1, systematic + _CORE_ROWS)
+        first_checks = encoder.pcm.tocsr()[::lifting][: self._columns - systematic]
+        edges = np.stack(np.divmod(first_checks.indices.astype(np.int64), lifting), 1)
+        self._graph = BaseGraph(lifting, edges, first_checks.indptr.astype(np.int64))
+
+    sent_bits = constant(lambda code: code._sent)
 
     def encode(self, bits: Tensor) -> Tensor:
         return torch.Tensor.to(self._sionna(bits.float().cpu()), bits)
 
     def decode(self, llr: Tensor, iterations: int, memory: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        table, sent = self._table.to(llr.device), self._sent.to(llr.device)
-        memory = llr.new_zeros(len(llr), *table.shape) if memory is None else memory
-        totals, memory = pass_messages(
-            llr.new_zeros(len(llr), self._size).index_copy(1, sent, llr), table, memory, iterations
-        )
-        return totals[:, : self.k], totals[:, sent], memory
+        graph, sent = self._graph, self.sent_bits(llr)
+        memory = llr.new_zeros(len(llr), len(graph.edges), graph.lifting) if memory is None else memory
+        every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_copy(1, sent, llr)
+        every_bit[:, self._filler] = _KNOWN_ZERO
+        totals, memory = min_sum(every_bit, graph, memory, iterations)
+        return totals[:, : self.k], totals.index_select(1, sent), memory

@@ -4,6 +4,7 @@ import binascii
 import csv
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from scipy.stats import binomtest
 import otfs_torch as ot
 from otfs_torch.coding import Ldpc
 from otfs_torch.coding.sequences import CRCS, crc_matrix, scrambling
+from otfs_torch.kernels import kernels_run, torch_forms
 from otfs_torch.recordings.payload import Assembly, frames_of_payload
 from otfs_torch.waveform import Constellation
 
@@ -40,15 +42,51 @@ def test_the_sequences_are_the_standards(fec, generator):
     assert torch.equal(scrambling(80, bits).float(), fec.scrambling.TB5GScrambler(1, 1)(0 * bits)[0])
 
 
-@pytest.mark.parametrize(("k", "n", "width"), [(65, 130, 2), (1024, 2048, 4), (100, 480, 6), (900, 960, 4)])
-@pytest.mark.parametrize("kernels", ["0", "1"])
-def test_the_decoder_is_sionnas_and_goes_on_where_it_stopped(k, n, width, kernels, fec, generator, monkeypatch):
-    monkeypatch.setenv("OTFS_TORCH_KERNELS", kernels)
-    code, bits = Ldpc(k, n, width), torch.randint(2, (4, k), generator=generator, dtype=torch.uint8)
-    llr = 3 * (2.0 * code.encode(bits) - 1) + 6**0.5 * torch.randn(4, n, generator=generator)
-    theirs = fec.ldpc.LDPC5GDecoder(code._sionna, hard_out=False, return_infobits=False, num_iter=4)(llr)
-    ours = code.decode(llr, 3, code.decode(llr, 1)[2])[1]
-    torch.testing.assert_close(ours.tanh(), theirs.tanh(), atol=0.01, rtol=0)
+CODES = [(65, 130, 2, 2.0), (1024, 2048, 4, 1.2), (100, 480, 6, -3.0), (900, 960, 4, 7.5), (4000, 6000, 2, 3.2)]
+
+
+def through_noise(code, words, snr_db, generator):
+    bits, snr = torch.randint(2, (words, code.k), generator=generator, dtype=torch.uint8), 10 ** (snr_db / 10)
+    seen = 2.0 * code.encode(bits) - 1 + torch.randn(words, code.n, generator=generator) / snr**0.5
+    return bits, 2 * snr * seen
+
+
+@pytest.mark.parametrize(("k", "n", "width", "snr_db"), CODES)
+def test_the_decoder_goes_on_where_it_stopped_with_kernels_and_without(k, n, width, snr_db, generator):
+    llr = through_noise(code := Ldpc(k, n, width), 4, snr_db - 3, generator)[1]
+    with kernels_run() as run:
+        straight, resumed = code.decode(llr, 4)[1], code.decode(llr, 3, code.decode(llr, 1)[2])[1]
+    with torch_forms():
+        plain = code.decode(llr, 3, code.decode(llr, 1)[2])[1]
+    assert run["checks"] == 3
+    torch.testing.assert_close(resumed, straight, atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(plain, straight, atol=1e-3, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("k", "n", "width", "snr_db"), CODES)
+def test_the_decoder_loses_no_more_codewords_than_sionnas(k, n, width, snr_db, fec, generator):
+    bits, llr = through_noise(code := Ldpc(k, n, width), 100_000 // n, snr_db, generator)
+    theirs = (fec.ldpc.LDPC5GDecoder(code._sionna, num_iter=20)(llr) != bits).any(1)
+    ours = ((code.decode(llr, 20)[0] > 0) != bits).any(1)
+    assert 0 < theirs.sum() < len(bits)
+    assert ours.sum() <= theirs.sum()
+
+
+@pytest.mark.parametrize("form", [nullcontext, torch_forms])
+def test_the_decoder_stops_at_a_codeword(form, generator):
+    bits, llr = through_noise(code := Ldpc(200, 400, 2), 6, 4.0, generator)
+    with form():
+        (info, soon, _), late = code.decode(llr, 15), code.decode(llr, 40)[1]
+    assert torch.equal(info > 0, bits.bool())
+    assert torch.equal(soon > 0, code.encode(bits).bool())
+    assert torch.equal(soon, late)
+
+
+def test_the_decoders_gradients_match_finite_differences(generator):
+    llr = through_noise(code := Ldpc(65, 130, 2), 2, 0.0, generator)[1].double().requires_grad_()
+    with torch_forms():
+        assert torch.autograd.gradcheck(lambda values: code.decode(values, 3)[1], llr, fast_mode=True)
 
 
 @pytest.mark.slow
