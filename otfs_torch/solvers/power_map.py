@@ -4,20 +4,41 @@ The atoms Phi are real, and each is the outer product of a delay and a Doppler a
 [B, V, K]: the real and the imaginary part at each antenna, flattened to K = Kb Kd. W is (R + s I)^-1.
 """
 
+from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.spans import Spans
+from otfs_torch.kernels import array, kernels_for, tensor_like
+from otfs_torch.support.tensors import constant
+
+_COMPILED_UP_TO = 200  # Coordinates; beyond this LAPACK is faster.
+
+
+@constant
+def _atoms(spans: Spans) -> np.ndarray:
+    """Phi [K, delays Dopplers]."""
+    like = torch.zeros(0, dtype=torch.float64, device="cpu")
+    return np.kron(*(span.atoms(like).numpy() for span in spans))
+
+
+def _kernels(power: Tensor, level: Tensor, parts: Tensor) -> ModuleType | None:
+    return kernels_for("power_map", power, level, parts, suits=parts.shape[2] <= _COMPILED_UP_TO)
+
+
+def _by_axis(spans: Spans, power: Tensor) -> Tensor:
+    """R as [B, Kb, Kb, Kd, Kd]."""
+    delay, doppler = (span.pairs(power) for span in spans)
+    rows, columns = (len(span.atoms(power)) for span in spans)
+    return (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns)
 
 
 def _covariance(spans: Spans, power: Tensor, level: Tensor) -> Tensor:
-    """R + s I [B, K, K], axis by axis."""
-    delay, doppler = (span.pairs(power) for span in spans)
-    rows, columns = (len(span.atoms(power)) for span in spans)
-    by_axis = (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns)
-    matrix = by_axis.transpose(2, 3).reshape(-1, rows * columns, rows * columns)
+    """R + s I [B, K, K]."""
+    matrix = _by_axis(spans, power).transpose(2, 3).flatten(3).flatten(1, 2)
     matrix.diagonal(dim1=1, dim2=2).add_(level[:, None])
     return matrix.mT  # It is symmetric, and LAPACK reads by columns.
 
@@ -55,19 +76,26 @@ def _atom_gains(spans: Spans, parts: Tensor) -> Tensor:
 
 def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
     """For each atom phi [B, delays, Dopplers]: |phi^T W y|^2, as a mean over the antennas, and phi^T W phi."""
-    covariance = _covariance(spans, power, level)
-    inverse = _Inverse.apply(covariance) if covariance.requires_grad else _Inverse.forward(covariance)
-    rows, columns = (len(span.atoms(power)) for span in spans)
-    by_axis = inverse.reshape(-1, rows, columns, rows, columns).transpose(2, 3).reshape(-1, rows**2, columns**2)
-    expected = spans[0].pairs(power).T @ by_axis @ spans[1].pairs(power)
-    score = 2 * _atom_gains(spans, parts @ inverse).square().mean(1)
-    return score + 1e-20, expected.clamp(min=1e-20)
+    if kernels := _kernels(power, level, parts):
+        found = kernels.statistics(*map(array, (_by_axis(spans, power), level, _atoms(spans, power), parts)))
+        gains, expected = (tensor_like(values, power).unflatten(-1, power.shape[1:]) for values in found)
+    else:
+        covariance = _covariance(spans, power, level)
+        inverse = _Inverse.apply(covariance) if covariance.requires_grad else _Inverse.forward(covariance)
+        rows, columns = (len(span.atoms(power)) for span in spans)
+        by_axis = inverse.reshape(-1, rows, columns, rows, columns).transpose(2, 3).reshape(-1, rows**2, columns**2)
+        gains = _atom_gains(spans, parts @ inverse)
+        expected = spans[0].pairs(power).T @ by_axis @ spans[1].pairs(power)
+    return 2 * gains.square().mean(1) + 1e-20, expected.clamp(min=1e-20)
 
 
 def posterior_mean(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> Tensor:
     """R W y = y - s W y, as parts."""
+    noise = level[:, None, None]
+    if kernels := _kernels(power, level, parts):
+        return parts - noise * tensor_like(kernels.solve(*map(array, (_by_axis(spans, power), level, parts))), parts)
     root = torch.linalg.cholesky_ex(_covariance(spans, power.detach(), level.detach())).L
-    weighted, noise = _solve(root, parts.detach()), level[:, None, None]
+    weighted = _solve(root, parts.detach())
     if power.requires_grad or level.requires_grad or parts.requires_grad:
         # One Newton step from the solution is zero, but its derivative is the solution's.
         delay, doppler = (span.atoms(parts) for span in spans)

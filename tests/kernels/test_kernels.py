@@ -11,8 +11,8 @@ import pytest
 import torch
 
 import otfs_torch
-from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
-from otfs_torch.kernels import dense, kernels_run
+from otfs_torch import Array, Frame, RandomTargets, draw_frames, load_receiver
+from otfs_torch.kernels import dense, kernels_run, torch_forms
 from otfs_torch.kernels.algebra import inner_products, inverse
 
 FRAMES = [Frame(), Frame(9, 15, band="centred", delay_pulse="rrc"), Frame(12, 10, block_prefix=3, guard=(3, "all"))]
@@ -34,7 +34,7 @@ def test_a_receiver_gives_the_same_without_kernels(name, frame, monkeypatch):
     sent, receiver = draw_frames(frame, RandomTargets(3, 2), 15, 6), load_receiver(name, frame, **RECEIVERS[name])
     with kernels_run() as run:
         compiled = receiver(sent.samples, sent.noise_var, trace=True)
-    assert set(run) == EXPECTED[name]
+    assert set(run) == {"delay_line", *EXPECTED[name]}  # The read-off is a field.
     monkeypatch.setenv("OTFS_TORCH_KERNELS", "0")
     with kernels_run() as run:
         plain = receiver(sent.samples, sent.noise_var, trace=True)
@@ -97,3 +97,17 @@ def test_a_kernel_is_compiled_again_when_only_its_constant_changed(tmp_path):
         (package / "__init__.py").write_text(f"MAX_MOVE = {value}\n")
         code = "from otfs_torch.kernels.caller import move; print(move())"
         assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).strip() == value
+
+
+@pytest.mark.parametrize("frame", [*FRAMES, Frame(16, transmitters=2)], ids=["paper", "shaped", "blocks", "two"])
+def test_diffuse_gives_the_same_without_kernels(frame):
+    array = Array(2) if frame.transmitters > 1 else None
+    samples = draw_frames(frame, RandomTargets(3, 2), 8, 4, array=array).samples
+    receiver = load_receiver("diffuse", frame, array, layers=3)
+    with kernels_run() as run:
+        compiled = receiver(samples)
+    assert set(run) >= {"delay_line", "power_map"}
+    with torch_forms():
+        plain = receiver(samples)
+    torch.testing.assert_close(compiled.llr, plain.llr, atol=1e-4, rtol=1e-4)
+    torch.testing.assert_close(compiled.power_map, plain.power_map, atol=1e-6, rtol=1e-4)

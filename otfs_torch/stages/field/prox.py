@@ -7,8 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import conv2d, gelu
 
-from otfs_torch.channel.spans import Spans, window_spans
+from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import whole
+from otfs_torch.solvers.power_map import posterior_mean, statistics
 from otfs_torch.stages.field.maps import FieldMemory, noisy_image, with_image
 from otfs_torch.stages.schedules import MAX_STEPS, Counts
 from otfs_torch.stages.state import State
@@ -16,27 +17,6 @@ from otfs_torch.support.tensors import abs2, has_double
 
 _FAINTEST = 1e-4  # Of the noise. An atom that is kept this strong can come back.
 _LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
-
-
-def _covariance(spans: Spans, power: Tensor, level: Tensor) -> Tensor:
-    """Phi diag(power) Phi^T + level I [B, K, K]. An atom is an outer product, so it goes axis by axis."""
-    (delay, doppler), (rows, columns) = (s.pairs(power) for s in spans), (len(s.atoms(power)) for s in spans)
-    matrix = (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns).transpose(2, 3)
-    matrix = matrix.reshape(-1, rows * columns, rows * columns)
-    matrix.diagonal(dim1=1, dim2=2).add_(level[:, None])
-    return matrix.mT  # It is symmetric, and LAPACK reads by columns.
-
-
-def _statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
-    """For each atom phi [B, delays, Dopplers]: |phi^T W y|^2, as a mean over the antennas, and phi^T W phi."""
-    inverse, (delay, doppler) = (
-        torch.cholesky_inverse(torch.linalg.cholesky_ex(_covariance(spans, power, level)).L).mT,
-        (s.atoms(power) for s in spans),
-    )
-    seen = delay.T @ (parts @ inverse).unflatten(2, (len(delay), -1)) @ doppler
-    by_axis = inverse.reshape(-1, len(delay), len(doppler), len(delay), len(doppler)).transpose(2, 3)
-    expected = spans[0].pairs(power).T @ by_axis.reshape(-1, len(delay) ** 2, len(doppler) ** 2) @ spans[1].pairs(power)
-    return 2 * seen.square().mean(1) + 1e-20, expected.clamp(min=1e-20)
 
 
 class _Convolution(nn.Conv2d):
@@ -55,7 +35,8 @@ class PowerMapProx(nn.Module):
     logarithms of p / s, score / q, p q and q s. Those have no scale, so one network serves every frame and window.
 
     Args:
-        updates, first_updates: of p, in a layer and in the first.
+        updates, first_updates: of p, in a layer and in the first. A list has a number for each layer, and its last
+            one repeats. They are most of a layer's work, and with 0 the map stays as it is.
         width: the channels of the network's three 3 x 3 convolutions.
     """
 
@@ -87,15 +68,11 @@ class PowerMapProx(nn.Module):
             power = abs2(image).sum((2, 3)).mean(1)[:, None, None].expand(-1, *shape) / (shape[0] * shape[1])
         power = power.to(work).maximum(_FAINTEST * each)
         for _ in range(updates):
-            score, expected = _statistics(spans, power, noise, parts)
+            score, expected = statistics(spans, power, noise, parts)
             ratio, share = score / expected, power * expected
             factor = self._correction(torch.stack([power / each, ratio, share, expected * each], 1)).exp()
             power = (power * ratio.sqrt() * factor).clamp(max=1e3).maximum(_FAINTEST * each)
-        root = torch.linalg.cholesky_ex(_covariance(spans, power, noise)).L
-        solved = torch.linalg.solve_triangular(
-            root.mT, torch.linalg.solve_triangular(root, parts.mT, upper=False), upper=True
-        )
-        real, imag = (parts - each * solved.mT).view(len(image), 2, *image.shape[1:]).unbind(1)
+        real, imag = posterior_mean(spans, power, noise, parts).reshape(len(image), 2, *image.shape[1:]).unbind(1)
         freedom = image.shape[1] * share.sum((1, 2)).to(level) if updates else state.path_freedom
         state = with_image(state, torch.complex(real, imag).to(image), level, freedom)
         return state.remember(state.recall(FieldMemory).replace(power=power.to(level)))
