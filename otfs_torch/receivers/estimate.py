@@ -78,6 +78,7 @@ class Estimate(Bundle):
         fits: whether the decoded frame explains the samples [...]. Where it is false, do not trust the rest.
         linewidth_hz: of the phase noise that was taken out [...]; zero where none was.
         layers: if they were asked for, the estimate after each layer, under `layers.parts` by its number as text.
+            A frame that has stopped keeps its last one.
         power_map: if the channel is a field, its power [..., delays, Dopplers] at the half bins of the window.
         info_bits, info_llr: with a code, the information [..., info_bits]. `bits` and `llr` stay those on the air.
         crc_ok: with a CRC, whether it holds [...]. It is then also the verdict in `fits`.

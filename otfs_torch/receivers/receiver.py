@@ -259,7 +259,7 @@ class Receiver(Resting):
         rows = indices(finite & (peak >= torch.finfo(peak.dtype).tiny))
         status = torch.where(finite, Status.NO_SIGNAL, Status.NOT_FINITE)
         if not len(rows):
-            return self._blank(samples, status, trace)
+            return self._blank(samples, status, trace, layers)
 
         # Through the peak, so that squares neither overflow nor vanish.
         scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / samples.shape[1]).sqrt()
@@ -287,7 +287,8 @@ class Receiver(Resting):
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
-        return self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace).put(rows[sound], result[sound])
+        blank = self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace, layers)
+        return blank.put(rows[sound], result[sound])
 
     def _noise_by(self, estimator: nn.Module, samples: Tensor) -> Tensor:
         """The mean [B] of what an `estimator` makes of each antenna by itself. Several transmitters need them all."""
@@ -324,13 +325,16 @@ class Receiver(Resting):
                 least[live] = torch.minimum(least[live], energy(state.residual).detach())
             if (self.stop or self.loops_decoder) and (done := self._done(before, state)).any():
                 iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
+                if done.all():
+                    break
                 states.append(state[indices(done)])
                 numbers.append(live[done])
                 state, live = state[indices(~done)], live[~done]
-                if not len(live):
-                    break
-        if len(live) and self.stop and self.layers > _WATCH_EVERY:
-            status[live[energy(state.residual) > _RUN_AWAY * least[live]]] = Status.DIVERGED
+        for layer in range(len(each), self.layers if layers else 0):  # All frames have left.
+            each[str(layer)] = each[str(layer - 1)]
+        if self.stop and self.layers > _WATCH_EVERY:
+            ran_away = (energy(state.residual) > _RUN_AWAY * least[live]) & (status[live] != Status.CONVERGED)
+            status[live[ran_away]] = Status.DIVERGED
         if states:
             state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
         state = self.finish(state.replace(layer=self.layers))
@@ -354,12 +358,14 @@ class Receiver(Resting):
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
         return estimate_of(state, slots, status, iterations, trace)
 
-    def _blank(self, samples: Tensor, status: Tensor, trace: bool) -> Estimate:
+    def _blank(self, samples: Tensor, status: Tensor, trace: bool, layers: bool) -> Estimate:
         """Zeros for every frame."""
         state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
         state = state.replace(array=self.array, code=self.coding and self.coding.on(self.frame))
         history = Recorder((), state, self.layers).result() if trace else None
-        return with_information(self._estimate(state, status, torch.zeros_like(status), history), state)
+        zeros = self._estimate(state, status, torch.zeros_like(status), None)
+        each = Named({str(layer): zeros for layer in range(self.layers)}) if layers else None
+        return with_information(zeros.replace(trace=history, layers=each), state)
 
 
 @functools.lru_cache(maxsize=8)
