@@ -16,14 +16,15 @@ from otfs_torch.errors import InputError, check_keys, text, warn
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.receivers.registry import arguments_of, foreign_setting
-from otfs_torch.receivers.sequence import PARTS, PerLayer
-from otfs_torch.receivers.weights import load_weights, nearest_weights, read_header, suits
+from otfs_torch.receivers.sequence import PARTS, PerLayer, declares, sequence_of
+from otfs_torch.receivers.shipped import nearest_shipped, needs_training, trained_config
+from otfs_torch.receivers.weights import load_weights, read_header
 from otfs_torch.stages import Schedule
 from otfs_torch.support.files import existing_file, read_text
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.precision import is_own
-from otfs_torch.support.presets import composed, folder_of, overridden, preset, preset_names
+from otfs_torch.support.presets import composed, overridden, preset, preset_names
 from otfs_torch.waveform import Frame
 
 
@@ -119,10 +120,6 @@ def _patterns(options: Mapping[str, Any]) -> Any:
     return [pattern for pattern in patterns if any(fnmatchcase(name, pattern) for name in names)]
 
 
-def _shipped_weights(name: str | None = None) -> list[Path]:
-    return [path for path in folder_of("weights").glob("*.safetensors") if name in (None, path.name.split("_")[0])]
-
-
 def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> None:
     """Load the `weights`, and note the stages that are left untrained."""
     stages = {f"{part}.{name}": stage for part in PARTS for name, stage in getattr(receiver, part).named_children()}
@@ -130,19 +127,17 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
         name for name, stage in stages.items() if any(not is_own(m) and list(m.parameters()) for m in stage.modules())
     ]
     if weights == "shipped":
-        paths = _shipped_weights(receiver.name) or [path for path in _shipped_weights() if suits(path, receiver)]
-        if (path := nearest_weights(paths, receiver.frame)) is None:
+        if (path := nearest_shipped(config, receiver.frame)) is None:
             raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
         given = [f"{p}.{n}" for p in PARTS for n, s in (config.get(p) or {}).items() if _objects([s])]
-        then = flattened(read_header(path)["config"] or preset("receiver", path.name.split("_")[0]), targets=True)
-        now = flattened(config, targets=True)
+        then, now = trained_config(path), flattened(config, targets=True)
         other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
         own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
         load_weights(receiver, path, [f"{name}." for name in (*own, *given, *other)])
     elif weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
         return
-    elif _shipped_weights(receiver.name) and not receiver.has("makes_field"):  # That one starts as a baseline.
+    elif not receiver.has("makes_field") and needs_training(receiver):  # A field's receiver starts as a baseline.
         own = [name for name, stage in stages.items() if list(stage.parameters())]
     receiver.untrained = own
 
@@ -166,7 +161,9 @@ def build_receiver(
     options["learn"] = _patterns(options)
     if estimator is not None:
         options["noise_estimator"] = estimator_or_refusal(partial(build_receiver, estimator_config(estimator), frame))
-    if frame.transmitters > 1 and options.get("name") != "diffuse":  # No other one can tell their data from noise.
+    first_stages = (stage for part in ("start", "layer") for stage in sequence_of(options[part]))
+    if frame.transmitters > 1 and not any(declares(stage, "estimates_noise") for stage in first_stages):
+        # No other estimator can tell their data from noise.
         options["noise_estimator"] = estimator_or_refusal(
             partial(build_receiver, estimator_config("diffuse"), frame, array)
         )

@@ -1,7 +1,7 @@
 """Trained parameters as safetensors files, which hold no code."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -109,22 +109,6 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     keys = [key for key in keys if not (key.startswith(left_out) or added_since(key, then))]
     listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
     return ", ".join(listed + ["..."] * (len(keys) > _MOST_LISTED))
-
-
-def nearest_weights(paths: Iterable[Path], frame: Frame) -> Path | None:
-    """The file that was trained on the most similar frame: by its guard first, then by its alphabet."""
-
-    def distance(path: Path) -> tuple[bool, int]:
-        trained = stored_frame(read_header(path)["frame"])
-        bits = BITS_PER_SYMBOL[trained.modulation] - frame.constellation.bits_per_symbol
-        return trained.has_guard != frame.has_guard, abs(bits)
-
-    return min(sorted(paths), key=distance, default=None)
-
-
-def suits(path: Path, receiver: Receiver) -> bool:
-    """Whether the receiver has a parameter for each tensor of a weights file."""
-    return load_file(path).keys() <= receiver.state_dict().keys()
 
 
 def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] | None = None) -> None:

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 from otfs_torch import Frame, InputError, RandomTargets, Status, draw_frames, load_receiver
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.metrics import associate
+from otfs_torch.receivers.loading import build_receiver, receiver_config
 
 NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo", "neural", "mp", "omp", "sbl", "one_tap"]
 OFDM = {"waveform": "ofdm", "block_prefix": 2, "layout": "scattered"}
@@ -188,3 +189,30 @@ def test_the_core_loads_no_heavy_packages():
         "ot.load_receiver('paper'); assert not {'lightning', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("name", ["turbo", "diffuse"])
+def test_every_layer_is_given_and_a_frame_that_has_left_keeps_its_last(name, frame):
+    samples = draw_frames(frame, RandomTargets(), 18, 8, seed=2).samples
+    samples[6:] = 0  # A whole chunk that cannot be decoded.
+    receiver = load_receiver(name, chunk_cells=2 * frame.cells)
+    estimate = receiver(samples, layers=True)
+    assert list(estimate.layers.parts) == [str(layer) for layer in range(receiver.layers)]
+    llr = torch.stack([layer.llr for layer in estimate.layers.parts.values()], 1)
+    assert estimate.iterations.max() < receiver.layers
+    for own, last in zip(llr[:6], estimate.iterations - 1, strict=False):
+        assert own.any(1).all()
+        assert (own[last:] == own[last]).all()
+    assert len(receiver(samples[6:], layers=True).layers.parts) == receiver.layers
+
+
+@pytest.mark.parametrize(
+    ("name", "transmitters", "options"),
+    [("diffuse", 2, {}), ("diffuse", 1, {"layer.prox": None}), ("unrolled", 1, {"weights": None})],
+)
+def test_a_receiver_is_the_same_under_another_name(name, transmitters, options):
+    frame, config = Frame(8 * transmitters, transmitters=transmitters), receiver_config(name, options)
+    samples = draw_frames(frame, RandomTargets(), 12, 2).samples
+    own, renamed = (build_receiver(config | more, frame) for more in ({}, {"name": "mine"}))
+    assert torch.equal(own(samples).llr, renamed(samples).llr)
+    assert own.untrained == renamed.untrained
