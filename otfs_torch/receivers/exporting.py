@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from otfs_torch.errors import InputError, whole
+from otfs_torch.kernels import torch_forms
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.sequence import PARTS, named
+from otfs_torch.receivers.sequence import named
 from otfs_torch.stages import State
 from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform.domains import by_antenna
@@ -33,25 +34,36 @@ class NeverWaiting(TorchDispatchMode):
 
 
 class FixedReceiver(nn.Module):
-    """Samples [B, MN] or [B, A, MN] to LLRs, with every stage run on every frame, and no checks or verdict."""
+    """Samples [B, MN] or [B, A, MN] to LLRs, with every stage run on every frame, and no checks or verdict.
+
+    A frame that would have left the batch keeps the state that it had then.
+    """
 
     def __init__(self, receiver: Receiver) -> None:
         super().__init__()
         self.receiver, self.running = receiver, ""
 
+    def _through(self, part: str, state: State) -> State:
+        for name, stage in named(getattr(self.receiver, part)).items():
+            self.running = f"{part}.{name}"
+            state = stage(state)
+        return state
+
+    @torch_forms()
     def forward(self, samples: Tensor) -> Tensor:
         receiver, frame = self.receiver, self.receiver.frame.whitened
         samples = samples if receiver.array is None else (samples * receiver.array.errors(samples).conj()).flatten(1)
         unit = scaled(samples, (energy(samples) / samples.shape[1] + 1e-30).rsqrt())
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), None, receiver.max_paths)
-        state = state.replace(array=receiver.array)
-        for part, layer in zip(
-            (PARTS[0], *[PARTS[1]] * receiver.layers, PARTS[2]), (0, *range(receiver.layers + 1)), strict=True
-        ):
-            for name, stage in named(getattr(receiver, part)).items():
-                self.running, state = f"{part}.{name}", state.replace(layer=layer)
-                state = stage(state)
-        return state.llr
+        state = self._through("start", state.replace(array=receiver.array))
+        running = torch.ones_like(state.noise_var, dtype=torch.bool)
+        for layer in range(receiver.layers):
+            before, state = state, self._through("layer", state).replace(layer=layer + 1)
+            if receiver.stop:
+                self.running = "stop"
+                state = state.where(running, before) if layer else state
+                running = running & ~receiver.stop(before, state)
+        return self._through("finish", state).llr
 
 
 def export(receiver: Receiver, batch: int = 4) -> torch.export.ExportedProgram:
@@ -71,11 +83,7 @@ def export(receiver: Receiver, batch: int = 4) -> torch.export.ExportedProgram:
             raise InputError(
                 f"{receiver.name} cannot be exported: the work of {fixed.running} depends on the data ({error})"
             ) from None
-    lacks: dict[str, object] = {
-        "stops each frame by itself": receiver.stop,
-        "has a code": receiver.coding,
-        "is told the truth": receiver.told,
-    }
+    lacks: dict[str, object] = {"has a code": receiver.coding, "is told the truth": receiver.told}
     lacks["has no stage that estimates the noise"] = not receiver.has("estimates_noise")
     if cause := next((cause for cause, present in lacks.items() if present), None):
         raise InputError(f"{receiver.name} cannot be exported, as it {cause}")

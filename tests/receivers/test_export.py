@@ -49,3 +49,12 @@ def test_a_receiver_whose_work_follows_the_data_is_refused():
 def test_compiling_leaves_a_receiver_running(frame):
     receiver, samples = ot.load_receiver("tuned"), ot.draw_frames(frame, ot.RandomTargets(), 10, 2).samples
     assert torch.equal(torch.compile(receiver, backend="eager")(samples, 0.1).llr, receiver(samples, 0.1).llr)
+
+
+def test_a_frame_that_would_have_left_keeps_its_llrs(frame):
+    receiver, samples = ot.load_receiver("diffuse"), ot.draw_frames(frame, ot.RandomTargets(), 6, 6).samples
+    estimate = receiver(samples)
+    assert len(estimate.iterations.unique()) > 1
+    with NeverWaiting():
+        llr = FixedReceiver(receiver)(samples)
+    torch.testing.assert_close(llr, estimate.llr, atol=1e-6, rtol=1e-6)
