@@ -15,13 +15,12 @@ layer:
     tolerance: 0
     steps: null  # Three for every two bits of a symbol.
     warm: true
-  noise: {_target_: otfs_torch.stages.FieldNoise, scale: 1.0, less_error: 2.0}
-finish:  # The LLRs are taken at the whole noise level, in whichever layer a frame has left.
+  noise: {_target_: otfs_torch.stages.FieldNoise, scale: 1.0, converging: true}
+finish:
   noise: {_target_: otfs_torch.stages.FieldNoise}
-  error: {_target_: otfs_torch.stages.FieldError, scale: 1.0}
-  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 1, solver: matrix_free, tolerance: 0, warm: true}
+  rescale: {_target_: otfs_torch.stages.RescaleLlrs}
 layers: 12
-stop: {_target_: otfs_torch.stages.SymbolStop, change: 5.0e-3, first: 2}
+stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2}
 learn: []  # The prox has a network.
 weights: shipped  # Or a path, or null for the fixed rule.
 chunk_cells: 32768

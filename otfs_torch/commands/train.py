@@ -30,6 +30,7 @@ from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.pipelines.source import coding_of, frame_of
 from otfs_torch.receivers import load_receiver
+from otfs_torch.receivers.history import as_tuned_then
 from otfs_torch.receivers.registry import foreign_setting, instantiate, instantiate_callable
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
@@ -144,11 +145,21 @@ def _named_in_one_word(config: Config, weights: Path) -> Path:
     return path
 
 
+def _as_begun(config: Config, checkpoint: Path, typed: Collection[str]) -> Config:
+    """A run that began under an earlier release ends with that release's form of its receiver and scenario."""
+    if not checkpoint.exists():
+        return config
+    stored = SafeCheckpoints().load_checkpoint(checkpoint)
+    begun = json.loads(stored.get("otfs_torch_settings", "{}"))
+    if "scenario.rays" not in typed:
+        config = {**config, "scenario": with_rays_as_begun(config["scenario"], begun.get("scenario.rays"))}
+    receiver = {key.removeprefix("receiver."): value for key, value in begun.items() if key.startswith("receiver.")}
+    return {**config, "receiver": as_tuned_then(config["receiver"], receiver)} if receiver else config
+
+
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
-    if "scenario.rays" not in typed and (folder / CHECKPOINT).exists():
-        begun = json.loads(SafeCheckpoints().load_checkpoint(folder / CHECKPOINT).get("otfs_torch_settings", "{}"))
-        config = {**config, "scenario": with_rays_as_begun(config["scenario"], begun.get("scenario.rays"))}
+    config = _as_begun(config, folder / CHECKPOINT, typed)
     like, (frame, array, frames) = tensor_type(config), _frames(config, typed)
     receiver = receiver_of(config, frame, array)
     options = {

@@ -55,6 +55,8 @@ class SymbolStop:
     def __call__(self, before: State, after: State) -> Tensor:
         if after.layer < self.first or (variance := after.belief.spread) is None:
             return torch.zeros_like(after.noise_var, dtype=torch.bool)
+        # In noise that covers several points, soft symbols move little even while the receiver still gains.
+        variance = variance.clamp(max=after.frame.constellation.least_distance**2 / 4)
         return (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
 
 

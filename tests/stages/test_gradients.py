@@ -4,6 +4,7 @@ from torch.autograd import gradcheck
 
 from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
 from otfs_torch import stages as s
+from otfs_torch.support.tensors import complex_normal
 from otfs_torch.train import Loss, SimulatedFrames
 
 FRAME = Frame()
@@ -160,3 +161,37 @@ def test_nothing_that_a_state_works_out_without_gradients_is_used_with_them():
     for one in (state, state.replace(layer=1)):
         assert one.signal.requires_grad
         assert schedule(one).requires_grad
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("frame", [Frame(modulation="16qam"), LARGE], ids=["small", "large"])
+def test_the_gradients_of_a_field_match_finite_differences(frame, generator):
+    sent, receiver = (
+        draw_frames(frame, RandomTargets(), 14, 2, seed=1),
+        load_receiver("diffuse", frame, layers=3).double(),
+    )
+    check_along_a_line(lambda samples: receiver(samples).equalised, sent.samples, 1e-6, 2e-3, generator)
+
+
+@pytest.mark.slow
+def test_the_gradients_of_a_large_frame_match_finite_differences(generator):
+    """The lean detector computes in single precision, so the difference has to be a wide one."""
+    sent = draw_frames(LARGE, RandomTargets(), 25, 2, seed=1)
+    stages = s.PathBirthDeath(steps=30, lean=True), s.ExpectationPropagation(1, lean_steps=5, tolerance=0)
+
+    def run(samples):
+        state = s.State.initial(LARGE, samples, sent.noise_var).replace(symbols=sent.symbols).with_paths(sent.paths)
+        after = torch.nn.Sequential(*stages)(state)
+        return torch.cat([after.equalised, 10 * after.channel.send(sent.symbols)], 1)
+
+    check_along_a_line(run, sent.samples, 1e-2, 0.02, generator)
+
+
+def check_along_a_line(function, samples, size, tolerance, generator):
+    direction, weights = complex_normal(samples.shape, generator), complex_normal(function(samples).shape, generator)
+
+    def loss(step):
+        return (function(samples + step * direction) * weights).real.sum()
+
+    (slope,) = torch.autograd.grad(loss(step := torch.zeros((), dtype=torch.float64, requires_grad=True)), step)
+    assert float(slope) == pytest.approx(float(loss(size) - loss(-size)) / (2 * size), rel=tolerance)

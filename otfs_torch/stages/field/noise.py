@@ -4,11 +4,12 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.errors import number
+from otfs_torch.errors import flag, number
 from otfs_torch.stages.field.maps import FieldMemory, with_image
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.propagation import LinearEstimate
 from otfs_torch.support.tensors import energy
 
 _LEAST_SHARE = 0.3  # Of the residual, which counts as noise however poor the channel is.
@@ -59,25 +60,39 @@ class FieldNoise(nn.Module):
     A noise level that was given stays.
 
     Args:
-        less_error: while the channel is poor, e also holds its error, which `FieldError` counts again. So many times
-            the power of that error are taken off. It fades as the channel gets known, in whichever layer that is.
+        converging: for layers in which the channel is still poor. Wrong decisions and the channel's error would both
+            pass for noise. So e is the residual of the linear detector's mean, and the error's power is taken off.
     """
 
     estimates_noise = takes_array = takes_transmitters = True
 
-    def __init__(self, scale: Rule = 1.0, less_error: Rule | None = None) -> None:
+    def __init__(self, scale: Rule = 1.0, converging: bool = False) -> None:
         super().__init__()
         self.scale = Schedule("scale", scale)
-        self.less_error = None if less_error is None else Schedule("less_error", less_error)
+        self.converging = flag("converging", converging)
 
     def forward(self, state: State) -> State:
         if state.noise_known:
             return state
-        belief, freedom = state.belief, state.size - state.path_freedom
-        if belief.spread is not None and belief.doubt is not None:
-            freedom = freedom - (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1)
-        level = self.scale(state) * energy(state.residual) / freedom.clamp(min=state.size / 8)
-        if self.less_error is not None:
-            counted_twice = self.less_error(state) * state.frame.mean_power * field_error(state)
-            level = torch.maximum(level - counted_twice, _LEAST_SHARE * level)
-        return state.replace(noise_var=level.clamp(min=least_noise(level)))
+        if self.converging:
+            linear = state.recall(LinearEstimate)
+            error = state.linear_samples - state.channel.send(linear.mean)
+            level = energy(error) / (state.size - linear.freedom).clamp(min=state.size / 64)
+            level = torch.maximum(level - state.frame.mean_power * field_error(state), _LEAST_SHARE * level)
+        else:
+            freedom = state.size - state.path_freedom - LinearEstimate.initial(state).freedom
+            level = energy(state.residual) / freedom.clamp(min=state.size / 8)
+        return state.replace(noise_var=(self.scale(state) * level).clamp(min=least_noise(level)))
+
+
+class RescaleLlrs(nn.Module):
+    """llr <- llr disturbance / (sigma^2 + the power of the channel's error), where that makes them less sure.
+
+    The layers detect at a noise level that is a little low, as that converges best. This ends with the right one.
+    """
+
+    takes_array = takes_transmitters = True
+
+    def forward(self, state: State) -> State:
+        level = state.noise_var + state.frame.mean_power * field_error(state)
+        return state.replace(llr=state.llr * (state.disturbance / level).clamp(max=1)[:, None])

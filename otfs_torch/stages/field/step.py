@@ -17,9 +17,9 @@ from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.variances import variance_rule
 from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
-from otfs_torch.stages.schedules import Counts
+from otfs_torch.stages.schedules import Counts, Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import constant, inner
+from otfs_torch.support.tensors import constant, inner, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
@@ -65,20 +65,22 @@ def _covariance(state: State, noise: Tensor) -> Covariance:
 
 
 class FieldStep(nn.Module):
-    """y = c + (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
+    """y = c + step (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
 
     A sends the pilot and the symbols' sites through an image. W weighs each cell by the noise and the uncertain data
     that reach it. The noise of y is nearly white, with one over the weighted energy that was sent as its variance.
 
     Args:
         steps: of conjugate gradients; or a list with a number for each layer, whose last one repeats.
+        step: a factor on the change that they find.
     """
 
     makes_field = takes_array = takes_transmitters = True
 
-    def __init__(self, steps: int | Sequence[int] = 4) -> None:
+    def __init__(self, steps: int | Sequence[int] = 4, step: Rule = 1.0) -> None:
         super().__init__()
         self.steps = Counts("steps", steps, 1)
+        self.step = Schedule("step", step)
 
     def check(self, frame: Frame) -> None:
         """Refuse a window whose map would be too large."""
@@ -108,4 +110,5 @@ class FieldStep(nn.Module):
         level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
         taps = state.channel.medium.taps if state.is_field else line.taps(image)
         change, _ = conjugate_gradient(normal, weighted_match(state.samples - send(taps)), 0, self.steps(state))
-        return state.remember(state.recall(FieldMemory).replace(noisy=image + change.view(image.shape), level=level))
+        noisy = image + scaled(change, self.step(state)).view(image.shape)
+        return state.remember(state.recall(FieldMemory).replace(noisy=noisy, level=level))
