@@ -15,7 +15,7 @@ layer:
     spread_start: [0.4, 0.4, 0.4, 0.6]
     lean: true
   noise: {_target_: otfs_torch.stages.NoiseEstimate}
-  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 7.0, solver: auto, lean_steps: 3}
+  detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 2, damping: 0.3, inflation: 7.0, solver: auto, lean_steps: 5}
   interference: {_target_: otfs_torch.stages.Interference, solver: auto}
 finish:  # Each leaves a frame alone that does not need it.
   tails: {_target_: otfs_torch.stages.PulseTails, range_db: 54.0}
