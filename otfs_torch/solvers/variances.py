@@ -33,13 +33,6 @@ def _random_symbols(frame: Frame) -> np.ndarray:
     return np.exp(2j * np.pi * np.random.default_rng(0).random((_PROBES, frame.num_symbols)))
 
 
-@constant
-def _sharing(frame: Frame) -> np.ndarray:
-    """[S, 2, T]: each set of transmitters that send in the same cells, and its share of each one's symbols."""
-    sets, counts = np.unique(frame.data_masks[:, frame.data_mask].T, axis=0, return_counts=True)
-    return np.stack([sets, sets * counts[:, None] / (counts @ sets)], 1)
-
-
 class SharedVariance:
     """One variance for all symbols, which suits a waveform that spreads each over the whole frame and band."""
 
@@ -75,47 +68,6 @@ class SharedVariance:
         return torch.fft.irfft2(spectrum, s=(frame.M, frame.N)).clamp(min=0)
 
 
-class TransmitterVariances(SharedVariance):
-    """One for each of several transmitters.
-
-    A symbol's information is that of the A x T response h(t, f), among the transmitters that share its cell.
-    """
-
-    def _each(self, values: Tensor) -> Tensor:
-        """The mean [B, T] of `values` [B, D] for each transmitter."""
-        return torch.stack([part.mean(1) for part in values.split(self._counts, 1)], 1)
-
-    def _spread(self, values: Tensor) -> Tensor:
-        return torch.cat([one[:, None].expand(-1, count) for one, count in zip(values.T, self._counts, strict=True)], 1)
-
-    @property
-    def _counts(self) -> list[int]:
-        return list(self.frame.data_masks.sum((1, 2)).tolist())
-
-    @cached_tensors
-    def _products(self) -> Tensor:
-        response = self.channel.medium.coarse.flatten(-2).unflatten(1, (-1, self.frame.transmitters)).movedim(3, 1)
-        sending = _sharing(self.frame, response)[:, 0]
-        return (response.mH @ response)[:, :, None] * (sending[:, :, None] * sending[:, None])
-
-    def _of_symbols(self, matrices: Tensor) -> Tensor:
-        each = matrices.diagonal(dim1=-2, dim2=-1).real.mean(1)
-        return self._spread((each * _sharing(self.frame, each)[:, 1]).sum(1).clamp(min=0))
-
-    def pool(self, variance: Tensor) -> Tensor:
-        return self._spread(self._each(variance))
-
-    @property
-    def power(self) -> Tensor:
-        return self._of_symbols(self._products)
-
-    def information(self, variance: Tensor, noise: Tensor) -> Tensor:
-        level = self._each(variance)
-        ridge = torch.diag_embed(noise[:, None].expand(level.shape))
-        system = self._products * level[:, None, None, None] + ridge[:, None, None]
-        return self._of_symbols(torch.linalg.solve_ex(system, self._products).result) + LEAST_INFORMATION
-
-
 class CellVariances(SharedVariance):
     """One for each symbol, for frames whose symbols see different channels.
 
@@ -123,13 +75,14 @@ class CellVariances(SharedVariance):
     """
 
     @cached_tensors
-    def _views(self) -> Tensor:
+    def views(self) -> Tensor:
+        """h(t, f) [B, A T, M, N, G] at the points that each cell occupies."""
         return cell_views(self.channel)
 
     @cached_tensors
     def _powers(self) -> Tensor:
         """|h(t, f)|^2 [B, D, G] at the points that each symbol occupies."""
-        return self._unknowns(abs2(self._views).sum(1))
+        return self._unknowns(abs2(self.views).sum(1))
 
     def _unknowns(self, grid: Tensor) -> Tensor:
         """[B, M, N, ...] to [B, D, ...]."""
@@ -147,7 +100,7 @@ class CellVariances(SharedVariance):
         return self._powers.mean(-1)
 
     def information(self, variance: Tensor, noise: Tensor) -> Tensor:
-        others = self._unknowns(_of_neighbours(self._grid(variance)))[..., None]
+        others = self._unknowns(of_neighbours(self._grid(variance)).clamp(min=0))[..., None]
         share = 1 / (noise[:, None, None] + others * self._powers)
         precision = (self._powers * share).sum(-1) / (noise[:, None] * share.sum(-1))
         return precision / (1 + precision * variance) + LEAST_INFORMATION
@@ -155,21 +108,20 @@ class CellVariances(SharedVariance):
     def on_cells(self, variance: Tensor) -> Tensor:
         if self.frame.waveform != "ofdm":
             return super().on_cells(variance)
-        own, grid = abs2(self._views.mean(-1)).mean(1), self._grid(variance)
-        crossing = (abs2(self._views).mean((1, -1)) - own).clamp(min=0)
-        return own * grid + _of_neighbours(crossing * grid)
+        views = self.views.unflatten(1, (-1, self.frame.transmitters))
+        own, grid = abs2(views.mean(-1)).mean(1), self._grid(variance).reshape(len(variance), *views.shape[2:5])
+        crossing = (abs2(views).mean((1, -1)) - own).clamp(min=0)
+        return (own * grid).sum(1) + of_neighbours((crossing * grid).sum(1)).clamp(min=0)
 
 
-def _of_neighbours(grid: Tensor) -> Tensor:
-    """The mean [B, M, N] over the other cells of each column, weighted by 1 / distance^2 as crosstalk is."""
+def of_neighbours(grid: Tensor) -> Tensor:
+    """The mean [B, M, N, ...] over the other cells of each column, weighted by 1 / distance^2 as crosstalk is."""
     rows = torch.arange(size := grid.shape[1], dtype=grid.dtype, device=grid.device)
     weights = torch.where(rows > 0, (rows * (math.pi / size)).sin() ** -2, size == 1)
-    spectrum = torch.fft.rfft(grid, dim=1) * torch.fft.rfft(weights / weights.sum())[:, None]
-    return torch.fft.irfft(spectrum, size, dim=1).clamp(min=0)
+    spectrum = torch.fft.rfft(grid.movedim(1, -1)) * torch.fft.rfft(weights / weights.sum())
+    return torch.fft.irfft(spectrum, size).movedim(-1, 1)
 
 
 def variance_rule(channel: EffectiveChannel, data_only: bool = True) -> SharedVariance:
     """The rule that suits the channel's frame."""
-    if channel.frame.transmitters > 1:
-        return TransmitterVariances(channel)
     return (SharedVariance if channel.frame.cells_alike else CellVariances)(channel, data_only)

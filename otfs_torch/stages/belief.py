@@ -7,11 +7,38 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from otfs_torch.solvers import shared_cells as cells
+from otfs_torch.solvers.joint_posterior import cell_posterior
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import abs2, scaled
-from otfs_torch.waveform import Constellation
+from otfs_torch.support.tensors import abs2, scaled, widest
+from otfs_torch.waveform import Constellation, Frame
 
 SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
+
+
+_WIDEST = 0.95  # The most of a cell's posterior covariance, as a share of that with which it is seen.
+_LEAST_OWN = 1e-5  # The share of a site's variance that no other transmitter explains. Single precision needs some.
+_NEVER = -1e4  # The log prior of a point that a silent transmitter stands in with.
+
+
+@dataclass(frozen=True, eq=False)
+class CellViews(Bundle):
+    """The symbols x of each cell are seen as exp(2 Re x^H eta - x^H precision x): [B, C, T] and [B, G, T, T]."""
+
+    eta: Tensor
+    precision: Tensor
+
+
+def _site_covariance(posterior: Tensor, precision: Tensor) -> Tensor:
+    """(P^-1 - precision)^-1 for the `posterior` covariance P, after that is held between its limits."""
+    unit = torch.eye(posterior.shape[-1], dtype=posterior.dtype, device=posterior.device)
+    rounding = _LEAST_OWN * torch.diag_embed(posterior.diagonal(dim1=2, dim2=3).real)
+    root = torch.linalg.cholesky_ex(posterior + rounding + SURE * torch.linalg.inv_ex(precision + unit).inverse).L
+    shares = root.mH @ precision @ root
+    values, vectors = torch.linalg.eigh(shares.detach().nan_to_num(0, 0, 0))
+    excess = (vectors * (values / _WIDEST - 1).clamp(min=0)[..., None, :]) @ vectors.mH
+    site = root @ torch.linalg.solve_ex(unit - shares + excess, root.mH).result
+    return (site + site.mH) / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +53,9 @@ class Belief(Bundle):
         site_mean, site_var: [B, D].
         doubt: the symbols' mean posterior variance [B], once they have been detected.
         prior: LLRs [B, bits] from a decoder, which every posterior then uses.
+        views: with several transmitters, how the symbols of each cell were observed together. `equalised` is then each
+            symbol given the others.
+        site_correlation: of the sites of a cell [B, G, T, T]; see `solvers.shared_cells`. None is none.
     """
 
     symbols: Tensor
@@ -36,6 +66,8 @@ class Belief(Bundle):
     doubt: Tensor | None = None
     spread: Tensor | None = None
     prior: Tensor | None = None
+    views: CellViews | None = None
+    site_correlation: Tensor | None = None
 
     @classmethod
     def of(cls, symbols: Tensor, equalised: Tensor, llr: Tensor) -> Self:
@@ -68,8 +100,54 @@ class Belief(Bundle):
         mean = self.site_mean + weight * (symbols + ratio * (symbols - seen) - self.site_mean)
         variance = self.site_var + weight * (ratio * spread - self.site_var)
         return self.replace(
-            symbols=symbols, equalised=seen, spread=spread, site_mean=mean, site_var=variance, doubt=doubt.mean(1)
+            symbols=symbols,
+            equalised=seen,
+            spread=spread,
+            site_mean=mean,
+            site_var=variance,
+            doubt=doubt.mean(1),
+            views=None,
         )
+
+    def site_covariance(self, frame: Frame) -> Tensor:
+        """Of the sites of each group of cells [B, G, T, T]. A silent transmitter has a variance of 1."""
+        independent = cells.independent(frame, self.site_var)
+        if self.site_correlation is None:
+            return independent
+        deviation = independent.diagonal(dim1=2, dim2=3).real.sqrt()
+        return self.site_correlation * (deviation[..., None] * deviation[..., None, :])
+
+    def observing_cells(self, frame: Frame, views: CellViews, kept: Tensor) -> tuple[Self, Tensor]:
+        """As `observing` for several transmitters, and the LLRs. The share `kept` [B] of the old sites stays."""
+        alphabet, eta, precision = frame.constellation, views.eta, views.precision
+        prior = torch.zeros_like(self.llr) if self.prior is None else self.prior
+        log_prior = cells.by_cell(frame, alphabet.log_prior(prior))
+        others = torch.arange(alphabet.order, device=eta.device) > 0
+        log_prior = log_prior + _NEVER * (1 - cells.sending(frame, eta))[..., None] * others
+        posterior = cell_posterior(alphabet, cells.at_cells(frame, precision), eta, log_prior)
+        llr = alphabet.llr_of_weights(cells.by_symbol(frame, posterior.log_weights)) - prior
+
+        doubt = cells.among_senders(frame, cells.group_means(frame, posterior.covariance), 1)
+        covariance = _site_covariance(widest(doubt), widest(precision)).to(eta)
+        pull = eta - cells.times(frame, precision, posterior.mean)
+        mean = cells.by_symbol(frame, posterior.mean - cells.times(frame, covariance, pull))
+        mean = mean + kept[:, None] * (self.site_mean - mean)
+        covariance = covariance + kept[:, None, None, None] * (self.site_covariance(frame) - covariance)
+        covariance = covariance + _LEAST_OWN * torch.diag_embed(covariance.diagonal(dim1=2, dim2=3).real)
+        scale = covariance.diagonal(dim1=2, dim2=3).real.rsqrt()
+
+        symbols, spread = cells.by_symbol(frame, posterior.mean), 1 / cells.diagonals(frame, precision)
+        belief = self.replace(
+            symbols=symbols,
+            equalised=symbols + spread * cells.by_symbol(frame, pull),
+            spread=spread,
+            site_mean=mean,
+            site_var=cells.diagonals(frame, covariance),
+            site_correlation=covariance * (scale[..., None] * scale[..., None, :]),
+            doubt=cells.diagonals(frame, doubt).mean(1),
+            views=views,
+        )
+        return belief, llr
 
     def with_symbols(self, alphabet: Constellation, symbols: Tensor, noise: Tensor) -> Self:
         """With soft `symbols` that come without a variance. Their distance from the alphabet stands in for one.

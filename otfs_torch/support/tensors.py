@@ -81,6 +81,11 @@ def in_precision(values: Tensor, dtype: torch.dtype) -> Tensor:
     )
 
 
+def widest(values: Tensor) -> Tensor:
+    """`values` in double precision, if their device has it."""
+    return in_precision(values, torch.float64) if has_double(values.device) else values
+
+
 def moved(values: Tensor, device: torch.device) -> Tensor:
     """`values` on `device`, cut to single precision first if it has no other."""
     return (values if has_double(device) else in_precision(values, torch.float32)).to(device)

@@ -127,11 +127,7 @@ class Constellation:
         points = self.points(observed).view(-1, *[1] * observed.ndim)
         real, imag = points.real, points.imag
         likelihood = (2 * real * observed.real + 2 * imag * observed.imag - (real**2 + imag**2)) / variance
-        if prior is None:
-            return likelihood
-        return likelihood + (prior.unflatten(-1, (-1, self.bits_per_symbol)) @ self.labels(prior).to(prior).T).movedim(
-            -1, 0
-        )
+        return likelihood if prior is None else likelihood + self.log_prior(prior).movedim(-1, 0)
 
     def _by_part(self, observed: Tensor, variance: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The same for the two parts of square QAM [levels, ..., D, 2], and the levels."""
@@ -172,6 +168,14 @@ class Constellation:
         else:
             ratios = _bit_ratios(self._log_likelihood(observed, variance, prior))
         return ratios.flatten(-2) if prior is None else ratios.flatten(-2) - prior
+
+    def log_prior(self, prior: Tensor) -> Tensor:
+        """Of each point [..., D, order], up to a constant, from the `prior` LLRs [..., D * bits_per_symbol]."""
+        return prior.unflatten(-1, (-1, self.bits_per_symbol)) @ self.labels(prior).to(prior).T
+
+    def llr_of_weights(self, log_weights: Tensor) -> Tensor:
+        """log p(1)/p(0) of each bit [..., D * bits_per_symbol], from the `log_weights` [..., D, order] of the points."""
+        return _bit_ratios(log_weights.movedim(-1, 0)).flatten(-2)
 
     def posterior(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Mean and variance [..., D] of the symbol, for `observed` = symbol + CN(0, variance) and `prior` LLRs."""

@@ -48,7 +48,9 @@ class Decode(nn.Module):
             alike = (belief.site_var == belief.site_var[:, :1]).all(1, keepdim=True)  # As the detector has left them.
             return doubt.mean(1, keepdim=True).where(alike, doubt)
 
-        if belief.spread is not None:
-            kept = self.damping(state) * ~decoding.ok
+        kept = self.damping(state) * ~decoding.ok
+        if belief.views is not None:
+            belief, _ = belief.observing_cells(state.frame, belief.views, kept)
+        elif belief.spread is not None:
             belief = belief.observing(state.frame.constellation, belief.equalised, belief.spread, pool, lambda _: kept)
         return state.replace(belief=belief).remember(Decoded(decoding))

@@ -8,11 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import choice, flag, number, whole
+from otfs_torch.solvers import shared_cells as cells
 from otfs_torch.solvers.dense import DenseModel, WidelyLinearModel
-from otfs_torch.solvers.linear import DENSE_UP_TO, SOLVERS, MatrixFreeModel, linear_model
+from otfs_torch.solvers.linear import DENSE_UP_TO, SOLVERS, JointModel, MatrixFreeModel, linear_model
+from otfs_torch.stages.belief import CellViews
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
 from otfs_torch.stages.state import Memory, State
+from otfs_torch.support.tensors import widest
 
 # A lean detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
@@ -76,6 +79,24 @@ def run_rounds(
         belief = belief.observing(alphabet, seen, spread, model.pool, kept)
     state = state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
     return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
+
+
+def run_joint_rounds(
+    state: State, model: JointModel, error_of: Callable[[Tensor], Tensor], noise: Tensor, dampings: Tensor, warm: bool
+) -> State:
+    """The same for several transmitters, whose symbols in a cell are detected together."""
+    frame, belief = state.frame, state.belief
+    for damping in dampings:
+        mean, covariance = belief.site_mean, widest(belief.site_covariance(frame))
+        guess = belief.symbols if warm else mean
+        change, precision = model.solve_jointly(error_of(guess), covariance, noise, guess - mean if warm else None)
+        site_precision = torch.linalg.inv_ex(covariance).inverse
+        eta = cells.times(frame, precision, widest(cells.by_cell(frame, mean + change)))
+        eta = eta + cells.times(frame, site_precision, widest(cells.by_cell(frame, change)))
+        belief, llr = belief.observing_cells(frame, CellViews(eta, precision).to(mean), damping)
+    taken = cells.diagonals(frame, torch.linalg.solve_ex(site_precision + precision, precision).result)
+    state = state.replace(belief=belief.replace(llr=llr))
+    return state.remember(LinearEstimate(mean + change, taken.sum(1).to(noise)))
 
 
 class ExpectationPropagation(nn.Module):
@@ -149,6 +170,8 @@ class ExpectationPropagation(nn.Module):
         def error_of(symbols: Tensor) -> Tensor:
             return samples - channel.send(symbols.to(samples))
 
+        if isinstance(model, JointModel):
+            return run_joint_rounds(state, model, error_of, noise, self.damping.each(state), self.warm)
         return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, lean)
 
 
