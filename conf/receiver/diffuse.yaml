@@ -4,9 +4,9 @@ start:
   noise: {_target_: otfs_torch.stages.FirstNoise, under_db: 25.0}
 layer:
   modulation: {_target_: otfs_torch.stages.Modulation}
-  channel: {_target_: otfs_torch.stages.FieldStep, steps: [4, 2]}
+  channel: {_target_: otfs_torch.stages.FieldStep, steps: [4, 2], exact: true}
   prox: {_target_: otfs_torch.stages.PowerMapProx, updates: [1, 1, 0, 1, 0, 1, 0, 1, 0], first_updates: 1}
-  error: {_target_: otfs_torch.stages.FieldError, scale: 1.0}
+  error: {_target_: otfs_torch.stages.FieldError, scale: 1.0, leverage: true}
   detect:
     _target_: otfs_torch.stages.ExpectationPropagation
     rounds: 1
@@ -18,7 +18,6 @@ layer:
   noise: {_target_: otfs_torch.stages.FieldNoise, scale: 1.0, converging: true}
 finish:
   noise: {_target_: otfs_torch.stages.FieldNoise}
-  rescale: {_target_: otfs_torch.stages.RescaleLlrs}
 layers: 12
 stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2}
 learn: []  # The prox has a network.

@@ -4,6 +4,7 @@ import numpy as np
 from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
+from otfs_torch.channel.spans import Spans
 from otfs_torch.support.tensors import constant
 from otfs_torch.waveform import Frame
 
@@ -27,3 +28,17 @@ def cell_views(channel: EffectiveChannel) -> Tensor:
     )
     table = in_frequency[:, None, :, bins].mT @ in_time[..., times]
     return table[:, :, rows[..., None], columns[:, :, None]].flatten(4).expand(-1, -1, frame.M, frame.N, -1)
+
+
+def cell_variances(frame: Frame, spans: Spans, covariance: Tensor) -> Tensor:
+    """The mean variance [B, M, N] of h(t, f) where each cell lies, for an image of this `covariance` [B, K, K]."""
+    sides = []
+    for side, (span, axis) in enumerate(zip(spans, frame.axes, strict=True)):
+        columns = span.columns(covariance) / axis.noise_root(covariance) ** frame.whitens
+        columns = columns[:, _footprint((frame, side, False), covariance)]
+        sides.append((columns[:, None] * columns.conj()).flatten(0, 1))
+    delays, dopplers = (len(span.atoms(covariance)) for span in spans)
+    by_axis = covariance.reshape(-1, delays, dopplers, delays, dopplers).transpose(2, 3)
+    table = (sides[0].T @ by_axis.reshape(-1, delays**2, dopplers**2) @ sides[1]).real.clamp(min=0)
+    rows, columns = (_footprint((frame, side, True), covariance) for side in (0, 1))
+    return table[:, rows[..., None], columns[:, :, None]].mean((3, 4)).expand(-1, frame.M, frame.N)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import cached_tensors, energy, scaled
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.transforms import Waveform
 
 
@@ -51,6 +52,12 @@ class Covariance(Bundle):
         """[B, 1, M, N]."""
         assert self.on_cells is not None
         return (1 / ((1 + self.on_cells) * self.noise[:, None, None]))[:, None]
+
+    def cell_precisions(self, frame: Frame) -> Tensor:
+        """1 / (the noise and `on_cells`) [B, M, N]."""
+        if self.on_cells is None:
+            return (1 / self.noise)[:, None, None].expand(-1, frame.M, frame.N)
+        return self._cell_precisions[:, 0]
 
     def _kept(self, vectors: Tensor) -> Tensor:
         """C^-1/2 of the noise and the two diagonals, on `vectors` [B, V, Q or A Q]."""

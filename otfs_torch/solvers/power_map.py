@@ -36,9 +36,21 @@ def _by_axis(spans: Spans, power: Tensor) -> Tensor:
     return (delay @ power @ doppler.T).view(-1, rows, rows, columns, columns)
 
 
+def prior_covariance(spans: Spans, power: Tensor) -> Tensor:
+    """R [B, K, K]."""
+    return _by_axis(spans, power).transpose(2, 3).flatten(3).flatten(1, 2)
+
+
+def at_atoms(spans: Spans, matrix: Tensor) -> Tensor:
+    """phi^T matrix phi for each atom [B, delays, Dopplers], of a real `matrix` [B, K, K]."""
+    rows, columns = (len(span.atoms(matrix)) for span in spans)
+    by_axis = matrix.reshape(-1, rows, columns, rows, columns).transpose(2, 3).reshape(-1, rows**2, columns**2)
+    return spans[0].pairs(matrix).T @ by_axis @ spans[1].pairs(matrix)
+
+
 def _covariance(spans: Spans, power: Tensor, level: Tensor) -> Tensor:
     """R + s I [B, K, K]."""
-    matrix = _by_axis(spans, power).transpose(2, 3).flatten(3).flatten(1, 2)
+    matrix = prior_covariance(spans, power)
     matrix.diagonal(dim1=1, dim2=2).add_(level[:, None])
     return matrix.mT  # It is symmetric, and LAPACK reads by columns.
 
@@ -68,7 +80,7 @@ class _Inverse(torch.autograd.Function):
         return inverse @ -gradient @ inverse
 
 
-def _atom_gains(spans: Spans, parts: Tensor) -> Tensor:
+def atom_gains(spans: Spans, parts: Tensor) -> Tensor:
     """Phi^T parts [B, V, delays, Dopplers]."""
     delay, doppler = (span.atoms(parts) for span in spans)
     return delay.T @ parts.unflatten(2, (len(delay), -1)) @ doppler
@@ -82,10 +94,7 @@ def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tup
     else:
         covariance = _covariance(spans, power, level)
         inverse = _Inverse.apply(covariance) if covariance.requires_grad else _Inverse.forward(covariance)
-        rows, columns = (len(span.atoms(power)) for span in spans)
-        by_axis = inverse.reshape(-1, rows, columns, rows, columns).transpose(2, 3).reshape(-1, rows**2, columns**2)
-        gains = _atom_gains(spans, parts @ inverse)
-        expected = spans[0].pairs(power).T @ by_axis @ spans[1].pairs(power)
+        gains, expected = atom_gains(spans, parts @ inverse), at_atoms(spans, inverse)
     return 2 * gains.square().mean(1) + 1e-20, expected.clamp(min=1e-20)
 
 
@@ -99,6 +108,6 @@ def posterior_mean(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) ->
     if power.requires_grad or level.requires_grad or parts.requires_grad:
         # One Newton step from the solution is zero, but its derivative is the solution's.
         delay, doppler = (span.atoms(parts) for span in spans)
-        through_prior = delay @ (power[:, None] * _atom_gains(spans, weighted)) @ doppler.T
+        through_prior = delay @ (power[:, None] * atom_gains(spans, weighted)) @ doppler.T
         weighted = weighted + _solve(root, parts - through_prior.flatten(2) - noise * weighted)
     return parts - noise * weighted

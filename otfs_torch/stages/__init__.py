@@ -1,6 +1,6 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
-from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise, RescaleLlrs
+from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise
 from otfs_torch.stages.field.prox import PowerMapProx
 from otfs_torch.stages.field.step import FieldStep
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
@@ -68,7 +68,6 @@ __all__ = [
     "PowerMapProx",
     "PulseTails",
     "RadioResponse",
-    "RescaleLlrs",
     "ResidualNoise",
     "Schedule",
     "SparseBayes",

@@ -29,11 +29,17 @@ class CellViews(Bundle):
     precision: Tensor
 
 
-def _site_covariance(posterior: Tensor, precision: Tensor) -> Tensor:
-    """(P^-1 - precision)^-1 for the `posterior` covariance P, after that is held between its limits."""
+def _at_least_sure(posterior: Tensor, precision: Tensor) -> Tensor:
+    """The `posterior` covariance with its floors, which keep it positive definite."""
     unit = torch.eye(posterior.shape[-1], dtype=posterior.dtype, device=posterior.device)
     rounding = _LEAST_OWN * torch.diag_embed(posterior.diagonal(dim1=2, dim2=3).real)
-    root = torch.linalg.cholesky_ex(posterior + rounding + SURE * torch.linalg.inv_ex(precision + unit).inverse).L
+    return posterior + rounding + SURE * torch.linalg.inv_ex(precision + unit).inverse
+
+
+def _extrinsic(posterior: Tensor, precision: Tensor) -> Tensor:
+    """(P^-1 - precision)^-1 for the `posterior` covariance P. It stays finite where P is wider than the view."""
+    unit = torch.eye(posterior.shape[-1], dtype=posterior.dtype, device=posterior.device)
+    root = torch.linalg.cholesky_ex(posterior).L
     shares = root.mH @ precision @ root
     values, vectors = torch.linalg.eigh(shares.detach().nan_to_num(0, 0, 0))
     excess = (vectors * (values / _WIDEST - 1).clamp(min=0)[..., None, :]) @ vectors.mH
@@ -128,9 +134,13 @@ class Belief(Bundle):
         llr = alphabet.llr_of_weights(cells.by_symbol(frame, posterior.log_weights)) - prior
 
         doubt = cells.among_senders(frame, cells.group_means(frame, posterior.covariance), 1)
-        covariance = _site_covariance(widest(doubt), widest(precision)).to(eta)
         pull = eta - cells.times(frame, precision, posterior.mean)
-        mean = cells.by_symbol(frame, posterior.mean - cells.times(frame, covariance, pull))
+        covariance, mean = _at_least_sure(widest(doubt), widest(precision)), posterior.mean
+        # A cell with a channel of its own is seen the same whatever its site, so its posterior can be the site.
+        if frame.cells_alike:
+            covariance = _extrinsic(covariance, widest(precision))
+            mean = mean - cells.times(frame, covariance.to(eta), pull)
+        mean, covariance = cells.by_symbol(frame, mean), covariance.to(eta)
         mean = mean + kept[:, None] * (self.site_mean - mean)
         covariance = covariance + kept[:, None, None, None] * (self.site_covariance(frame) - covariance)
         covariance = covariance + _LEAST_OWN * torch.diag_embed(covariance.diagonal(dim1=2, dim2=3).real)

@@ -174,7 +174,7 @@ class Constellation:
         return prior.unflatten(-1, (-1, self.bits_per_symbol)) @ self.labels(prior).to(prior).T
 
     def llr_of_weights(self, log_weights: Tensor) -> Tensor:
-        """log p(1)/p(0) of each bit [..., D * bits_per_symbol], from the `log_weights` [..., D, order] of the points."""
+        """log p(1)/p(0) of each bit [..., D * bits_per_symbol], from the points' `log_weights` [..., D, order]."""
         return _bit_ratios(log_weights.movedim(-1, 0)).flatten(-2)
 
     def posterior(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:

@@ -22,7 +22,10 @@ class FieldMemory(Memory):
     Attributes:
         noisy: the last step's image [B, A, Kb, Kd], until a prox has used it.
         level: the variance [B] of the noise in each of its coordinates.
-        power: the power map [B, delays, Dopplers], if the prox keeps one.
+        power: the power map of each transmitter [B, T, delays, Dopplers], if the prox keeps one.
+        weights: the precision [B, M, N] with which the step has weighed each cell.
+        gram, matched: where the step's noise is not white, G and b of `solvers.field_posterior`, beside `noisy`.
+        cell_errors: the variance of the channel at each cell [B, T, M, N], if the prox has worked that out.
     """
 
     ragged = False
@@ -30,13 +33,17 @@ class FieldMemory(Memory):
     noisy: Tensor | None
     level: Tensor
     power: Tensor | None = None
+    weights: Tensor | None = None
+    gram: Tensor | None = None
+    matched: Tensor | None = None
+    cell_errors: Tensor | None = None
 
     @classmethod
     def initial(cls, state: State) -> Self:
         return cls(None, state.disturbance / (state.frame.cells * state.frame.mean_power))
 
     def after_new_channel(self) -> Self:
-        return self.replace(noisy=None)
+        return self.replace(noisy=None, gram=None, matched=None, cell_errors=None)
 
 
 def present_image(state: State) -> Tensor:
@@ -111,5 +118,5 @@ def power_map(state: State) -> Tensor | None:
     if not state.is_field:
         return None
     if (power := state.recall(FieldMemory).power) is not None:
-        return power
+        return power.mean(1)
     return abs2(state.noisy_map).reshape(len(state), -1, *state.noisy_map.shape[-2:]).mean(1) / 4

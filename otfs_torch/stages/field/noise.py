@@ -9,15 +9,25 @@ from otfs_torch.stages.field.maps import FieldMemory, with_image
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.propagation import LinearEstimate
-from otfs_torch.support.tensors import energy
+from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
+from otfs_torch.support.tensors import abs2, energy
+from otfs_torch.waveform import Frame
 
-_LEAST_SHARE = 0.3  # Of the residual, which counts as noise however poor the channel is.
+_MOST_LEVERAGE = 0.5  # Past it a fit mostly repeats its input, and undoing that would only raise the noise.
+_LEAST_SHARE = 0.25  # Of the residual, which counts as noise however poor the channel is.
+
+
+def _at_symbols(frame: Frame, grid: Tensor) -> Tensor:
+    """The value [B, D] of each symbol's cell in a `grid` [B, M, N]."""
+    return grid.flatten(1).index_select(1, frame.data_cells(grid) % frame.cells)
 
 
 def field_error(state: State) -> Tensor:
     """The power [B] of the channel's error at one antenna. Before any channel is known, that is all of it."""
-    error = state.recall(FieldMemory).level * state.path_freedom / state.antennas
+    memory = state.recall(FieldMemory)
+    if memory.cell_errors is not None and state.frame.num_symbols:
+        return _at_symbols(state.frame, memory.cell_errors.sum(1)).mean(1)
+    error = memory.level * state.path_freedom / state.antennas
     return torch.where(state.has_channel, error, 1 / state.frame.mean_power)
 
 
@@ -40,18 +50,34 @@ class FirstNoise(nn.Module):
 
 
 class FieldError(nn.Module):
-    """disturbance = sigma^2 + scale times the power that the channel's error adds to a sample."""
+    """disturbance = sigma^2 + scale times the power that the channel's error adds to a sample.
+
+    Args:
+        leverage: also tell the detector how much of each site the channel has absorbed. Where the prox knows the
+            error of each cell, the detector gets that too.
+    """
 
     takes_array = takes_transmitters = True
 
-    def __init__(self, scale: Rule = 1.0) -> None:
+    def __init__(self, scale: Rule = 1.0, leverage: bool = False) -> None:
         super().__init__()
         self.scale = Schedule("scale", scale)
+        self.leverage = flag("leverage", leverage)
 
     def forward(self, state: State) -> State:
-        return state.replace(
-            disturbance=state.noise_var + self.scale(state) * state.frame.mean_power * field_error(state)
-        )
+        frame, memory, scale = state.frame, state.recall(FieldMemory), self.scale(state)
+        state = state.replace(disturbance=state.noise_var + scale * frame.mean_power * field_error(state))
+        if not self.leverage or memory.weights is None or not frame.num_symbols:
+            return state
+        sent = abs2(frame.place(state.site_mean, pilot=False)).reshape(len(state), -1, frame.M, frame.N)
+        if memory.cell_errors is None or frame.cells_alike:
+            # The fit's freedom falls on the data as far as they, and not the pilots, have carried its weight.
+            from_data = (memory.level * (sent.mean(1) * memory.weights).sum((1, 2))).clamp(max=1)
+            leverage = (from_data * state.path_freedom / (state.antennas * int(frame.data_mask.sum())))[:, None]
+            return state.remember(ChannelFit.initial(state).replace(leverage=leverage.clamp(max=_MOST_LEVERAGE)))
+        leverage = _at_symbols(frame, (memory.cell_errors * sent).sum(1) * memory.weights).clamp(max=_MOST_LEVERAGE)
+        error = scale[:, None] * _at_symbols(frame, memory.cell_errors.sum(1)) / (1 - leverage)
+        return state.remember(ChannelFit(leverage, (state.noise_var[:, None] + error) / state.disturbance[:, None]))
 
 
 class FieldNoise(nn.Module):
@@ -61,7 +87,8 @@ class FieldNoise(nn.Module):
 
     Args:
         converging: for layers in which the channel is still poor. Wrong decisions and the channel's error would both
-            pass for noise. So e is the residual of the linear detector's mean, and the error's power is taken off.
+            pass for noise. So e is the residual of the linear detector's mean, which shows the whole disturbance, and
+            the noise keeps the share of that which it had.
     """
 
     estimates_noise = takes_array = takes_transmitters = True
@@ -77,22 +104,10 @@ class FieldNoise(nn.Module):
         if self.converging:
             linear = state.recall(LinearEstimate)
             error = state.linear_samples - state.channel.send(linear.mean)
-            level = energy(error) / (state.size - linear.freedom).clamp(min=state.size / 64)
-            level = torch.maximum(level - state.frame.mean_power * field_error(state), _LEAST_SHARE * level)
+            disturbance = energy(error) / (state.size - linear.freedom).clamp(min=state.size / 64)
+            disturbance = disturbance / (1 - state.recall(ChannelFit).leverage.mean(1)).square()
+            level = disturbance * (state.noise_var / state.disturbance).clamp(min=_LEAST_SHARE)
         else:
             freedom = state.size - state.path_freedom - LinearEstimate.initial(state).freedom
             level = energy(state.residual) / freedom.clamp(min=state.size / 8)
         return state.replace(noise_var=(self.scale(state) * level).clamp(min=least_noise(level)))
-
-
-class RescaleLlrs(nn.Module):
-    """llr <- llr disturbance / (sigma^2 + the power of the channel's error), where that makes them less sure.
-
-    The layers detect at a noise level that is a little low, as that converges best. This ends with the right one.
-    """
-
-    takes_array = takes_transmitters = True
-
-    def forward(self, state: State) -> State:
-        level = state.noise_var + state.frame.mean_power * field_error(state)
-        return state.replace(llr=state.llr * (state.disturbance / level).clamp(max=1)[:, None])

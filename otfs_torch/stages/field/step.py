@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.delay_line import delay_line
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, flag
 from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.variances import variance_rule
@@ -19,13 +20,16 @@ from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
 from otfs_torch.stages.schedules import Counts, Rule, Schedule
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import constant, inner, scaled
+from otfs_torch.support.tensors import constant, gram, in_blocks, inner, scaled, widest
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import by_antenna
+from otfs_torch.waveform.domains import by_antenna, pilot_spectrum, to_time
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 
 MAX_POINTS = 1024  # Of the map. The prox inverts a matrix of nearly this size, in every layer and for every frame.
 _PROBES = 32
+_USUAL_NOISE = 3e-3  # Of the frame's power, for judging its pilots.
+_MOST_COLOUR = 0.3  # A guard or a spread pilot has 0.05 to 0.25, and training symbols with a comb have over 1.
+_MOST_EXACT = 768  # Coordinates of all transmitters. The exact prox inverts a complex matrix of this size.
 
 
 @constant
@@ -64,6 +68,30 @@ def _covariance(state: State, noise: Tensor) -> Covariance:
     return Covariance(noise, on_cells=on_cells / noise[:, None, None], waveform=state.frame.transform)
 
 
+def _gram(frame: Frame, spectrum: Tensor, covariance: Covariance) -> Tensor:
+    """A^H C^-1 A [B, T K, T K] for the `spectrum` [B, T Q] that was sent."""
+    by_delay, by_doppler = (span.columns(spectrum) for span in window_spans(frame))
+
+    def of_frames(spectrum: Tensor, covariance: Covariance) -> Tensor:
+        delayed = to_time(frame, by_delay * by_antenna(frame, spectrum)[:, :, None])
+        return gram(covariance.split(as_seen(frame, (delayed[:, :, :, None] * by_doppler).flatten(1, 3)))[0])
+
+    return in_blocks(of_frames, len(by_delay) * len(by_doppler) * spectrum.shape[1] // 16, spectrum, covariance)
+
+
+@lru_cache(maxsize=16)
+def _colour_of_pilots(frame: Frame) -> float:
+    """How far the pilots alone are from showing each half bin in white noise, as a share of the overlap of atoms."""
+    like = torch.zeros(1, dtype=torch.float64, device="cpu")
+    on_cells = _reach_of_data(frame, like)[None] / (_USUAL_NOISE * frame.mean_power)
+    covariance = Covariance(like + 1, on_cells=on_cells, waveform=frame.transform)
+    own = torch.kron(*(span.atoms(like) for span in window_spans(frame)))
+    atoms = torch.block_diag(*[own] * frame.transmitters)
+    seen = atoms.T.cdouble() @ _gram(frame, pilot_spectrum(frame, like), covariance)[0] @ atoms.cdouble()
+    white = atoms.T @ atoms
+    return float((seen / seen.diagonal().real.mean() * white.diagonal().mean() - white).norm() / white.norm())
+
+
 class FieldStep(nn.Module):
     """y = c + step (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
 
@@ -73,14 +101,17 @@ class FieldStep(nn.Module):
     Args:
         steps: of conjugate gradients; or a list with a number for each layer, whose last one repeats.
         step: a factor on the change that they find.
+        exact: where that noise is far from white, also hand the prox the Gram matrix A^H W A. That is in the first
+            layer behind some pilots, and in every layer where each cell has a channel of its own, as in OFDM.
     """
 
     makes_field = takes_array = takes_transmitters = True
 
-    def __init__(self, steps: int | Sequence[int] = 4, step: Rule = 1.0) -> None:
+    def __init__(self, steps: int | Sequence[int] = 4, step: Rule = 1.0, exact: bool = False) -> None:
         super().__init__()
         self.steps = Counts("steps", steps, 1)
         self.step = Schedule("step", step)
+        self.exact = flag("exact", exact)
 
     def check(self, frame: Frame) -> None:
         """Refuse a window whose map would be too large."""
@@ -93,8 +124,9 @@ class FieldStep(nn.Module):
 
     def forward(self, state: State) -> State:
         frame, image = state.frame, present_image(state)
-        line, solve = delay_line(*window_spans(frame)), _covariance(state, state.noise_var).solve
-        copies = line.copies(state.through_response(state.signal_of(state.site_mean))[:, None])
+        line, covariance = delay_line(*window_spans(frame)), _covariance(state, state.noise_var)
+        spectrum, solve = state.through_response(state.signal_of(state.site_mean)), covariance.solve
+        copies = line.copies(spectrum[:, None])
 
         def send(taps: Tensor) -> Tensor:
             return as_seen(frame, line.send(taps, copies)).flatten(1)
@@ -109,6 +141,18 @@ class FieldStep(nn.Module):
         probe = as_seen(frame, line.send(_probe_taps(frame, image), copies.transpose(0, 1))).flatten(2)[0]
         level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
         taps = state.channel.medium.taps if state.is_field else line.taps(image)
-        change, _ = conjugate_gradient(normal, weighted_match(state.samples - send(taps)), 0, self.steps(state))
+        wanted = weighted_match(state.samples - send(taps))
+        change, _ = conjugate_gradient(normal, wanted, 0, self.steps(state))
         noisy = image + scaled(change, self.step(state)).view(image.shape)
-        return state.remember(state.recall(FieldMemory).replace(noisy=noisy, level=level))
+        memory = state.recall(FieldMemory).replace(noisy=noisy, level=level, weights=covariance.cell_precisions(frame))
+        if self._needs_gram(state, image):
+            matrix = _gram(frame, widest(spectrum), covariance.to(widest(level)))
+            present, descent = (widest(values).reshape(len(state), state.antennas, -1) for values in (image, wanted))
+            memory = memory.replace(gram=matrix, matched=present @ matrix.mT + descent)
+        return state.remember(memory)
+
+    def _needs_gram(self, state: State, image: Tensor) -> bool:
+        frame = state.frame
+        if not self.exact or image[0].numel() > _MOST_EXACT * state.antennas:
+            return False
+        return not frame.cells_alike or (state.belief.doubt is None and _colour_of_pilots(frame) > _MOST_COLOUR)

@@ -40,6 +40,24 @@ class LinearEstimate(Memory):
         return cls(belief.symbols, (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1))
 
 
+@dataclass(frozen=True, eq=False)
+class ChannelFit(Memory):
+    """What a detector has to know of a channel that was fitted to the present sites, for each symbol [B, D or 1].
+
+    Attributes:
+        leverage: the share of a site's error that the channel has absorbed. Left in, it would confirm the site.
+        noise_factor: the noise and the channel's error at the symbol, over the state's `disturbance`.
+    """
+
+    leverage: Tensor
+    noise_factor: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        none = torch.zeros_like(state.noise_var)[:, None]
+        return cls(none, none + 1)
+
+
 def _on_fitted_paths(state: State, solver: str) -> str:
     """What `auto` means when the paths were fitted to these same symbols.
 
@@ -66,6 +84,8 @@ def run_rounds(
     """
     alphabet, belief = state.frame.constellation, state.belief.replace(site_var=model.pool(state.site_var))
 
+    fit = state.recall(ChannelFit)
+
     def kept(doubt: Tensor) -> Tensor:
         return damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1) if least_damping else damping
 
@@ -75,7 +95,8 @@ def run_rounds(
             pull, information = model.solve(error_of(belief.symbols), variance, noise, belief.symbols - mean)
         else:
             pull, information = model.solve(error_of(mean), variance, noise)
-        seen, spread = mean + pull / information, (1 / information - variance).clamp(min=least_noise(mean) / 100)
+        seen = mean + pull / (information * (1 - fit.leverage))
+        spread = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
         belief = belief.observing(alphabet, seen, spread, model.pool, kept)
     state = state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
     return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
@@ -85,15 +106,19 @@ def run_joint_rounds(
     state: State, model: JointModel, error_of: Callable[[Tensor], Tensor], noise: Tensor, dampings: Tensor, warm: bool
 ) -> State:
     """The same for several transmitters, whose symbols in a cell are detected together."""
-    frame, belief = state.frame, state.belief
+    frame, belief, fit = state.frame, state.belief, state.recall(ChannelFit)
     for damping in dampings:
         mean, covariance = belief.site_mean, widest(belief.site_covariance(frame))
         guess = belief.symbols if warm else mean
         change, precision = model.solve_jointly(error_of(guess), covariance, noise, guess - mean if warm else None)
         site_precision = torch.linalg.inv_ex(covariance).inverse
-        eta = cells.times(frame, precision, widest(cells.by_cell(frame, mean + change)))
-        eta = eta + cells.times(frame, site_precision, widest(cells.by_cell(frame, change)))
-        belief, llr = belief.observing_cells(frame, CellViews(eta, precision).to(mean), damping)
+        unbiased = widest(cells.by_cell(frame, change / (1 - fit.leverage)))
+        eta = cells.times(frame, precision, widest(cells.by_cell(frame, mean)) + unbiased)
+        views = CellViews(eta + cells.times(frame, site_precision, unbiased), precision)
+        if fit.noise_factor.shape[1] > 1:
+            factor = cells.by_cell(frame, fit.noise_factor).amax(2, keepdim=True)
+            views = CellViews(views.eta / factor, precision / factor[..., None])
+        belief, llr = belief.observing_cells(frame, views.to(mean), damping)
     taken = cells.diagonals(frame, torch.linalg.solve_ex(site_precision + precision, precision).result)
     state = state.replace(belief=belief.replace(llr=llr))
     return state.remember(LinearEstimate(mean + change, taken.sum(1).to(noise)))
