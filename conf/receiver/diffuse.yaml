@@ -5,7 +5,7 @@ start:
 layer:
   modulation: {_target_: otfs_torch.stages.Modulation}
   channel: {_target_: otfs_torch.stages.FieldStep, steps: [4, 2], exact: true}
-  prox: {_target_: otfs_torch.stages.PowerMapProx, updates: [1, 1, 0, 1, 0, 1, 0, 1, 0], first_updates: 1}
+  prox: {_target_: otfs_torch.stages.PowerMapProx, updates: [1, 1, 0, 1, 0, 1, 1, 1, 1, 1, 0], first_updates: 1}
   error: {_target_: otfs_torch.stages.FieldError, scale: 1.0, leverage: true}
   detect:
     _target_: otfs_torch.stages.ExpectationPropagation

@@ -123,8 +123,10 @@ class Belief(Bundle):
         deviation = independent.diagonal(dim1=2, dim2=3).real.sqrt()
         return self.site_correlation * (deviation[..., None] * deviation[..., None, :])
 
-    def observing_cells(self, frame: Frame, views: CellViews, kept: Tensor) -> tuple[Self, Tensor]:
-        """As `observing` for several transmitters, and the LLRs. The share `kept` [B] of the old sites stays."""
+    def observing_cells(
+        self, frame: Frame, views: CellViews, damping: Callable[[Tensor], Tensor]
+    ) -> tuple[Self, Tensor]:
+        """As `observing` for several transmitters, and the LLRs."""
         alphabet, eta, precision = frame.constellation, views.eta, views.precision
         prior = torch.zeros_like(self.llr) if self.prior is None else self.prior
         log_prior = cells.by_cell(frame, alphabet.log_prior(prior))
@@ -141,6 +143,7 @@ class Belief(Bundle):
             covariance = _extrinsic(covariance, widest(precision))
             mean = mean - cells.times(frame, covariance.to(eta), pull)
         mean, covariance = cells.by_symbol(frame, mean), covariance.to(eta)
+        kept = damping(cells.diagonals(frame, doubt))
         mean = mean + kept[:, None] * (self.site_mean - mean)
         covariance = covariance + kept[:, None, None, None] * (self.site_covariance(frame) - covariance)
         covariance = covariance + _LEAST_OWN * torch.diag_embed(covariance.diagonal(dim1=2, dim2=3).real)

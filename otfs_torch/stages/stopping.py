@@ -15,6 +15,7 @@ from otfs_torch.support.tensors import abs2, energy
 
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
 _NOISE_RESTS = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
+_FIT_RESTS = 1.5  # The same for a field, whose error counts less than that of a target.
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ class PaperStop:
 
 @dataclass(frozen=True)
 class SymbolStop:
-    """The soft symbols moved little beside the noise in which they are seen.
+    """The soft symbols moved little beside the noise in which they are seen, and were as sure for the channel's fit.
 
     Attributes:
         change: the most for their mean squared change, as a share of the mean variance of that noise.
@@ -57,7 +58,9 @@ class SymbolStop:
             return torch.zeros_like(after.noise_var, dtype=torch.bool)
         # In noise that covers several points, soft symbols move little even while the receiver still gains.
         variance = variance.clamp(max=after.frame.constellation.least_distance**2 / 4)
-        return (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
+        symbols_rest = (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
+        then, now = (after.disturbance + state.site_var.mean(1) for state in (before, after))
+        return symbols_rest & (then < _FIT_RESTS * now)
 
 
 @dataclass(frozen=True)

@@ -50,7 +50,7 @@ class Decode(nn.Module):
 
         kept = self.damping(state) * ~decoding.ok
         if belief.views is not None:
-            belief, _ = belief.observing_cells(state.frame, belief.views, kept)
+            belief, _ = belief.observing_cells(state.frame, belief.views, lambda _: kept)
         elif belief.spread is not None:
             belief = belief.observing(state.frame.constellation, belief.equalised, belief.spread, pool, lambda _: kept)
         return state.replace(belief=belief).remember(Decoded(decoding))

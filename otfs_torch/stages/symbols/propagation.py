@@ -17,7 +17,7 @@ from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
 from otfs_torch.stages.state import Memory, State
 from otfs_torch.support.tensors import widest
 
-# A lean detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
+# A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
 _DOUBT_TO_DAMP = 0.005
 _LEAN_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
@@ -68,6 +68,11 @@ def _on_fitted_paths(state: State, solver: str) -> str:
     return "matrix_free" if solver == "auto" and (spread or state.antennas > 1) else solver
 
 
+def _when_unsure(damping: Tensor, doubt: Tensor) -> Tensor:
+    """The `damping` [B], and less of it for symbols whose posterior variances `doubt` [B, D] are nearly zero."""
+    return damping * (doubt.mean(1) / _DOUBT_TO_DAMP).clamp(max=1)
+
+
 def run_rounds(
     state: State,
     model: DenseModel | MatrixFreeModel | WidelyLinearModel,
@@ -75,7 +80,6 @@ def run_rounds(
     noise: Tensor,
     dampings: Tensor,
     warm: bool = False,
-    least_damping: bool = False,
 ) -> State:
     """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response.
 
@@ -87,7 +91,7 @@ def run_rounds(
     fit = state.recall(ChannelFit)
 
     def kept(doubt: Tensor) -> Tensor:
-        return damping * (doubt[:, 0] / _DOUBT_TO_DAMP).clamp(max=1) if least_damping else damping
+        return _when_unsure(damping, doubt) if warm else damping
 
     for damping in dampings:  # noqa: B007 (`kept` reads it)
         mean, variance = belief.site_mean, belief.site_var
@@ -107,7 +111,11 @@ def run_joint_rounds(
 ) -> State:
     """The same for several transmitters, whose symbols in a cell are detected together."""
     frame, belief, fit = state.frame, state.belief, state.recall(ChannelFit)
-    for damping in dampings:
+
+    def kept(doubt: Tensor) -> Tensor:
+        return _when_unsure(damping, doubt) if warm else damping
+
+    for damping in dampings:  # noqa: B007 (`kept` reads it)
         mean, covariance = belief.site_mean, widest(belief.site_covariance(frame))
         guess = belief.symbols if warm else mean
         change, precision = model.solve_jointly(error_of(guess), covariance, noise, guess - mean if warm else None)
@@ -118,7 +126,7 @@ def run_joint_rounds(
         if fit.noise_factor.shape[1] > 1:
             factor = cells.by_cell(frame, fit.noise_factor).amax(2, keepdim=True)
             views = CellViews(views.eta / factor, precision / factor[..., None])
-        belief, llr = belief.observing_cells(frame, views.to(mean), damping)
+        belief, llr = belief.observing_cells(frame, views.to(mean), kept)
     taken = cells.diagonals(frame, torch.linalg.solve_ex(site_precision + precision, precision).result)
     state = state.replace(belief=belief.replace(llr=llr))
     return state.remember(LinearEstimate(mean + change, taken.sum(1).to(noise)))
@@ -197,7 +205,7 @@ class ExpectationPropagation(nn.Module):
 
         if isinstance(model, JointModel):
             return run_joint_rounds(state, model, error_of, noise, self.damping.each(state), self.warm)
-        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, lean)
+        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean)
 
 
 class Interference(nn.Module):
