@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.aliases import has_rival
+from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.survey import clipped_share, loudest
 from otfs_torch.receivers import Estimate, Status, load_receiver
@@ -29,6 +31,7 @@ class Misfits:
     frame: Frame
     count: int = 0
     capped: int = 0
+    aliased: int = 0
     on_edge: dict[str, int] = field(default_factory=lambda: {"delay": 0, "doppler": 0})
     samples: list[Tensor] = field(default_factory=list)
 
@@ -36,6 +39,8 @@ class Misfits:
         wrong = (estimate.status < Status.NOT_FINITE) & ~estimate.fits
         paths, self.count = estimate.paths[wrong], self.count + int(wrong.sum())
         self.capped += int(paths.active.all(1).sum())
+        if wrong.any():
+            self.aliased += int(has_rival(Rays(self.frame, estimate.channel[wrong])).sum())
         power = paths.gain.abs().square()
         strong = paths.active & (power >= _STRONG * power[:, :1])
         for axis, (low, high) in zip(self.on_edge, self.frame.window, strict=True):
@@ -72,8 +77,13 @@ class Misfits:
     def advice(self, stream: Stream, receiver: str) -> str:
         """The likely causes, or else what to check."""
         causes: list[str] = []
-        with suppress(InputError):  # The frame is past the limits of the search, or has no pilot.
+        with suppress(InputError):  # `turbo` refuses the frame: it is too large, or has no pilot, or several.
             causes += self._trials(receiver)
+        if self.aliased > _COMMON * self.count:
+            causes.append(
+                "the pilots cannot tell their channel from a shifted one, so bring the channel inside the window or "
+                "send denser pilots"
+            )
         if self.capped > _COMMON * self.count:
             causes.append("they use up receiver.max_paths, so raise that or try receiver=diffuse")
         if share := clipped_share(loudest(stream.recorded or stream.signal)):

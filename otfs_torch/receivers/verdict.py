@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from otfs_torch.channel.aliases import has_rival
 from otfs_torch.errors import warn
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
@@ -55,6 +56,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     - e does not overlap the data's responses: |H^H e|^2 / tr(H^H H) is its mean power, as for white noise;
     - e has no peak on the grid that noise would not make, and is not far quieter in the empty cells;
     - e is not far above the noise level;
+    - no other channel that the pilots cannot tell from this one is as plausible;
     - in QAM with neither empty cells nor a known noise level, few errors are expected. Some point is near to anything.
 
     The second and third are waived where e is far too small to turn a decision.
@@ -82,4 +84,9 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     pilot = pilot_spectrum(frame, decided)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
     found = (state.paths.count if state.paths.gain.shape[1] else _path_count(state)) > 0
-    return fits & found & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * _path_count(state))
+    return (
+        fits
+        & found
+        & ~has_rival(state.channel.medium)
+        & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * _path_count(state))
+    )
