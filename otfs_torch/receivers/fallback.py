@@ -7,6 +7,7 @@ from otfs_torch.receivers.estimate import Estimate, Status
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.support.tensors import indices
 
+_MANY_ERRORS = 0.02  # An expected BER.
 _CLEARLY_LESS = 0.8  # Of the residual. Two receivers that both explain a frame differ by less.
 
 
@@ -22,7 +23,11 @@ def with_fallback(
 
     Those have a `power_map`. They keep the paths that were found, which are the field's strongest parts.
     """
-    doubtful = (estimate.status < Status.NOT_FINITE) & (~estimate.fits | at_the_cap(first, estimate))
+    # Paths that were not found pass for noise. Such a frame can fit, but it then expects many errors.
+    unsure = estimate.expected_ber > _MANY_ERRORS
+    if estimate.crc_ok is not None:
+        unsure &= ~estimate.crc_ok
+    doubtful = (estimate.status < Status.NOT_FINITE) & (~estimate.fits | at_the_cap(first, estimate) | unsure)
     if not len(rows := indices(doubtful)):
         return estimate
     then = estimate[rows]
