@@ -48,9 +48,9 @@ class Watch:
             )
         # A one-shot baseline has an error floor by design, which is what the run is to show.
         if self.receiver.layers and self.misfits > max(_MOST_MISFITS * self.strong, 1):
+            suits_turbo = self.receiver.name != "turbo" and self.frame.transmitters == 1
+            alternative = ", or try receiver=turbo" if suits_turbo else ""
             warn(
                 f"the model that {self.receiver.name} found does not fit {self.misfits} of {self.strong} frames that "
-                "are well above the noise: check the pilot's strength and the search window"
-                + ", or try receiver=turbo"
-                * (self.receiver.name != "turbo")
+                "are well above the noise: check the pilot's strength and the search window" + alternative
             )

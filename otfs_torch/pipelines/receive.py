@@ -4,6 +4,7 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -100,13 +101,24 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
 
 
+def _for_several_transmitters(default: Config, typed: Collection[str]) -> Config:
+    """The config of `diffuse` in place of the `default` receiver's, with the receiver's keys that the user typed."""
+    keys = [key.removeprefix("receiver.") for key in typed if key.startswith("receiver.")]
+    if any(key in ("name", "weights") for key in keys):  # A saved config spells out a whole receiver.
+        return default
+    return receiver_config("diffuse", {key: reduce(dict.get, key.split("."), default) for key in keys})  # type: ignore[arg-type]
+
+
 class Reception:
     """One recording on its way to results. `typed` are the keys that the user gave."""
 
     def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
         config, self.recording, self.frame, self.array = source_of(config, path, typed)
-        if self.frame.transmitters > 1 and not any(key.startswith("receiver") for key in typed):
-            config, typed = {**config, "receiver": receiver_config("diffuse")}, {*typed, "receiver"}
+        if self.frame.transmitters > 1 and "receiver" not in typed:
+            config, typed = (
+                {**config, "receiver": _for_several_transmitters(config["receiver"], typed)},
+                {*typed, "receiver"},
+            )
         self.config = config
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
         self.fallback = fallback_of(config, self.receiver, typed)
