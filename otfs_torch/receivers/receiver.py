@@ -107,7 +107,7 @@ class Receiver(Resting):
         for stage in (*self.start, *self.layer, *self.finish) if frame.transmitters > 1 else ():
             ours = any(kind.__module__.startswith("otfs_torch.stages") for kind in type(stage).__mro__)
             if ours and not declares(stage, "takes_transmitters"):
-                raise InputError(f"{self.name} is for one transmitter: use receiver=diffuse or receiver=lmmse")
+                raise InputError(f"{self.name} is for one transmitter: use receiver=diffuse, lmmse or one_tap")
         for stage in (*self.start, *self.layer, *self.finish):
             if callable(check := getattr(stage, "check", None)) and (
                 frame.pilot_energy or not declares(stage, "reads_pilot")
