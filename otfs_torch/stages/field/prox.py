@@ -49,7 +49,7 @@ class PowerMapProx(nn.Module):
     takes_array = takes_transmitters = True
 
     def __init__(
-        self, updates: int | Sequence[int] = 1, first_updates: int = 2, width: int = 16, exact_updates: int = 6
+        self, updates: int | Sequence[int] = 1, first_updates: int = 2, width: int = 16, exact_updates: int = 16
     ) -> None:
         super().__init__()
         self.updates = Counts("updates", updates)

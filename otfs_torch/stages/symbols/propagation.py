@@ -37,6 +37,13 @@ class LinearEstimate(Memory):
         belief = state.belief
         if belief.spread is None or belief.doubt is None:
             return cls(belief.symbols, torch.zeros_like(state.noise_var))
+        if belief.views is not None:
+            share = belief.views.precision @ belief.site_covariance(state.frame)
+            if state.frame.cells_alike:  # The sites are then extrinsic, and not the posterior itself.
+                share = torch.linalg.solve_ex(share + torch.eye(share.shape[-1], device=share.device), share).result
+            return cls(
+                belief.symbols, cells.diagonals(state.frame, share).mean(1).clamp(0, 1) * state.frame.num_symbols
+            )
         return cls(belief.symbols, (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1))
 
 
@@ -127,8 +134,10 @@ def run_joint_rounds(
             factor = cells.by_cell(frame, fit.noise_factor).amax(2, keepdim=True)
             views = CellViews(views.eta / factor, precision / factor[..., None])
         belief, llr = belief.observing_cells(frame, views.to(mean), kept)
-    taken = cells.diagonals(frame, torch.linalg.solve_ex(site_precision + precision, precision).result)
     state = state.replace(belief=belief.replace(llr=llr))
+    if not frame.cells_alike:  # The sites have seen this noise already, so the linear mean would fit it twice.
+        return state.remember(LinearEstimate.initial(state))
+    taken = cells.diagonals(frame, torch.linalg.solve_ex(site_precision + precision, precision).result)
     return state.remember(LinearEstimate(mean + change, taken.sum(1).to(noise)))
 
 
