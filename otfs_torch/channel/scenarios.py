@@ -1,5 +1,6 @@
 """What a scenario is, and the paper's: a few point targets."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,10 +15,15 @@ from otfs_torch.waveform import Frame
 MAX_PATHS = 256
 MAX_AZIMUTH_DEG = 60.0  # The usual sector of a line of antennas.
 _MOST_WHOLE_BINS = 1 << 16
+_FAINT_DB = -15.0  # A typical gain under this suggests a file that still holds the path loss.
 
 
 class Scenario(Protocol):
-    """Anything that draws the paths of numbered frames."""
+    """Anything that draws the paths of numbered frames.
+
+    One that replays a file also has `rows`, the range of its channels, and `part(rows)`, which keeps to some of them.
+    Training then holds some back for validation.
+    """
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         """Paths [len(numbers), L] in double precision, with all randomness from `generator`."""
@@ -97,3 +103,22 @@ def warn_if_outside(frame: Frame, paths: Paths) -> bool:
             )
             return True
     return False
+
+
+def check_delays(frame: Frame, delay: Tensor, whose: str) -> None:
+    """Refuse a file's delays, in bins, that are longer than the frame. They were written in another unit."""
+    if delay.numel() and (longest := float(delay.abs().max())) > frame.length:
+        raise InputError(
+            f"{whose} reach {longest / frame.sample_rate:.3g} s, and a frame lasts "
+            f"{frame.length / frame.sample_rate:.3g} s: they have to be in seconds"
+        )
+
+
+def warn_if_faint(scenario: Scenario, highest_snr_db: float) -> None:
+    """Warn of a file's channels whose path loss puts the signal under the noise."""
+    gain_db = 10 * math.log10(getattr(scenario, "typical_power", 1.0) + 1e-300)
+    if gain_db < _FAINT_DB and gain_db + highest_snr_db < -5:
+        warn(
+            f"the file's channels have a gain of {gain_db:.0f} dB, which puts the signal under the noise "
+            "at every snr_db: set scenario.normalise=true, or raise snr_db"
+        )

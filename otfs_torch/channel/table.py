@@ -1,14 +1,16 @@
 """A scenario that replays channels from a CSV table of paths."""
 
+import copy
 import csv
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Self
 
 import torch
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.channel.scenarios import MAX_PATHS
+from otfs_torch.channel.scenarios import MAX_PATHS, check_delays
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.support.files import read_text
 from otfs_torch.support.numbers import decimal_marks, number_in
@@ -48,9 +50,22 @@ class PathTable:
         if flag("scenario.normalise", normalise):
             power = energy(self.gain)[:, None]
             self.gain = self.gain / torch.where(power > 0, power, 1).sqrt()
+        self.path, self.rows = Path(path), range(len(channels))
+
+    @property
+    def typical_power(self) -> float:
+        """The median over the channels."""
+        return float(energy(self.gain).median())
+
+    def part(self, rows: range) -> Self:
+        """With only these of its channels."""
+        other = copy.copy(self)
+        other.rows = rows
+        return other
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
-        rows = [number % len(self.gain) for number in numbers]
+        check_delays(frame, self.delay_s / frame.delay_resolution, f"{self.path}: its delay_s")
+        rows = [self.rows[number % len(self.rows)] for number in numbers]
         delay, doppler = self.delay_s[rows], self.doppler_hz[rows]
         paths = Paths.of(self.gain[rows], delay / frame.delay_resolution, doppler / frame.doppler_resolution)
         return paths.replace(azimuth=self.azimuth_deg[rows]) if hasattr(self, "azimuth_deg") else paths

@@ -33,6 +33,10 @@ class Unequal:
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         return self.scenario(frame, numbers, generator)
 
+    @property
+    def typical_power(self) -> float:
+        return float(getattr(self.scenario, "typical_power", 1.0))
+
     def weighted(self, frame: Frame, paths: Paths) -> Paths:
         """The `paths` of all pairs, with each transmitter at its power."""
         if not isinstance(self.powers_db, list | tuple) or len(self.powers_db) != frame.transmitters:

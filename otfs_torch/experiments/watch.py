@@ -1,18 +1,15 @@
 """Warnings about a simulation whose figures would look right and mean something else."""
 
-import math
-
 import torch
 
 from otfs_torch.channel import PathTable, Scenario, Transmission
-from otfs_torch.channel.scenarios import warn_if_outside
+from otfs_torch.channel.scenarios import warn_if_faint, warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.fallback import at_the_cap
-from otfs_torch.support.tensors import abs2, energy
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
-_FAINT_DB = -15.0  # A mean channel gain under this suggests a table that was not normalised.
 _STRONG = 4.0  # The power of the samples over the noise, at which a frame should be explained.
 _MOST_MISFITS = 0.25  # Fading alone spoils a smaller share of the frames.
 _MOST_CAPPED = 0.1  # A sparse prox fills its slots now and then, with atoms that do no harm.
@@ -26,12 +23,7 @@ class Watch:
         self.capped = 0
         if isinstance(scenario, PathTable):
             self.outside = warn_if_outside(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))
-            gain_db = 10 * math.log10(float(energy(scenario.gain).median()) + 1e-300)
-            if gain_db < _FAINT_DB and gain_db + highest_snr_db < -5:
-                warn(
-                    f"the table's channels have a gain of {gain_db:.0f} dB, which puts the signal under the noise "
-                    "at every snr_db: set scenario.normalise=true, or raise snr_db"
-                )
+        warn_if_faint(scenario, highest_snr_db)
 
     def see(self, truth: Transmission, estimate: Estimate) -> None:
         self.outside = self.outside or warn_if_outside(self.frame, truth.paths)
