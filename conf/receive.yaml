@@ -10,7 +10,7 @@ noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
 payload: null  # Where to write the file that `transmit payload=` sent.
 transmitter_m: null  # [x, y] of the transmitter, for the targets' positions.
-follow: false  # Fit the paths once for a run of frames, which is faster on a burst.
+follow: false  # Hand what the receiver has learned of the channel on to the next frames.
 sync: false  # Find the bursts, their starts and carrier offsets.
 carrier_offset_hz: null  # With sync: roughly where the carrier is.
 frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.

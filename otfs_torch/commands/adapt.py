@@ -37,7 +37,8 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     if flag("follow", config["follow"]):
         level = frames.noise_var if frames.noise_var.isfinite().all() else None
         runs = frames.samples.reshape(len(frames.samples), -1, frame.cells).unbind(1)
-        paths = Paths.concat([follow(receiver, run, level).channel for run in runs])
+        with torch.no_grad():
+            paths = Paths.concat([follow(receiver, run, level).channel for run in runs])
         frames = replace(frames, start=paths[torch.arange(len(paths)).view(len(runs), -1).T.flatten()])
     frames = frames.by_antenna() if array else frames  # All antennas hear the same transmitter.
     options = {"epochs": whole("epochs", config["epochs"], 1), "command": f"otfs-torch adapt {path.name}"}

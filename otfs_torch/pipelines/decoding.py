@@ -17,8 +17,9 @@ from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.chain import Findings
-from otfs_torch.receivers import Estimate, Receiver, follow, load_receiver
+from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.receivers.fallback import with_fallback
+from otfs_torch.receivers.following import Follower
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.next_pilot import NextPilot, leading_pilots
 from otfs_torch.receivers.sounding import Sounder
@@ -29,7 +30,8 @@ from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
-_FOLLOWED_CELLS = 1 << 21  # In a block, of which only a few runs are decoded at a time.
+_SHORTEST_RUN = 64  # Frames. Paths are only a start, so they may be this old.
+_FIELD_RUN_CELLS = 1 << 17  # A power map changes more slowly still, and a long run keeps every core busy.
 _RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 
 
@@ -106,16 +108,20 @@ class _Decoder:
 
     def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Receiver | None) -> None:
         self.like, self.receiver, self.fallback = tensor_type(config), receiver, fallback
-        self.following, self.sounder = flag("follow", config["follow"]), _sounder_of(config, stream, receiver)
+        self.sounder = _sounder_of(config, stream, receiver)
         borrows = stream.continuous and leading_pilots(receiver.frame) and not self.sounder
         self.next_pilot, self.period = NextPilot(receiver) if borrows else None, stream.stride * stream.step
+        followed = self.next_pilot.longer if self.next_pilot else receiver
+        run = (
+            max(_SHORTEST_RUN, _FIELD_RUN_CELLS // receiver.frame.cells)
+            if receiver.has("makes_field")
+            else _SHORTEST_RUN
+        )
+        self.follower = Follower(followed, run) if flag("follow", config["follow"]) else None
 
     def _alone(self, receiver: Receiver, samples: Tensor, noise_var: Tensor | None) -> Estimate:
-        estimate = (
-            follow(receiver, samples, noise_var)
-            if self.following and not self.next_pilot
-            else receiver(samples, noise_var)
-        )
+        decode = self.follower if self.follower and self.follower.receiver is receiver else receiver
+        estimate = decode(samples, noise_var).replace(memory=None)
         if self.fallback is None:
             return estimate
         return with_fallback(receiver, self.fallback.variant(frame=receiver.frame), estimate, samples, noise_var)
@@ -151,7 +157,7 @@ def decoded_blocks(
     """The recording's frames with their estimates, block by block."""
     decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
-    cells = (_FOLLOWED_CELLS if decode.following else 2 * BLOCK_CELLS) // len(stream.antennas)
+    cells = 2 * BLOCK_CELLS // len(stream.antennas)
     sounding, released = decode.sounder.frame if decode.sounder else None, time.perf_counter()
     blocks = frames_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
     pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)

@@ -10,6 +10,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
 from otfs_torch.stages.field.maps import power_map
+from otfs_torch.stages.memory import Lasting
 from otfs_torch.support.bundles import Bundle, Named
 from otfs_torch.support.tensors import energy, pad_to
 
@@ -82,6 +83,7 @@ class Estimate(Bundle):
         power_map: if the channel is a field, its power [..., delays, Dopplers] at the half bins of the window.
         info_bits, info_llr: with a code, the information [..., info_bits]. `bits` and `llr` stay those on the air.
         crc_ok: with a CRC, whether it holds [...]. It is then also the verdict in `fits`.
+        memory: what lasts into the next frame, if anything does. Give it to the receiver as `memory=`.
     """
 
     bits: Tensor
@@ -102,6 +104,7 @@ class Estimate(Bundle):
     info_bits: Tensor | None = None
     info_llr: Tensor | None = None
     crc_ok: Tensor | None = None
+    memory: Lasting | None = None
 
     @property
     def is_field(self) -> Tensor:

@@ -36,4 +36,8 @@ def with_fallback(
     better = now.fits & (now.residual_var < torch.where(then.fits, _CLEARLY_LESS, 1) * then.residual_var)
     if now.crc_ok is not None and then.crc_ok is not None:
         better |= now.crc_ok & ~then.crc_ok
-    return estimate.put(rows[better], now.replace(paths=then.paths)[indices(better)]) if better.any() else estimate
+    return (
+        estimate.put(rows[better], now.replace(paths=then.paths, memory=then.memory)[indices(better)])
+        if better.any()
+        else estimate
+    )

@@ -1,12 +1,27 @@
 """Checking what a receiver is called with."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array, Paths
 from otfs_torch.errors import InputError
+from otfs_torch.stages.memory import Lasting
+from otfs_torch.support.bundles import Bundle
 from otfs_torch.waveform import Frame
+
+
+@dataclass(frozen=True, eq=False)
+class Given(Bundle):
+    """What a receiver is told of B frames: their `samples` [B, A Q], and whichever of the rest it was given."""
+
+    samples: Tensor
+    noise_var: Tensor | None
+    paths: Paths | None
+    symbols: Tensor | None
+    memory: Lasting | None
 
 
 def _tensor(values: np.ndarray | float) -> Tensor:
@@ -54,3 +69,19 @@ def checked_samples(samples: Tensor | np.ndarray, frame: Frame, array: Array | N
     if samples.shape[-2:-1] != (array.elements,):
         raise InputError(f"samples must end in {array.elements} antennas x {frame.cells}, not {list(samples.shape)}")
     return (samples * array.errors(samples).conj()).flatten(-2)
+
+
+def checked_memory(memory: Lasting | None, shape: torch.Size, samples: Tensor) -> Lasting | None:
+    """A row for each of the `samples` [B, Q], which came in this leading `shape`."""
+    if memory is None:
+        return None
+    if not isinstance(memory, Lasting):
+        raise InputError(
+            f"memory must be that of an earlier estimate, as in memory=estimate.memory, not {memory!r:.60}"
+        )
+    if (lead := memory.shape).numel() != 1 and lead != shape:
+        raise InputError(
+            f"the memory must have one row, or a row for each of the {list(shape)} frames, not {list(lead)}"
+        )
+    flat = memory.to(samples).map(lambda values: values.reshape(lead.numel(), *values.shape[len(lead) :]))
+    return flat.map(lambda values: values.expand(len(samples), *values.shape[1:]))

@@ -18,7 +18,7 @@ from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
-from otfs_torch.receivers.inputs import checked_noise, checked_paths, checked_samples
+from otfs_torch.receivers.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.registry import arguments_of
 from otfs_torch.receivers.resting import Resting
@@ -27,8 +27,9 @@ from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.receivers.verdict import model_fits
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import Demap, ExpectationPropagation, Interference, Schedule, State
+from otfs_torch.stages.memory import Lasting
 from otfs_torch.stages.noise import least_noise
-from otfs_torch.stages.paths.given import with_likely_gains
+from otfs_torch.stages.paths.given import KnownPaths, with_likely_gains
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own, mixed_precision
@@ -131,6 +132,11 @@ class Receiver(Resting):
         """Whether a stage of `start` or `layer` declares this role."""
         return any(declares(stage, role) for stage in (*self.start, *self.layer))
 
+    @property
+    def keeps_paths(self) -> bool:
+        """Whether it iterates on paths of its own, so that the next frame can start from them."""
+        return bool(self.layers) and not self.told and not self.has("makes_field") and self.frame.transmitters == 1
+
     def check_pilot(self) -> None:
         """Refuse to decode frames without a pilot, when no paths are given to start from."""
         if not (self.told or self.frame.pilot_energy):
@@ -188,6 +194,7 @@ class Receiver(Resting):
         truth: Paths | Tensor | None = None,
         start: Paths | None = None,
         layers: bool = False,
+        memory: Lasting | None = None,
     ) -> Estimate:
         """Decode `samples` [..., MN] or [..., A, MN] (complex, no prefix) with `noise_var` (a number, [...] or None).
 
@@ -196,16 +203,17 @@ class Receiver(Resting):
             truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
             start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
             layers: also return the estimate after each layer, as for a loss on all of them.
+            memory: that of an earlier estimate, with a row for each frame or one for all.
         """
         if torch.compiler.is_dynamo_compiling():  # Its shapes follow the data, so it stays out of the graph.
             return torch.compiler.disable(self.forward)(
-                samples, noise_var, trace=trace, truth=truth, start=start, layers=layers
+                samples, noise_var, trace=trace, truth=truth, start=start, layers=layers, memory=memory
             )
         samples = checked_samples(samples, self.frame, self.array)
         if self.double_only and not has_double(samples.device):
             raise InputError(f"{self.name} computes in double precision, which {samples.device} lacks")
-        shape, given = samples.shape[:-1], samples.dtype
-        samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else given)
+        shape, dtype = samples.shape[:-1], samples.dtype
+        samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else dtype)
         level = None if noise_var is None else checked_noise(noise_var, shape, samples)
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
@@ -222,12 +230,13 @@ class Receiver(Resting):
             samples.shape[1] // self.frame.cells * self.frame.transmitters,
         )
 
-        def decode(rows: slice) -> Estimate:
-            noise, told = (None if part is None else part[rows] for part in (level, symbols))
-            return self._decode(samples[rows], noise, paths and paths[rows], told, trace, layers)
+        given = Given(samples, level, paths, symbols, checked_memory(memory, shape, samples))
 
-        inputs = (samples, level, None if paths is None else paths.gain, symbols, *self._awake_parameters())
-        gradients = torch.is_grad_enabled() and any(v is not None and v.requires_grad for v in inputs)
+        def decode(rows: slice) -> Estimate:
+            return self._decode_remembering(given[rows], trace, layers)
+
+        inputs = (*given.tensors(), *self._awake_parameters())
+        gradients = torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
         lean = self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer)
@@ -240,26 +249,30 @@ class Receiver(Resting):
 
         def restore(values: Tensor) -> Tensor:
             values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
-            return in_precision(values, given).reshape(shape + values.shape[1:])
+            return in_precision(values, dtype).reshape(shape + values.shape[1:])
 
         return Estimate.concat(parts).map(restore)
 
-    def _decode(
-        self,
-        samples: Tensor,
-        level: Tensor | None,
-        paths: Paths | None,
-        symbols: Tensor | None,
-        trace: bool,
-        layers: bool,
-    ) -> Estimate:
-        """One chunk: frames that can be decoded are scaled to unit power and run; the others get a status."""
+    def _decode_remembering(self, given: Given, trace: bool, layers: bool) -> Estimate:
+        """One chunk. The frames that a memory has led astray are decoded again without it."""
+        estimate = self._decode(given, trace, layers)
+        if given.memory is None or estimate.memory is None:
+            return estimate
+        misled = given.memory.misled(estimate.memory, estimate.fits) & (estimate.status < Status.NOT_FINITE)
+        if not len(rows := indices(misled)):
+            return estimate
+        again = given.replace(memory=given.memory.set_aside())[rows]
+        return estimate.put(rows, self._decode(again, trace, layers))
+
+    def _decode(self, given: Given, trace: bool, layers: bool) -> Estimate:
+        """Frames that can be decoded are scaled to unit power and run. The others get a status."""
+        samples, level, paths, symbols = given.samples, given.noise_var, given.paths, given.symbols
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
         finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
         rows = indices(finite & (peak >= torch.finfo(peak.dtype).tiny))
         status = torch.where(finite, Status.NO_SIGNAL, Status.NOT_FINITE)
         if not len(rows):
-            return self._blank(samples, status, trace, layers)
+            return self._blank(given, status, trace, layers)
 
         # Through the peak, so that squares neither overflow nor vanish.
         scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / samples.shape[1]).sqrt()
@@ -280,14 +293,22 @@ class Receiver(Resting):
             state = state.with_paths(paths[rows].times(1 / scale[:, None]))
         if symbols is not None:
             state = state.with_guess(symbols[rows]).replace(previous_symbols=symbols[rows])
+        has_start = paths is not None and self.told != "paths"
+        if given.memory is not None:
+            state = state.remember(*given.memory[rows].memories.values())
+            if paths is None and self.keeps_paths and (known := state.recall(KnownPaths)).power.any():
+                state, has_start = state.with_paths(known.paths_in(state)), True
         with mixed_precision(self, unit):
-            result = self._run(state, trace, layers, paths is not None and self.told != "paths")
+            result = self._run(state, trace, layers, has_start)
         result = rescaled(result, scale)
         result = result if level is None else result.replace(noise_var=level[rows])
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
-        blank = self._blank(samples, status.index_fill(0, rows, Status.DIVERGED), trace, layers)
+        blank = self._blank(given, status.index_fill(0, rows, Status.DIVERGED), trace, layers)
+        if given.memory is None and result.memory is not None:
+            first = (type(memory).initial(self._empty_state(samples)) for memory in result.memory.memories.values())
+            blank = blank.replace(memory=Lasting.among(self._empty_state(samples).remember(*first).memories, status))
         return blank.put(rows[sound], result[sound])
 
     def _noise_by(self, estimator: nn.Module, samples: Tensor) -> Tensor:
@@ -347,7 +368,10 @@ class Receiver(Resting):
             fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED),
             layers=Named(each) if layers else None,
         )
-        return with_information(estimate, state)
+        estimate = with_information(estimate, state)
+        if self.keeps_paths:
+            state = state.remember(KnownPaths.of(state, estimate.fits))
+        return estimate.replace(memory=Lasting.among(state.memories, status))
 
     def _done(self, before: State, after: State) -> Tensor:
         done = self.stop(before, after) if self.stop else torch.zeros_like(after.noise_var, dtype=torch.bool)
@@ -358,14 +382,19 @@ class Receiver(Resting):
         slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
         return estimate_of(state, slots, status, iterations, trace)
 
-    def _blank(self, samples: Tensor, status: Tensor, trace: bool, layers: bool) -> Estimate:
-        """Zeros for every frame."""
-        state = State.initial(self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)))
-        state = state.replace(array=self.array, code=self.coding and self.coding.on(self.frame))
+    def _empty_state(self, samples: Tensor) -> State:
+        state = State.initial(
+            self.frame, torch.zeros_like(samples), samples.real.new_zeros(len(samples)), self.max_paths
+        )
+        return state.replace(array=self.array, code=self.coding and self.coding.on(self.frame))
+
+    def _blank(self, given: Given, status: Tensor, trace: bool, layers: bool) -> Estimate:
+        """Zeros for every frame. Its memory passes through unchanged."""
+        state = self._empty_state(given.samples)
         history = Recorder((), state, self.layers).result() if trace else None
         zeros = self._estimate(state, status, torch.zeros_like(status), None)
         each = Named({str(layer): zeros for layer in range(self.layers)}) if layers else None
-        return with_information(zeros.replace(trace=history, layers=each), state)
+        return with_information(zeros.replace(trace=history, layers=each, memory=given.memory), state)
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,6 +4,7 @@ The atoms Phi are real, and each is the outer product of a delay and a Doppler a
 [B, V, K]: the real and the imaginary part at each antenna, flattened to K = Kb Kd. W is (R + s I)^-1.
 """
 
+from functools import lru_cache
 from types import ModuleType
 from typing import Any
 
@@ -15,6 +16,7 @@ from otfs_torch.channel.spans import Spans
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.support.tensors import constant
 
+_SHARED_FROM = 8  # Rows.
 _COMPILED_UP_TO = 200  # Coordinates; beyond this LAPACK is faster.
 
 
@@ -86,9 +88,35 @@ def atom_gains(spans: Spans, parts: Tensor) -> Tensor:
     return delay.T @ parts.unflatten(2, (len(delay), -1)) @ doppler
 
 
+def _is_shared(power: Tensor, level: Tensor, parts: Tensor) -> bool:
+    """Whether enough rows have the same map for one eigendecomposition of R to be the cheaper."""
+    if len(power) < _SHARED_FROM or any(values.requires_grad for values in (power, level, parts)):
+        return False
+    return _kernels(power, level, parts) is not None and torch.equal(power, power[:1].expand_as(power))
+
+
+@lru_cache(maxsize=4)
+def _eigen(spans: Spans, power: bytes, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """For the bytes of one map: R's eigenvalues [K], its eigenvectors U [K, K], and U^T Phi."""
+    with torch.inference_mode(False):
+        values = torch.frombuffer(bytearray(power), dtype=dtype).view(1, len(spans[0].shifts), -1)
+        eigenvalues, vectors = torch.linalg.eigh(prior_covariance(spans, values)[0])
+        return eigenvalues.clamp(min=0), vectors, vectors.T @ _atoms(spans, values)
+
+
+def _diagonalised(spans: Spans, power: Tensor, level: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The eigenvalues of each row's W [B, K], U and U^T Phi."""
+    eigenvalues, vectors, atoms = _eigen(spans, power[0].numpy(force=True).tobytes(), power.dtype)
+    return 1 / (eigenvalues + level[:, None]), vectors, atoms
+
+
 def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tuple[Tensor, Tensor]:
     """For each atom phi [B, delays, Dopplers]: |phi^T W y|^2, as a mean over the antennas, and phi^T W phi."""
-    if kernels := _kernels(power, level, parts):
+    if _is_shared(power, level, parts):
+        weights, vectors, atoms = _diagonalised(spans, power, level)
+        gains = ((parts @ vectors * weights[:, None]) @ atoms).unflatten(-1, power.shape[1:])
+        expected = (weights @ atoms.square()).view(power.shape)
+    elif kernels := _kernels(power, level, parts):
         found = kernels.statistics(*map(array, (_by_axis(spans, power), level, _atoms(spans, power), parts)))
         gains, expected = (tensor_like(values, power).unflatten(-1, power.shape[1:]) for values in found)
     else:
@@ -101,6 +129,9 @@ def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tup
 def posterior_mean(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> Tensor:
     """R W y = y - s W y, as parts."""
     noise = level[:, None, None]
+    if _is_shared(power, level, parts):
+        weights, vectors, _ = _diagonalised(spans, power, level)
+        return parts - noise * ((parts @ vectors * weights[:, None]) @ vectors.T)
     if kernels := _kernels(power, level, parts):
         return parts - noise * tensor_like(kernels.solve(*map(array, (_by_axis(spans, power), level, parts))), parts)
     root = torch.linalg.cholesky_ex(_covariance(spans, power.detach(), level.detach())).L

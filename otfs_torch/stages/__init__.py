@@ -3,6 +3,7 @@
 from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise
 from otfs_torch.stages.field.prox import PowerMapProx
 from otfs_torch.stages.field.step import FieldStep
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
 from otfs_torch.stages.oscillator import OscillatorPhase
@@ -16,7 +17,7 @@ from otfs_torch.stages.paths.refit import GainRefit
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop, SymbolStop
 from otfs_torch.stages.symbols.decode import Decode
 from otfs_torch.stages.symbols.demap import Demap

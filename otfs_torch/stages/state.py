@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from importlib import import_module
 from types import ModuleType
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -19,42 +19,20 @@ from otfs_torch.errors import InputError
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.linear import linear_model
 from otfs_torch.stages.belief import Belief
+from otfs_torch.stages.memory import Kind, Memory, key_of
 from otfs_torch.support.bundles import Bundle, Named
 from otfs_torch.support.tensors import cached_tensors, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import pilot_spectrum, spectrum_of
 
 
-@dataclass(frozen=True, eq=False)
-class Memory(Bundle):
-    """What a family of stages keeps between layers. Subclass it as a frozen dataclass of tensors [B, ...]."""
-
-    ragged = True
-
-    @classmethod
-    def initial(cls, state: "State") -> Self:
-        """The memory of frames that no stage has written to yet."""
-        raise NotImplementedError(f"{cls.__name__} needs a classmethod initial(state)")
-
-    def after_new_channel(self) -> Self:
-        """Without what was worked out from the old channel."""
-        return self
+def _maps() -> ModuleType:
+    """It is named by its place, as it imports this module."""
+    return import_module(f"{__package__}.field.maps")
 
 
 class ShapeError(InputError):
     """A value does not have the shape of its place in the state."""
-
-
-Kind = TypeVar("Kind", bound=Memory)
-
-
-def _key(kind: type[Memory]) -> str:
-    return f"{kind.__module__}.{kind.__qualname__}"
-
-
-def _maps() -> ModuleType:
-    """It is named by its place, as it imports this module."""
-    return import_module(f"{__package__}.field.maps")
 
 
 class _View:
@@ -266,16 +244,16 @@ class State(Bundle):
 
     def recall(self, kind: type[Kind]) -> Kind:
         """The memory of this kind, or its initial one."""
-        memory: Kind | None = self.memories.parts.get(_key(kind))
+        memory: Kind | None = self.memories.parts.get(key_of(kind))
         return kind.initial(self) if memory is None else memory
 
     def holds(self, kind: type[Memory]) -> bool:
         """Whether a memory of this kind has been written."""
-        return _key(kind) in self.memories.parts
+        return key_of(kind) in self.memories.parts
 
     def remember(self, *memories: Memory) -> Self:
         """With these in place of the memories of their kinds."""
-        return self.replace(memories=self.memories.replace(**{_key(type(memory)): memory for memory in memories}))
+        return self.replace(memories=self.memories.replace(**{key_of(type(memory)): memory for memory in memories}))
 
     @classmethod
     def concat(cls, parts: Sequence[Self]) -> Self:

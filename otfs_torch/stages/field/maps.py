@@ -10,8 +10,9 @@ from otfs_torch.channel import Paths
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.paths import image_of
 from otfs_torch.channel.spans import window_spans
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paths.channel_step import ChannelMemory
-from otfs_torch.stages.state import Memory, ShapeError, State
+from otfs_torch.stages.state import ShapeError, State
 from otfs_torch.support.tensors import abs2, energy
 
 
@@ -26,6 +27,7 @@ class FieldMemory(Memory):
         weights: the precision [B, M, N] with which the step has weighed each cell.
         gram, matched: where the step's noise is not white, G and b of `solvers.field_posterior`, beside `noisy`.
         cell_errors: the variance of the channel at each cell [B, T, M, N], if the prox has worked that out.
+        holds_map: the frames [B] that keep the map of earlier frames fixed, if any does.
     """
 
     ragged = False
@@ -37,6 +39,7 @@ class FieldMemory(Memory):
     gram: Tensor | None = None
     matched: Tensor | None = None
     cell_errors: Tensor | None = None
+    holds_map: Tensor | None = None
 
     @classmethod
     def initial(cls, state: State) -> Self:

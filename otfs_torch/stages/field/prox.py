@@ -12,10 +12,11 @@ from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import whole
 from otfs_torch.solvers.field_posterior import FieldPosterior
 from otfs_torch.solvers.power_map import posterior_mean, statistics
+from otfs_torch.stages.field.lasting import LastingMap
 from otfs_torch.stages.field.maps import FieldMemory, noisy_image, with_image
 from otfs_torch.stages.schedules import MAX_STEPS, Counts
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import abs2, widest
+from otfs_torch.support.tensors import widest
 
 _FAINTEST = 1e-4  # Of the noise. An atom that is kept this strong can come back.
 _LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
@@ -38,6 +39,8 @@ class PowerMapProx(nn.Module):
     Before that, p <- p sqrt(score / q) exp(2 net), with W = (R + s I)^-1, score = |phi^T W y|^2 and q = phi^T W phi for
     each atom phi. The network starts at zero, which is the fixed rule of sparse Bayesian learning. It sees the
     logarithms of p / s, score / q, p q and q s. Those have no scale, so one network serves every frame and window.
+
+    The map lasts. A frame that is handed the mean map of earlier ones holds that fixed, unless it is a blur.
 
     Args:
         updates, first_updates: of p, in a layer and in the first. A list has a number for each layer, and its last
@@ -73,42 +76,102 @@ class PowerMapProx(nn.Module):
         return (power * factor).clamp(max=1e3).maximum(_FAINTEST * noise)
 
     def forward(self, state: State) -> State:
-        frame, memory, (image, level) = state.frame, state.recall(FieldMemory), noisy_image(state)
-        spans, maps = window_spans(frame), (len(state), frame.transmitters)
-        # The noise may be 90 dB under the channel, and single precision cannot add the two.
-        images = widest(image).unflatten(1, (-1, frame.transmitters)).transpose(1, 2).flatten(0, 1)
-        noise = widest(level).repeat_interleave(frame.transmitters)[:, None, None]
-        noise = noise.clamp(min=100 * torch.finfo(noise.dtype).eps)
-        parts = torch.view_as_real(images).movedim(-1, 1).flatten(1, 2).flatten(2)
-
+        memory, view = state.recall(FieldMemory), _ImageView(state)
+        lasting, has_past = state.recall(LastingMap), state.holds(LastingMap)
         if memory.power is None:
-            shape = [len(span.shifts) for span in spans]
-            power = abs2(images).sum((2, 3)).mean(1)[:, None, None].expand(-1, *shape) / (shape[0] * shape[1])
-            updates = self.first_updates if memory.gram is None else self.exact_updates
+            lasting = _with_decision(lasting.for_next_frame(state), view) if has_past else lasting
+            memory = memory.replace(holds_map=lasting.held if has_past and lasting.held.any() else None)
+        power, freedom = view.first_power() if memory.power is None else view.flat(memory.power), state.path_freedom
+        if memory.holds_map is None or not memory.holds_map.all():
+            for _ in range(self._updates(state, memory)):
+                score, expected = view.statistics(power)
+                freedom = view.freedom(power, expected)
+                power = self._updated(power, view.noise, score, expected, state.antennas)
+
+        own, surprise = power, lasting.surprise
+        freedom_alone = freedom.detach()
+        if (held := memory.holds_map) is not None:
+            rows = held.repeat_interleave(state.frame.transmitters)[:, None, None]
+            power = torch.where(rows, widest(lasting.earlier).flatten(0, 1), power)
+            score, expected = view.statistics(power)
+            freedom = torch.where(held, view.freedom(power, expected), freedom)
+            # The frame's own map is one step of MacKay's rule away. On average that leaves a right map as it is.
+            own = torch.where(rows, power * score / expected, own)
+            surprise = (score / expected).view(len(state), -1).amax(1).to(surprise)
+            freedom_alone = torch.where(held, lasting.freedom_alone, freedom_alone)
+
+        mean, cell_errors = view.posterior(power)
+        state = with_image(state, mean, view.level, freedom)
+        memory = state.recall(FieldMemory).replace(
+            power=view.by_frame(power), cell_errors=cell_errors, holds_map=memory.holds_map
+        )
+        lasting = lasting.with_own(view.by_frame(own))
+        lasting = lasting.replace(level=view.level.detach(), freedom_alone=freedom_alone, surprise=surprise)
+        return state.remember(memory, lasting)
+
+    def _updates(self, state: State, memory: FieldMemory) -> int:
+        if memory.power is not None:
+            return self.updates(state)
+        return self.first_updates if memory.gram is None else self.exact_updates
+
+
+@torch.no_grad()
+def _with_decision(lasting: LastingMap, view: "_ImageView") -> LastingMap:
+    """With the frames chosen that hold the earlier map, by the freedom that it takes at the last frame's noise."""
+    if not lasting.is_ready.any():
+        return lasting.deciding(torch.full_like(lasting.level, torch.inf))
+    level = widest(lasting.level).repeat_interleave(view.maps[1])
+    power = widest(lasting.earlier).flatten(0, 1)
+    return lasting.deciding(view.freedom(power, statistics(view.spans, power, level, view.parts)[1]))
+
+
+class _ImageView:
+    """The last step's noisy image, in the form that the solvers take: a row for each transmitter of each frame."""
+
+    def __init__(self, state: State) -> None:
+        self.frame, self.antennas, self.memory = state.frame, state.antennas, state.recall(FieldMemory)
+        self.image, self.level = noisy_image(state)
+        self.spans, self.maps = window_spans(self.frame), (len(state), self.frame.transmitters)
+        # The noise may be 90 dB under the channel, and single precision cannot add the two.
+        images = widest(self.image).unflatten(1, (-1, self.maps[1])).transpose(1, 2).flatten(0, 1)
+        self.parts = torch.view_as_real(images).movedim(-1, 1).flatten(1, 2).flatten(2)
+        noise = widest(self.level).repeat_interleave(self.maps[1])[:, None, None]
+        self.noise = noise.clamp(min=100 * torch.finfo(noise.dtype).eps)
+
+    def flat(self, power: Tensor) -> Tensor:
+        """Maps [B, T, ...] as rows, in which no atom is too faint to come back."""
+        return widest(power).flatten(0, 1).maximum(_FAINTEST * self.noise)
+
+    def by_frame(self, rows: Tensor) -> Tensor:
+        return rows.unflatten(0, self.maps).to(self.level)
+
+    def first_power(self) -> Tensor:
+        """The image's energy, spread evenly over the map."""
+        shape = [len(span.shifts) for span in self.spans]
+        power = self.parts.square().sum((1, 2)) / (self.antennas * shape[0] * shape[1])
+        return power[:, None, None].maximum(_FAINTEST * self.noise).expand(-1, *shape)
+
+    def _exact(self, power: Tensor) -> FieldPosterior:
+        gram, matched = self.memory.gram, self.memory.matched
+        assert gram is not None and matched is not None
+        return FieldPosterior(self.spans, power.unflatten(0, self.maps), widest(gram), widest(matched))
+
+    def statistics(self, power: Tensor) -> tuple[Tensor, Tensor]:
+        if self.memory.gram is None:
+            return statistics(self.spans, power, self.noise.flatten(), self.parts)
+        return self._exact(power).statistics()
+
+    def freedom(self, power: Tensor, expected: Tensor) -> Tensor:
+        """The complex degrees of freedom [B] that the posterior mean takes."""
+        return self.antennas * (power * expected).view(self.maps[0], -1).sum(1).to(self.level)
+
+    def posterior(self, power: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The mean of the image, and where the noise is not white, the channel's variance at each cell."""
+        if self.memory.gram is None:
+            parts = posterior_mean(self.spans, power, self.noise.flatten(), self.parts)
+            mean, errors = torch.complex(*parts.unflatten(0, self.maps).chunk(2, 2)).transpose(1, 2), None
         else:
-            power, updates = widest(memory.power).flatten(0, 1), self.updates(state)
-        power, freedom = power.maximum(_FAINTEST * noise), state.path_freedom
-
-        def exact() -> FieldPosterior:
-            assert memory.gram is not None and memory.matched is not None
-            return FieldPosterior(spans, power.unflatten(0, maps), widest(memory.gram), widest(memory.matched))
-
-        for _ in range(updates):
-            if memory.gram is None:
-                score, expected = statistics(spans, power, noise.flatten(), parts)
-            else:
-                score, expected = exact().statistics()
-            freedom = state.antennas * (power * expected).view(len(state), -1).sum(1).to(level)
-            power = self._updated(power, noise, score, expected, state.antennas)
-
-        if memory.gram is None:
-            real, imag = posterior_mean(spans, power, noise.flatten(), parts).unflatten(0, maps).chunk(2, 2)
-            mean, cell_errors = torch.complex(real, imag).transpose(1, 2), None
-        else:
-            mean = (posterior := exact()).mean()
-            cell_errors = (
-                cell_variances(frame, spans, posterior.covariance().flatten(0, 1)).unflatten(0, maps).to(level)
-            )
-        state = with_image(state, mean.reshape(image.shape).to(image), level, freedom)
-        memory = state.recall(FieldMemory).replace(power=power.unflatten(0, maps).to(level), cell_errors=cell_errors)
-        return state.remember(memory)
+            posterior = self._exact(power)
+            mean = posterior.mean()
+            errors = self.by_frame(cell_variances(self.frame, self.spans, posterior.covariance().flatten(0, 1)))
+        return mean.reshape(self.image.shape).to(self.image), errors

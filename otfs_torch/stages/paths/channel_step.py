@@ -9,8 +9,9 @@ from torch import Tensor, nn
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.errors import InputError, flag, number, whole
 from otfs_torch.solvers.basis import Basis
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import Rule, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform import Frame
 

@@ -12,7 +12,8 @@ from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.fit import Problem
 from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.solvers.phase_walk import PhaseWalk
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.memory import Memory
+from otfs_torch.stages.state import State
 
 MODES = 24  # Of an oscillator's walk, unless a stage says otherwise.
 

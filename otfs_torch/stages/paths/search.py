@@ -17,9 +17,10 @@ from otfs_torch.solvers.image_atoms import field_problem, on_image, suits_image
 from otfs_torch.solvers.path_atoms import SignalAtoms, paths_of, sources_of
 from otfs_torch.solvers.thresholds import peak_threshold
 from otfs_torch.stages.field.maps import FieldMemory
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.schedules import Rule, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import indices, inner
 from otfs_torch.waveform import Frame
 

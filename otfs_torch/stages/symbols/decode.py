@@ -6,8 +6,9 @@ from typing import Self
 from torch import Tensor, nn
 
 from otfs_torch.coding import Decoding
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import Rule, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 
 
 @dataclass(frozen=True, eq=False)

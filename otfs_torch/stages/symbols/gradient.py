@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, choice, whole
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, phasor, scaled
 from otfs_torch.waveform import Frame
 

@@ -12,9 +12,10 @@ from otfs_torch.solvers import shared_cells as cells
 from otfs_torch.solvers.dense import DenseModel, WidelyLinearModel
 from otfs_torch.solvers.linear import DENSE_UP_TO, SOLVERS, JointModel, MatrixFreeModel, linear_model
 from otfs_torch.stages.belief import CellViews
+from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
-from otfs_torch.stages.state import Memory, State
+from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import widest
 
 # A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
