@@ -14,6 +14,9 @@ frames: 200  # At each SNR.
 seed: 0
 known_noise: true  # Whether the receiver is told the noise variance.
 sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.
+sequence: null  # So many frames in a row see one channel, going on in time,
+drift: 0.0  # in which a path's delay and Doppler move by up to so many bins a frame.
+follow: false  # Hand the receiver's memory from each frame of a sequence to the next.
 target_errors: null  # End a point after the batch that reaches this many bit errors,
 target_block_errors: null  # or with a code this many lost frames.
 batch_size: null  # Frames between saves; null is 1000 on the paper's frame.

@@ -20,6 +20,9 @@ loss: {bits: 1.0, channel: 1.0, residual: 0.0}  # Or a _target_ of your own, wit
 layer_loss: 0.0  # The weight of the loss on the output of every layer.
 optimizer: {}  # A _target_ with its arguments, in place of AdamW.
 scheduler: {}  # The same, in place of the cosine decay. It steps after each `interval`: epoch, or step.
+sequence: null  # So many frames in a row see one channel, going on in time,
+drift: 0.0  # in which a path's delay and Doppler move by up to so many bins a frame.
+follow: false  # Hand the receiver's memory from each frame of a sequence to the next, with its gradients.
 known_noise: true  # Whether the receiver is told the noise variance.
 freeze: []  # Patterns of parameters to leave as they are.
 frame_clip: null  # The most that one frame's gradient may be, in units of a typical frame's.

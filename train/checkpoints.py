@@ -23,7 +23,7 @@ from otfs_torch.waveform import Frame
 FORMAT = 1
 SOURCES = "the version of your code"  # A key of the settings, which releases before 0.4 did not keep.
 # Settings that older checkpoints lack, with the values that they meant.
-_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False}
+_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False, "drift": 0.0}
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -82,6 +82,9 @@ def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -
     stored_keys = [key.removeprefix("receiver.") for key in earlier]
     earlier = {key: value for key, value in _ADDED.items() if key in settings} | earlier
     earlier = {SOURCES: settings.get(SOURCES)} | earlier
+    if "scenario.own_delay_s" in settings and "scenario.delay_s" in earlier:  # It held that file in another form.
+        del earlier["scenario.delay_s"]
+        earlier |= {key: settings[key] for key in ("scenario.gain", "scenario.own_delay_s")}
     for key in (*earlier, *settings):
         if earlier.get(key) != settings.get(key) and not added_since(key.removeprefix("receiver."), stored_keys):
             raise InputError(

@@ -2,20 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
+from functools import cached_property
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel.scenarios import warn_if_faint
+from otfs_torch.channel.sequences import Sequences, check_whole_sequences
 from otfs_torch.channel.transmission import draw_paths, seeded_generator, send_random_bits
+from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding
-from otfs_torch.errors import InputError, number, pair, whole
+from otfs_torch.errors import InputError, number, pair, warn, whole
 from otfs_torch.support.tensors import uniform
 from otfs_torch.waveform import Frame
 
 # `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.
 _TRAINING, _VALIDATION, DATASET, DROPOUT = range(4)
+# A scenario may choose its channels by their numbers, so each rank has numbers of its own, and so has validation.
+_NUMBERS_APART, _VALIDATION_RANK = 1_000_003, 4099
 MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
 
 
@@ -59,6 +65,7 @@ class SimulatedFrames:
     Attributes:
         targets: with `RandomTargets`, the target counts to mix in equal shares; None keeps the scenario's.
         modulations: to take in turns, a batch each, with `snr_db` moved by 3 dB for each bit more than the frame's.
+        sequence, drift: as in `draw_frames`. The frames of a sequence share their SNR.
     """
 
     frame: Frame
@@ -71,6 +78,8 @@ class SimulatedFrames:
     modulations: Sequence[str] | None = None
     array: Array | None = None
     code: Coding | None = None
+    sequence: int | None = None
+    drift: float = 0.0
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -79,35 +88,68 @@ class SimulatedFrames:
             object.__setattr__(self, "modulations", [self.modulations])
         if isinstance(self.targets, int):
             object.__setattr__(self, "targets", [self.targets])
-        whole("data.batch_size", self.batch_size, len(self.targets or [0]), MAX_BATCH_CELLS // self.frame.cells)
+        length = sequences.length if (sequences := Sequences.of(self.sequence, self.drift)) else 1
+        fewest = len(self.targets or [0]) * length if isinstance(self.scenario, RandomTargets) else length
+        whole("data.batch_size", self.batch_size, fewest, MAX_BATCH_CELLS // self.frame.cells)
+        check_whole_sequences("data.batch_size", self.batch_size, self.sequence)
+        warn_if_faint(self.scenario, max(self.snr_db))
+
+    @property
+    def _channels(self) -> int:
+        """In a batch."""
+        return self.batch_size // (self.sequence or 1)
+
+    @cached_property
+    def _parts(self) -> tuple[Scenario, Scenario]:
+        return _split(self.scenario)
 
     def training(self, step: int, rank: int) -> Batch:
-        return self.draw(step, seeded_generator(self.seed, _TRAINING, step, rank))
+        generator = seeded_generator(self.seed, _TRAINING, step, rank)
+        first = (rank * _NUMBERS_APART + step) * self._channels
+        if self._parts[0] is not self.scenario:  # Each rank and each seed takes other channels of a file.
+            first = int(torch.randint(_NUMBERS_APART, (), generator=generator, device="cpu"))
+        return self._draw(step, generator, self._parts[0], first)
 
     def validation(self, index: int) -> Batch:
-        """The same frames for every seed, so that runs can be compared."""
-        return self.draw(index, seeded_generator(0, _VALIDATION, index, 0))
+        """The same frames for every seed, so that runs can be compared. No training step has their channels."""
+        first = (_VALIDATION_RANK * _NUMBERS_APART + index) * self._channels
+        return self._draw(index, seeded_generator(0, _VALIDATION, index, 0), self._parts[1], first)
 
     def draw(self, index: int, generator: torch.Generator) -> Batch:
-        """Batch number `index`, with all its randomness from `generator`."""
-        first, frame = index * self.batch_size, self.frame
+        """Batch number `index` of the whole scenario, with all its randomness from `generator`."""
+        return self._draw(index, generator, self.scenario, index * self._channels)
+
+    def _draw(self, index: int, generator: torch.Generator, scenario: Scenario, first: int) -> Batch:
+        frame, scenarios = self.frame, [scenario]
         if self.modulations:
             frame = replace(frame, modulation=self.modulations[index % len(self.modulations)])
-        scenarios = [self.scenario]
-        if self.targets and isinstance(self.scenario, RandomTargets):
-            scenarios = [replace(self.scenario, targets=count) for count in self.targets]
-        numbers = range(first, first + self.batch_size)
-        paths = Paths.concat(
-            [
-                draw_paths(self.frame, s, numbers[i :: len(scenarios)], generator, self.array)
-                for i, s in enumerate(scenarios)
-            ]
-        )
+        if self.targets and isinstance(scenario, RandomTargets):
+            scenarios = [replace(scenario, targets=count) for count in self.targets]
+        numbers, sequences = range(first, first + self._channels), Sequences.of(self.sequence, self.drift)
+        shares = ((one, numbers[place :: len(scenarios)]) for place, one in enumerate(scenarios))
+        paths = Paths.concat([draw_paths(self.frame, *share, generator, self.array, sequences) for share in shares])
         more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
         low, high = (snr + more for snr in self.snr_db)
-        noise_var = 10 ** (-(low + (high - low) * uniform([self.batch_size], generator)) / 10)
+        snr_db = (low + (high - low) * uniform([self._channels], generator)).repeat_interleave(self.sequence or 1)
+        noise_var = 10 ** (-snr_db / 10)
         truth = send_random_bits(frame, paths, noise_var, generator, self.hardware, self.array, self.code)
         return Batch(truth.samples, noise_var, truth, frame)
+
+
+def _split(scenario: Any) -> tuple[Scenario, Scenario]:
+    """For training and for validation. Of a file's channels, the last tenth is for validation alone."""
+    if isinstance(scenario, Unequal):
+        parts = _split(scenario.scenario)
+        if parts[0] is scenario.scenario:
+            return scenario, scenario
+        return replace(scenario, scenario=parts[0]), replace(scenario, scenario=parts[1])
+    if not hasattr(scenario, "part"):
+        return scenario, scenario
+    if len(scenario.rows) < 2:
+        warn("the file has one channel, so validation shows nothing of how the receiver does on others")
+        return scenario, scenario
+    cut = len(scenario.rows) * 9 // 10
+    return scenario.part(scenario.rows[:cut]), scenario.part(scenario.rows[cut:])
 
 
 @dataclass(frozen=True)
@@ -118,6 +160,7 @@ class RecordedFrames:
         bits: those that were sent [F, bits], if they are known.
         labels: the whole truth, for the losses that need it.
         start: paths [F, L] for the receiver to start from.
+        sequence: so many frames in a row stay together.
     """
 
     samples: Tensor
@@ -127,24 +170,34 @@ class RecordedFrames:
     bits: Tensor | None = None
     labels: Transmission | None = None
     start: Paths | None = None
+    sequence: int | None = None
 
     def __post_init__(self) -> None:
         whole("data.batch_size", self.batch_size, 1, MAX_BATCH_CELLS // self.samples.shape[1:].numel())
-        if len(self.samples) < 2:
-            raise InputError("training on a recording needs at least 2 frames")
+        Sequences.of(self.sequence)
+        check_whole_sequences("data.batch_size", self.batch_size, self.sequence)
+        if len(self.samples) < 2 * self._length:
+            raise InputError(f"training on a recording needs at least {2 * self._length} frames")
+
+    @property
+    def _length(self) -> int:
+        return self.sequence or 1
 
     @property
     def _split(self) -> int:
-        return len(self.samples) * 9 // 10
+        return len(self.samples) // self._length * 9 // 10 * self._length
+
+    def _frames_of(self, sequences: Tensor) -> Tensor:
+        return (sequences[:, None] * self._length + torch.arange(self._length)).flatten()
 
     def training(self, step: int, rank: int) -> Batch:
-        rows = torch.randperm(self._split, generator=seeded_generator(self.seed, _TRAINING, step, rank))
-        return self._batch(rows[: self.batch_size])
+        generator = seeded_generator(self.seed, _TRAINING, step, rank)
+        order = torch.randperm(self._split // self._length, generator=generator)
+        return self._batch(self._frames_of(order[: self.batch_size // self._length]))
 
     def validation(self, index: int) -> Batch:
-        held = len(self.samples) - self._split
-        rows = self._split + (index * self.batch_size + torch.arange(min(held, self.batch_size))) % held
-        return self._batch(rows)
+        held, size = (len(self.samples) - self._split) // self._length, self.batch_size // self._length
+        return self._batch(self._split + self._frames_of((index * size + torch.arange(min(held, size))) % held))
 
     def by_antenna(self) -> "RecordedFrames":
         """The frames [F, A, Q] of an array, with each antenna's as a frame of its own."""

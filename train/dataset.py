@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from otfs_torch.channel import Array, Hardware, RandomTargets, Scenario
+from otfs_torch.channel.sequences import Sequences
 from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
@@ -27,6 +28,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
 
     Args:
         snr_db: one value, or the ends of a range from which each frame draws its own.
+        sequence, drift: as in `draw_frames`. The frames of a sequence share their SNR.
     """
 
     def __init__(
@@ -39,12 +41,16 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         hardware: Hardware | None = None,
         array: Array | None = None,
         code: Coding | Code | str | None = None,
+        sequence: int | None = None,
+        drift: float = 0.0,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
         span: Any = tuple(ends * 2 if len(ends) == 1 else ends)
-        self.frames, self.size = whole("frames", frames, 1), max(1, _BLOCK_CELLS // frame.cells)
+        length = sequences.length if (sequences := Sequences.of(sequence, drift)) else 1
+        self.frames = whole("frames", frames, 1)
+        self.size = max(1, _BLOCK_CELLS // frame.cells // length) * length
         self.source = SimulatedFrames(
-            frame, scenario, span, None, self.size, seed, hardware, array=array, code=load_code(code)
+            frame, scenario, span, None, self.size, seed, hardware, None, array, load_code(code), sequence, drift
         )
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 

@@ -13,10 +13,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from otfs_torch.channel.sequences import check_follow
 from otfs_torch.channel.transmission import seeded
 from otfs_torch.errors import InputError, flag, number, positive, warn, whole
 from otfs_torch.metrics import bit_errors, channel_nmse
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers.following import follow_sequences
 from otfs_torch.receivers.sequence import PARTS, named
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import source_digest
@@ -46,6 +48,7 @@ class ReceiverModule(lightning.LightningModule):
         optimizer, scheduler: make your own from the parameters, and from the optimiser.
         interval: after what that scheduler steps: each `epoch`, or each `step`.
         layer_loss: the weight of the loss's mean over the outputs of all layers.
+        follow: hand the receiver's memory from each frame of a sequence to the next, with its gradients.
     """
 
     adapts = False
@@ -67,6 +70,7 @@ class ReceiverModule(lightning.LightningModule):
         scheduler: Factory | None = None,
         interval: str = "epoch",
         layer_loss: float = 0.0,
+        follow: bool = False,
     ) -> None:
         super().__init__()
         if not list(receiver.parameters()):
@@ -91,6 +95,8 @@ class ReceiverModule(lightning.LightningModule):
         self.recipe, self.layer_loss = Recipe(optimizer, scheduler, interval), number("layer_loss", layer_loss, 0)
         if self.layer_loss and not receiver.layers:
             raise InputError(f"layer_loss is for a receiver with layers, and {receiver.name} has none")
+        self.follow = flag("follow", follow)
+        check_follow(self.follow, getattr(frames, "sequence", None))
         self.loss_settings: Any = None  # Those that a loss of the user's was built from, which it may not keep.
         self.unreached: list[str] | None = None  # The stages that got no gradient in the first step.
         self._attached = False  # Whether the loss has depended on any parameter.
@@ -117,7 +123,9 @@ class ReceiverModule(lightning.LightningModule):
         receiver = self.receiver if batch.frame is None else self.receiver.variant(frame=batch.frame)
         told = getattr(truth, receiver.told) if receiver.told else None
         noise_var = batch.noise_var if self.known_noise else None
-        return receiver(
+        length = getattr(self.frames, "sequence", 1)
+        decode: Callable[..., Estimate] = partial(follow_sequences, receiver, length) if self.follow else receiver
+        return decode(
             batch.samples.to(self.sample_type),
             noise_var,
             truth=told,
@@ -195,7 +203,7 @@ class ReceiverModule(lightning.LightningModule):
         """All that decides what a step does, under the command's names."""
         data, trainer = described(self.frames), self.trainer
         data = {key: value for key, value in data.items() if key not in ("frame", "code")}
-        settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed") if key in data}
+        settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed", "sequence", "drift") if key in data}
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {
             "data": data,
@@ -206,6 +214,7 @@ class ReceiverModule(lightning.LightningModule):
         settings |= {"known_noise": self.known_noise, "freeze": self.frozen, "frame_clip": self.frame_clip}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
         settings |= {"code": described(self.receiver.coding)} if self.receiver.coding else {}
+        settings |= {"follow": True} if self.follow else {}
         settings |= {"layer_loss": self.layer_loss} if self.layer_loss else {}
         settings |= {} if self.recipe == Recipe() else described(vars(self.recipe))
         own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)

@@ -12,8 +12,10 @@ from torch import Tensor
 from otfs_torch.channel.array import Array, several
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
+from otfs_torch.channel.impulse_responses import ImpulseResponses
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
+from otfs_torch.channel.sequences import Sequences
 from otfs_torch.channel.transmitters import Unequal, side_by_side
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import InputError, number, whole
@@ -65,17 +67,37 @@ def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) ->
 
 
 def draw_paths(
-    frame: Frame, scenario: Scenario, numbers: range, generator: torch.Generator, array: Array | None
+    frame: Frame,
+    scenario: Scenario,
+    numbers: range,
+    generator: torch.Generator,
+    array: Array | None,
+    sequences: Sequences | None = None,
 ) -> Paths:
-    """The paths from each of the frame's transmitters to the antennas of an `array`."""
+    """The paths from each of the frame's transmitters to the antennas of an `array`.
+
+    With `sequences`, the `numbers` are theirs, and each gets a row for each of its frames.
+    """
     if isinstance(scenario, Unequal):
-        return scenario.weighted(frame, draw_paths(frame, scenario.scenario, numbers, generator, array))
+        return scenario.weighted(frame, draw_paths(frame, scenario.scenario, numbers, generator, array, sequences))
     if (own := getattr(scenario, "transmitters", None)) not in (None, count := frame.transmitters):
         raise InputError(f"the scenario's channels are from {own} transmit antennas: set frame.transmitters={own}")
+    antennas = array.elements if array else 1
+    if (own_antennas := getattr(scenario, "antennas", None)) not in (None, antennas):
+        raise InputError(
+            f"the scenario's channels are for {own_antennas} antennas, and the array has {antennas}: "
+            f"set array.elements={own_antennas}"
+        )
+    if sequences and isinstance(scenario, ImpulseResponses):
+        if sequences.drift:
+            raise InputError("a file of impulse responses says by itself how its channels change: leave drift out")
+        return scenario.sequences(frame, numbers, sequences.length, sequences.spacing)
     if own or count == 1:
-        return _of_one_transmitter(frame, scenario, numbers, generator, array)
-    each = (range(count * numbers.start + t, count * numbers.stop, count * numbers.step) for t in range(count))
-    return side_by_side([_of_one_transmitter(frame, scenario, its, generator, array) for its in each])
+        paths = _of_one_transmitter(frame, scenario, numbers, generator, array)
+    else:
+        each = (range(count * numbers.start + t, count * numbers.stop, count * numbers.step) for t in range(count))
+        paths = side_by_side([_of_one_transmitter(frame, scenario, its, generator, array) for its in each])
+    return sequences.going_on(frame, paths, generator) if sequences else paths
 
 
 def _of_one_transmitter(
@@ -87,11 +109,7 @@ def _of_one_transmitter(
     `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
     """
     paths, array = scenario(frame, numbers, generator), several(array)
-    if (own := getattr(scenario, "antennas", None)) not in (None, antennas := array.elements if array else 1):
-        raise InputError(
-            f"the scenario's channels are for {own} antennas, and the array has {antennas}: set array.elements={own}"
-        )
-    if array is None or own:
+    if array is None or getattr(scenario, "antennas", None):
         return paths.replace(azimuth=None)
     if not array.has_geometry:
         gains = torch.stack([scenario(frame, numbers, generator).gain for _ in range(array.elements)], 1)
@@ -156,19 +174,31 @@ def draw_frames(
     sounding: Frame | None = None,
     array: Array | None = None,
     code: Coding | Code | str | None = None,
+    sequence: int | None = None,
+    drift: float = 0.0,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
     A frame depends on the seed, the scenario and its number alone. The SNR only scales its noise.
+
+    Args:
+        sequence: so many frames in a row see one channel, going on in time.
+        drift: the most by which a path's delay and Doppler move from one of those frames to the next, in bins.
     """
     stop = whole("first", first) + whole("frames", frames, 1)
     noise_var = 10 ** (-number("snr_db", snr_db, -100, 200) / 10)
-    blocks = []
-    for start in range(first - first % _BLOCK, stop, _BLOCK):
-        generator = seeded_generator(seed, start // _BLOCK)
-        paths = draw_paths(frame, scenario, range(start, start + _BLOCK), generator, array)
+    sequences = Sequences.of(sequence, drift, 1 if sounding is None else 2)
+    length = sequences.length if sequences else 1
+    channels = max(1, _BLOCK // length)
+    size, blocks = channels * length, []
+    for start in range(first - first % size, stop, size):
+        generator = (
+            seeded_generator(seed, start // size, length) if sequences else seeded_generator(seed, start // size)
+        )
+        numbers = range(start // length, start // length + channels)
+        paths = draw_paths(frame, scenario, numbers, generator, array, sequences)
         block = send_random_bits(
-            frame, paths, paths.delay.new_full((_BLOCK,), noise_var), generator, hardware, array, load_code(code)
+            frame, paths, paths.delay.new_full((size,), noise_var), generator, hardware, array, load_code(code)
         )
         if sounding is not None:
             earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware, array)

@@ -33,7 +33,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     )
     if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
-    options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed")} | {
+    options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed", "sequence", "drift")} | {
         "array": build_array(config),
         "code": (code := build_code(config)),
     }

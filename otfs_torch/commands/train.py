@@ -87,6 +87,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
         data["array"], data["code"] = build_array(config), build_code(config)
+        data |= {"sequence": config["sequence"], "drift": config["drift"]}
         return (
             frame,
             data["array"],
@@ -97,7 +98,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
     if unused := [
         key
         for key in typed
-        if key.startswith(("scenario", "hardware", "data.snr_db", "data.targets", "data.modulations"))
+        if key.startswith(("scenario", "hardware", "drift", "data.snr_db", "data.targets", "data.modulations"))
     ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
@@ -105,6 +106,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
     coding_of(config, recording, frame, {"code", "code.k", "code.crc", "code.scramble"})  # It only has to agree.
     recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
+    frames = replace(frames, sequence=config["sequence"])
     if recording.noise_var is None:  # The loss needs it.
         frames = replace(frames, noise_var=load_receiver("turbo", frame, array)(frames.samples).noise_var)
     return frame, array, replace(frames, labels=labels_of(recording, frame, frames.samples, frames.noise_var))
@@ -173,6 +175,7 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
             "freeze",
             "frame_clip",
             "layer_loss",
+            "follow",
         )
     }
     module = ReceiverModule(

@@ -19,7 +19,7 @@ IDENTITY: tuple[str, ...] = (
     "precision",
     "trace",
 )
-IDENTITY += ("sounding", "array", "code")
+IDENTITY += ("sounding", "array", "code", "sequence", "drift", "follow")
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
@@ -28,6 +28,9 @@ _ADDED: dict[str, Any] = {
     "array.elements": 1,
     "array": {},
     "code": {},
+    "sequence": None,
+    "drift": 0.0,
+    "follow": False,
     "scenario.max_azimuth_deg": 60.0,
     "receiver.layer.search.spread_start": [0.4, 0.4, 0.4, 0.6],  # Those runs had no spread pilot.
     "scenario.whole_bins": False,

@@ -3,6 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ from tqdm import tqdm
 
 from otfs_torch import __version__
 from otfs_torch.channel import ImpulseResponses, PathTable, Scenario, Transmission, draw_frames
+from otfs_torch.channel.sequences import Sequences, check_follow, check_whole_sequences
 from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.config import (
     Config,
@@ -31,6 +33,7 @@ from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers.following import follow_sequences
 from otfs_torch.receivers.history import as_stored
 from otfs_torch.receivers.loading import is_weights, warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
@@ -50,13 +53,20 @@ def run_receiver(
     known_noise: bool = True,
     trace: bool = False,
     sounder: Sounder | None = None,
+    follow: int | None = None,
 ) -> tuple[Estimate, float]:
-    """The estimate for simulated frames, and the seconds it took. Only a bound is told any of the truth."""
+    """The estimate for simulated frames, and the seconds it took. Only a bound is told any of the truth.
+
+    Args:
+        follow: the length of the sequences within which the receiver's memory is handed on.
+    """
     samples, told = truth.samples.to(like), getattr(truth, receiver.told) if receiver.told else None
     with torch.inference_mode():
         start, noise_var = time.perf_counter(), truth.noise_var if known_noise else None
         if sounder and truth.sounding is not None and receiver.told != "paths":
             estimate = sounder.decode(truth.sounding.to(like), samples, noise_var, trace=trace, truth=told)
+        elif follow:
+            estimate = follow_sequences(receiver, follow, samples, noise_var, trace=trace, truth=told)
         else:
             estimate = receiver(samples, noise_var, trace=trace, truth=told)
         return estimate.map(lambda values: values.cpu()), time.perf_counter() - start
@@ -88,11 +98,18 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     if config.get("target_block_errors") and not build_code(config):
         raise InputError("target_block_errors counts the frames that a code loses: add code=ldpc")
     cells = frame.cells * (array.elements if (array := build_array(config)) else 1)
-    size = max(1, _DEFAULT_BATCH_CELLS // cells) if config["batch_size"] is None else config["batch_size"]
-    return dict(config) | {
-        "snr_db": list(dict.fromkeys(number("snr_db", snr, -100, 200) for snr in snrs)),
-        "batch_size": whole("batch_size", size, 1, MAX_BATCH_CELLS // cells),
-    }
+    sequences = Sequences.of(config.get("sequence"), config.get("drift", 0.0))
+    length = sequences.length if sequences else 1
+    check_follow(flag("follow", config.get("follow", False)), config.get("sequence"))
+    if config.get("follow") and config.get("sounding") is not None:
+        raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
+    usual = max(1, _DEFAULT_BATCH_CELLS // cells // length) * length
+    size = whole(
+        "batch_size", usual if config["batch_size"] is None else config["batch_size"], 1, MAX_BATCH_CELLS // cells
+    )
+    check_whole_sequences("batch_size", size, length)
+    snrs = list(dict.fromkeys(number("snr_db", snr, -100, 200) for snr in snrs))
+    return dict(config) | {"snr_db": snrs, "batch_size": size}
 
 
 def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
@@ -170,13 +187,13 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
             *(hardware.modules() if hardware else ()),
         ]
     )
-    if (
-        (path := folder / FILE_NAME).exists()
-        and not (begun := Progress.load(path)).sources
-        and begun.version != __version__
-    ):
-        sources = ""  # It began under a release that did not look.
-    progress = Progress(config, _digest(receiver, scenario), sources=sources, training=_training(config))
+    inputs = _digest(receiver, scenario)
+    if (path := folder / FILE_NAME).exists() and (begun := Progress.load(path)).version != __version__:
+        if not begun.sources:  # It began under a release that did not look.
+            sources = ""
+        if hasattr(getattr(scenario, "scenario", scenario), "own_delay_s"):  # Those held such a file in another form.
+            inputs = begun.inputs
+    progress = Progress(config, inputs, sources=sources, training=_training(config))
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:
         unshared = ", and the cache is not used" * (config["cache"] is not None)
@@ -190,24 +207,26 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         progress.starts[config["shard"] :: config["shards"]],
     )
 
+    sequence, has_targets = config.get("sequence"), getattr(scenario, "has_targets", True)
+    draw = partial(
+        draw_frames,
+        frame,
+        scenario,
+        seed=config["seed"],
+        hardware=hardware,
+        sounding=sounding,
+        array=array,
+        code=receiver.coding,
+        sequence=sequence,
+        drift=config.get("drift", 0.0),
+    )
+
     def run(snr: float, numbers: range) -> Tally:
-        truth = draw_frames(
-            frame,
-            scenario,
-            snr,
-            len(numbers),
-            config["seed"],
-            numbers.start,
-            hardware,
-            sounding,
-            array,
-            receiver.coding,
-        )
-        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder)
+        truth = draw(snr, len(numbers), first=numbers.start)
+        follow = sequence if config.get("follow") else None
+        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder, follow)
         with using_threads(1):
-            sums = tally(frame, truth, estimate, seconds, array, getattr(scenario, "has_targets", True)) | _trace_sums(
-                estimate
-            )
+            sums = tally(frame, truth, estimate, seconds, array, has_targets, sequence) | _trace_sums(estimate)
             watch.see(truth, estimate)
         progress.add(snr, numbers, sums)
         if "example" in (config["figures"] or ()) and not progress.example:

@@ -188,7 +188,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = ("frame", "scenario", "hardware", "array", "sounding", "seed", "batch_size")
+    shared = ("frame", "scenario", "hardware", "array", "sounding", "sequence", "drift", "seed", "batch_size")
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress

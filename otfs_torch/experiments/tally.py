@@ -1,6 +1,7 @@
 """Sums over frames that merge by addition, and the rates and 95% intervals that follow from them.
 
-Every figure is a ratio of two sums over frames. Frames are the independent unit: errors in one frame are not.
+Every figure is a ratio of two sums over frames. Frames are the independent unit, as errors in one frame are not.
+Where frames come in sequences, the sequences are.
 """
 
 import math
@@ -16,6 +17,7 @@ from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.experiments.roc import ranks
 from otfs_torch.metrics import associate, bit_errors, cramer_rao
 from otfs_torch.receivers import Estimate, Status
+from otfs_torch.support.tensors import pad_to
 from otfs_torch.waveform import Frame
 
 Tally = dict[str, float]
@@ -108,11 +110,13 @@ def tally(
     seconds: float,
     array: Array | None = None,
     targets: bool = True,
+    sequence: int | None = None,
 ) -> Tally:
     """The sums for a batch of frames, with the second moments that the intervals need.
 
     Args:
         targets: whether the true paths are points to be found. Those of a scattered channel are not.
+        sequence: so many frames in a row have seen one channel.
     """
     estimate = estimate.to("cpu")
     targets &= frame.transmitters == 1 and not estimate.is_field.any()
@@ -120,10 +124,14 @@ def tally(
     values = {name: value.double() for name, value in values.items()}
     sums = dict.fromkeys(COUNTS, 0.0) | (ranks(frame, truth, estimate) if targets else {})
     sums |= {name: float(value.sum()) for name, value in values.items()}
+    units = values
+    if sequence:
+        sums["sequences"] = count = math.ceil(len(truth) / sequence)
+        units = {name: pad_to(value, count * sequence).view(count, -1).sum(1) for name, value in values.items()}
     for top, bottom, _ in RATIOS.values():
         if top in values:
             for first, second in ((top, top), (top, bottom), (bottom, bottom)):
-                sums[f"{first}*{second}"] = float(values[first] @ values[second])
+                sums[f"{first}*{second}"] = float(units[first] @ units[second])
     nmse = (values["channel_error"] / values["channel_energy"])[values["channel_energy"] > 0]
     steps = (10 * nmse.nan_to_num(1e9).clamp(1e-20, 1e9).log10() / _NMSE_STEP_DB).floor().long().tolist()
     return sums | {f"{_NMSE_STEP}{step}": count for step, count in Counter(steps).items()} | {"seconds": seconds}
@@ -153,9 +161,13 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     value = sums[top] / sums[bottom]
     scatter = sums[f"{top}*{top}"] - 2 * value * sums[f"{top}*{bottom}"] + value**2 * sums[f"{bottom}*{bottom}"]
     variance = max(scatter, 0) / sums[bottom] ** 2
+    if (units := sums.get("sequences")) == 1:  # One channel shows no scatter.
+        variance = 0.0 if kind == "rate" else math.nan
+    elif units:  # They are often few, so their scatter is itself uncertain.
+        variance *= units / (units - 1) * (stats.t.ppf(0.975, units - 1) / Z95) ** 2
     if kind == "rate":
-        # Clopper-Pearson on as many independent trials as would scatter this much, or else one a frame.
-        trials = min(value * (1 - value) / variance if variance else sums["frames"], sums[bottom])
+        # Clopper-Pearson on as many independent trials as would scatter this much, or else one for each unit.
+        trials = min(value * (1 - value) / variance if variance else units or sums["frames"], sums[bottom])
         hits = value * trials
         low = stats.beta.ppf(0.025, hits, trials - hits + 1) if value > 0 else 0.0
         high = stats.beta.ppf(0.975, hits + 1, trials - hits) if value < 1 else 1.0
@@ -169,7 +181,7 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
 
 def without_sensing(sums: Tally) -> Tally:
     """The counts, and the sums behind no figure but the BER and the misfits."""
-    kept = {*COUNTS, *MEANS, "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
+    kept = {*COUNTS, *MEANS, "sequences", "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
     kept |= {"misfits", "judged", "misfits*misfits", "misfits*judged", "judged*judged"}
     return {name: value for name, value in sums.items() if name in kept or name.startswith(("block", BY_TRANSMITTER))}
 
