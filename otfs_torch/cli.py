@@ -1,5 +1,6 @@
 """The `otfs-torch` command. Heavy imports wait until a subcommand needs them."""
 
+import _thread
 import argparse
 import atexit
 import gc
@@ -8,6 +9,7 @@ import re
 import shlex
 import signal
 import sys
+import threading
 from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib import import_module
@@ -34,6 +36,7 @@ _COMMANDS = {
 }
 # The imports make a million objects. Collecting among them as they come, and at the exit, takes over a second.
 _GC_THRESHOLD = 50_000
+_AFTER_FINALISER_S = 0.01
 _HYDRA_APPS, _OF_RECORDINGS = ("simulate", "train"), ("receive", "adapt", "sense")
 
 
@@ -99,6 +102,15 @@ def _terminated(number: int, _: object) -> None:
     raise Interrupted("", 128 + number)
 
 
+def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
+    """Python drops an exception that arises in a finaliser, and the command would run on."""
+    if not isinstance(stop := lost.exc_value, KeyboardInterrupt):
+        sys.__unraisablehook__(lost)
+        return
+    number = stop.code - 128 if isinstance(stop, Interrupted) else signal.SIGINT
+    threading.Timer(_AFTER_FINALISER_S, _thread.interrupt_main, [number]).start()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return its exit code. OTFS_TORCH_TRACEBACK=1 shows where an error came from."""
     arguments, words = _parser().parse_known_args(argv)
@@ -109,6 +121,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_module("otfs_torch.support.threads").keep_freed_memory()
             if arguments.command != "train":  # Lightning has its own way.
                 signal.signal(signal.SIGTERM, _terminated)
+                sys.unraisablehook = _interrupt_again
         with any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)
     except KeyboardInterrupt as stop:

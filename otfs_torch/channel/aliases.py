@@ -24,17 +24,19 @@ def pilot_periods(frame: Frame) -> tuple[float, float]:
     """The least shift in delay, and in Doppler, after which a pilot looks the same again, in bins.
 
     A comb of pilots on every second of 8 subcarriers has a period of 4 bins in delay. A period is infinite if it cannot
-    carry a channel from the window to anywhere `_NEAR` it.
+    carry a channel from the window to anywhere `_NEAR` it. The grid's own periods, M and N, do not count.
     """
     samples = frame.transform.to_samples(torch.from_numpy(frame.pilot_grid)).reshape(-1, frame.cells)
     powers = frame.transform.to_frequency(samples).abs().square(), samples.abs().square()
     periods = []
-    for axis, power, (low, high) in zip(frame.axes, powers, frame.window, strict=True):
-        shifts = torch.arange(math.ceil((high - low + _NEAR + 1) * _PER_BIN), dtype=torch.float64, device="cpu")
+    for axis, power, (low, high), size in zip(frame.axes, powers, frame.window, (frame.M, frame.N), strict=True):
+        reach = min(high - low + _NEAR + 1, size - 0.5)
+        shifts = torch.arange(math.ceil(reach * _PER_BIN), dtype=torch.float64, device="cpu")
         shifts = shifts / _PER_BIN
         correlation = ((axis.ramp(shifts) @ power.T.to(samples)).abs() / power.sum(1)).amax(1)
         has_fallen = correlation.cummin(0).values < _DIFFERENT
         is_peak = (correlation > correlation.roll(1)) & (correlation >= correlation.roll(-1))
+        is_peak[-1] = False
         repeats = shifts[has_fallen & is_peak & (correlation > _SAME)]
         periods.append(float(repeats[0]) if len(repeats) else math.inf)
     return periods[0], periods[1]

@@ -84,9 +84,8 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     pilot = pilot_spectrum(frame, decided)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
     found = (state.paths.count if state.paths.gain.shape[1] else _path_count(state)) > 0
-    return (
-        fits
-        & found
-        & ~has_rival(state.channel.medium)
-        & (evidence > _PILOT + _PILOT_PER_PATH * state.antennas * _path_count(state))
-    )
+    chance = _path_count(state)
+    if state.is_field:  # However little of it is kept, a field has matched the noise all over the window.
+        chance = chance.clamp(min=math.prod(high - low + 1 for low, high in frame.window) / 2)
+    stands_out = evidence > _PILOT + _PILOT_PER_PATH * state.antennas * chance
+    return fits & found & stands_out & ~has_rival(state.channel.medium)

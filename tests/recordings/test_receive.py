@@ -14,6 +14,7 @@ import torch
 import otfs_torch
 import otfs_torch as ot
 from otfs_torch import Frame, RandomTargets, draw_frames
+from otfs_torch.errors import MismatchWarning
 from otfs_torch.recordings import Recording, Stream, frames_of
 from otfs_torch.waveform import demodulate
 
@@ -167,7 +168,8 @@ def test_a_model_that_does_not_fit_warns(shell):
     np.save("x.npy", far.samples.numpy())
     shell("receive", "x.npy", "noise_var=0.003", "receiver=turbo")
     assert "does not fit" in shell.err
-    frames = ot.receive("x.npy", noise_var=0.003)["frames"]  # A field reaches a little past the window.
+    with pytest.warns(MismatchWarning, match="does not fit"):
+        frames = ot.receive("x.npy", noise_var=0.003)["frames"]
     wrong = [one["bits"] != "".join(map(str, bits)) for one, bits in zip(frames, far.bits.tolist(), strict=True)]
     assert not any(one["fits"] and bad for one, bad in zip(frames, wrong, strict=True))
 

@@ -157,9 +157,10 @@ def test_the_recipe_is_open(shell):
 @pytest.mark.parametrize("name", ["unrolled", "turbo"])
 def test_every_layer_has_an_output(name, frame):
     sent = ot.draw_frames(frame, ot.RandomTargets(), 15, 10)
-    estimate = ot.load_receiver(name)(sent.samples, layers=True)
+    receiver = ot.load_receiver(name)
+    estimate = receiver(sent.samples, layers=True)
     losses = [Loss()(frame, layer, sent) for layer in estimate.layers.parts.values()]
-    assert len(losses) == estimate.iterations.max()
+    assert len(losses) == receiver.layers
     assert losses[-1] < 0.7 * losses[0]
 
 

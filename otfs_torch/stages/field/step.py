@@ -28,7 +28,7 @@ from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 MAX_POINTS = 1024  # Of the map. The prox inverts a matrix of nearly this size, in every layer and for every frame.
 _PROBES = 32
 _USUAL_NOISE = 3e-3  # Of the frame's power, for judging its pilots.
-_MOST_COLOUR = 0.3  # A guard or a spread pilot has 0.05 to 0.25, and training symbols with a comb have over 1.
+_MOST_COLOUR = 0.8  # A guard or a spread pilot has 0.05 to 0.7, and training symbols with a comb have over 1.
 _MOST_EXACT = 768  # Coordinates of all transmitters. The exact prox inverts a complex matrix of this size.
 
 
