@@ -5,6 +5,7 @@ defaults:
   - receiver: paper  # lmmse, turbo, diffuse, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
+  - interferer: none  # clicks, sweeps, gfsk, patch, recording
   - code: none  # ldpc
   - experiment: null
   - link: null  # A frame with its receiver, for experiment=speed.

@@ -3,6 +3,7 @@ defaults:
   - frame: paper  # sdr for a radio; vehicular
   - code: none  # ldpc
   - scene: none  # street, or a YAML file: write what a receiver in that scene records
+  - interferer: none  # In a scene: clicks, sweeps, gfsk, patch, recording
 
 out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat, .wav, .cf32, .cs16 ...
 bits: null  # A file of zeros and ones, which a code then encodes; null draws them.

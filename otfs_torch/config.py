@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from otfs_torch.channel import Array, Hardware, Scenario
+from otfs_torch.channel import Array, Hardware, Interferer, Scenario
 from otfs_torch.channel.array import several
 from otfs_torch.channel.transmission import seeded
 from otfs_torch.channel.transmitters import Unequal
@@ -91,6 +91,17 @@ def build_hardware(config: Config) -> Hardware | None:
     return Hardware(**{k: instantiate(v, "hardware") if isinstance(v, Mapping) else v for k, v in parts}) or None
 
 
+def build_interferer(config: Config) -> Interferer | None:
+    """The interferer of a command's config, if it has one."""
+    if not (settings := config.get("interferer")):
+        return None
+    if "_target_" not in settings:
+        raise InputError(f"interferer.{min(settings)} needs a kind of interferer, such as interferer=clicks")
+    if not isinstance(interferer := instantiate(settings, "interferer"), Interferer):
+        raise InputError(f"interferer._target_ must name a subclass of Interferer, not {type(interferer).__name__}")
+    return interferer
+
+
 def build_array(config: Config) -> Array | None:
     """The antennas of a command's config; None if it states none, or one."""
     options = {key: value for key, value in (config.get("array") or {}).items() if value is not None}
@@ -121,6 +132,15 @@ def load_hardware(name: str, **overrides: Any) -> Hardware | None:
     return build_hardware({"hardware": overridden(preset("hardware", name), overrides, name)})
 
 
+def load_interferer(name: str, **overrides: Any) -> Interferer | None:
+    """The interferer of `interferer=NAME`; None for `none`."""
+    paths = {key: os.fspath(value) for key, value in overrides.items() if isinstance(value, os.PathLike)}
+    settings = preset("interferer", name) | overrides | paths
+    if settings.get("path") == "???":
+        raise InputError("a recording as an interferer needs its path=")
+    return build_interferer({"interferer": settings})
+
+
 def receiver_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     """The receiver of a command's config. The `seed` also draws the initial weights of a user's own network."""
     with seeded(config.get("seed", 0), _INITIAL_WEIGHTS):
@@ -135,7 +155,7 @@ def thread_count(config: Config) -> int | None:
 
 def tensor_type(config: Config) -> torch.Tensor:
     """An empty tensor of the config's `device` and `precision`."""
-    single = choice("precision", config["precision"], ("single", "double")) == "single"
+    single = choice("precision", config["precision"] or "double", ("single", "double")) == "single"
     if str(config["device"]).startswith("mps") and not single:
         raise InputError("device=mps has no double precision: give precision=single")
     if str(config["device"]).startswith("mps") and (receiver := config.get("receiver") or {}).get("double"):

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Array, Hardware, Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel import Array, Hardware, Interferer, Paths, RandomTargets, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_if_faint
 from otfs_torch.channel.sequences import Sequences, check_whole_sequences
 from otfs_torch.channel.transmission import draw_paths, seeded_generator, send_random_bits
@@ -80,6 +80,7 @@ class SimulatedFrames:
     code: Coding | None = None
     sequence: int | None = None
     drift: float = 0.0
+    interferer: Interferer | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -132,7 +133,9 @@ class SimulatedFrames:
         low, high = (snr + more for snr in self.snr_db)
         snr_db = (low + (high - low) * uniform([self._channels], generator)).repeat_interleave(self.sequence or 1)
         noise_var = 10 ** (-snr_db / 10)
-        truth = send_random_bits(frame, paths, noise_var, generator, self.hardware, self.array, self.code)
+        truth = send_random_bits(
+            frame, paths, noise_var, generator, self.hardware, self.array, self.code, self.interferer
+        )
         return Batch(truth.samples, noise_var, truth, frame)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from otfs_torch.channel import Array, Hardware, RandomTargets, Scenario
+from otfs_torch.channel import Array, Hardware, Interferer, RandomTargets, Scenario
 from otfs_torch.channel.sequences import Sequences
 from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Code, Coding, load_code
@@ -43,6 +43,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         code: Coding | Code | str | None = None,
         sequence: int | None = None,
         drift: float = 0.0,
+        interferer: Interferer | None = None,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
         span: Any = tuple(ends * 2 if len(ends) == 1 else ends)
@@ -50,7 +51,19 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         self.frames = whole("frames", frames, 1)
         self.size = max(1, _BLOCK_CELLS // frame.cells // length) * length
         self.source = SimulatedFrames(
-            frame, scenario, span, None, self.size, seed, hardware, None, array, load_code(code), sequence, drift
+            frame,
+            scenario,
+            span,
+            None,
+            self.size,
+            seed,
+            hardware,
+            None,
+            array,
+            load_code(code),
+            sequence,
+            drift,
+            interferer,
         )
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 

@@ -203,7 +203,11 @@ class ReceiverModule(lightning.LightningModule):
         """All that decides what a step does, under the command's names."""
         data, trainer = described(self.frames), self.trainer
         data = {key: value for key, value in data.items() if key not in ("frame", "code")}
-        settings = {key: data.pop(key) for key in ("scenario", "hardware", "seed", "sequence", "drift") if key in data}
+        settings = {
+            key: data.pop(key)
+            for key in ("scenario", "hardware", "seed", "sequence", "drift", "interferer")
+            if key in data
+        }
         settings |= {key: getattr(self, key) for key in ("learning_rate", "weight_decay", "steps_per_epoch")}
         settings |= {
             "data": data,

@@ -15,6 +15,7 @@ from otfs_torch.channel.hardware import (
     Transmitter,
 )
 from otfs_torch.channel.impulse_responses import ImpulseResponses
+from otfs_torch.channel.interferers import Clicks, Gfsk, Interferer, Patch, Sweeps
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.scenarios import RandomTargets, Scenario
@@ -26,13 +27,17 @@ __all__ = [
     "Amplifier",
     "Array",
     "CarrierOffset",
+    "Clicks",
     "DcOffset",
     "DelayProfile",
     "EffectiveChannel",
+    "Gfsk",
     "Hardware",
     "Impairment",
     "ImpulseResponses",
+    "Interferer",
     "IqImbalance",
+    "Patch",
     "PathTable",
     "Paths",
     "PhaseNoise",
@@ -40,6 +45,7 @@ __all__ = [
     "RandomClusters",
     "RandomTargets",
     "Scenario",
+    "Sweeps",
     "Transmission",
     "Transmitter",
     "add_noise",

@@ -1,6 +1,7 @@
 """Simulated frames: random bits through a scenario's paths, in noise."""
 
 import math
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from otfs_torch.channel.array import Array, several
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.impulse_responses import ImpulseResponses
+from otfs_torch.channel.interferers import Interferer
 from otfs_torch.channel.paths import Paths, later
 from otfs_torch.channel.scenarios import MAX_AZIMUTH_DEG, Scenario
 from otfs_torch.channel.sequences import Sequences
@@ -134,6 +136,7 @@ def send_random_bits(
     hardware: Hardware | None = None,
     array: Array | None = None,
     code: Coding | None = None,
+    interferer: Interferer | None = None,
 ) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
@@ -144,10 +147,15 @@ def send_random_bits(
     noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
     if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
         sent = hardware(samples_of(frame, frame.place(symbols)).flatten(0, -2), frame, generator, transmitting=True)
-        clean = by_antenna(frame, channel.propagate(to_frequency(frame, sent).reshape(len(bits), -1)))
-        samples = _through_receivers(hardware, clean + noise, frame, generator)
+        signal = by_antenna(frame, channel.propagate(to_frequency(frame, sent).reshape(len(bits), -1)))
     else:
-        samples = by_antenna(frame, channel.send(symbols)) + noise
+        signal = by_antenna(frame, channel.send(symbols))
+    samples = signal + noise
+    if interferer:  # It has random numbers of its own, so that all else is the same without it.
+        own = seeded_generator(zlib.crc32(generator.get_state().numpy().tobytes()), generator.initial_seed())
+        samples = samples + interferer.on(frame, signal, own, several(array))
+    if hardware:
+        samples = _through_receivers(hardware, samples, frame, generator)
     samples = samples * array.errors(samples) if array and samples.shape[1] > 1 else samples.squeeze(1)
     return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info)
 
@@ -176,6 +184,7 @@ def draw_frames(
     code: Coding | Code | str | None = None,
     sequence: int | None = None,
     drift: float = 0.0,
+    interferer: Interferer | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -187,6 +196,8 @@ def draw_frames(
     """
     stop = whole("first", first) + whole("frames", frames, 1)
     noise_var = 10 ** (-number("snr_db", snr_db, -100, 200) / 10)
+    if not isinstance(interferer, Interferer | None):
+        raise InputError(f'interferer must be an Interferer, such as load_interferer("clicks"), not {interferer!r}')
     sequences = Sequences.of(sequence, drift, 1 if sounding is None else 2)
     length = sequences.length if sequences else 1
     channels = max(1, _BLOCK // length)
@@ -197,11 +208,11 @@ def draw_frames(
         )
         numbers = range(start // length, start // length + channels)
         paths = draw_paths(frame, scenario, numbers, generator, array, sequences)
-        block = send_random_bits(
-            frame, paths, paths.delay.new_full((size,), noise_var), generator, hardware, array, load_code(code)
-        )
+        levels = paths.delay.new_full((size,), noise_var)
+        block = send_random_bits(frame, paths, levels, generator, hardware, array, load_code(code), interferer)
         if sounding is not None:
-            earlier = send_random_bits(sounding, later(frame, paths, -1), block.noise_var, generator, hardware, array)
+            before = later(frame, paths, -1)
+            earlier = send_random_bits(sounding, before, levels, generator, hardware, array, None, interferer)
             block = block.replace(sounding=earlier.samples)
         blocks.append(block[max(first - start, 0) : stop - start])
     return Transmission.concat(blocks)

@@ -9,7 +9,16 @@ from tqdm import tqdm
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.scenarios import warn_if_outside
-from otfs_torch.config import Config, build_array, build_code, build_frame, build_hardware, build_scenario, tensor_type
+from otfs_torch.config import (
+    Config,
+    build_array,
+    build_code,
+    build_frame,
+    build_hardware,
+    build_interferer,
+    build_scenario,
+    tensor_type,
+)
 from otfs_torch.errors import InputError, flag
 from otfs_torch.recordings.dataset_file import HEADER, write_dataset
 from otfs_torch.support.array_files import open_arrays
@@ -35,6 +44,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
     options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed", "sequence", "drift")} | {
         "array": build_array(config),
+        "interferer": build_interferer(config),
         "code": (code := build_code(config)),
     }
     dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)

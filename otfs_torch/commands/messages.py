@@ -73,6 +73,8 @@ def explain(error: BaseException) -> str | None:
             return (
                 f"unknown setting {missing[1]}: the settings of a code need code=ldpc, and are in conf/code/ldpc.yaml"
             )
+        if missing[1] in ("interferer.power_db", "interferer.azimuth_deg"):
+            return f"{missing[1]} needs a kind of interferer, such as interferer=clicks"
         return f"unknown setting {missing[1]}: see --help, or write +{missing[1]}=... to add it"
     if library == "hydra" and type(error).__name__ == "OverrideParseException":
         return f"cannot read the setting {getattr(error, 'override', '')}: write key=value, and quote odd values"

@@ -12,10 +12,10 @@ from otfs_torch.commands.choices import receiver_choice, scene_choice
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.loading import is_file
 
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code")
+GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code", "interferer")
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
-    *("truth", "payload", "hydra.run.dir", "hydra.sweep.dir"),
+    *("truth", "payload", "interferer.path", "hydra.run.dir", "hydra.sweep.dir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)

@@ -20,6 +20,7 @@ from otfs_torch.config import (
     build_code,
     build_frame,
     build_hardware,
+    build_interferer,
     build_scenario,
     receiver_of,
     tensor_type,
@@ -87,7 +88,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
         data["array"], data["code"] = build_array(config), build_code(config)
-        data |= {"sequence": config["sequence"], "drift": config["drift"]}
+        data |= {"sequence": config["sequence"], "drift": config["drift"], "interferer": build_interferer(config)}
         return (
             frame,
             data["array"],
@@ -98,7 +99,9 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
     if unused := [
         key
         for key in typed
-        if key.startswith(("scenario", "hardware", "drift", "data.snr_db", "data.targets", "data.modulations"))
+        if key.startswith(
+            ("scenario", "hardware", "interferer", "drift", "data.snr_db", "data.targets", "data.modulations")
+        )
     ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)

@@ -13,7 +13,7 @@ from otfs_torch.channel import Array
 from otfs_torch.channel.scene import Scene
 from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Coding
-from otfs_torch.config import Config, build_code, build_frame, build_sounding, with_own_guard
+from otfs_torch.config import Config, build_code, build_frame, build_interferer, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.filters import PULSE_REACH, interpolate
@@ -97,7 +97,14 @@ def _on_carrier(samples: np.ndarray, rate: float, frame: Frame, audio_rate: int)
 def _with_scene(config: Config, typed: Collection[str]) -> tuple[Config, Scene | None]:
     """The scene, if there is one, and the config with its frame and its length where the user gave none."""
     if not (settings := dict(config["scene"])):
+        if config["interferer"]:
+            raise InputError("an interferer is heard at the receiver, so it needs a scene: add scene=street")
         return config, None
+    if (own := settings.pop("interferer", None)) is not None and "interferer" not in typed:
+        if not isinstance(own, dict) or not own.keys() & {"name", "_target_"}:
+            raise InputError("scene.interferer needs its kind, as in {name: clicks, power_db: -10}")
+        kind = preset("interferer", own["name"]) if "name" in own else {}
+        config = {**config, "interferer": kind | {key: value for key, value in own.items() if key != "name"}}
     name, count = settings.pop("frame", None), settings.pop("frames", None)
     if name is not None and "frame" not in typed:
         own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
@@ -138,7 +145,8 @@ def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     rows = _frames(frame, sounding, bits).reshape(-1, frame.transmitters, frame.cells)
     samples = np.stack([air.waveform(own, oversampling, _lead(config)) for own in rows.swapaxes(0, 1)])
-    samples = render(scene, frame, samples[0], oversampling, config["seed"]) if scene else samples
+    if scene:
+        samples = render(scene, frame, samples[0], oversampling, config["seed"], build_interferer(config))
     rate = frame.sample_rate * oversampling if oversampling > 1 else None
     if rate and audio_rate:
         samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate

@@ -12,7 +12,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch import __version__
-from otfs_torch.channel import ImpulseResponses, PathTable, Scenario, Transmission, draw_frames
+from otfs_torch.channel import ImpulseResponses, PathTable, Transmission, draw_frames
 from otfs_torch.channel.sequences import Sequences, check_follow, check_whole_sequences
 from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.config import (
@@ -21,6 +21,7 @@ from otfs_torch.config import (
     build_code,
     build_frame,
     build_hardware,
+    build_interferer,
     build_scenario,
     build_sounding,
     receiver_of,
@@ -38,7 +39,8 @@ from otfs_torch.receivers.history import as_stored
 from otfs_torch.receivers.loading import is_weights, warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.receivers.weights import read_header
-from otfs_torch.support.own_code import source_digest
+from otfs_torch.recordings import RecordedInterferer
+from otfs_torch.support.own_code import own_parts, source_digest
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -124,13 +126,14 @@ def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
     return next((form for form in forms if identity_of(form) == identity_of(begun)), config)
 
 
-def _digest(receiver: Receiver, scenario: Scenario) -> str:
+def _digest(receiver: Receiver, *sources: object) -> str:
     """Of what the config names only by a path."""
-    scenario = scenario.scenario if isinstance(scenario, Unequal) else scenario
-    table = vars(scenario).values() if isinstance(scenario, PathTable | ImpulseResponses) else ()
-    tensors = [*receiver.state_dict().values(), *(v for v in table if isinstance(v, Tensor))]
-    data = b"".join(tensor.cpu().numpy().tobytes() for tensor in tensors)
-    return hashlib.sha256(data).hexdigest()[:16] if data else ""
+    files = (source for source in sources if isinstance(source, PathTable | ImpulseResponses | RecordedInterferer))
+    tables = (value for source in files for value in vars(source).values() if isinstance(value, Tensor))
+    tensors, digest = [*receiver.state_dict().values(), *tables], hashlib.sha256()
+    for tensor in tensors:
+        digest.update(tensor.cpu().numpy().tobytes())
+    return digest.hexdigest()[:16] if any(tensor.numel() for tensor in tensors) else ""
 
 
 def _training(config: Config) -> dict[str, Any] | None:
@@ -177,21 +180,14 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
     if sounder is None:
         receiver.check_pilot()
-    hardware = build_hardware(config)
-    sources = source_digest(
-        [
-            *receiver.modules(),
-            receiver.stop,
-            scenario,
-            receiver.coding and receiver.coding.own,
-            *(hardware.modules() if hardware else ()),
-        ]
-    )
-    inputs = _digest(receiver, scenario)
+    hardware, interferer = build_hardware(config), build_interferer(config)
+    channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
+    sources = source_digest(own_parts(frame, receiver, scenario, hardware, interferer))
+    inputs = _digest(receiver, channels, interferer)
     if (path := folder / FILE_NAME).exists() and (begun := Progress.load(path)).version != __version__:
         if not begun.sources:  # It began under a release that did not look.
             sources = ""
-        if hasattr(getattr(scenario, "scenario", scenario), "own_delay_s"):  # Those held such a file in another form.
+        if hasattr(channels, "own_delay_s"):  # Those held such a file in another form.
             inputs = begun.inputs
     progress = Progress(config, inputs, sources=sources, training=_training(config))
     stores = [Store(folder / FILE_NAME, progress)]
@@ -217,6 +213,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         sounding=sounding,
         array=array,
         code=receiver.coding,
+        interferer=interferer,
         sequence=sequence,
         drift=config.get("drift", 0.0),
     )

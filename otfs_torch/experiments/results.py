@@ -135,7 +135,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
         labels = {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
         labels |= {key: str(flat[key]).upper() for key in keys if key == "frame.modulation"}
         curves.append(Curve(name, labels, job, seeds=group * (len(group) > 1)))
-    swept = [key for key in ("frame", "scenario", "hardware") if len({c.values.get(key) for c in curves}) > 1]
+    swept = [
+        key for key in ("frame", "scenario", "hardware", "interferer") if len({c.values.get(key) for c in curves}) > 1
+    ]
     swept += dict.fromkeys(
         key for (name, _), c in zip(flats, curves, strict=True) for key in c.values if differs(key, name)
     )
@@ -188,7 +190,18 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     bases, rows = [curve for curve in curves if curve.receiver == baseline], []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = ("frame", "scenario", "hardware", "array", "sounding", "sequence", "drift", "seed", "batch_size")
+    shared = (
+        "frame",
+        "scenario",
+        "hardware",
+        "array",
+        "sounding",
+        "interferer",
+        "sequence",
+        "drift",
+        "seed",
+        "batch_size",
+    )
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from otfs_torch.channel.interferers import Interferer
 from otfs_torch.channel.scene import Scene
+from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import warn
 from otfs_torch.frontend.filters import SHARP_REACH, interpolate
 from otfs_torch.frontend.signal import Signal
@@ -25,11 +27,15 @@ def _warn_unless_in_window(scene: Scene, frame: Frame, duration_s: float) -> Non
             )
 
 
-def render(scene: Scene, frame: Frame, waveform: np.ndarray, oversampling: int, seed: int) -> np.ndarray:
+def render(
+    scene: Scene, frame: Frame, waveform: np.ndarray, oversampling: int, seed: int, interferer: Interferer | None = None
+) -> np.ndarray:
     """The samples [A, T] at the antennas, while `waveform` is sent at `oversampling` samples a bin.
 
     Each path is delayed by its length at each instant, so Doppler and its change come from the motion alone.
     """
+    from scipy.signal import resample_poly
+
     rng, rate, sent = np.random.default_rng(seed), oversampling * frame.sample_rate, Signal.of(waveform)
     places = scene.array.places(frame) if scene.array else np.zeros((1, 2))
     samples = np.zeros((len(places), len(waveform) + 2 * _QUIET_BINS * oversampling), np.complex64)
@@ -55,4 +61,8 @@ def render(scene: Scene, frame: Frame, waveform: np.ndarray, oversampling: int, 
         walk = walk[-1] + np.cumsum(rng.normal(size=len(ticks)) * (2 * np.pi * scene.linewidth_hz / rate) ** 0.5)
         part *= np.exp(1j * (walk + 2 * np.pi * scene.carrier_offset_hz / rate * ticks))
         part += noise * rng.normal(size=(len(part), 2 * len(ticks))).view(complex)
+    if interferer:  # Its power is over that of the direct path.
+        length = -(-samples.shape[1] // oversampling)
+        heard = interferer.at_antennas(frame, 1, length, seeded_generator(seed, 0, 0), scene.array)[0].numpy()
+        samples += frame.mean_power**0.5 * resample_poly(heard, oversampling, 1, axis=1)[:, : samples.shape[1]]
     return samples

@@ -6,12 +6,15 @@ import importlib
 import site
 import sys
 import sysconfig
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
+
+from torch import nn
 
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _LIBRARIES = ("otfs_torch", "torch", "__main__")
@@ -126,3 +129,32 @@ def source_digest(objects: Iterable[object]) -> str:
             digests[file] = _digest(file)
             waiting += [] if str(file).startswith(_INSTALLED) else [(other, root) for other in _imported_by(file, root)]
     return hashlib.sha256("".join(sorted(digests.values())).encode()).hexdigest()[:16] if digests else ""
+
+
+def own_parts(*roots: object) -> list[object]:
+    """The `roots` and all that they hold, however deep: whatever may have been defined by a user."""
+    waiting, found = list(roots), dict[int, object]()
+    while waiting:
+        value = waiting.pop()
+        if id(value) in found or value is None or isinstance(value, str | int | float | complex | ModuleType):
+            continue
+        found[id(value)] = value
+        if isinstance(value, Mapping):
+            waiting += value.values()
+        elif isinstance(value, list | tuple):
+            waiting += value
+        elif isinstance(value, partial):
+            waiting += [*value.args, *value.keywords.values()]
+        elif _is_ours_or_theirs(value):
+            waiting += getattr(value, "__dict__", {}).values()
+    return [value for value in found.values() if _is_ours_or_theirs(value) or isinstance(value, partial)]
+
+
+def _is_ours_or_theirs(value: object) -> bool:
+    """Whether it is a module of torch, a function, or an object of any class but an installed library's."""
+    if isinstance(value, nn.Module | FunctionType):
+        return True
+    name = type(value).__module__
+    file = getattr(sys.modules.get(name), "__file__", None)
+    is_installed = name == "builtins" or name in sys.stdlib_module_names or (file or "").startswith(_INSTALLED)
+    return name.startswith("otfs_torch") or not is_installed
