@@ -3,6 +3,8 @@
 from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise
 from otfs_torch.stages.field.prox import PowerMapProx
 from otfs_torch.stages.field.step import FieldStep
+from otfs_torch.stages.interference.cancel import CancelInterference
+from otfs_torch.stages.interference.network import InterferenceNetwork
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.modulation import LearnedDistortion, Modulation
 from otfs_torch.stages.noise import GuardNoise, NoiseEstimate, ResidualNoise
@@ -33,6 +35,7 @@ from otfs_torch.stages.tails import PulseTails
 __all__ = [
     "AnmProx",
     "BuildChannel",
+    "CancelInterference",
     "ChannelStep",
     "Decay",
     "Decode",
@@ -47,6 +50,7 @@ __all__ = [
     "GainRefit",
     "GuardNoise",
     "Interference",
+    "InterferenceNetwork",
     "LearnedDistortion",
     "Lmmse",
     "MatchingPursuit",

@@ -66,6 +66,19 @@ class ChannelFit(Memory):
         return cls(none, none + 1)
 
 
+@dataclass(frozen=True, eq=False)
+class UnevenNoise(Memory):
+    """A factor on the variance of each symbol [B, D]. Only the LLRs use it, as sites that share a variance cannot."""
+
+    ragged = False
+
+    factor: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        return cls(torch.ones_like(state.site_var))
+
+
 def _on_fitted_paths(state: State, solver: str) -> str:
     """What `auto` means when the paths were fitted to these same symbols.
 
@@ -110,6 +123,8 @@ def run_rounds(
         seen = mean + pull / (information * (1 - fit.leverage))
         spread = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
         belief = belief.observing(alphabet, seen, spread, model.pool, kept)
+    if state.holds(UnevenNoise):
+        spread = spread * state.recall(UnevenNoise).factor
     state = state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
     return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
 
@@ -135,6 +150,8 @@ def run_joint_rounds(
             factor = cells.by_cell(frame, fit.noise_factor).amax(2, keepdim=True)
             views = CellViews(views.eta / factor, precision / factor[..., None])
         belief, llr = belief.observing_cells(frame, views.to(mean), kept)
+    if state.holds(UnevenNoise):
+        llr = llr / state.recall(UnevenNoise).factor.repeat_interleave(frame.constellation.bits_per_symbol, 1)
     state = state.replace(belief=belief.replace(llr=llr))
     if not frame.cells_alike:  # The sites have seen this noise already, so the linear mean would fit it twice.
         return state.remember(LinearEstimate.initial(state))

@@ -1,0 +1,1 @@
+"""Interference as a third unknown, beside the channel and the symbols."""
