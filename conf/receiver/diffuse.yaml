@@ -22,4 +22,4 @@ layers: 12
 stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2}
 learn: []  # The prox has a network.
 weights: shipped  # Or a path, or null for the fixed rule.
-chunk_cells: 32768
+chunk_cells: 65536

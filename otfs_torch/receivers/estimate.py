@@ -10,9 +10,10 @@ from otfs_torch.channel import Paths
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
 from otfs_torch.stages.field.maps import power_map
+from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.stages.memory import Lasting
 from otfs_torch.support.bundles import Bundle, Named
-from otfs_torch.support.tensors import energy, pad_to
+from otfs_torch.support.tensors import abs2, energy, pad_to
 
 
 class Status(IntEnum):
@@ -83,6 +84,7 @@ class Estimate(Bundle):
         power_map: if the channel is a field, its power [..., delays, Dopplers] at the half bins of the window.
         info_bits, info_llr: with a code, the information [..., info_bits]. `bits` and `llr` stay those on the air.
         crc_ok: with a CRC, whether it holds [...]. It is then also the verdict in `fits`.
+        interference: if a stage looks for it, its samples [..., A MN]; zero where it found none.
         memory: what lasts into the next frame, if anything does. Give it to the receiver as `memory=`.
     """
 
@@ -105,6 +107,12 @@ class Estimate(Bundle):
     info_llr: Tensor | None = None
     crc_ok: Tensor | None = None
     memory: Lasting | None = None
+    interference: Tensor | None = None
+
+    @property
+    def interference_power(self) -> Tensor:
+        """The mean power [...] of the interference that was taken out."""
+        return torch.zeros_like(self.noise_var) if self.interference is None else abs2(self.interference).mean(-1)
 
     @property
     def is_field(self) -> Tensor:
@@ -138,6 +146,7 @@ def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, tr
         fits=torch.zeros_like(status, dtype=torch.bool),
         linewidth_hz=torch.zeros_like(state.noise_var) if state.linewidth_hz is None else state.linewidth_hz,
         power_map=power_map(state),
+        interference=state.recall(InterferenceSite).estimate if state.holds(InterferenceSite) else None,
     )
 
 
@@ -150,5 +159,6 @@ def rescaled(estimate: Estimate, scale: Tensor) -> Estimate:
         noise_var=estimate.noise_var * scale**2,
         residual_var=estimate.residual_var * scale**2,
         layers=layers,
+        interference=None if estimate.interference is None else estimate.interference * scale[:, None],
         power_map=None if estimate.power_map is None else estimate.power_map * scale[:, None, None] ** 2,
     )

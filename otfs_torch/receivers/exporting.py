@@ -72,7 +72,10 @@ def export(receiver: Receiver, batch: int = 4) -> torch.export.ExportedProgram:
     It estimates the noise itself. Receivers whose shapes depend on the data are refused.
     """
     shape = whole("batch", batch, 1), *([receiver.array.elements] if receiver.array else []), receiver.frame.cells
-    samples = torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
+    samples = torch.randn(shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0), device="cpu")
+    samples = samples.to(next(receiver.parameters(), samples).device)
+    if receiver.has("cancels"):
+        raise InputError(f"{receiver.name} cannot be exported, as it decodes frames with interference a second time")
     fixed = FixedReceiver(receiver)
     with torch.no_grad():
         fixed(samples)  # It builds the constants, which the program then holds.

@@ -1,13 +1,19 @@
-"""A second receiver for the frames that a few paths do not explain."""
+"""Other receivers for the frames that the first one does not explain: `robust` for interference, then a field."""
+
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from otfs_torch.channel import EffectiveChannel
 from otfs_torch.receivers.estimate import Estimate, Status
 from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.second_opinion import gains_by_cancelling, is_settled, with_better
+from otfs_torch.receivers.sequence import named
+from otfs_torch.stages import CancelInterference
 from otfs_torch.support.tensors import indices
 
-_MANY_ERRORS = 0.02  # An expected BER.
+_SOME_ERRORS, _MANY_ERRORS = 1e-3, 0.02  # Expected BERs.
 _CLEARLY_LESS = 0.8  # Of the residual. Two receivers that both explain a frame differ by less.
 
 
@@ -16,28 +22,52 @@ def at_the_cap(receiver: Receiver, estimate: Estimate) -> Tensor:
     return (estimate.paths.count >= receiver.max_paths) & (receiver.told != "paths")
 
 
-def with_fallback(
-    first: Receiver, second: Receiver, estimate: Estimate, samples: Tensor, noise_var: Tensor | None
-) -> Estimate:
-    """The `first` receiver's `estimate` [B], with the `second` one's in the frames that need it and gain by it.
+@dataclass(frozen=True)
+class Fallback:
+    """The frames that these decode have a `power_map`. They keep the paths that were found, its strongest parts."""
 
-    Those have a `power_map`. They keep the paths that were found, which are the field's strongest parts.
-    """
+    diffuse: Receiver
+    robust: Receiver
+
+    def __call__(self, first: Receiver, estimate: Estimate, samples: Tensor, noise_var: Tensor | None) -> Estimate:
+        """The `first` receiver's `estimate` [B], with another one's in the frames that need it and gain by it."""
+
+        def decoded(receiver: Receiver, rows: Tensor) -> Estimate:
+            level = None if noise_var is None else noise_var[rows.cpu()]
+            second = receiver.variant(frame=first.frame)(samples[rows], level)
+            return second.replace(paths=estimate.paths[rows], memory=None)
+
+        if len(rows := self._disturbed(first, estimate, samples)):
+            then, now = estimate[rows], decoded(self.robust, rows)
+            estimate = with_better(estimate, rows, now, gains_by_cancelling(then, now))
+        if len(rows := indices(_needs_field(first, estimate) & ~estimate.is_field)):
+            then, now = estimate[rows], decoded(self.diffuse, rows)
+            # A field can absorb a wrong setting about as well as anything, so it also has to fit.
+            better = now.fits & (now.residual_var < torch.where(then.fits, _CLEARLY_LESS, 1) * then.residual_var)
+            estimate = with_better(estimate, rows, now, better | _only_now_passes(then, now))
+        return estimate
+
+    def _disturbed(self, first: Receiver, estimate: Estimate, samples: Tensor) -> Tensor:
+        """The numbers of the frames that are in doubt, and whose residual is not white."""
+        if not len(rows := indices(~is_settled(estimate, _SOME_ERRORS))):
+            return rows
+        unsure, given = estimate[rows], samples[rows]
+        given = given if first.array is None else given * first.array.errors(given).conj()
+        residual = given.flatten(1) - EffectiveChannel(first.frame, unsure.channel).send(unsure.symbols)
+        (stage,) = named(self.robust.layer, "cancels").values()
+        assert isinstance(stage, CancelInterference)
+        return rows[stage.finds_any(first.frame, residual.to(torch.complex64))]
+
+
+def _needs_field(first: Receiver, estimate: Estimate) -> Tensor:
     # Paths that were not found pass for noise. Such a frame can fit, but it then expects many errors.
     unsure = estimate.expected_ber > _MANY_ERRORS
     if estimate.crc_ok is not None:
         unsure &= ~estimate.crc_ok
-    doubtful = (estimate.status < Status.NOT_FINITE) & (~estimate.fits | at_the_cap(first, estimate) | unsure)
-    if not len(rows := indices(doubtful)):
-        return estimate
-    then = estimate[rows]
-    now = second(samples[rows], None if noise_var is None else noise_var[rows.cpu()])
-    # A field can absorb a wrong setting about as well as anything, so it also has to fit.
-    better = now.fits & (now.residual_var < torch.where(then.fits, _CLEARLY_LESS, 1) * then.residual_var)
-    if now.crc_ok is not None and then.crc_ok is not None:
-        better |= now.crc_ok & ~then.crc_ok
-    return (
-        estimate.put(rows[better], now.replace(paths=then.paths, memory=then.memory)[indices(better)])
-        if better.any()
-        else estimate
-    )
+    return (estimate.status < Status.NOT_FINITE) & (~estimate.fits | at_the_cap(first, estimate) | unsure)
+
+
+def _only_now_passes(then: Estimate, now: Estimate) -> Tensor:
+    if now.crc_ok is None or then.crc_ok is None:
+        return torch.zeros_like(now.fits)
+    return now.crc_ok & ~then.crc_ok

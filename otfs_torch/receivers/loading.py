@@ -19,7 +19,7 @@ from otfs_torch.receivers.registry import arguments_of, foreign_setting
 from otfs_torch.receivers.sequence import PARTS, PerLayer, declares, sequence_of
 from otfs_torch.receivers.shipped import nearest_shipped, needs_training, trained_config
 from otfs_torch.receivers.weights import load_weights, read_header
-from otfs_torch.stages import Schedule
+from otfs_torch.stages import InterferenceNetwork, Schedule
 from otfs_torch.support.files import existing_file, read_text
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import importing_from
@@ -93,10 +93,15 @@ def _described(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
 
 
-def _objects(stages: Iterable[Any]) -> list[nn.Module]:
-    """The modules among the stages of a config, which are its caller's own."""
-    lists = (stage if isinstance(stage, list | tuple) else [stage] for stage in stages)
-    return [module for modules in lists for module in modules if isinstance(module, nn.Module)]
+def _objects(parts: Iterable[Any]) -> list[nn.Module]:
+    """The modules among these parts of a config, however deep. They are its caller's own."""
+    modules = []
+    for part in parts:
+        if isinstance(part, nn.Module):
+            modules.append(part)
+        elif isinstance(part, Mapping | list | tuple):
+            modules += _objects(part.values() if isinstance(part, Mapping) else part)
+    return modules
 
 
 @cache
@@ -129,11 +134,21 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
     if weights == "shipped":
         if (path := nearest_shipped(config, receiver.frame)) is None:
             raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
-        given = [f"{p}.{n}" for p in PARTS for n, s in (config.get(p) or {}).items() if _objects([s])]
+        given = [
+            f"{p}.{n}"
+            for p in PARTS
+            for n, s in (config.get(p) or {}).items()
+            if not isinstance(s, Mapping) and _objects([s])
+        ]
         then, now = trained_config(path), flattened(config, targets=True)
         other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
         own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
-        load_weights(receiver, path, [f"{name}." for name in (*own, *given, *other)])
+        # The interference network has a file of its own, so that any receiver can have it.
+        networks = {name: one for name, one in receiver.named_modules() if isinstance(one, InterferenceNetwork)}
+        load_weights(receiver, path, [f"{name}." for name in (*own, *given, *other, *networks)])
+        for network in networks.values():
+            if network.idle and network not in _objects([config]):
+                network.load_shipped()
     elif weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
         return

@@ -11,6 +11,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.receivers.estimate import Estimate
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.waveform import Frame, Layout
+from otfs_torch.waveform.domains import by_antenna
 
 
 def leading_pilots(frame: Frame) -> int:
@@ -58,4 +59,7 @@ class NextPilot:
                 doppler_std=None if paths.doppler_std is None else paths.doppler_std * share,
             )
 
+        if estimate.interference is not None:
+            own = by_antenna(self.longer.frame, estimate.interference)[..., : self.frame.cells]
+            estimate = estimate.replace(interference=own.flatten(1))
         return estimate.replace(paths=rescaled(estimate.paths), channel=rescaled(estimate.channel))

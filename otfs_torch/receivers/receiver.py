@@ -22,6 +22,7 @@ from otfs_torch.receivers.inputs import Given, checked_memory, checked_noise, ch
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.registry import arguments_of
 from otfs_torch.receivers.resting import Resting
+from otfs_torch.receivers.second_opinion import gains_by_cancelling, is_settled, with_better
 from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.tracing import Recorder
 from otfs_torch.receivers.verdict import model_fits
@@ -233,7 +234,7 @@ class Receiver(Resting):
         given = Given(samples, level, paths, symbols, checked_memory(memory, shape, samples))
 
         def decode(rows: slice) -> Estimate:
-            return self._decode_remembering(given[rows], trace, layers)
+            return self._decode_chunk(given[rows], trace, layers)
 
         inputs = (*given.tensors(), *self._awake_parameters())
         gradients = torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
@@ -253,8 +254,21 @@ class Receiver(Resting):
 
         return Estimate.concat(parts).map(restore)
 
+    def _decode_chunk(self, given: Given, trace: bool, layers: bool) -> Estimate:
+        """A fading signal can look like interference. So frames are first decoded without the stages that cancel it."""
+        if not self.has("cancels"):
+            return self._decode_remembering(given, trace, layers)
+        parts = {part: named(getattr(self, part)).items() for part in ("start", "layer")}
+        plain = {part: {k: v for k, v in stages if not declares(v, "cancels")} for part, stages in parts.items()}
+        estimate = self.variant(**plain)._decode_remembering(given, trace, layers)
+        estimate = estimate.replace(interference=torch.zeros_like(given.samples))
+        if not len(rows := indices(~is_settled(estimate))):
+            return estimate
+        cancelled = self._decode_remembering(given[rows], trace, layers)
+        return with_better(estimate, rows, cancelled, gains_by_cancelling(estimate[rows], cancelled))
+
     def _decode_remembering(self, given: Given, trace: bool, layers: bool) -> Estimate:
-        """One chunk. The frames that a memory has led astray are decoded again without it."""
+        """The frames that a memory has led astray are decoded again without it."""
         estimate = self._decode(given, trace, layers)
         if given.memory is None or estimate.memory is None:
             return estimate

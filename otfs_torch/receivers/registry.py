@@ -53,16 +53,6 @@ def foreign_setting(config: Mapping[str, Any]) -> str | None:
     return None
 
 
-def _registered(part: Any) -> Any:
-    if not isinstance(part, Mapping):
-        return list(part) if isinstance(part, Sequence) and not isinstance(part, str) else part
-    arguments = {name: _registered(value) for name, value in part.items() if name != "_target_"}
-    try:
-        return REGISTRY[part["_target_"]](**arguments)
-    except TypeError as error:
-        raise InputError(f"cannot build the receiver: {error}") from error
-
-
 def instantiate(config: Any, what: str, **arguments: Any) -> Any:
     """Hydra's `instantiate`, with a one-line error. It runs whatever the config names, so it is for users' own."""
     from hydra import errors, utils
@@ -85,7 +75,22 @@ def built(part: Any) -> Any:
     if not isinstance(part, Mapping):
         return part
     part = {key: value for key, value in part.items() if key not in (*PLACING, PER_LAYER)}
-    return instantiate(part, "receiver") if _foreign(part, "") else _registered(part)
+    if (
+        not isinstance(target := part.get("_target_"), str)
+        or target not in REGISTRY
+        or any(key[:1] == "_" for key in part.keys() - {"_target_"})
+    ):
+        return instantiate(part, "receiver")
+    # Hydra would copy the objects among the arguments, and a user's own would then never be trained.
+    arguments = {name: _argument(value) for name, value in part.items() if name != "_target_"}
+    try:
+        return REGISTRY[target](**arguments)
+    except TypeError as error:
+        raise InputError(f"cannot build the receiver: {error}") from error
+
+
+def _argument(value: Any) -> Any:
+    return list(value) if isinstance(value, Sequence) and not isinstance(value, str) else built(value)
 
 
 def _stage(config: Any, layers: Any) -> Any:

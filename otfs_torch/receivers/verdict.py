@@ -10,6 +10,7 @@ from otfs_torch.channel.aliases import has_rival
 from otfs_torch.errors import warn
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.stages import State
+from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.support.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
@@ -64,6 +65,11 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     frame, channel = state.frame, state.channel
     decided = frame.constellation.map(state.llr > 0, state.samples.dtype)
     error = state.replace(belief=state.belief.replace(symbols=decided)).residual
+    if state.holds(
+        InterferenceSite
+    ):  # The site's mean still holds some of the interference, and the estimate does not.
+        site = state.recall(InterferenceSite)
+        error = error + site.mean - site.estimate
     left = energy(error) / state.size + _NEGLIGIBLE
     if state.noise_known and 2 * (left < _QUIET * state.noise_var).sum() > len(left):
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")

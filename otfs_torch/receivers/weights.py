@@ -13,7 +13,7 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.stages import PowerMapProx, RadioResponse
+from otfs_torch.stages import CancelInterference, PowerMapProx, RadioResponse
 from otfs_torch.support.files import atomic, existing_file
 from otfs_torch.support.nested import flattened
 from otfs_torch.waveform import Frame
@@ -93,8 +93,10 @@ def _warn_of_other_frames(
     responses = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, RadioResponse)]
     if responses and (details := _frame_changes(header, receiver.frame, _BAND)):
         warn(f"{path.name} holds a radio's response in another band: {details}")
-    # The power map's network serves every frame.
-    anywhere = [f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, PowerMapProx)]
+    # These networks serve every frame.
+    anywhere = [
+        f"{name}." for name, stage in receiver.named_modules() if isinstance(stage, PowerMapProx | CancelInterference)
+    ]
     others = (v for k, v in loaded.items() if not k.startswith((*responses, *anywhere)) and _RADIO not in k)
     if any(values.any() for values in others) and (details := _frame_changes(header, receiver.frame, _LEARNED_ON)):
         warn(f"{path.name} was trained on another frame: {details}")
