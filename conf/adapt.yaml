@@ -6,13 +6,14 @@ defaults:
   - receiver: neural  # or turbo
 
 out: null  # The folder for the weights. Name it again to resume.
+interference_only: false  # Our transmitter is off in FILE: learn the band's interference, for receiver=robust.
 paths: null  # How many the channel has (1 for a cable), to learn the radios' frequency response as well.
 epochs: 3
-steps_per_epoch: 50
-batch_size: 32
-learning_rate: 0.03
+steps_per_epoch: null  # null is 50, or 800 for interference;
+batch_size: null  # 32, or 24;
+learning_rate: null  # and 0.03, or 0.003.
 seed: 0
-follow: false  # Decode the burst once, run by run, and start every step from those paths.
+follow: false  # Follow the burst once, and start every step from the paths that were found.
 # The rest is as in `receive`.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to use in place of the decisions.

@@ -29,7 +29,7 @@ _COMMANDS = {
     "transmit": ("write a waveform and its bits, or what a receiver in a scene records", "FILE"),
     "dataset": ("write simulated frames with their labels, as .npz, .mat or .h5", "FILE"),
     "train": ("train an unrolled receiver", None),
-    "adapt": ("learn a radio's amplifier and filters from its recording", "FILE"),
+    "adapt": ("learn a radio's amplifier and filters, or a band's interference, from a recording", "FILE"),
     "plot": ("draw a folder of `simulate`, or a result of `receive` or `sense`", "PATH"),
     "layout": ("draw a frame's pilot, guard, data and labels", None),
     "bench": ("time the receivers against the dense reference", None),

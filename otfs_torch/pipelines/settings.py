@@ -1,8 +1,10 @@
 """A command's config from Python's keyword arguments. Hydra is global, and would refuse inside a user's own app."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from functools import reduce
 from importlib.resources import files
+from operator import getitem
 from typing import Any
 
 import yaml
@@ -60,3 +62,11 @@ def config_for(command: str, settings: Mapping[str, Any]) -> tuple[dict[str, Any
     if "frame.pilot_region" in typed:
         config["frame"]["region_given"], typed = True, typed | {"frame.region_given"}
     return overridden(config, rest, command) | {"frame": with_own_guard(config["frame"], typed)}, typed
+
+
+def receiver_in_place(name: str, config: Mapping[str, Any], typed: Collection[str]) -> dict[str, Any]:
+    """The config of this receiver in place of the command's default, with the receiver's keys that the user typed."""
+    keys = [key.removeprefix("receiver.") for key in typed if key.startswith("receiver.")]
+    if "receiver" in typed or "name" in keys or "weights" in keys:  # A saved config spells out a whole receiver.
+        return dict(config["receiver"])
+    return receiver_config(name, {key: reduce(getitem, key.split("."), config["receiver"]) for key in keys})

@@ -1,0 +1,90 @@
+"""Learning a site's interference from a recording in which our transmitter is off."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from otfs_torch.channel.transmission import seeded_generator
+from otfs_torch.errors import InputError
+from otfs_torch.receivers import Receiver, save_weights
+from otfs_torch.receivers.sequence import named
+from otfs_torch.stages import CancelInterference, InterferenceNetwork
+from otfs_torch.stages.interference.cancel import least_risk
+from otfs_torch.support.files import check_output, claimed
+from otfs_torch.support.tensors import abs2
+from otfs_torch.train.denoising import noisy_pairs, stretches_of, train_denoiser
+from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder
+
+FEWEST_SAMPLES = 4096
+_TRIALS = 256  # Stretches of the part that is held back.
+_LEAST_GAIN_DB, _STANDARD_ERRORS = 0.1, 3.0
+
+
+@dataclass(frozen=True)
+class SiteAdaptation:
+    """The denoisers' error over the noise, on the samples that were `held_back`, and whether the new one is `kept`."""
+
+    weights: Path
+    held_back: int
+    before_db: float
+    after_db: float
+    kept: bool
+
+
+def _split(runs: Tensor) -> tuple[Tensor, Tensor]:
+    """The last tenth is held back: of the runs, or of each if they are few."""
+    axis = 0 if len(runs) >= 10 and runs.shape[1] < FEWEST_SAMPLES else 1
+    trained, held = runs.tensor_split([runs.shape[axis] * 9 // 10], axis)
+    if not (trained.any() and held.any()):
+        raise InputError("the recording's first nine tenths, or its last, hold nothing but zeros: cut it with start=")
+    return trained, held
+
+
+@torch.no_grad()
+def _errors_db(stage: CancelInterference, noisy: Tensor, clean: Tensor) -> Tensor:
+    found, _ = least_risk(list(stage.denoisers(noisy.shape[1])), noisy)
+    return 10 * (abs2(found - clean).mean(1) + 1e-2).log10()
+
+
+def adapt_to_site(
+    receiver: Receiver,
+    runs: Tensor,
+    folder: str | Path,
+    steps: int = 2400,
+    batch_size: int = 24,
+    learning_rate: float = 3e-3,
+    seed: int = 0,
+    command: str = "",
+) -> SiteAdaptation:
+    """Give `receiver` one more denoiser to choose from, if that clearly gains, and write its weights.
+
+    Args:
+        runs: complex [R, n], at one sample a bin. Each row is a stretch of the band.
+    """
+    stages = {key: one for key, one in named(receiver.layer).items() if isinstance(one, CancelInterference)}
+    if not stages:
+        raise InputError(f"{receiver.name} has no stage that cancels interference: use receiver=robust")
+    if runs.numel() < FEWEST_SAMPLES:
+        raise InputError(f"learning interference needs at least {FEWEST_SAMPLES} samples, and there are {runs.numel()}")
+    if not runs.isfinite().all():
+        raise InputError("the recording holds NaN or infinity")
+    name, stage = next(iter(stages.items()))
+    folder, device = Path(folder).expanduser(), next(receiver.parameters(), runs).device
+    check_folder(folder, "adapt")
+    folder.mkdir(parents=True, exist_ok=True)
+    weights, (trained, held) = check_output(folder / WEIGHTS), _split(runs)
+    trials = [part.to(device) for part in noisy_pairs(stretches_of(held), _TRIALS, seeded_generator(seed, 1))]
+    before, earlier = _errors_db(stage, *trials), stage.denoiser
+    with claimed(folder, "0"), torch.enable_grad():
+        network = InterferenceNetwork(pretrained=True).to(device)
+        stage.denoiser = train_denoiser(network, stretches_of(trained), steps, batch_size, learning_rate, seed)
+        gain = before - _errors_db(stage, *trials)
+        kept = bool(gain.mean() > max(_LEAST_GAIN_DB, _STANDARD_ERRORS * float(gain.std()) / _TRIALS**0.5))
+        if not kept:
+            stage.denoiser = earlier
+        elif receiver.config:
+            receiver.config["layer"][name]["denoiser"] = {"_target_": "otfs_torch.stages.InterferenceNetwork"}
+        save_weights(receiver.eval().requires_grad_(False), weights, command, ADAPTED)
+    return SiteAdaptation(weights, held.numel(), float(before.mean()), float((before - gain * kept).mean()), kept)
