@@ -28,5 +28,5 @@ variable: null  # Which array of an .npz or .mat, or which recording of a SigMF 
 datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.
 device: cpu
-precision: double  # or single
+precision: null  # single or double; null is single for a receiver that estimates a field, and otherwise double.
 threads: null

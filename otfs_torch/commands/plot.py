@@ -13,6 +13,7 @@ from otfs_torch.plots.plan import plan_figure
 from otfs_torch.plots.power_map import power_map_figure
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
 from otfs_torch.plots.sensing import draw_result
+from otfs_torch.plots.spectrogram import spectrogram_figure
 from otfs_torch.plots.targets import targets_figure
 from otfs_torch.recordings.result_file import Record, read_result
 from otfs_torch.support.files import reading
@@ -46,6 +47,7 @@ def _draw_frames(result: Record, stem: Path) -> list[Path]:
     figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
     figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
     figures |= {"_power": power_map_figure(result["power_map"])} if "power_map" in result else {}
+    figures |= {"_interference": spectrogram_figure(result["spectrogram"])} if "spectrogram" in result else {}
     if "transmitter_m" in result:
         targets = [path for frame in result["frames"] for path in frame["paths"] if not path["direct"]]
         figures["_plan"] = plan_figure(result["transmitter_m"], targets)

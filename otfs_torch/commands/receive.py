@@ -1,5 +1,6 @@
 """`otfs-torch receive`: decode a file, and print a summary."""
 
+import math
 from collections.abc import Collection
 from pathlib import Path
 
@@ -25,6 +26,10 @@ def _show(job: Reception) -> None:
         print(f"{summary.passed} of {frames} frames pass their CRC")
     if summary.fields:
         print(f"{summary.fields} frames were decoded as a field")
+    if summary.disturbed:
+        level = 10 * math.log10(summary.interference_share / summary.disturbed)
+        handed = ", which went to robust" if job.fallback else ""
+        print(f"interference in {summary.disturbed} frames{handed}: {level:+.1f} dB over the signal")
     if walks := summary.walks:
         print(f"phase noise in {walks} frames, with a mean linewidth of {summary.linewidth_hz / walks:.3g} Hz")
     if summary.stepped:

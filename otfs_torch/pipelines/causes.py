@@ -32,6 +32,7 @@ class Misfits:
     count: int = 0
     capped: int = 0
     aliased: int = 0
+    disturbed: int = 0
     on_edge: dict[str, int] = field(default_factory=lambda: {"delay": 0, "doppler": 0})
     samples: list[Tensor] = field(default_factory=list)
 
@@ -39,6 +40,7 @@ class Misfits:
         wrong = (estimate.status < Status.NOT_FINITE) & ~estimate.fits
         paths, self.count = estimate.paths[wrong], self.count + int(wrong.sum())
         self.capped += int(paths.active.all(1).sum())
+        self.disturbed += int((estimate.interference_power[wrong] > 0).sum())
         if wrong.any():
             self.aliased += int(has_rival(Rays(self.frame, estimate.channel[wrong])).sum())
         power = paths.gain.abs().square()
@@ -76,6 +78,8 @@ class Misfits:
 
     def advice(self, stream: Stream, receiver: str) -> str:
         """The likely causes, or else what to check."""
+        if self.disturbed > self.count / 2:
+            return "some of the interference is left, so learn it with `adapt interference_only=true`"
         causes: list[str] = []
         with suppress(InputError):  # `turbo` refuses the frame: it is too large, or has no pilot, or several.
             causes += self._trials(receiver)

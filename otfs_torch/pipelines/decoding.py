@@ -3,6 +3,7 @@
 import time
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -18,7 +19,7 @@ from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
-from otfs_torch.receivers.fallback import with_fallback
+from otfs_torch.receivers.fallback import Fallback
 from otfs_torch.receivers.following import Follower
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.next_pilot import NextPilot, leading_pilots
@@ -44,13 +45,12 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     return receiver
 
 
-def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> Receiver | None:
-    """`diffuse`, unless the user has named a receiver or the frame is not for it."""
+def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> Fallback | None:
+    """`diffuse` and `robust`, unless the user has named a receiver or the frame is not for them."""
     if "receiver" not in typed and config["sounding"] is None:
         with suppress(InputError):
-            return load_receiver("diffuse", receiver.frame, receiver.array, code=receiver.coding).to(
-                tensor_type(config).device
-            )
+            load = partial(load_receiver, frame=receiver.frame, array=receiver.array, code=receiver.coding)
+            return Fallback(*(load(name).to(tensor_type(config).device) for name in ("diffuse", "robust")))
     return None
 
 
@@ -106,8 +106,10 @@ def _sounder_of(config: Config, stream: Stream, receiver: Receiver) -> Sounder |
 class _Decoder:
     """Decodes a block in the way that the config and the frame ask for."""
 
-    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Receiver | None) -> None:
+    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Fallback | None) -> None:
         self.like, self.receiver, self.fallback = tensor_type(config), receiver, fallback
+        if config["precision"] is None and receiver.has("makes_field") and not receiver.double_only:
+            self.like = self.like.to(torch.complex64)
         self.sounder = _sounder_of(config, stream, receiver)
         borrows = stream.continuous and leading_pilots(receiver.frame) and not self.sounder
         self.next_pilot, self.period = NextPilot(receiver) if borrows else None, stream.stride * stream.step
@@ -124,7 +126,7 @@ class _Decoder:
         estimate = decode(samples, noise_var).replace(memory=None)
         if self.fallback is None:
             return estimate
-        return with_fallback(receiver, self.fallback.variant(frame=receiver.frame), estimate, samples, noise_var)
+        return self.fallback(receiver, estimate, samples, noise_var)
 
     def __call__(self, block: Block, after: Block | None) -> tuple[Block, Estimate]:
         """With `sounding`, only the data frames are listed."""
@@ -152,7 +154,7 @@ def decoded_blocks(
     receiver: Receiver,
     sync: FrontEnd | Literal[False],
     findings: Findings,
-    fallback: Receiver | None = None,
+    fallback: Fallback | None = None,
 ) -> Iterator[tuple[Block, Estimate]]:
     """The recording's frames with their estimates, block by block."""
     decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]

@@ -4,7 +4,6 @@ import dataclasses
 from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import ExitStack
-from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from otfs_torch.errors import InputError, text, warn
 from otfs_torch.frontend.chain import Findings
 from otfs_torch.pipelines.causes import Misfits
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of
-from otfs_torch.pipelines.settings import config_for
+from otfs_torch.pipelines.settings import config_for, receiver_in_place
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
 from otfs_torch.pipelines.source import (
     assumes_carrier,
@@ -28,18 +27,20 @@ from otfs_torch.pipelines.source import (
 )
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.fallback import at_the_cap
-from otfs_torch.receivers.loading import receiver_config
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.payload import Assembly
 from otfs_torch.recordings.result_file import (
     FORMAT,
     Record,
+    as_plain,
     columns_for,
+    interference_db,
     range_doppler_map,
     records,
     result_writer,
     snr_db,
     stored_power_map,
+    stored_spectrogram,
 )
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.support.files import atomic, check_output
@@ -64,6 +65,8 @@ class Summary:
     stepped: int = 0
     fields: int = 0
     capped: int = 0
+    disturbed: int = 0
+    interference_share: float = 0.0
     passed: int | None = None
     snr_db: float = 0.0
     carrier_hz: float = 0.0
@@ -81,6 +84,8 @@ class Summary:
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
         self.fields += int(estimate.is_field.sum())
+        self.disturbed += int((estimate.interference_power > 0).sum())
+        self.interference_share += float((10 ** (interference_db(block, estimate)[decoded] / 10)).sum())
         if estimate.crc_ok is not None:
             self.passed = (self.passed or 0) + int(estimate.crc_ok.sum())
         self.stepped += sum(block.stepped or ())
@@ -101,24 +106,13 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
 
 
-def _for_several_transmitters(default: Config, typed: Collection[str]) -> Config:
-    """The config of `diffuse` in place of the `default` receiver's, with the receiver's keys that the user typed."""
-    keys = [key.removeprefix("receiver.") for key in typed if key.startswith("receiver.")]
-    if any(key in ("name", "weights") for key in keys):  # A saved config spells out a whole receiver.
-        return default
-    return receiver_config("diffuse", {key: reduce(dict.get, key.split("."), default) for key in keys})  # type: ignore[arg-type]
-
-
 class Reception:
     """One recording on its way to results. `typed` are the keys that the user gave."""
 
     def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
         config, self.recording, self.frame, self.array = source_of(config, path, typed)
-        if self.frame.transmitters > 1 and "receiver" not in typed:
-            config, typed = (
-                {**config, "receiver": _for_several_transmitters(config["receiver"], typed)},
-                {*typed, "receiver"},
-            )
+        if self.frame.transmitters > 1:
+            config = {**config, "receiver": receiver_in_place("diffuse", config, typed)}
         self.config = config
         self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
         self.fallback = fallback_of(config, self.receiver, typed)
@@ -155,6 +149,11 @@ class Reception:
                     _offer_map(closing, frame, block, estimate, summary.statuses.total())
                     if "power_map" not in closing and estimate.is_field.any():
                         closing["power_map"] = stored_power_map(frame, estimate, summary.statuses.total())
+                    if "spectrogram" not in closing and estimate.interference_power.any():
+                        row = int(estimate.interference_power.argmax())
+                        closing["spectrogram"] = stored_spectrogram(
+                            frame, block, estimate, row, summary.statuses.total()
+                        )
                 summary.add(block, estimate)
                 if self.assembly and estimate.info_bits is not None:
                     self.assembly.add(
@@ -214,7 +213,7 @@ def receive(path: str | Path, **settings: Any) -> Record:
     (config, typed), frames = config_for("receive", settings), list[Record]()
     with using_threads(thread_count(config)):
         job = Reception(config, Path(path).expanduser(), typed)
-        job.run(frames.append)
+        job.run(lambda record: frames.append(as_plain(record)))
         job.warn()
         job.write_payload()
     return {"format": FORMAT, "receiver": job.receiver.name, "frames": frames} | job.closing

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
+import orjson
 import torch
 from torch import Tensor
 
@@ -21,9 +22,10 @@ from otfs_torch.receivers import Estimate, Status
 from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
+from otfs_torch.solvers.wiener import short_time_spectrum
 from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
 from otfs_torch.support.tensors import abs2
-from otfs_torch.waveform.domains import spectrum_of
+from otfs_torch.waveform.domains import kept_times, spectrum_of
 from otfs_torch.waveform.frame import Frame
 
 FORMAT = 1
@@ -39,9 +41,34 @@ def columns_for(array: Array | None, transmitter: np.ndarray | None) -> list[str
     return ANGLE_COLUMNS * bool(array and array.has_geometry) + POSITION_COLUMNS * (transmitter is not None)
 
 
+def _signal_power(block: Block, estimate: Estimate) -> Tensor:
+    """What is left [B] of each frame's power without the noise and the interference."""
+    samples = block.samples.flatten(1)
+    cleaned = samples if estimate.interference is None else samples - estimate.interference
+    return abs2(cleaned).mean(1) - estimate.noise_var
+
+
 def snr_db(block: Block, estimate: Estimate) -> Tensor:
-    """Each frame's power above the noise, over the noise [B]."""
-    return 10 * (abs2(block.samples).flatten(1).mean(1) / estimate.noise_var - 1).clamp(1e-3, 1e9).log10()
+    """The power of each frame's signal over its noise [B]."""
+    return 10 * (_signal_power(block, estimate) / estimate.noise_var).clamp(1e-3, 1e9).log10()
+
+
+def interference_db(block: Block, estimate: Estimate) -> Tensor:
+    """The power of the interference over that of the signal [B]; minus infinity where there is none."""
+    signal = torch.maximum(_signal_power(block, estimate), 1e-3 * estimate.noise_var)
+    return 10 * (estimate.interference_power / signal).log10()
+
+
+def stored_spectrogram(frame: Frame, block: Block, estimate: Estimate, row: int, first: int) -> Record:
+    """One frame at the first antenna, before and after its interference was taken out, in whole dB under the peak."""
+    assert estimate.interference is not None
+    before = block.samples[row].flatten()[: frame.cells]
+    both = torch.stack([before, before - estimate.interference[row, : frame.cells]])
+    window = 2 ** max(round(math.log2(frame.cells) / 2), 1)
+    power = abs2(short_time_spectrum(both[:, kept_times(frame, both).argsort()], window)).roll(window // 2, 2)
+    levels = (10 * (power / power.max()).clamp(min=1e-6).log10()).round().int().tolist()
+    sizes = {"duration_s": frame.cells / frame.sample_rate, "band_hz": frame.sample_rate}
+    return {"frame": first + row, **sizes, "before_db": levels[0], "after_db": levels[1]}
 
 
 def range_doppler_map(frame: Frame, samples: Tensor, bits: Tensor) -> Record:
@@ -81,7 +108,7 @@ def _add_positions(frame: Frame, paths: list[Record], transmitter: np.ndarray) -
 
 
 def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndarray | None = None) -> Iterator[Record]:
-    """One JSON object for each frame of a block."""
+    """One JSON object for each frame of a block. Its `symbols` are still an array; see `as_plain`."""
     paths, wavelength = estimate.paths, frame.wavelength / estimate.noise_var.new_tensor(block.retuned or [1])[:, None]
     columns = {
         "delay": paths.delay,
@@ -99,23 +126,27 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
         "plane_wave": paths.plane_wave,
     }
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
-    symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).numpy().round(3)
+    symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).contiguous().numpy().round(3)
     snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
-    fields = estimate.is_field.tolist()
-    for row, slots in enumerate(paths.count.tolist()):
-        status = Status(int(estimate.status[row]))
+    fields, bits, levels = estimate.is_field.tolist(), estimate.bits.numpy(), estimate.noise_var.tolist()
+    interference = interference_db(block, estimate).tolist()
+    plain = {name: getattr(estimate, name).tolist() for name in ("fits", "linewidth_hz", "iterations")}
+    for row, (slots, status) in enumerate(
+        zip(paths.count.tolist(), map(Status, estimate.status.tolist()), strict=True)
+    ):
         record: Record = {
             "start": block.start[row],
-            "bits": as_text(estimate.bits[row].numpy()) if status.decoded else "",
-            "noise_var": float(estimate.noise_var[row]) if status.decoded else None,
+            "bits": as_text(bits[row]) if status.decoded else "",
+            "noise_var": levels[row] if status.decoded else None,
             "status": status.name.lower(),
             "snr_db": round(snrs[row], 2) if status.decoded and math.isfinite(snrs[row]) else None,
-            "fits": bool(estimate.fits[row]),
+            "fits": plain["fits"][row],
             "expected_ber": expected[row] if status.decoded else None,
-            "linewidth_hz": float(estimate.linewidth_hz[row]),
-            "iterations": int(estimate.iterations[row]),
+            "linewidth_hz": plain["linewidth_hz"][row],
+            "interference_db": round(interference[row], 2) if math.isfinite(interference[row]) else None,
+            "iterations": plain["iterations"][row],
             "paths": [{name: values[row, slot].tolist() for name, values in arrays.items()} for slot in range(slots)],
-            "symbols": symbols[row].tolist() if status.decoded else [],
+            "symbols": symbols[row] if status.decoded else [],
         }
         if transmitter is not None and slots:
             _add_positions(frame, record["paths"], transmitter)
@@ -127,6 +158,16 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
         record |= {"field": True} if fields[row] else {}
         record |= {"gain_step": True} if block.stepped and block.stepped[row] else {}
         yield record | {name: values[row] for name, values in removed.items() if values is not None}
+
+
+def as_plain(record: Record) -> Record:
+    """With lists in place of arrays."""
+    return {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in record.items()}
+
+
+def json_line(record: Record) -> str:
+    """Python's own encoder would take a quarter of a millisecond for the symbols of one frame."""
+    return orjson.dumps(record, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
 @contextmanager
@@ -142,7 +183,7 @@ def json_list(file: TextIO, opening: Record, name: str, closing: Record) -> Iter
     separators = chain([""], repeat(","))
 
     def add(record: Record) -> None:
-        file.write(f"{next(separators)}\n{json.dumps(record, separators=(',', ':'))}")
+        file.write(f"{next(separators)}\n{json_line(record)}")
 
     file.write(f'{json.dumps(opening)[:-1]}, "{name}": [')
     yield add
