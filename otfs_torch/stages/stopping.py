@@ -7,9 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number, whole
-from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.solvers.image_atoms import suits_image
-from otfs_torch.stages.field.maps import FieldMemory
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
@@ -18,8 +16,6 @@ from otfs_torch.support.tensors import abs2, energy
 _SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
 _NOISE_RESTS = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
 _FIT_RESTS = 1.5  # The same for a field, whose error counts less than that of a target.
-_SURE = 0.05  # Wrong bits that a frame still expects.
-_WITH_MAP = 4.0  # A factor on the change of the symbols. With the map fixed, less of it is still to come.
 
 
 @dataclass(frozen=True)
@@ -45,8 +41,6 @@ class PaperStop:
 class SymbolStop:
     """The soft symbols moved little beside the noise in which they are seen, and were as sure for the channel's fit.
 
-    A frame that holds the map of earlier ones is there for its bits, so it also leaves as soon as those are sure.
-
     Attributes:
         change: the most for their mean squared change, as a share of the mean variance of that noise.
         first: the layers that every frame takes.
@@ -64,13 +58,9 @@ class SymbolStop:
             return torch.zeros_like(after.noise_var, dtype=torch.bool)
         # In noise that covers several points, soft symbols move little even while the receiver still gains.
         variance = variance.clamp(max=after.frame.constellation.least_distance**2 / 4)
-        change = (abs2(after.symbols - before.symbols) / variance).mean(1)
+        symbols_rest = (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
         then, now = (after.disturbance + state.site_var.mean(1) for state in (before, after))
-        done = (change <= self.change) & (then < _FIT_RESTS * now)
-        if (holds_map := after.recall(FieldMemory).holds_map) is None:
-            return done
-        is_sure = expected_ber(after.llr) * after.frame.num_bits < _SURE
-        return done | (holds_map & (is_sure | ((change <= _WITH_MAP * self.change) & (then < _FIT_RESTS * now))))
+        return symbols_rest & (then < _FIT_RESTS * now)
 
 
 @dataclass(frozen=True)
