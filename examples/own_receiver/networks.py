@@ -81,6 +81,8 @@ class OampLayer(nn.Module):
 class MapCnn(nn.Module):
     """A prox: it keeps a share of each entry of the noisy map, which a CNN finds from the powers around it."""
 
+    takes_array = takes_transmitters = True  # Each pair of antennas has a map of its own.
+
     def __init__(self, width: int = 16) -> None:
         super().__init__()
         layers = nn.Conv2d(1, width, 3, padding=1), nn.GELU(), nn.Conv2d(width, width, 3, padding=1), nn.GELU()
@@ -88,5 +90,6 @@ class MapCnn(nn.Module):
 
     def forward(self, state: State) -> State:
         noisy = state.noisy_map
-        over_noise = (noisy.abs().square() / state.map_noise[:, None, None] + 0.1).log()
-        return state.with_map(noisy * (over_noise + self.cnn(over_noise[:, None] / 4)[:, 0]).sigmoid())
+        over_noise = (noisy.abs().square().flatten(1) / state.map_noise[:, None] + 0.1).log()
+        pictures = over_noise.view(-1, 1, *noisy.shape[-2:])
+        return state.with_map(noisy * (pictures + self.cnn(pictures / 4)).sigmoid().view(noisy.shape))

@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from functools import cache, partial
 from pathlib import Path
@@ -13,6 +13,7 @@ from torch import nn
 from otfs_torch.channel import Array
 from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, text, warn
+from otfs_torch.receivers.describing import as_plain
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.receivers.registry import arguments_of, foreign_setting
@@ -82,26 +83,15 @@ def receiver_config(name: str | Path, overrides: Mapping[str, Any] | None = None
     return overridden(config, overrides or {}, name)
 
 
-def _described(value: Any) -> Any:
-    """A config as plain data, with the name of its class for anything that was given as an object."""
-    if isinstance(value, Mapping):
-        return {key: _described(item) for key, item in value.items()}
-    if isinstance(value, Sequence) and not isinstance(value, str):
-        return list(map(_described, value))
-    if value is None or isinstance(value, str | int | float):
-        return value
-    return str(value) if isinstance(value, Path) else {"_object_": type(value).__name__}
-
-
-def _objects(parts: Iterable[Any]) -> list[nn.Module]:
-    """The modules among these parts of a config, however deep. They are its caller's own."""
-    modules = []
+def _objects(parts: Iterable[Any], kind: Any = nn.Module) -> list[Any]:
+    """The objects of this `kind` among these parts of a config, however deep. They are its caller's own."""
+    found = []
     for part in parts:
-        if isinstance(part, nn.Module):
-            modules.append(part)
+        if isinstance(part, kind):
+            found.append(part)
         elif isinstance(part, Mapping | list | tuple):
-            modules += _objects(part.values() if isinstance(part, Mapping) else part)
-    return modules
+            found += _objects(part.values() if isinstance(part, Mapping) else part, kind)
+    return found
 
 
 @cache
@@ -145,7 +135,8 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
         own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
         # The interference network has a file of its own, so that any receiver can have it.
         networks = {name: one for name, one in receiver.named_modules() if isinstance(one, InterferenceNetwork)}
-        load_weights(receiver, path, [f"{name}." for name in (*own, *given, *other, *networks)])
+        values = [f"{name}.value" for name, one in receiver.named_modules() if isinstance(one, Schedule)]
+        load_weights(receiver, path, [*(f"{name}." for name in (*own, *given, *other, *networks)), *values])
         for network in networks.values():
             if network.idle and network not in _objects([config]):
                 network.load_shipped()
@@ -186,15 +177,15 @@ def build_receiver(
         receiver = Receiver(frame, array=array, coding=coding, **options)
     except TypeError as error:
         raise InputError(f"cannot build the receiver: {error}") from error
-    receiver.config = _described({key: value for key, value in config.items() if key != "code"})
+    receiver.config = as_plain({key: value for key, value in config.items() if key != "code"})
     _load(receiver, weights, config)
-    return receiver.rest(_objects(stage for part in PARTS for stage in (config.get(part) or {}).values()))
+    return receiver.freeze(_objects([config]), _objects([config], nn.Parameter))
 
 
 def load_receiver(
     name: str | Path, frame: Frame | None = None, array: Array | None = None, **overrides: Any
 ) -> Receiver:
-    """A receiver for `frame` (the paper's by default). Its gradients are off: call `thaw()` on it to train it.
+    """A receiver for `frame` (the paper's by default). Its own gradients are off: `thaw()` switches them on.
 
     Args:
         name: of a shipped receiver, or the path of a YAML file or of a weights file.

@@ -18,10 +18,10 @@ from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.chunks import map_chunks
 from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
+from otfs_torch.receivers.freezing import Freezable
 from otfs_torch.receivers.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
 from otfs_torch.receivers.registry import arguments_of
-from otfs_torch.receivers.resting import Resting
 from otfs_torch.receivers.second_opinion import gains_by_cancelling, is_settled, with_better
 from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.tracing import Recorder
@@ -33,7 +33,7 @@ from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import KnownPaths, with_likely_gains
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
-from otfs_torch.support.precision import is_own, mixed_precision
+from otfs_torch.support.precision import casting_recurrent, is_own, mixed_precision
 from otfs_torch.support.tensors import energy, has_double, in_precision, indices, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
@@ -45,8 +45,10 @@ _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many
 _RUN_AWAY, _WATCH_EVERY = 4.0, 20
 
 
-class Receiver(Resting):
-    """`start`, then `layer` up to `layers` times, then `finish`; each a mapping of named stages, run in order.
+class Receiver(Freezable):
+    """`start`, then `layer` up to `layers` times, then `finish`; each is stages that run in order.
+
+    They may be given by name in a dictionary, or as a list or an `nn.Sequential`.
 
     Args:
         stop: tells from the states before and after a layer which frames are done. Those leave the batch.
@@ -96,7 +98,9 @@ class Receiver(Resting):
             raise InputError(f"array must be an Array, not {array!r}")
         self.array, self.coding, self.loops_decoder = several(array), coding, False
         self.check(frame)
-        self._learn([learn] if isinstance(learn, str) else learn, flag("shared", shared), conditioned)
+        patterns = [learn] if isinstance(learn, str) else list(learn)
+        self.learned = {"learn": patterns, "shared": flag("shared", shared), "conditioned": conditioned}
+        self._learn(patterns, shared, conditioned)
         # It comes after the learned coefficients, so the same weights serve with a code and without.
         if coding and coding.in_loop and self.layers and (looped := with_decoder(self.layer)) is not None:
             self.layer, self.loops_decoder = looped, True
@@ -236,7 +240,7 @@ class Receiver(Resting):
         def decode(rows: slice) -> Estimate:
             return self._decode_chunk(given[rows], trace, layers)
 
-        inputs = (*given.tensors(), *self._awake_parameters())
+        inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(samples))
         gradients = torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
@@ -245,7 +249,7 @@ class Receiver(Resting):
             1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1] if lean else self.chunk_cells // self.frame.cells
         )
         full_precision = torch.autocast(samples.device.type, enabled=False)  # Half has no complex arithmetic.
-        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode():
+        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode(), casting_recurrent(self):
             parts = map_chunks(decode, len(samples), most, samples.is_cpu and not gradients, inference)
 
         def restore(values: Tensor) -> Tensor:

@@ -29,6 +29,8 @@ def _is_plain(value: Any) -> bool:
 
 def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
     """The first setting under `key` that is neither a plain value nor a registered class with its own arguments."""
+    if isinstance(part, list) and part and all(isinstance(one, Mapping) for one in part) and not depth:
+        return next(filter(None, (_foreign(one, key, 1) for one in part)), None)  # A stage for each layer.
     if not isinstance(part, Mapping):
         return None if _is_plain(part) else f"{key}={part}"
     target = part.get("_target_")
@@ -85,7 +87,9 @@ def built(part: Any) -> Any:
     arguments = {name: _argument(value) for name, value in part.items() if name != "_target_"}
     try:
         return REGISTRY[target](**arguments)
-    except TypeError as error:
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
         raise InputError(f"cannot build the receiver: {error}") from error
 
 

@@ -13,7 +13,7 @@ from otfs_torch.support.precision import is_own
 from otfs_torch.support.tensors import in_precision
 from otfs_torch.waveform import Frame
 
-Stages = Mapping[str, nn.Module | Sequence[nn.Module] | None]
+Stages = Mapping[str, nn.Module | Sequence[nn.Module] | None] | Sequence[nn.Module] | nn.Sequential
 MAX_LAYERS = 10_000
 PARTS = ("start", "layer", "finish")
 
@@ -66,6 +66,13 @@ def _checked(name: str, stage: nn.Module, before: State) -> State:
         after = stage(before)
     except ShapeError as error:
         raise InputError(f"the stage {name} made {error}") from None
+    except (RuntimeError, ValueError, IndexError) as error:
+        if isinstance(error, InputError) or before.frame.transmitters == 1 or declares(stage, "takes_transmitters"):
+            raise
+        raise InputError(
+            f"the stage {name} fails with {before.frame.transmitters} transmitters, for which state.noisy_map and the "
+            f"grids have one more axis. Handle that, and set takes_transmitters = True: {str(error).splitlines()[0]}"
+        ) from error
     if not isinstance(after, State):
         raise InputError(
             f"the stage {name} must return a State, such as state.replace(...), not {type(after).__name__}"
@@ -80,6 +87,12 @@ def _checked(name: str, stage: nn.Module, before: State) -> State:
 def sequence_of(stages: Stages | None) -> StageSequence:
     """The stages in order. A None is left out, which is how a config switches a stage off."""
     kept = OrderedDict[str, nn.Module]()
+    if isinstance(stages, nn.Sequential | nn.ModuleList | nn.ModuleDict):
+        stages = named(stages)
+    elif isinstance(stages, list | tuple):
+        stages = {str(number): stage for number, stage in enumerate(stages)}
+    if not isinstance(stages, Mapping | None):
+        raise InputError(f"stages must be a dictionary, a list or an nn.Sequential, not {type(stages).__name__}")
     for name, stage in (stages or {}).items():
         modules = stage if isinstance(stage, list | tuple | nn.ModuleList) and len(stage) else [stage]
         if stage is not None and not all(isinstance(module, nn.Module) for module in modules):

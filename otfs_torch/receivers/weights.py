@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
+from otfs_torch.receivers.describing import OBJECT, config_of
 from otfs_torch.receivers.history import added_since
 from otfs_torch.receivers.receiver import Receiver
 from otfs_torch.stages import CancelInterference, PowerMapProx, RadioResponse
@@ -51,7 +52,7 @@ def save_weights(
         "format": FORMAT,
         "version": __version__,
         "receiver": receiver.name,
-        "config": {key: value for key, value in receiver.config.items() if key != "weights"},
+        "config": {key: value for key, value in config_of(receiver).items() if key != "weights"},
         "frame": receiver.frame.settings(),
         "modulations": receiver.modulations,
         "command": command,
@@ -105,7 +106,11 @@ def _warn_of_other_frames(
 def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     if not (header["config"] and receiver.config):
         return ""
-    then, now = (flattened(side, targets=True) for side in (header["config"], receiver.config))
+    then, now = (flattened(side, targets=True) for side in (header["config"], config_of(receiver)))
+    # A stage that was given as an object is known only by its class, and a parameter's value is no setting.
+    unknown = [key.removesuffix(OBJECT) for key in then if key.endswith(OBJECT)]
+    unknown += [key.removesuffix("_target_") for key, value in then.items() if value == "otfs_torch.stages.trainable"]
+    then, now = ({k: v for k, v in side.items() if not k.startswith(tuple(unknown))} for side in (then, now))
     keys = [key for key in then | now if then.get(key) != now.get(key) and key not in _NOT_ARCHITECTURE]
     left_out = tuple(f"{key}." for key, value in then.items() if value is None)  # A stage may sit out the training.
     keys = [key for key in keys if not (key.startswith(left_out) or added_since(key, then))]

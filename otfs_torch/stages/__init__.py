@@ -19,6 +19,7 @@ from otfs_torch.stages.paths.refit import GainRefit
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
+from otfs_torch.stages.stage import trainable
 from otfs_torch.stages.state import State
 from otfs_torch.stages.stopping import NoiseStop, PaperStop, SymbolStop
 from otfs_torch.stages.symbols.decode import Decode
@@ -80,4 +81,5 @@ __all__ = [
     "State",
     "SymbolStep",
     "SymbolStop",
+    "trainable",
 ]

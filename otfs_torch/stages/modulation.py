@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import InputError, whole
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2, moved
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
@@ -13,7 +14,7 @@ from otfs_torch.waveform.domains import samples_of
 _CALIBRATION_CELLS = 1 << 13  # Of random frames, which give the mean gain of a distortion to about 1%.
 
 
-class Modulation(nn.Module):
+class Modulation(Stage):
     """s = DFT(transmitter(x)), with x the time samples of the pilot and the present symbols.
 
     The other stages read s as `state.signal`. It follows the symbols from here on, so it is never stale.
@@ -40,7 +41,7 @@ class Modulation(nn.Module):
         return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)
 
 
-class LearnedDistortion(nn.Module):
+class LearnedDistortion(Stage):
     """x (1 + net(|x|^2)): an amplifier without memory. The network has one tanh layer, and starts at zero."""
 
     def __init__(self, width: int = 16) -> None:

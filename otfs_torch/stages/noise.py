@@ -2,11 +2,12 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.errors import flag
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
@@ -25,7 +26,7 @@ def _guard_cells(frame: Frame) -> np.ndarray:
     return np.flatnonzero(~frame.data_mask)
 
 
-class GuardNoise(nn.Module):
+class GuardNoise(Stage):
     """A first, high guess of the noise level, from the lower quartile of the power in the cells without data.
 
     A frame with no guard has no clean read-off either. It starts from no paths, with all its data as white noise.
@@ -52,7 +53,7 @@ class GuardNoise(nn.Module):
         return state.replace(noise_var=guess, disturbance=guess)
 
 
-class NoiseEstimate(nn.Module):
+class NoiseEstimate(Stage):
     """The energy that neither paths nor symbols explain, over its degrees of freedom.
 
     sigma^2 <- |sigma^2 C^-1 e|^2 / (sigma^2 tr C^-1), less two degrees for each path. A noise level that was
@@ -81,7 +82,7 @@ class NoiseEstimate(nn.Module):
         return state.replace(noise_var=estimate, disturbance=estimate)
 
 
-class ResidualNoise(nn.Module):
+class ResidualNoise(Stage):
     """sigma^2 <- scale exp(doubt v) |e|^2 / (Q - 2 paths), with e the residual and v the symbols' mean variance.
 
     Soft symbols both miss some of the signal and fit some of the noise. Which counts more is left to training.

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.paths import centred
 from otfs_torch.errors import number, whole
@@ -15,6 +15,7 @@ from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.problem import MODES, plain_covariance, walk_of, with_common_doppler
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
@@ -28,7 +29,7 @@ _SLACK = (1e-2, 1e-3)
 _SAME_DELAY, _WEAK, _EXCESS = 0.3, 0.1, 2.0
 
 
-class OscillatorPhase(nn.Module):
+class OscillatorPhase(Stage):
     """r = exp(j phi) H s + noise, with phi a random walk whose linewidth is found from each frame.
 
     Without it, paths beside the true ones explain the phase. So the phase is fitted with the paths, as a term of the

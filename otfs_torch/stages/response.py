@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import whole
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import constant
 from otfs_torch.waveform import Frame
@@ -17,7 +18,7 @@ def band_positions(frame: Frame) -> np.ndarray:
     return np.asarray(axis.ticks[len(axis.ticks) // 2] / axis.period + 0.5 * (frame.band == "centred"))
 
 
-class RadioResponse(nn.Module):
+class RadioResponse(Stage):
     """H = (the paths' channel) diag(G(f)), with G the filters of both radios. `adapt` learns it; it starts at 1.
 
     G is linear between knots that divide the band evenly, so it serves any frame of the same band and sample rate.

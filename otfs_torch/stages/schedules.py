@@ -10,12 +10,13 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import number, positive, whole
+from otfs_torch.errors import InputError, number, positive, whole
 from otfs_torch.stages.state import State
 
-Rule = float | Sequence[float] | Callable[[int], float]
+Rule = float | Sequence[float] | Callable[[int], float] | Tensor
 
 MAX_STEPS = 1000  # In one layer.
+_RANGES = {"real": (-math.inf, math.inf), "positive": (1e-12, math.inf), "unit": (0.0, 1.0)}  # Training may leave them.
 SNR_KNOTS = 5  # A conditioned coefficient is linear between received SNRs of 0, 10 ... dB, and constant outside them.
 
 
@@ -76,12 +77,14 @@ class Schedule(nn.Module):
     Args:
         name: for error messages.
         rule: a constant, a list with a value a step (the last one repeats), or a function of the step.
+            A parameter or a tensor may stand for the constant or the list.
         domain: how the correction acts, so that the value stays in its range: added (`real`), as a
             factor (`positive`), or on the odds (`unit`).
         steps: how many times a layer uses the coefficient.
     """
 
     offset: nn.Parameter | None
+    value: Tensor | None
 
     def __init__(
         self, name: str, rule: Rule, domain: Literal["real", "positive", "unit"] = "positive", steps: int = 1
@@ -89,6 +92,18 @@ class Schedule(nn.Module):
         super().__init__()
         self.domain, self.steps, self.level = domain, steps, "noise_var"
         self.rule: Callable[[int], float] | list[float]
+        if isinstance(rule, Tensor):
+            if rule.ndim > 1 or not rule.numel() or not rule.is_floating_point():
+                raise InputError(
+                    f"{name} must be one real number, or one for each step, not {list(rule.shape)} of {rule.dtype}"
+                )
+            if isinstance(rule, nn.Parameter):
+                self.value = rule
+            else:
+                self.register_buffer("value", rule, persistent=False)
+            rule = rule.tolist()
+        else:
+            self.value = None
         if callable(rule):
             self.rule = rule
         else:
@@ -115,6 +130,9 @@ class Schedule(nn.Module):
         values = [self.rule(i) if callable(self.rule) else self.rule[min(i, len(self.rule) - 1)] for i in steps]
         level = state.noise_var
         base = values[0] if len(set(values)) == 1 else level.new_tensor(values)[:, None]
+        if self.value is not None:
+            places = [min(step, self.value.numel() - 1) for step in steps]
+            base = self.value.flatten()[places, None].to(level).clamp(*_RANGES[self.domain])
         if (learned := self.offset) is None:
             shape = self.steps, level.shape[0]
             return base.expand(shape).contiguous() if isinstance(base, Tensor) else level.new_full(shape, base)

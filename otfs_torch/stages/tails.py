@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.errors import number, whole
@@ -11,6 +11,7 @@ from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.problem import Tails
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, indices
 from otfs_torch.waveform import Frame
@@ -57,7 +58,7 @@ def _likelihood(power: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
     return noise[:, 0], -(power / (noise + excess) + (noise + excess).log()).sum(1)
 
 
-class PulseTails(nn.Module):
+class PulseTails(Stage):
     """Search the paths again, with the samples at a frame's ends as uncertain as the pulse's tails make them.
 
     The channel is modelled as circular, and a real pulse's tails cross the ends of a frame or block. Left in, that

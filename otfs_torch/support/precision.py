@@ -1,7 +1,7 @@
 """Letting an ordinary float32 network work on tensors of double precision, and the reverse."""
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -42,13 +42,22 @@ def _to_own_precision(module: nn.Module, args: tuple[Any, ...]) -> Any:
     return tree_map_only(Tensor, lambda values: in_precision(values, next(module.parameters()).dtype), args)
 
 
-def mixed_precision(network: nn.Module, like: Tensor) -> AbstractContextManager[Any]:
+@contextmanager
+def casting_recurrent(network: nn.Module) -> Iterator[None]:
+    """Within this block, recurrent layers take any precision. They check their input before any operation."""
+    layers = (module for module in network.modules() if isinstance(module, nn.RNNBase))
+    with ExitStack() as stack:
+        for layer in layers:
+            if _to_own_precision not in layer._forward_pre_hooks.values():
+                stack.enter_context(layer.register_forward_pre_hook(_to_own_precision))
+        yield
+
+
+@contextmanager
+def mixed_precision(network: nn.Module, like: Tensor) -> Iterator[None]:
     """Within this block, the layers of `network` that are a user's own take tensors in the precision of `like`."""
-    mixed = False
-    for module in network.modules():
-        if not is_own(module):
-            held = (*module.parameters(recurse=False), *module.buffers(recurse=False))
-            mixed |= any(in_precision(values, like.dtype) is not values for values in held)
-        if isinstance(module, nn.RNNBase) and _to_own_precision not in module._forward_pre_hooks.values():
-            module.register_forward_pre_hook(_to_own_precision)  # It checks its input before any operation.
-    return _Mixed() if mixed else nullcontext()
+    theirs = (module for module in network.modules() if not is_own(module))
+    held = (v for module in theirs for v in (*module.parameters(recurse=False), *module.buffers(recurse=False)))
+    is_mixed = any(in_precision(values, like.dtype) is not values for values in held)
+    with casting_recurrent(network), _Mixed() if is_mixed else nullcontext():
+        yield

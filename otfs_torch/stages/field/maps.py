@@ -8,7 +8,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.medium import Field
-from otfs_torch.channel.paths import image_of
+from otfs_torch.channel.paths import image_of, map_of
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paths.channel_step import ChannelMemory
@@ -86,8 +86,7 @@ def _pictures(state: State) -> list[Tensor]:
 
 
 def noisy_map(state: State) -> Tensor:
-    (delay, _), (doppler, _) = _pictures(state)
-    return (delay.T @ noisy_image(state)[0] @ doppler).squeeze(1)
+    return map_of(state.frame, noisy_image(state)[0])
 
 
 def map_noise(state: State) -> Tensor:

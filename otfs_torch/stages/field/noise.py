@@ -1,13 +1,14 @@
 """The noise level, and the error of the channel, for a field."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import flag, number
 from otfs_torch.stages.field.maps import FieldMemory, with_image
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import abs2, energy
@@ -31,7 +32,7 @@ def field_error(state: State) -> Tensor:
     return torch.where(state.has_channel, error, 1 / state.frame.mean_power)
 
 
-class FirstNoise(nn.Module):
+class FirstNoise(Stage):
     """Begin with an empty field, and without a noise level with one so many dB under the frame's power."""
 
     estimates_noise = takes_array = takes_transmitters = True
@@ -49,7 +50,7 @@ class FirstNoise(nn.Module):
         return state.replace(noise_var=level, disturbance=level)
 
 
-class FieldError(nn.Module):
+class FieldError(Stage):
     """disturbance = sigma^2 + scale times the power that the channel's error adds to a sample.
 
     Args:
@@ -80,7 +81,7 @@ class FieldError(nn.Module):
         return state.remember(ChannelFit(leverage, (state.noise_var[:, None] + error) / state.disturbance[:, None]))
 
 
-class FieldNoise(nn.Module):
+class FieldNoise(Stage):
     """sigma^2 <- scale |e|^2 / (the samples less the freedom of symbols and channel), with e the residual.
 
     A noise level that was given stays.

@@ -15,6 +15,7 @@ from otfs_torch.solvers.power_map import posterior_mean, statistics
 from otfs_torch.stages.field.lasting import LastingMap
 from otfs_torch.stages.field.maps import FieldMemory, noisy_image, with_image
 from otfs_torch.stages.schedules import MAX_STEPS, Counts
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import widest
 
@@ -30,7 +31,7 @@ class _Layers(nn.ModuleList):
     """The same."""
 
 
-class PowerMapProx(nn.Module):
+class PowerMapProx(Stage):
     """c = R (R + s I)^-1 y, for an image y in noise of variance s, and R = Phi diag(p) Phi^T with the power map p.
 
     Each transmitter has a map, which its antennas share. Where the step says that the noise of y is not white, its

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
 from otfs_torch.channel.delay_line import delay_line
@@ -19,6 +19,7 @@ from otfs_torch.solvers.variances import variance_rule
 from otfs_torch.stages.field.maps import FieldMemory, present_image
 from otfs_torch.stages.field.noise import field_error
 from otfs_torch.stages.schedules import Counts, Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import constant, gram, in_blocks, inner, scaled, widest
 from otfs_torch.waveform import Frame
@@ -80,6 +81,7 @@ def _gram(frame: Frame, spectrum: Tensor, covariance: Covariance) -> Tensor:
 
 
 @lru_cache(maxsize=16)
+@torch.no_grad()
 def _colour_of_pilots(frame: Frame) -> float:
     """How far the pilots alone are from showing each half bin in white noise, as a share of the overlap of atoms."""
     like = torch.zeros(1, dtype=torch.float64, device="cpu")
@@ -92,7 +94,7 @@ def _colour_of_pilots(frame: Frame) -> float:
     return float((seen / seen.diagonal().real.mean() * white.diagonal().mean() - white).norm() / white.norm())
 
 
-class FieldStep(nn.Module):
+class FieldStep(Stage):
     """y = c + step (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
 
     A sends the pilot and the symbols' sites through an image. W weighs each cell by the noise and the uncertain data

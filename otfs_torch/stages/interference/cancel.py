@@ -15,6 +15,7 @@ from otfs_torch.solvers.wiener import WINDOWS, short_time_spectrum, wiener_denoi
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import LinearEstimate, UnevenNoise
 from otfs_torch.support.tensors import abs2, constant, inner, scaled
@@ -92,7 +93,7 @@ def _lost_certainty(state: State, response: Tensor) -> Tensor:
     return (1 - taken.index_select(1, frame.data_cells(taken) % frame.cells).clamp(max=_MOST_DIVERGENCE)) ** -_LLR_POWER
 
 
-class CancelInterference(nn.Module):
+class CancelInterference(Stage):
     """r = H x + i + noise. The interference i gets a site, as the symbols have: a mean m and a variance v.
 
     All other stages then work on r - m, in noise + v. With the linear detector's mean mu, and the share `left` of the

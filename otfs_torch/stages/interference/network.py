@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, conv_transpose1d, gelu, pad
 
 from otfs_torch.errors import flag, whole
+from otfs_torch.stages.stage import Stage
 from otfs_torch.support.presets import folder_of
 
 _FILTERS, _TAPS, _STRIDE = 32, 32, 4
@@ -98,7 +99,7 @@ class _GatedSamples(nn.Module):
         return estimate + towards_input * left + across * radial + along * direction
 
 
-class InterferenceNetwork(nn.Module):
+class InterferenceNetwork(Stage):
     """Complex samples [B, Q] in unit noise, to the interference in them. It commutes with a turn of the phase.
 
     Each block is a learned filter bank that is gated by a small CNN, and then a gate on each sample. Later blocks also

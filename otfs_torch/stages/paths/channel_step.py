@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.errors import InputError, flag, number, whole
 from otfs_torch.solvers.basis import Basis
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform import Frame
@@ -52,7 +53,7 @@ class ChannelMemory(Memory):
         return self.replace(image=None, pending=False)
 
 
-class ChannelStep(nn.Module):
+class ChannelStep(Stage):
     """h_hat = h~ + (step / alpha) S^H (r - S h~), with h~ = h + momentum (h - h_previous).
 
     Args:
@@ -106,7 +107,7 @@ class ChannelStep(nn.Module):
         return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
 
 
-class BuildChannel(nn.Module):
+class BuildChannel(Stage):
     """The effective channel of the present paths. A field that a map has set stays as it is."""
 
     def forward(self, state: State) -> State:

@@ -1,15 +1,15 @@
 """The stage that drops the paths of a frame without a pilot."""
 
 import torch
-from torch import nn
 
 from otfs_torch.errors import number
 from otfs_torch.stages.paths.search import detection_threshold
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, inner
 
 
-class PilotCheck(nn.Module):
+class PilotCheck(Stage):
     """Report no path in a frame whose pilot does not stand out of the samples' whole power.
 
     Symbols fitted to noise make any path look significant. The pilot cannot be fitted.

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import responses, uncentred
@@ -14,6 +14,7 @@ from otfs_torch.solvers.basis import search_grid
 from otfs_torch.solvers.sparse import least_squares, matching_pursuit, sparse_bayes
 from otfs_torch.stages.paths.read_off import tap_ranges
 from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
@@ -36,7 +37,7 @@ def pilot_cells(frame: Frame) -> np.ndarray:
 _cells = constant(pilot_cells)
 
 
-class _PilotOnly(nn.Module):
+class _PilotOnly(Stage):
     reads_pilot = True
 
     def __init__(self, oversampling: int, threshold: float, leak: float) -> None:

@@ -4,7 +4,6 @@ import math
 
 import torch
 from scipy import special
-from torch import nn
 
 from otfs_torch.channel.paths import centring, uncentred
 from otfs_torch.solvers.fit import Sources
@@ -12,6 +11,7 @@ from otfs_torch.solvers.image_atoms import on_image
 from otfs_torch.solvers.path_atoms import PathAtoms, PlaneWaveAtoms, sources_of
 from otfs_torch.stages.paths.problem import path_problem, with_common_doppler
 from otfs_torch.stages.paths.search import image_serves, operator_of
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 
 _FALSE_REFUSAL = 1e-3  # The chance that noise makes true plane waves look like none.
@@ -19,7 +19,7 @@ _STEPS = 3  # Free gains start so near that these do.
 _MOST_DEGREES = 10.0  # Past this deviation, near the ends of a line, an azimuth is not near enough to linear.
 
 
-class PlaneWaves(nn.Module):
+class PlaneWaves(Stage):
     """Fit delays, Dopplers and azimuths again with each path as one plane wave, which parts paths that lie close.
 
     A frame stays as it is unless that explains it as well as free gains do, so an array's own errors bias nothing.

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.paths import centred, uncentred
 from otfs_torch.errors import InputError, choice, number, whole
@@ -13,13 +13,14 @@ from otfs_torch.solvers.prox_newton import attach_gradients, joint_newton
 from otfs_torch.stages.paths.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import with_paths_of_field
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy
 
 PAPER_THRESHOLD = math.sqrt(math.pi / 2) + 6 * math.sqrt(1 - math.pi / 4)
 
 
-class AnmProx(nn.Module):
+class AnmProx(Stage):
     """The paths of argmin_h |h - h_hat|^2 / (2 step_size) + eta |h|_A, with eta = threshold sigma |s|.
 
     sigma^2 is the state's `disturbance`: the noise variance, unless a `NoiseEstimate` found more left over.
@@ -76,7 +77,7 @@ class AnmProx(nn.Module):
         return {"objective.atomic_norm": self.eta(before) * after.paths.gain.abs().sum(1)}
 
 
-class MergeAtoms(nn.Module):
+class MergeAtoms(Stage):
     """Report atoms of like phase within `radius` bins of each other as one path."""
 
     def __init__(self, radius: float = 0.03) -> None:

@@ -5,12 +5,13 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel.medium import field_of_taps
 from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy, gram
 from otfs_torch.waveform import Frame
@@ -57,7 +58,7 @@ def read_off(frame: Frame, samples: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return gains, delays, dopplers
 
 
-class PilotReadOff(nn.Module):
+class PilotReadOff(Stage):
     """Tap (l, k) is the correlation of r with the pilot's response to a unit path there, over the pilot's energy.
 
     For an embedded pilot that is y[l + l_p, k + k_p] / x_p, up to a phase. It is exact for whole-bin paths only,

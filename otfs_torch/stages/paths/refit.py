@@ -1,17 +1,17 @@
 """Least-squares gains for given positions."""
 
 import torch
-from torch import nn
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import responses, uncentred
 from otfs_torch.stages.paths.search import with_paths_of_field
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import gram
 
 
-class GainRefit(nn.Module):
+class GainRefit(Stage):
     """Undo the threshold's bias: g = (A^H A + ridge sigma^2 I)^-1 A^H r, with A the responses of the paths."""
 
     def __init__(self, ridge: Rule = 1.0) -> None:

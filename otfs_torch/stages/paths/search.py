@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.medium import Rays
@@ -20,6 +20,7 @@ from otfs_torch.stages.field.maps import FieldMemory
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import indices, inner
 from otfs_torch.waveform import Frame
@@ -50,7 +51,7 @@ def operator_of(state: State, paths: Paths) -> EffectiveChannel:
     return state.channel if own else EffectiveChannel(state.frame, paths)
 
 
-class PathRefinement(nn.Module):
+class PathRefinement(Stage):
     """Move all paths jointly to the minimum of the whitened cost, and give each its standard deviations.
 
     Args:
@@ -84,7 +85,7 @@ class Probation(Memory):
         return cls(torch.zeros_like(state.noise_var, dtype=torch.bool))
 
 
-class PathBirthDeath(nn.Module):
+class PathBirthDeath(Stage):
     """Drop paths whose removal costs less than a threshold, then add paths that gain more than it.
 
     A frame left with no path is still equalised with its best candidate, which is not reported.

@@ -3,11 +3,12 @@
 from dataclasses import dataclass
 from typing import Self
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.coding import Decoding
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 
 
@@ -23,7 +24,7 @@ class Decoded(Memory):
         return cls(state.code.blank(state.llr))
 
 
-class Decode(nn.Module):
+class Decode(Stage):
     """A few iterations of the decoder from where it stopped. What it adds to the LLRs becomes the symbols' prior.
 
     The sites, and with them the next step on the channel, then have the code's certainty. Without a code, or with

@@ -1,15 +1,14 @@
 """LLRs from soft symbols."""
 
-from torch import nn
-
 from otfs_torch.errors import flag
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.gradient import mean_power
 from otfs_torch.support.tensors import energy, scaled
 
 
-class Demap(nn.Module):
+class Demap(Stage):
     """LLRs of z = x + step H^H (r - H x) / E, seen in noise of variance (scale sigma^2 + leak u) / E.
 
     E is the channel's mean power and u the residual's. With step 1, z is each symbol given the others.

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.dense import WidelyLinearModel
@@ -11,6 +11,7 @@ from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.search import PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import run_rounds
 from otfs_torch.support.tensors import energy, indices
@@ -33,7 +34,7 @@ def _linearised(state: State, transmitter: Callable[[Tensor], Tensor]) -> Widely
     return WidelyLinearModel(state.channel.propagate(to_frequency(frame, by_real * waves.real + by_imag * waves.imag)))
 
 
-class DistortedDetection(nn.Module):
+class DistortedDetection(Stage):
     """Expectation propagation on the transmitter linearised at the present symbols, in turns with path refinement.
 
     Other detectors only subtract the distortion. That fails for symbols that ride on a pilot's peaks, where an

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.errors import InputError, choice, whole
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, phasor, scaled
 from otfs_torch.waveform import Frame
@@ -42,7 +43,7 @@ class SymbolMemory(Memory):
         return cls(torch.zeros_like(state.symbols), zero, zero, zero, state.symbols[:, :0])
 
 
-class SymbolStep(nn.Module):
+class SymbolStep(Stage):
     """x <- project(x~ + step (H^H (r - H x~) + 2 rho x) / beta), with x~ = x + momentum (x - x_previous).
 
     This is a step on |r - H x|^2 / 2 - rho |x|^2 over the convex hull of a PSK alphabet.

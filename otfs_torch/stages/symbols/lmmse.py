@@ -1,15 +1,15 @@
 """The LMMSE detector."""
 
 import torch
-from torch import nn
 
 from otfs_torch.errors import choice, number, whole
 from otfs_torch.solvers.linear import SOLVERS, linear_model
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.gradient import SymbolMemory
 
 
-class Lmmse(nn.Module):
+class Lmmse(Stage):
     """x = (H^H H + sigma^2 I)^-1 H^H y with all MN cells unknown, as in the paper; keeps the data cells.
 
     Args:

@@ -1,11 +1,12 @@
 """Message passing on the strongest taps of each symbol."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
 from otfs_torch.solvers.message_passing import pass_messages
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame, demodulate
@@ -15,7 +16,7 @@ MAX_CELLS = 4096
 _ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
-class MessagePassing(nn.Module):
+class MessagePassing(Stage):
     """The detector of Raviteja, Phan, Hong and Viterbo (2018). What a symbol adds beyond its `taps` counts as noise.
 
     Args:

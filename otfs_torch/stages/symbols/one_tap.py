@@ -2,7 +2,7 @@
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel, Paths
 from otfs_torch.channel.medium import field_of_taps
@@ -10,6 +10,7 @@ from otfs_torch.channel.paths import channel_energy, delay_vector, doppler_vecto
 from otfs_torch.errors import InputError, number
 from otfs_torch.solvers import shared_cells
 from otfs_torch.solvers.basis import search_grid
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, constant, widest
 from otfs_torch.waveform import Frame, demodulate
@@ -102,7 +103,7 @@ def _with_own_carriers(state: State) -> State:
     return state.with_channel(state.channel_of(Paths.of(gains[:, 0], delay, doppler).with_gains(gains)))
 
 
-class PilotInterpolation(nn.Module):
+class PilotInterpolation(Stage):
     """The Wiener interpolation of scattered pilots, for a channel that is spread evenly over the window.
 
     It is held as a fine grid of paths, from which every cell's tap follows. None of them is reported as a target.
@@ -154,7 +155,7 @@ class PilotInterpolation(nn.Module):
         return _with_own_carriers(state) if training.any() and frame.transmitters > 1 else state
 
 
-class OneTap(nn.Module):
+class OneTap(Stage):
     """z = y / h in each data cell, in noise of (sigma^2 + what the channel moves between subcarriers) / |h|^2.
 
     With several antennas or transmitters h is a matrix, and z is each cell's unbiased LMMSE estimate.

@@ -3,16 +3,16 @@
 import math
 
 import torch
-from torch import nn
 
 from otfs_torch.errors import number, positive, whole
 from otfs_torch.stages.schedules import Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.gradient import SymbolMemory
 from otfs_torch.support.tensors import energy
 
 
-class PenaltyHomotopy(nn.Module):
+class PenaltyHomotopy(Stage):
     """Algorithm 2's rule: rho <- min(growth rho, bound) every `period` layers, or once the symbols rest.
 
     bound = max over layers of (beta sqrt(D) + sqrt(beta) |y_d|) / sin(pi / order), y_d being r without the pilot.
@@ -41,7 +41,7 @@ class PenaltyHomotopy(nn.Module):
         return state.remember(memory.replace(penalty=torch.where(due, raised, memory.penalty), penalty_bound=bound))
 
 
-class StartPenalty(nn.Module):
+class StartPenalty(Stage):
     """Set rho to its first value."""
 
     detects = True

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from otfs_torch.errors import choice, flag, number, whole
 from otfs_torch.solvers import shared_cells as cells
@@ -15,6 +15,7 @@ from otfs_torch.stages.belief import CellViews
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
+from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import widest
 
@@ -159,7 +160,7 @@ def run_joint_rounds(
     return state.remember(LinearEstimate(mean + change, taken.sum(1).to(noise)))
 
 
-class ExpectationPropagation(nn.Module):
+class ExpectationPropagation(Stage):
     """Alternate between the linear model and the alphabet, each passing on only what the other lacks.
 
     With sites x ~ CN(m, v), each symbol is observed as z = m + H^H C^-1 (r - H m) / q in noise of variance
@@ -235,7 +236,7 @@ class ExpectationPropagation(nn.Module):
         return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean)
 
 
-class Interference(nn.Module):
+class Interference(Stage):
     """The covariance C = noise I + H diag(v) H^H that paths are fitted in: exact, or else its diagonal."""
 
     detects = True
