@@ -1,7 +1,7 @@
 """Training of unrolled receivers with Lightning."""
 
 from otfs_torch.train.adaptation import Adaptation, adapt
-from otfs_torch.train.data import RecordedFrames, SimulatedFrames
+from otfs_torch.train.data import Batch, RecordedFrames, SimulatedFrames
 from otfs_torch.train.dataset import SimulatedDataset
 from otfs_torch.train.denoising import train_denoiser
 from otfs_torch.train.losses import Loss
@@ -11,6 +11,7 @@ from otfs_torch.train.site import adapt_to_site
 
 __all__ = [
     "Adaptation",
+    "Batch",
     "Loss",
     "ReceiverModule",
     "RecordedFrames",

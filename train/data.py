@@ -2,21 +2,23 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Array, Hardware, Interferer, Paths, RandomTargets, Scenario, Transmission
+from otfs_torch.channel import Array, Hardware, Interferer, Paths, RandomTargets, Scenario, Transmission, channel_map
 from otfs_torch.channel.scenarios import warn_if_faint
 from otfs_torch.channel.sequences import Sequences, check_whole_sequences
-from otfs_torch.channel.transmission import draw_paths, seeded_generator, send_random_bits
+from otfs_torch.channel.transmission import draw_paths, send_random_bits
 from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, number, pair, warn, whole
-from otfs_torch.support.tensors import uniform
-from otfs_torch.waveform import Frame
+from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.randomness import seeded_generator
+from otfs_torch.support.tensors import moved, uniform
+from otfs_torch.waveform import Frame, LearnedFrame
 
 # `draw_frames` keys its generators by one number and these by three, so no seed gives both the same frames.
 _TRAINING, _VALIDATION, DATASET, DROPOUT = range(4)
@@ -27,15 +29,39 @@ MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
 
 @dataclass(frozen=True)
 class Batch:
-    """`samples` [B, Q] and `noise_var` [B], with the `truth` if they were simulated."""
+    """What a loss gets beside the estimate. It is the same in training, in validation and in a loop of your own.
+
+    Attributes:
+        samples, noise_var: [B, Q] or [B, A, Q], and [B].
+        truth: the `paths`, `symbols`, `bits` and `info_bits`, if the frames were simulated.
+        frame, array: those that the samples were sent and received with.
+        bits: those on the air [B, bits], if they are known.
+        start: the paths that the receiver is to start from, if any.
+    """
 
     samples: Tensor
     noise_var: Tensor
     truth: Transmission | None = None
-    frame: Frame | None = None  # If it is not the receiver's.
-    bits: Tensor | None = None  # Those of a recording, if they are known.
+    frame: Frame | None = None
+    bits: Tensor | None = None
     array: Array | None = None
-    start: Paths | None = None  # What a receiver is to start from.
+    start: Paths | None = None
+
+    def __post_init__(self) -> None:
+        if self.bits is None and self.truth is not None:
+            object.__setattr__(self, "bits", self.truth.bits)
+
+    @property
+    def true_map(self) -> Tensor:
+        """The label for a denoiser of the map. `channel_map(frame, estimate.channel)` is the receiver's own."""
+        if self.truth is None or self.frame is None:
+            raise InputError("these frames have no true channel: use simulated ones, or a file from `dataset`")
+        return channel_map(self.frame, self.truth.paths)
+
+    def to(self, device: torch.device) -> "Batch":
+        move = partial(moved, device=device)
+        parts = {name: value for name, value in vars(self).items() if isinstance(value, Tensor | Bundle)}
+        return replace(self, **{k: move(v) if isinstance(v, Tensor) else v.map(move) for k, v in parts.items()})  # type: ignore[arg-type]
 
     @classmethod
     def of(cls, frame: Frame, given: "Batch | Transmission | Mapping[str, Tensor]") -> "Batch":
@@ -47,7 +73,9 @@ class Batch:
             given = Transmission(
                 given["samples"], given["noise_var"], given["bits"], symbols, paths, info_bits=given.get("info_bits")
             )
-        return cls(given.samples, given.noise_var, given) if isinstance(given, Transmission) else given
+        if isinstance(given, Transmission):
+            return cls(given.samples, given.noise_var, given, frame)
+        return given if given.frame else replace(given, frame=frame)
 
 
 class Frames(Protocol):
@@ -66,6 +94,7 @@ class SimulatedFrames:
         targets: with `RandomTargets`, the target counts to mix in equal shares; None keeps the scenario's.
         modulations: to take in turns, a batch each, with `snr_db` moved by 3 dB for each bit more than the frame's.
         sequence, drift: as in `draw_frames`. The frames of a sequence share their SNR.
+        learned: what to send in place of the `frame` that it began as. The SNR of all that is sent stays the same.
     """
 
     frame: Frame
@@ -81,6 +110,7 @@ class SimulatedFrames:
     sequence: int | None = None
     drift: float = 0.0
     interferer: Interferer | None = None
+    learned: LearnedFrame | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -93,6 +123,8 @@ class SimulatedFrames:
         fewest = len(self.targets or [0]) * length if isinstance(self.scenario, RandomTargets) else length
         whole("data.batch_size", self.batch_size, fewest, MAX_BATCH_CELLS // self.frame.cells)
         check_whole_sequences("data.batch_size", self.batch_size, self.sequence)
+        if self.learned and self.modulations:
+            raise InputError("learn_frame learns for one modulation: leave data.modulations out")
         warn_if_faint(self.scenario, max(self.snr_db))
 
     @property
@@ -121,7 +153,7 @@ class SimulatedFrames:
         return self._draw(index, generator, self.scenario, index * self._channels)
 
     def _draw(self, index: int, generator: torch.Generator, scenario: Scenario, first: int) -> Batch:
-        frame, scenarios = self.frame, [scenario]
+        frame, scenarios = self.learned() if self.learned else self.frame, [scenario]
         if self.modulations:
             frame = replace(frame, modulation=self.modulations[index % len(self.modulations)])
         if self.targets and isinstance(scenario, RandomTargets):
@@ -132,11 +164,11 @@ class SimulatedFrames:
         more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
         low, high = (snr + more for snr in self.snr_db)
         snr_db = (low + (high - low) * uniform([self._channels], generator)).repeat_interleave(self.sequence or 1)
-        noise_var = 10 ** (-snr_db / 10)
+        noise_var = 10 ** (-snr_db / 10) * (frame.sent_power(snr_db) / self.frame.mean_power)
         truth = send_random_bits(
             frame, paths, noise_var, generator, self.hardware, self.array, self.code, self.interferer
         )
-        return Batch(truth.samples, noise_var, truth, frame)
+        return Batch(truth.samples, noise_var, truth.replace(noise_var=noise_var.detach()), frame)
 
 
 def _split(scenario: Any) -> tuple[Scenario, Scenario]:

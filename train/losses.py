@@ -69,11 +69,12 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
 
 @dataclass(frozen=True)
 class Loss:
-    """The weights of the three losses."""
+    """The weights of the losses. `cross_entropy` is that of the LLRs without any weighting by the SNR."""
 
     bits: float = 1.0
     channel: float = 1.0
     residual: float = 0.0
+    cross_entropy: float = 0.0
 
     def __post_init__(self) -> None:
         if not sum(number(f"loss.{name}", value, 0) for name, value in vars(self).items()):
@@ -84,6 +85,11 @@ class Loss:
         total = torch.zeros_like(batch.noise_var)
         if self.residual:
             total = total + self.residual * residual_loss(frame, estimate, batch)
+        if self.cross_entropy:
+            if batch.bits is None:
+                raise InputError("loss.cross_entropy needs the bits: use a file from `otfs-torch dataset`")
+            entropy = binary_cross_entropy_with_logits(estimate.llr, batch.bits.to(estimate.llr))
+            total = total + self.cross_entropy * entropy
         if self.bits or self.channel:
             if batch.truth is None:
                 raise InputError(

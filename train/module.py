@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -11,29 +12,37 @@ from typing import Any
 import lightning
 import torch
 from torch import Tensor
+from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader
 
+from otfs_torch import __version__
+from otfs_torch.channel import Hardware
 from otfs_torch.channel.sequences import check_follow
-from otfs_torch.channel.transmission import seeded
 from otfs_torch.errors import InputError, flag, number, positive, warn, whole
-from otfs_torch.metrics import bit_errors, channel_nmse
+from otfs_torch.metrics import bit_errors, channel_nmse, information
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.following import follow_sequences
 from otfs_torch.receivers.sequence import PARTS, named
 from otfs_torch.support.nested import flattened
-from otfs_torch.support.own_code import source_digest
-from otfs_torch.support.tensors import moved
+from otfs_torch.support.own_code import own_digest, source_digest
+from otfs_torch.support.randomness import seeded
 from otfs_torch.train.checkpoints import FORMAT, SOURCES, check_settings, described
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import DROPOUT, Batch, Frames
 from otfs_torch.train.losses import Loss
 from otfs_torch.train.recipe import Factory, Recipe
-from otfs_torch.waveform import Frame
+from otfs_torch.waveform import Frame, LearnedFrame
 from otfs_torch.waveform.frame import stored_frame
 
 
+def _with_own_parameters(hardware: Hardware | None, receiver: Receiver) -> Hardware | None:
+    """The link's `hardware`, if it has parameters to train that the receiver does not share."""
+    shared = set(receiver.parameters())
+    return hardware if hardware and any(v.requires_grad and v not in shared for v in hardware.parameters()) else None
+
+
 class ReceiverModule(lightning.LightningModule):
-    """Trains whatever parameters the receiver has, by default with AdamW and a cosine decay.
+    """Trains whatever parameters the receiver and the link have, by default with AdamW and a cosine decay.
 
     Args:
         loss: any callable of the frame, the estimate and the batch.
@@ -46,7 +55,7 @@ class ReceiverModule(lightning.LightningModule):
         freeze: patterns that name parameters to leave as they are, beside those that are frozen already.
         frame_clip: the most that one frame's gradient may be, in units of a typical frame's.
         optimizer, scheduler: make your own from the parameters, and from the optimiser.
-        interval: after what that scheduler steps: each `epoch`, or each `step`.
+        interval: after what that scheduler steps: each `epoch`, or each `step`. None suits the scheduler.
         layer_loss: the weight of the loss's mean over the outputs of all layers.
         follow: hand the receiver's memory from each frame of a sequence to the next, with its gradients.
     """
@@ -68,12 +77,14 @@ class ReceiverModule(lightning.LightningModule):
         frame_clip: float | None = None,
         optimizer: Factory | None = None,
         scheduler: Factory | None = None,
-        interval: str = "epoch",
+        interval: str | None = None,
         layer_loss: float = 0.0,
         follow: bool = False,
     ) -> None:
         super().__init__()
-        if not list(receiver.parameters()):
+        self.learned_frame: LearnedFrame | None = getattr(frames, "learned", None)
+        self.link = _with_own_parameters(getattr(frames, "hardware", None), receiver)
+        if not (list(receiver.parameters()) or self.learned_frame or self.link):
             raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
         self.receiver, self.frames, self.loss = receiver.train().thaw(), frames, loss
         self.known_noise, self.frozen = (
@@ -85,10 +96,12 @@ class ReceiverModule(lightning.LightningModule):
                 raise InputError(f"freeze: {pattern!r} matches no parameter of {receiver.name}")
             for parameter in matches:
                 parameter.requires_grad_(False)
-        if not any(parameter.requires_grad for parameter in receiver.parameters()):
+        if not any(parameter.requires_grad for parameter in self.parameters()):
             raise InputError("freeze leaves nothing to train, or all parameters were frozen already")
         mixed = set(getattr(frames, "modulations", None) or ())
         receiver.modulations = sorted(mixed.union(receiver.modulations))
+        if self.learned_frame:
+            receiver.check(self.learned_frame())
         for modulation in mixed:
             receiver.check(replace(receiver.frame, modulation=modulation))
         self.frame_clip = None if frame_clip is None else positive("frame_clip", frame_clip)
@@ -114,13 +127,11 @@ class ReceiverModule(lightning.LightningModule):
         return DataLoader(range(self.validation_batches), batch_size=None)  # type: ignore[arg-type]
 
     def _decode(self, batch: Batch) -> tuple[Estimate, Batch]:
-        to = partial(moved, device=self.device)
-        truth = None if batch.truth is None else batch.truth.map(to)
-        batch = replace(batch, samples=to(batch.samples), noise_var=to(batch.noise_var), truth=truth)
-        batch = replace(batch, array=self.receiver.array)
+        batch = replace(Batch.of(self.receiver.frame, batch).to(self.device), array=self.receiver.array)
+        truth = batch.truth
         if self.receiver.told and truth is None:
             raise InputError(f"{self.receiver.name} is told the {self.receiver.told}, and these frames have no labels")
-        receiver = self.receiver if batch.frame is None else self.receiver.variant(frame=batch.frame)
+        receiver = self.receiver if batch.frame is self.receiver.frame else self.receiver.variant(frame=batch.frame)
         told = getattr(truth, receiver.told) if receiver.told else None
         noise_var = batch.noise_var if self.known_noise else None
         length = getattr(self.frames, "sequence", 1)
@@ -165,13 +176,23 @@ class ReceiverModule(lightning.LightningModule):
         values = {"val_loss": self._loss(estimate, batch)}
         if truth := batch.truth:
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
+            values["val_information"] = information(self.receiver.frame, truth.bits, estimate.llr).mean()
         if truth and self.receiver.told != "paths":
             values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
 
     def configure_optimizers(self) -> Any:
-        steps = max(int(self.trainer.estimated_stepping_batches), 1)
+        if self.link and self.device.type != "cpu":
+            raise InputError("the link is simulated on the CPU, so its parameters are trained only with device=cpu")
+        steps = self.trainer.estimated_stepping_batches
+        steps = math.inf if steps < 0 else max(steps, 1)
         return self.recipe.configured(self.parameters(), self.learning_rate, self.weight_decay, steps)
+
+    def on_validation_end(self) -> None:
+        # Lightning would step it only after the checkpoint is saved, and also in epochs without a validation.
+        for config in () if self.trainer.sanity_checking else self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, ReduceLROnPlateau):
+                config.scheduler.step(float(self.trainer.callback_metrics["val_loss"]))
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         # One singular frame must not undo the run.
@@ -183,6 +204,7 @@ class ReceiverModule(lightning.LightningModule):
 
     def _check_gradients(self) -> None:
         stages = {f"{part}.{k}": v for part in PARTS for k, v in named(getattr(self.receiver, part)).items()}
+        stages |= {name: part for name, part in (("the frame", self.learned_frame), ("the link", self.link)) if part}
         grads = {name: [v.grad for v in stage.parameters() if v.requires_grad] for name, stage in stages.items()}
         reached = {name: any(v is not None and v.any() for v in values) for name, values in grads.items() if values}
         self.unreached = [name for name, some in reached.items() if not some]
@@ -202,7 +224,7 @@ class ReceiverModule(lightning.LightningModule):
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""
         data, trainer = described(self.frames), self.trainer
-        data = {key: value for key, value in data.items() if key not in ("frame", "code")}
+        data = {key: value for key, value in data.items() if key not in ("frame", "code", "learned")}
         settings = {
             key: data.pop(key)
             for key in ("scenario", "hardware", "seed", "sequence", "drift", "interferer")
@@ -218,24 +240,35 @@ class ReceiverModule(lightning.LightningModule):
         settings |= {"known_noise": self.known_noise, "freeze": self.frozen, "frame_clip": self.frame_clip}
         settings["precision"] = "single" if self.sample_type == torch.complex64 else "double"
         settings |= {"code": described(self.receiver.coding)} if self.receiver.coding else {}
+        settings |= {"learn_frame": self.learned_frame.parts} if self.learned_frame else {}
         settings |= {"follow": True} if self.follow else {}
         settings |= {"layer_loss": self.layer_loss} if self.layer_loss else {}
-        settings |= {} if self.recipe == Recipe() else described(vars(self.recipe))
-        own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
-        settings |= {SOURCES: digest} if (digest := source_digest([*self.receiver.modules(), *own])) else {}
+        settings |= (
+            {}
+            if self.recipe == Recipe()
+            else described(vars(self.recipe)) | {"interval": self.recipe.interval or "epoch"}
+        )
+        own = own_digest(
+            [self.receiver, self.loss, self.recipe, self.frames], [self.receiver.config, self.loss_settings]
+        )
+        settings |= {SOURCES: own} if own else {}
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}
         return dict(json.loads(json.dumps(flattened(settings))))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["otfs_torch_format"] = FORMAT
+        checkpoint["otfs_torch_format"], checkpoint["otfs_torch_version"] = FORMAT, __version__
         checkpoint["otfs_torch_frame"] = self.receiver.frame.settings()
         checkpoint["otfs_torch_settings"] = json.dumps(self._settings())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("otfs_torch_format")) != FORMAT:
             raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
-        check_settings(checkpoint, self._settings())
+        settings = self._settings()
+        if "otfs_torch_version" not in checkpoint:  # Releases before 0.5 looked at less of the user's code.
+            own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
+            settings[SOURCES] = source_digest([*self.receiver.modules(), *own]) or None
+        check_settings(checkpoint, settings)
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
         if saved != own or stored_frame(checkpoint["otfs_torch_frame"]) != self.receiver.frame:
             raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

@@ -16,7 +16,7 @@ from otfs_torch.channel.hardware import (
 )
 from otfs_torch.channel.impulse_responses import ImpulseResponses
 from otfs_torch.channel.interferers import Clicks, Gfsk, Interferer, Patch, Sweeps
-from otfs_torch.channel.paths import Paths
+from otfs_torch.channel.paths import Paths, channel_map
 from otfs_torch.channel.profiles import DelayProfile
 from otfs_torch.channel.scenarios import RandomTargets, Scenario
 from otfs_torch.channel.table import PathTable
@@ -49,6 +49,7 @@ __all__ = [
     "Transmission",
     "Transmitter",
     "add_noise",
+    "channel_map",
     "draw_frames",
     "effective_response",
     "twisted_convolution",

@@ -70,10 +70,16 @@ class DelayLine:
         waves = rows[values > _RANK * values[0]]
         return columns @ waves.T, waves
 
+    def _wave_weights(self) -> np.ndarray:
+        return self._real_waves[0]
+
+    def _waves(self) -> np.ndarray:
+        return self._real_waves[1]
+
     places = constant(_places)
     filters = constant(_filters)
-    wave_weights = constant(lambda line: line._real_waves[0])
-    waves = constant(lambda line: line._real_waves[1])
+    wave_weights = constant(_wave_weights)
+    waves = constant(_waves)
 
     def taps(self, image: Tensor) -> Tensor:
         """The taps of an `image` [B, A T, Kb, Kd]."""

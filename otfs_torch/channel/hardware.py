@@ -54,7 +54,7 @@ class Amplifier(Impairment):
         )
 
     def forward(self, samples: Tensor, frame: Frame | None = None, generator: torch.Generator | None = None) -> Tensor:
-        drive = abs2(samples) / (10 ** (self.backoff_db / 10) * (frame.mean_power if frame else 1))
+        drive = abs2(samples) / (10 ** (self.backoff_db / 10) * (frame.sent_power(samples) if frame else 1))
         if self.model == "rapp":
             return samples / (1 + drive**self.smoothness) ** (0.5 / self.smoothness)
         return samples * phasor(_SALEH_TURN * drive / (1 + _SALEH_KNEE * drive)) / (1 + drive)

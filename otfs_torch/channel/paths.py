@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.spans import Spans, spans_for_many
+from otfs_torch.channel.spans import Spans, spans_for_many, window_spans
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2, pad_to, phasor
 from otfs_torch.waveform import Frame
@@ -203,3 +203,14 @@ def channel_energy(frame: Frame, paths: Paths) -> Tensor:
 def channel_error(frame: Frame, first: Paths, second: Paths) -> Tensor:
     """|h1 - h2|^2 / Q^2 [...]."""
     return channel_energy(frame, first.join(second.times(second.delay.new_tensor([-1]))))
+
+
+def map_of(frame: Frame, image: Tensor) -> Tensor:
+    """An `image` [B, A, Kb, Kd] of the window at its half bins: [B, delays, Dopplers], or [B, A, ...]."""
+    delay, doppler = (span.pictures(image)[0].to(image) for span in window_spans(frame))
+    return (delay.T @ image @ doppler).squeeze(1)
+
+
+def channel_map(frame: Frame, paths: Paths) -> Tensor:
+    """The channel of `paths` [B, L] in the form of a state's `noisy_map`. A path peaks at its gain."""
+    return map_of(frame.whitened, image_of(frame.whitened, paths, window_spans(frame.whitened)))

@@ -2,11 +2,8 @@
 
 import math
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,6 +19,7 @@ from otfs_torch.channel.transmitters import Unequal, side_by_side
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import InputError, number, whole
 from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import complex_normal, phasor, uniform
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
@@ -47,20 +45,6 @@ class Transmission(Bundle):
     paths: Paths
     sounding: Tensor | None = None
     info_bits: Tensor | None = None
-
-
-def seeded_generator(*keys: int) -> torch.Generator:
-    """A CPU generator whose stream is independent for each tuple of non-negative keys."""
-    seed = np.random.SeedSequence(whole("seed", keys[0]), spawn_key=keys[1:]).generate_state(1, np.uint64)
-    return torch.Generator("cpu").manual_seed(int(seed[0]))
-
-
-@contextmanager
-def seeded(*keys: int) -> Iterator[None]:
-    """Seed torch's global generator, which a network's initial weights and dropout use, within this block alone."""
-    with torch.random.fork_rng([]):
-        torch.manual_seed(seeded_generator(*keys).initial_seed())
-        yield
 
 
 def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:

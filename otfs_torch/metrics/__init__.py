@@ -2,6 +2,6 @@
 
 from otfs_torch.metrics.association import Matches, associate
 from otfs_torch.metrics.bounds import Bounds, cramer_rao
-from otfs_torch.metrics.errors import bit_errors, channel_nmse
+from otfs_torch.metrics.errors import bit_errors, channel_nmse, information
 
-__all__ = ["Bounds", "Matches", "associate", "bit_errors", "channel_nmse", "cramer_rao"]
+__all__ = ["Bounds", "Matches", "associate", "bit_errors", "channel_nmse", "cramer_rao", "information"]

@@ -1,6 +1,10 @@
 """Errors in the bits and in the channel."""
 
+import math
+
+import torch
 from torch import Tensor
+from torch.nn.functional import softplus
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import channel_energy, channel_error
@@ -20,3 +24,12 @@ def channel_nmse(frame: Frame, truth: Paths, estimate: Paths) -> Tensor:
 def expected_ber(llr: Tensor) -> Tensor:
     """The share of wrong bits [...] that the LLRs [..., bits] expect: the mean of sigmoid(-|llr|)."""
     return (-llr.abs()).sigmoid().sum(-1) / max(llr.shape[-1], 1)
+
+
+def information(frame: Frame, bits: Tensor, llr: Tensor) -> Tensor:
+    """The bit-wise mutual information [...] between `bits` and their `llr` [..., bits], in bits a cell.
+
+    It is the rate that an ideal code could carry with these LLRs. Overconfident ones lose, and may take it below zero.
+    """
+    lost = softplus(torch.where(bits > 0, -llr, llr).nan_to_num()) / math.log(2)
+    return (1 - lost).sum(-1) / frame.cells

@@ -4,6 +4,7 @@ from otfs_torch.waveform.constellation import Constellation
 from otfs_torch.waveform.domains import add_prefix, demodulate, remove_prefix, transmit
 from otfs_torch.waveform.frame import Frame
 from otfs_torch.waveform.layout import Layout
+from otfs_torch.waveform.learned import LearnedFrame
 from otfs_torch.waveform.modulator import Demodulator, Modulator
 from otfs_torch.waveform.own_transform import Transform
 from otfs_torch.waveform.transforms import modulate
@@ -13,6 +14,7 @@ __all__ = [
     "Demodulator",
     "Frame",
     "Layout",
+    "LearnedFrame",
     "Modulator",
     "Transform",
     "add_prefix",

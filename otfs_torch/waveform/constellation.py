@@ -1,7 +1,7 @@
 """Symbol alphabets: bit mapping, soft demapping and projection onto the convex hull."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -23,11 +23,13 @@ class Constellation:
     Attributes:
         mapping: `matlab` labels BPSK and QAM as qammod does. Its 8PSK, by pskmod, is the same as the other.
         own: points in label order, which take the place of the named ones.
+        own_tensor: the same points with their gradients, if they are being learned.
     """
 
     name: str
     mapping: str = "3gpp"
     own: tuple[complex, ...] | None = None
+    own_tensor: Tensor | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "name", choice("modulation", "qpsk" if self.own else self.name, BITS_PER_SYMBOL))
@@ -110,7 +112,13 @@ class Constellation:
     axis_bits = constant(_axis_bits)
     levels = constant(_levels)
     labels = constant(_labels)
-    points = constant(_points)
+    _constant_points = constant(_points)
+
+    def points(self, like: Tensor) -> Tensor:
+        """The points [order] by their label, on the device and in the precision of `like`."""
+        if self.own_tensor is None:
+            return self._constant_points(like)
+        return self.own_tensor.to(like.device, like.dtype.to_complex())
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """Bits [..., D * bits_per_symbol] to symbols [..., D]."""

@@ -1,5 +1,6 @@
 """The delay-Doppler frame: its settings, and the layout, axes and units that follow from them."""
 
+import cmath
 import math
 import warnings
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from otfs_torch.errors import InputError, MismatchWarning, check_keys, flag, number
-from otfs_torch.support.tensors import constant
+from otfs_torch.support.tensors import constant, energy
 from otfs_torch.waveform.afdm import Afdm
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.constellation import Constellation
@@ -282,8 +283,9 @@ class Frame:
 
     @cached_property
     def constellation(self) -> Constellation:
-        own = self.layout.alphabet if isinstance(self.layout, Layout) else None
-        return Constellation(self.modulation, self.mapping, own)
+        if not isinstance(self.layout, Layout):
+            return Constellation(self.modulation, self.mapping)
+        return Constellation(self.modulation, self.mapping, self.layout.alphabet, self.layout.alphabet_tensor)
 
     @property
     def window(self) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -349,7 +351,20 @@ class Frame:
 
     frequencies = constant(_frequencies)
     data_cells = constant(_data_cells)
-    flat_pilot = constant(_flat_pilot)
+    _constant_pilot = constant(_flat_pilot)
+
+    def flat_pilot(self, like: Tensor) -> Tensor:
+        """The pilot grid, flattened, on the device and in the precision of `like`."""
+        if not isinstance(self.layout, Layout) or self.layout.pilot_tensor is None:
+            return self._constant_pilot(like)
+        turned = self.layout.pilot_tensor * cmath.exp(1j * math.radians(self.pilot_phase))
+        return turned.to(like.device, like.dtype.to_complex())
+
+    def sent_power(self, like: Tensor) -> Tensor | float:
+        """The `mean_power`, with its gradient if the pilot is being learned."""
+        if not isinstance(self.layout, Layout) or self.layout.pilot_tensor is None:
+            return self.mean_power
+        return (self.num_symbols + energy(self.flat_pilot(like))) / (self.cells * self.transmitters)
 
     def place(self, symbols: Tensor, pilot: bool = True) -> Tensor:
         """Data symbols [..., D] to the grid [..., M, N] or [..., T, M, N], with or without the pilot."""

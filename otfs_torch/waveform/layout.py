@@ -6,10 +6,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from otfs_torch.errors import InputError
 from otfs_torch.support.array_files import open_arrays
 from otfs_torch.support.files import existing_file
+from otfs_torch.support.tensors import abs2
 
 MAX_CELLS = 1 << 16
 MAX_POINTS = 1024
@@ -17,7 +20,7 @@ MAX_TRANSMITTERS = 8
 
 
 def _numbers(value: Any, what: str) -> np.ndarray:
-    array = np.asarray(value)
+    array = value.numpy(force=True) if isinstance(value, Tensor) else np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise InputError(f"{what} must hold numbers")
     if not np.isfinite(array).all():
@@ -42,9 +45,12 @@ class Layout:
 
     An alphabet is scaled to unit mean energy, and the pilot with it, so the frame keeps its shape. For T transmitters
     the pilot is [T, M, N], and the mask either the same or [M, N].
+
+    The pilot and the alphabet may be tensors. What is sent and decoded with the layout then passes gradients to them.
     """
 
     def __init__(self, pilot: Any, data: Any, alphabet: Any = None, name: str = "layout") -> None:
+        given = pilot, alphabet
         pilot, data = _numbers(pilot, f"{name}: pilot"), _numbers(data, f"{name}: data")
         if pilot.ndim == 3 and 0 < len(pilot) <= MAX_TRANSMITTERS and data.shape in (pilot.shape, pilot.shape[1:]):
             pilot, data = (grid[0] if len(pilot) == 1 else grid for grid in (pilot, np.broadcast_to(data, pilot.shape)))
@@ -65,6 +71,17 @@ class Layout:
         self.alphabet: tuple[complex, ...] | None = None if alphabet is None else tuple(alphabet.tolist())
         content = repr((pilot.shape, self.alphabet)).encode() + pilot.tobytes() + self.data.tobytes()
         self._digest = hashlib.sha256(content).hexdigest()
+        self.pilot_tensor: Tensor | None = None
+        self.alphabet_tensor: Tensor | None = None
+        if any(isinstance(part, Tensor) and part.requires_grad for part in given):
+            self._attach(*given)
+
+    def _attach(self, pilot: Any, alphabet: Any) -> None:
+        self.pilot_tensor = torch.as_tensor(pilot).to("cpu", torch.complex128).flatten()
+        if alphabet is not None:
+            points = torch.as_tensor(alphabet).to("cpu", torch.complex128).flatten()
+            size = abs2(points).mean().sqrt()
+            self.pilot_tensor, self.alphabet_tensor = self.pilot_tensor / size, points / size
 
     @property
     def shape(self) -> tuple[int, int]:
