@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
 from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
@@ -23,7 +24,7 @@ from otfs_torch.waveform import Frame
 FORMAT = 1
 SOURCES = "the version of your code"  # A key of the settings, which releases before 0.4 did not keep.
 # Settings that older checkpoints lack, with the values that they meant.
-_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False, "drift": 0.0}
+_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False, "drift": 0.0, "loss.cross_entropy": 0.0}
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -37,9 +38,8 @@ class SafeCheckpoints(TorchCheckpointIO):
             with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
                 intact = archive.testzip() is None
             checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-            tensors = list(checkpoint["state_dict"].values())
-            tensors += [v for o in checkpoint["optimizer_states"] for s in o["state"].values() for v in s.values()]
-            if intact and all(tensor.isfinite().all() for tensor in tensors):
+            states = checkpoint["state_dict"], [optimizer["state"] for optimizer in checkpoint["optimizer_states"]]
+            if intact and all(value.isfinite().all() for value in tree_leaves(states) if isinstance(value, Tensor)):
                 return checkpoint
         except PermissionError:
             raise

@@ -9,9 +9,9 @@ from torch.utils.data import Dataset
 
 from otfs_torch.channel import Array, Hardware, Interferer, RandomTargets, Scenario
 from otfs_torch.channel.sequences import Sequences
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.threads import using_threads
 from otfs_torch.train.data import DATASET, SimulatedFrames
 from otfs_torch.waveform import Frame

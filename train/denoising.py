@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from otfs_torch.channel import Clicks, Gfsk, Patch, Sweeps
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import positive, whole
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2, complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
 

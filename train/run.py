@@ -11,19 +11,24 @@ from pathlib import Path
 from typing import Any
 
 import lightning
+import torch
 from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
+from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
+from safetensors.torch import save
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.receivers import save_weights
 from otfs_torch.receivers.weights import read_header
-from otfs_torch.support.files import check_output, claimed, guarding_inputs
+from otfs_torch.support.files import atomic, check_output, claimed, guarding_inputs
+from otfs_torch.support.own_code import own_folders_on_path
 from otfs_torch.support.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 
 CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
+LAYOUT, LINK = "layout.npz", "link.safetensors"
 ADAPTED = {"adapted": True}  # In place of a record of the training.
 _TRAINER: dict[str, Any] = {
     "accelerator": "cpu",
@@ -38,14 +43,43 @@ class _SaveEachEpoch(Checkpoint):
         self.folder, self.command = folder, command
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
-        if trainer.is_global_zero and isinstance(module, ReceiverModule):
-            save_weights(
-                module.receiver,
-                self.folder / WEIGHTS,
-                self.command,
-                ADAPTED if module.adapts else module.training_record(),
-            )
+        self.on_train_end(trainer, module)
         trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+
+    def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
+        """Other callbacks may set the weights after the last epoch, as averaging does."""
+        if trainer.is_global_zero and isinstance(module, ReceiverModule):
+            self._write_results(module)
+
+    @torch.no_grad()
+    def _write_results(self, module: ReceiverModule) -> None:
+        receiver = module.receiver
+        if module.learned_frame:
+            module.learned_frame.save(self.folder / LAYOUT)
+            receiver = receiver.variant(frame=module.learned_frame())
+        if module.link:
+            with atomic(self.folder / LINK) as scratch:
+                scratch.write_bytes(save({k: v.contiguous().clone() for k, v in module.link.state_dict().items()}))
+        record = ADAPTED if module.adapts else module.training_record()
+        save_weights(receiver, self.folder / WEIGHTS, self.command, record)
+
+
+def listed(given: Any) -> list[Any]:
+    """Lightning's objects, which a config may give as one, as a list or by name."""
+    if given is None or (isinstance(given, bool) and given):
+        return []
+    return list(given.values()) if isinstance(given, dict) else given if isinstance(given, list) else [given]
+
+
+def _check_results(module: ReceiverModule, folder: Path) -> None:
+    """Refuse to replace a file that no earlier part of this run has written."""
+    for name, part in ((LAYOUT, module.learned_frame), (LINK, module.link)):
+        if part and check_output(folder / name).exists() and not (folder / CHECKPOINT).exists():
+            raise InputError(f"{folder / name} exists, and would be overwritten: choose another folder with out=")
+    if module.link and (folder / CHECKPOINT).exists():
+        begun = SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)
+        if "otfs_torch_version" not in begun:  # Releases before 0.5 left the link as it was.
+            module.link = None
 
 
 @contextmanager
@@ -59,6 +93,7 @@ def _process_left_alone() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*(does not have many workers|smaller than the logging interval)")
             warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning's own use of a deprecated torch class.
+            warnings.filterwarnings("ignore", "SWA is currently only supported every epoch")  # It has its own rate.
             yield
     finally:
         log.setLevel(level)
@@ -116,6 +151,7 @@ def fit(
     folder.mkdir(parents=True, exist_ok=True)
     check_output(folder / WEIGHTS)
     check_folder(folder, "adapt" if module.adapts else "train")
+    _check_results(module, folder)
     check_keys(options, inspect.signature(lightning.Trainer.__init__).parameters, "trainer.")
     loggers: list[Logger] = [CSVLogger(folder, name="csv")]
     if tensorboard:
@@ -124,29 +160,23 @@ def fit(
         except ModuleNotFoundError:
             raise InputError("tensorboard=true needs the tensorboard package: pip install tensorboard") from None
     options = _TRAINER | options
-    own = options.pop("logger", None)
-    own = (
-        []
-        if own in (None, True)
-        else list(own.values())
-        if isinstance(own, dict)
-        else own
-        if isinstance(own, list)
-        else [own]
-    )
+    own = listed(options.pop("logger", None))
     if not all(isinstance(logger, Logger) for logger in own):
         raise InputError("trainer.logger must be Lightning loggers: give each its _target_. The CSV is always written")
     loggers += own
     for key in ("max_epochs", "max_steps", "accumulate_grad_batches", "log_every_n_steps"):
         if options.get(key) is not None:  # Lightning finds out only in the middle of the run.
             whole(f"trainer.{key}", options[key], -1 if key.startswith("max") else 1)
-    callbacks = [_SaveEachEpoch(folder, command), *options.pop("callbacks", [])]
-    with using_threads(whole("threads", threads, 1)), _process_left_alone():
+    callbacks = [_SaveEachEpoch(folder, command), *listed(options.pop("callbacks", None))]
+    plugins = listed(options.pop("plugins", None))
+    if any(isinstance(plugin, CheckpointIO) for plugin in plugins):
+        raise InputError("trainer.plugins cannot replace how checkpoints are stored: they are read without unpickling")
+    with using_threads(whole("threads", threads, 1)), _process_left_alone(), own_folders_on_path():
         try:
             trainer = lightning.Trainer(
                 logger=loggers,
                 callbacks=callbacks,
-                plugins=[SafeCheckpoints()],
+                plugins=[SafeCheckpoints(), *plugins],
                 default_root_dir=folder,
                 use_distributed_sampler=False,
                 **options,

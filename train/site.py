@@ -6,13 +6,13 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import InputError
 from otfs_torch.receivers import Receiver, save_weights
 from otfs_torch.receivers.sequence import named
 from otfs_torch.stages import CancelInterference, InterferenceNetwork
 from otfs_torch.stages.interference.cancel import least_risk
 from otfs_torch.support.files import check_output, claimed
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
 from otfs_torch.train.denoising import noisy_pairs, stretches_of, train_denoiser
 from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder

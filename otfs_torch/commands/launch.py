@@ -2,9 +2,9 @@
 
 import os
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import chdir, contextmanager
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from otfs_torch.commands.keys import settings_of
 from otfs_torch.commands.messages import Failure, explain, one_line_warnings
-from otfs_torch.commands.spelling import key_of, override_value
+from otfs_torch.commands.spelling import PATH_KEYS, key_of, override_value
 from otfs_torch.config import thread_count
 from otfs_torch.errors import InputError
+from otfs_torch.receivers.registry import foreign_setting
 from otfs_torch.support.files import guarding_inputs, is_input, write_text
+from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 
 _CONFIGS = "otfs_torch.conf"
@@ -31,13 +33,28 @@ def compose(name: str, overrides: Sequence[str], config_dir: Path | None = None)
         return settings_of(name, hydra.compose(name, [*overrides, *search]), overrides)
 
 
-def _record(folder: Path, config: DictConfig) -> None:
+def _record_of(config: DictConfig) -> dict[str, str]:
     """Hydra's record of a job's settings. Hydra itself would write it before the job is accepted."""
     runtime = HydraConfig.get()
     parts = {"config": config, "hydra": {"hydra": runtime}, "overrides": runtime.overrides.task}
-    for name, part in parts.items():
+    return {name: OmegaConf.to_yaml(part) for name, part in parts.items()}
+
+
+def _write_record(folder: Path, record: Mapping[str, str]) -> None:
+    for name, text in record.items():
         if not is_input(path := folder / ".hydra" / f"{name}.yaml"):
-            write_text(path, OmegaConf.to_yaml(part))
+            write_text(path, text)
+
+
+def _anchor_paths(settings: dict[str, Any], home: Path) -> None:
+    """Make the paths among the `settings` absolute, counted from the folder `home`."""
+    for key in PATH_KEYS:
+        *groups, last = key.split(".")
+        node: Any = reduce(lambda node, group: node.get(group) or {}, groups, settings)
+        if isinstance(path := node.get(last), str) and (key == "cache" or (home / path).is_file()):
+            node[last] = str(home / path)
+    if foreign_setting(receiver := settings["receiver"]):
+        receiver["code"] = str(home / (receiver.get("code") or ""))
 
 
 def _job(name: str, command: str, config: DictConfig) -> float:
@@ -45,10 +62,13 @@ def _job(name: str, command: str, config: DictConfig) -> float:
     runtime = HydraConfig.get()
     folder, words = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
     with one_line_warnings(), guarding_inputs():
-        settings, started = settings_of(name, config, words), partial(_record, folder, config)
+        with chdir(home := Path(runtime.runtime.cwd)):
+            settings, started = settings_of(name, config, words), partial(_write_record, folder, _record_of(config))
+        if has_moved := home != Path.cwd():  # By hydra.job.chdir=true. What the user named is still where it was.
+            _anchor_paths(settings, home)
         if settings["threads"] is None and "submitit" in runtime.launcher["_target_"]:
             settings["threads"] = runtime.launcher.get("cpus_per_task") or 1  # Or each job would take every core.
-        with using_threads(thread_count(settings)):
+        with using_threads(thread_count(settings)), importing_from(home if has_moved else None):
             if name == "train":
                 from otfs_torch.commands import train
 

@@ -1,6 +1,7 @@
 """`otfs-torch train`."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
@@ -10,7 +11,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning.pytorch.callbacks import Callback, LambdaCallback
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import Callback
 from omegaconf import OmegaConf
 
 from otfs_torch.channel import Array
@@ -39,8 +41,8 @@ from otfs_torch.support.files import write_text
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.data import Frames
-from otfs_torch.train.run import CHECKPOINT
-from otfs_torch.waveform import Frame
+from otfs_torch.train.run import CHECKPOINT, LAYOUT, LINK, listed
+from otfs_torch.waveform import Frame, LearnedFrame
 
 MAX_TRAINING_SAMPLES = 1 << 25
 
@@ -89,6 +91,7 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
             data["targets"] = None
         data["array"], data["code"] = build_array(config), build_code(config)
         data |= {"sequence": config["sequence"], "drift": config["drift"], "interferer": build_interferer(config)}
+        data["learned"] = LearnedFrame(frame, config["learn_frame"]) if config["learn_frame"] else None
         return (
             frame,
             data["array"],
@@ -96,6 +99,8 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
                 frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
             ),
         )
+    if config["learn_frame"]:
+        raise InputError("learn_frame changes what is sent, so it needs simulated frames: leave data.file out")
     if unused := [
         key
         for key in typed
@@ -116,10 +121,12 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
 
 
 def _loss(config: Config) -> Any:
+    usual = defaults_of("train")[0]["loss"]
+    if config["learn_frame"] and config["loss"] == usual:  # What counts is the information that the frame carries.
+        return Loss(bits=0, channel=0, cross_entropy=1)
     if "_target_" not in config["loss"]:
         return Loss(**config["loss"])
     # The shipped loss's weights are still there, from the defaults.
-    usual = defaults_of("train")[0]["loss"]
     return instantiate_callable({k: v for k, v in config["loss"].items() if k not in usual or usual[k] != v}, "loss")
 
 
@@ -133,7 +140,7 @@ def _recipe(config: Config) -> dict[str, Any]:
             if config[key] != usual[key]:
                 raise InputError(f"{key} is for the default optimiser: give optimizer.{own} alone")
         optimizer.setdefault("lr", config["learning_rate"])
-    interval = given["scheduler"].pop("interval", "epoch")
+    interval = given["scheduler"].pop("interval", None)
     made = {key: instantiate(part | {"_partial_": True}, key) for key, part in given.items() if part}
     return made | {"interval": interval}
 
@@ -162,6 +169,26 @@ def _as_begun(config: Config, checkpoint: Path, typed: Collection[str]) -> Confi
     return {**config, "receiver": as_tuned_then(config["receiver"], receiver)} if receiver else config
 
 
+class _OnceAccepted(Callback):
+    """Calls `started` when the checkpoint has been found to fit."""
+
+    def __init__(self, started: Callable[[], None]) -> None:
+        self.started = started
+
+    def on_fit_start(self, trainer: Trainer, module: LightningModule) -> None:
+        if trainer.is_global_zero:
+            self.started()
+
+
+@torch.no_grad()
+def _say_how_to_send(learned: LearnedFrame, path: Path) -> None:
+    frame = learned()
+    modulation = "" if frame.constellation.own else f" frame.modulation={frame.modulation}"
+    print(f"use the frame with: frame.layout={path}{modulation}")
+    if abs(change := 10 * math.log10(frame.mean_power / learned.start.mean_power)) > 0.005:
+        print(f"snr_db counts the data alone: add {-change:+.2f} dB to it for the same total power as before")
+
+
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
     config = _as_begun(config, folder / CHECKPOINT, typed)
@@ -186,16 +213,19 @@ def run(config: Config, folder: Path, command: str, typed: Collection[str], star
     )
     module.loss_settings = config["loss"] if "_target_" in config["loss"] else None
     trainer = placement(torch.device(config["device"]), instantiate(config["trainer"], "trainer"))
-    own = trainer.get("callbacks") or []
-    own = list(own.values()) if isinstance(own, dict) else own if isinstance(own, list) else [own]
+    own = listed(trainer.get("callbacks"))
     if not all(isinstance(callback, Callback) for callback in own):
         raise InputError("trainer.callbacks must be Lightning callbacks: give each its _target_")
-    trainer["callbacks"] = [LambdaCallback(on_fit_start=lambda t, _: started() if t.is_global_zero else None), *own]
+    trainer["callbacks"] = [_OnceAccepted(started), *own]
     weights = fit(
         module, folder, flag("tensorboard", config["tensorboard"]), command, config["threads"] or 1, **trainer
     )
     if module.trainer.is_global_zero:
         if module.unreached:
             print(f"not trained, as no gradient reached it: {', '.join(module.unreached)}")
+        if module.learned_frame:
+            _say_how_to_send(module.learned_frame, folder / LAYOUT)
+        if module.link:
+            print(f"the link's parameters are in {folder / LINK}")
         print(f"use the result with: receiver={_named_in_one_word(config['receiver'], weights)}")
     return float(module.trainer.callback_metrics.get("val_loss", torch.nan))

@@ -3,9 +3,11 @@
 import ast
 import hashlib
 import importlib
+import os
 import site
 import sys
 import sysconfig
+import traceback
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
@@ -19,7 +21,10 @@ from torch import nn
 _INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
 _LIBRARIES = ("otfs_torch", "torch", "__main__")
 _DIGEST = "_otfs_torch_digest"  # On a module: of its file when it was imported.
+# A name with such an ending in a user's source is taken for an input. Text files may as well be that code's own logs.
+_DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".safetensors")
 _FOLDERS: list[str] = []
+_USED: dict[str, None] = {}  # The folders that modules have been imported from.
 
 
 def _file_of(module: object) -> Path | None:
@@ -42,6 +47,28 @@ class _OwnFirst:
         if own is None or own.origin is None or name in sys.stdlib_module_names:
             return None
         return None if PathFinder.find_spec(name, list(_INSTALLED)) else own
+
+
+class _BesideImporter:
+    """The last resort for an `import` within a user's function, which runs long after its module was loaded."""
+
+    @staticmethod
+    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe(1)))
+        importer = next((file for file in files if "importlib" not in file), "")
+        folders = [folder for folder in reversed(_USED) if Path(importer).is_relative_to(folder)]
+        return None if path or importer.startswith(_INSTALLED) else PathFinder.find_spec(name, folders)
+
+
+@contextmanager
+def own_folders_on_path() -> Iterator[None]:
+    """For processes that are spawned within this block, and have to import the user's modules again."""
+    added = [folder for folder in reversed(_USED) if folder not in sys.path]
+    sys.path += added
+    try:
+        yield
+    finally:
+        sys.path[:] = [entry for entry in sys.path if entry not in added]
 
 
 def _is_outdated(name: str, module: ModuleType, file: Path) -> bool:
@@ -83,6 +110,9 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
         for name, (module, file) in _own_modules().items():
             if module is not before.get(name, [None])[0]:
                 vars(module)[_DIGEST] = _digest(file)
+                _USED[str(Path(folder).absolute())] = None
+        if _USED and _BesideImporter not in sys.meta_path:
+            sys.meta_path.append(_BesideImporter)
         if any(_file_of(module) and _DIGEST not in vars(module) for module in aside.values()):
             sys.modules.update(aside)  # The user imported these, and keeps them.
         sys.path[:], sys.dont_write_bytecode = [entry for entry in sys.path if entry not in added], cached
@@ -116,22 +146,64 @@ def _imported_by(file: Path, root: Path) -> Iterator[Path]:
                     yield from filter(Path.is_file, (place.with_suffix(".py"), place / "__init__.py") if own else ())
 
 
-def source_digest(objects: Iterable[object]) -> str:
-    """Of the user's files that define these objects, and of those beside them that they import. Else empty."""
-    waiting, digests = list[tuple[Path, Path]](), dict[Path, str]()
+def _source_files(objects: Iterable[object]) -> list[Path]:
+    """The user's files that define these objects, and those beside them that they import."""
+    waiting, found = list[tuple[Path, Path]](), list[Path]()
     for space in (space for value in objects for space in _namespaces(value)):
         file, names = Path(space.get("__file__") or ""), str(space.get("__name__")).split(".")
         if file.suffix == ".py" and file.is_file() and names[0] not in (*_LIBRARIES, *sys.stdlib_module_names):
             waiting.append((file, file.parents[min(len(names) - (file.stem != "__init__"), len(file.parents) - 1)]))
     while waiting:
         file, root = waiting.pop()
-        if file not in digests:
-            digests[file] = _digest(file)
+        if file not in found:
+            found.append(file)
             waiting += [] if str(file).startswith(_INSTALLED) else [(other, root) for other in _imported_by(file, root)]
-    return hashlib.sha256("".join(sorted(digests.values())).encode()).hexdigest()[:16] if digests else ""
+    return found
 
 
-def own_parts(*roots: object) -> list[object]:
+def _combined(digests: Iterable[str]) -> str:
+    joined = "".join(sorted(digests))
+    return hashlib.sha256(joined.encode()).hexdigest()[:16] if joined else ""
+
+
+def source_digest(objects: Iterable[object]) -> str:
+    """Of the user's source files behind these objects alone, as release 0.4 took it. Empty if there are none."""
+    return _combined(map(_digest, _source_files(objects)))
+
+
+def _named_in_source(file: Path) -> Iterator[Path]:
+    constants = (node.value for node in ast.walk(ast.parse(file.read_bytes())) if isinstance(node, ast.Constant))
+    for name in constants:
+        if isinstance(name, str) and name.lower().endswith(_DATA_SUFFIXES):
+            yield from (Path(name), file.parent / name)
+
+
+def _named_in_settings(settings: object, is_own: bool = False) -> Iterator[Path]:
+    if isinstance(settings, Mapping):
+        is_own |= not str(settings.get("_target_", "otfs_torch.")).startswith("otfs_torch.")
+        settings = list(settings.values())
+    if isinstance(settings, list):
+        for value in settings:
+            yield from _named_in_settings(value, is_own)
+    elif is_own and isinstance(settings, str):
+        yield Path(settings)
+
+
+def own_digest(roots: Iterable[object], settings: Iterable[object] = ()) -> str:
+    """Of all code of a user's that the `roots` hold, and of the data files that it names or is given in `settings`."""
+    sources = _source_files(_own_parts(*roots))
+    named = [name for file in sources if not str(file).startswith(_INSTALLED) for name in _named_in_source(file)]
+    named += _named_in_settings(list(settings))
+    data = {path.resolve() for path in named if os.path.isfile(path)}  # noqa: PTH113 (it takes any text)
+    return _combined([*map(_digest, sources), *map(_data_digest, data)])
+
+
+def _data_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _own_parts(*roots: object) -> list[object]:
     """The `roots` and all that they hold, however deep: whatever may have been defined by a user."""
     waiting, found = list(roots), dict[int, object]()
     while waiting:
