@@ -10,13 +10,13 @@ import torch
 
 from otfs_torch.channel import Array, Hardware, Interferer, Scenario
 from otfs_torch.channel.array import several
-from otfs_torch.channel.transmission import seeded
 from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
 from otfs_torch.receivers.registry import instantiate
 from otfs_torch.support.presets import overridden, preset
+from otfs_torch.support.randomness import seeded
 from otfs_torch.waveform import Frame, Layout
 from otfs_torch.waveform.frame import DEFAULTS
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, checked_layout

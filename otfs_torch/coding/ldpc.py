@@ -11,6 +11,7 @@ from torch import Tensor
 
 from otfs_torch.coding.checks import BaseGraph, min_sum
 from otfs_torch.errors import InputError
+from otfs_torch.support.randomness import generators_kept
 from otfs_torch.support.tensors import constant
 
 _KNOWN_ZERO = -1e4  # The LLR of a filler bit.
@@ -27,7 +28,9 @@ def most_bits(rate: float) -> int:
 def _encoder(k: int, n: int, bits_per_symbol: int) -> Any:
     generators = random.getstate(), np.random.get_state()
     try:
-        with torch.random.fork_rng([]), torch.inference_mode(False), warnings.catch_warnings():
+        if torch.cuda.is_available():  # Sionna starts it in any case, and then reseeds its generators.
+            torch.cuda.init()
+        with generators_kept(), torch.inference_mode(False), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             from sionna.phy.fec.ldpc import LDPC5GEncoder
 
@@ -57,7 +60,10 @@ class Ldpc:
         edges = np.stack(np.divmod(first_checks.indices.astype(np.int64), lifting), 1)
         self._graph = BaseGraph(lifting, edges, first_checks.indptr.astype(np.int64))
 
-    sent_bits = constant(lambda code: code._sent)
+    def _sent_bits(self) -> np.ndarray:
+        return np.asarray(self._sent)
+
+    sent_bits = constant(_sent_bits)
 
     def encode(self, bits: Tensor) -> Tensor:
         return torch.Tensor.to(self._sionna(bits.float().cpu()), bits)

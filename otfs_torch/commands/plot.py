@@ -6,9 +6,9 @@ from pathlib import Path
 
 from otfs_torch.config import Config
 from otfs_torch.errors import InputError, check_keys, text
-from otfs_torch.experiments.results import gather, paired_rows, table, write_csv
+from otfs_torch.experiments.results import Curve, gather, paired_rows, table, write_csv
 from otfs_torch.plots.canvas import printed_in, save
-from otfs_torch.plots.curves import draw
+from otfs_torch.plots.curves import SNR_AXES, draw
 from otfs_torch.plots.plan import plan_figure
 from otfs_torch.plots.power_map import power_map_figure
 from otfs_torch.plots.radar import link_figure, map_figure, tracks_figure
@@ -19,22 +19,52 @@ from otfs_torch.recordings.result_file import Record, read_result
 from otfs_torch.support.files import reading
 
 
+def _relabelled(curves: Sequence[Curve], labels: object) -> list[Curve]:
+    """With the user's words: a list for the receivers or the curves in order, or a mapping from the present words."""
+    receivers = list(dict.fromkeys(curve.receiver for curve in curves))
+    if isinstance(labels, list) and len(labels) == len(receivers):
+        labels = dict(zip(receivers, labels, strict=True))
+    elif isinstance(labels, list) and len(labels) == len(curves):
+        return [replace(curve, receiver=str(label), labels={}) for curve, label in zip(curves, labels, strict=True)]
+    if not isinstance(labels, dict):
+        raise InputError(
+            f"labels must be as {{{receivers[0]}:Ours}}, or list a word for each of the {len(curves)} curves"
+        )
+    words = {str(old): str(new) for old, new in labels.items()}
+    present = [*receivers, *dict.fromkeys(word for curve in curves for word in curve.labels.values())]
+    if unknown := [old for old in words if old not in present]:
+        raise InputError(f"labels: {unknown[0]} is none of {', '.join(present)}")
+    return [
+        replace(c, receiver=words.get(c.receiver, c.receiver), labels={k: words.get(v, v) for k, v in c.labels.items()})
+        for c in curves
+    ]
+
+
 def report(
-    folder: Path, figures: Sequence[str] | None, baseline: str | None, out: Path | None = None, x: str | None = None
+    folder: Path,
+    figures: Sequence[str] | None,
+    baseline: str | None,
+    out: Path | None = None,
+    x: str | None = None,
+    panels: Sequence[str] | None = None,
+    labels: object = None,
 ) -> None:
     """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
     curves, out = gather(folder), out or folder
-    if x is not None:
-        check_keys([x], {key for curve in curves for key in curve.values} - {"snr_db"})
+    if x is not None and x not in SNR_AXES:
+        check_keys([x], {key for curve in curves for key in curve.values})
         curves = [replace(curve, swept=[*curve.swept, x]) for curve in curves]
+    shown = curves if labels is None else _relabelled(curves, labels)
     rows = [row for curve in curves for row in curve.rows()]
     write_csv(out / "summary.csv", rows)
     print(table(rows))
     if baseline is not None and (pairs := paired_rows(curves, baseline)):
         write_csv(out / "paired.csv", pairs)
         print(table(pairs, {name: name for name in pairs[0]}))
-    names = curves[0].progress.config["figures"] or None if figures is None and x is None else figures
-    print("wrote", out / "summary.csv", *(path.name for path in draw(curves, out, names, x)))
+    names = (
+        curves[0].progress.config["figures"] or None if figures is None and x is None and panels is None else figures
+    )
+    print("wrote", out / "summary.csv", *(path.name for path in draw(shown, out, names, x, panels)))
 
 
 def run(config: Config, path: Path) -> None:
@@ -57,16 +87,13 @@ def _draw_frames(result: Record, stem: Path) -> list[Path]:
 def _plot(config: Config, path: Path) -> None:
     out = None if config["out"] is None else Path(text("out", config["out"]))
     if path.is_dir():
-        report(
-            path,
-            config["figures"],
-            config["baseline"],
-            out,
-            None if config["x"] in (None, "snr_db") else text("x", config["x"]),
-        )
+        x = None if config["x"] is None else text("x", config["x"])
+        report(path, config["figures"], config["baseline"], out, x, config["panels"], config["labels"])
     elif path.exists():
-        if any(config[key] is not None for key in ("figures", "baseline", "x")):
-            raise InputError(f"x, figures and baseline are for a folder of `simulate`, and {path} is a file")
+        if any(config[key] is not None for key in ("figures", "baseline", "x", "panels", "labels")):
+            raise InputError(
+                f"x, figures, panels, labels and baseline are for a folder of `simulate`, and {path} is a file"
+            )
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem
         result = read_result(path)

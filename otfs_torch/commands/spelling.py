@@ -20,7 +20,7 @@ PATH_KEYS = (
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
 _OPEN = re.compile(
-    r"(optimizer|scheduler|loss|code\.own|scenario\.powers_db|frame\.waveform(?=\.)|trainer\.logger)(\..*)?|.*\._per_layer_"
+    r"(optimizer|scheduler|loss|labels(?=\.)|code\.own|scenario\.powers_db|frame\.waveform(?=\.)|trainer\.logger)(\..*)?|.*\._per_layer_"
 )  # New keys need no + here.
 _NUMBER = r"[+-]?[\d.]+"
 _SECOND = "${now:%Y-%m-%d_%H-%M-%S}"  # The default folder in saved configs, which jobs may share.

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from otfs_torch.channel import Array
 from otfs_torch.channel.scene import Scene
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.coding import Coding
 from otfs_torch.config import Config, build_code, build_frame, build_interferer, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
@@ -29,6 +28,7 @@ from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
 from otfs_torch.recordings.sense_file import truth_path
 from otfs_torch.support.files import check_output, claimed, existing_file, is_input, write_text
 from otfs_torch.support.presets import preset
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 

@@ -19,7 +19,7 @@ IDENTITY: tuple[str, ...] = (
     "precision",
     "trace",
 )
-IDENTITY += ("sounding", "array", "code", "sequence", "drift", "follow", "interferer")
+IDENTITY += ("sounding", "array", "code", "sequence", "drift", "follow", "interferer", "waveform")
 # Settings that older runs lack, each with the value that means what those runs did.
 _ADDED: dict[str, Any] = {
     "hardware": {},
@@ -28,6 +28,7 @@ _ADDED: dict[str, Any] = {
     "array.elements": 1,
     "array": {},
     "code": {},
+    "waveform": {},  # The arguments of a user's own.
     "interferer": {},
     "sequence": None,
     "drift": 0.0,

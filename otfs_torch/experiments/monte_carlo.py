@@ -28,7 +28,7 @@ from otfs_torch.config import (
     tensor_type,
 )
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
-from otfs_torch.experiments.identity import identity_of, with_noise_from_turbo, with_rays_as_begun
+from otfs_torch.experiments.identity import IDENTITY, identity_of, with_noise_from_turbo, with_rays_as_begun
 from otfs_torch.experiments.progress import ERRORS, FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
@@ -40,7 +40,7 @@ from otfs_torch.receivers.loading import is_weights, warn_if_untrained
 from otfs_torch.receivers.sounding import Sounder
 from otfs_torch.receivers.weights import read_header
 from otfs_torch.recordings import RecordedInterferer
-from otfs_torch.support.own_code import own_parts, source_digest
+from otfs_torch.support.own_code import own_digest, source_digest
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -82,7 +82,12 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     if isinstance(layout := config["frame"].get("layout"), str) and layout.lower().endswith((".npz", ".mat")):
         config = {**config, "frame": config["frame"] | {"layout": Layout.read(layout).as_dict()}}
     if isinstance(config["frame"].get("waveform"), dict):  # A stored run names no code.
-        config = {**config, "frame": config["frame"] | {"waveform": frame.settings()["waveform"]}}
+        arguments = {key: value for key, value in config["frame"]["waveform"].items() if key != "_target_"}
+        config = {
+            **config,
+            "frame": config["frame"] | {"waveform": frame.settings()["waveform"]},
+            "waveform": arguments,
+        }
     if not frame.num_symbols:
         raise InputError("this frame has no data: give its layout as sounding=, and that of the data as frame.layout=")
     if isinstance(config.get("sounding"), str):
@@ -119,6 +124,8 @@ def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
     if not path.exists():
         return config
     begun = (progress := Progress.load(path)).config
+    if "waveform" not in begun:
+        config = {key: value for key, value in config.items() if key != "waveform"}
     if progress.version != __version__:
         config = config | {"scenario": with_rays_as_begun(config["scenario"], begun["scenario"].get("rays"))}
     receiver = as_stored(config["receiver"], begun["receiver"])
@@ -170,6 +177,7 @@ def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str,
 def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda: None) -> Progress:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
     like, frame = tensor_type(config), build_frame(config["frame"])
+    own_settings = [config.get(key) for key in IDENTITY]
     config = _as_begun(_checked(config, frame), folder / FILE_NAME)
     scenario, receiver = (
         build_scenario(config["scenario"]),
@@ -182,11 +190,13 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         receiver.check_pilot()
     hardware, interferer = build_hardware(config), build_interferer(config)
     channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
-    sources = source_digest(own_parts(frame, receiver, scenario, hardware, interferer))
+    sources = own_digest([frame, receiver, scenario, hardware, interferer], own_settings)
     inputs = _digest(receiver, channels, interferer)
     if (path := folder / FILE_NAME).exists() and (begun := Progress.load(path)).version != __version__:
-        if not begun.sources:  # It began under a release that did not look.
-            sources = ""
+        parts = receiver.stop, scenario, receiver.coding and receiver.coding.own
+        looked_at = [*receiver.modules(), *parts, *(hardware.modules() if hardware else ())]
+        if begun.sources in ("", source_digest(looked_at)):  # Earlier releases looked at less, or at nothing.
+            sources = begun.sources
         if hasattr(channels, "own_delay_s"):  # Those held such a file in another form.
             inputs = begun.inputs
     progress = Progress(config, inputs, sources=sources, training=_training(config))
@@ -197,6 +207,11 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     elif config["cache"] is not None:
         cache = Path(text("cache", config["cache"])).expanduser()
         stores.append(Store(cache / f"{progress.fingerprint}-{__version__}-{config['shard']}.json", progress))
+    if sources and (cached := sum(map(len, progress.batches.values()))):
+        warn(
+            f"{cached} batches of your own code are taken over. If a file that it reads has changed, other than one "
+            "in its settings or an array that its source names, choose another out= and cache="
+        )
     started()
     watch, starts = (
         Watch(frame, scenario, receiver, max(progress.snrs)),

@@ -20,6 +20,7 @@ from otfs_torch.experiments.tally import BY_TRANSMITTER, Tally, paired, summaris
 from otfs_torch.support.files import write_text
 from otfs_torch.support.nested import flattened
 from otfs_torch.waveform.layout import MAX_TRANSMITTERS
+from otfs_torch.waveform.own_transform import STORED
 
 Row = dict[str, Any]
 _SHOWN = {
@@ -31,6 +32,7 @@ _SHOWN = {
     "bit_errors": "errors",
     **{f"{BY_TRANSMITTER}{t}": f"of {t}" for t in range(MAX_TRANSMITTERS)},
     "ber": "BER",
+    "information": "bit/cell",
     "bler": "BLER",
     "goodput": "bit/s/Hz",
     "detection_rate": "detected",
@@ -134,6 +136,8 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             keys.remove("receiver.weights")
         labels = {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
         labels |= {key: str(flat[key]).upper() for key in keys if key == "frame.modulation"}
+        if str(own := flat.get("frame.waveform")).startswith(STORED) and "frame.waveform" in labels:
+            labels["frame.waveform"] = str(own).split()[1]  # Its class, without the digest.
         curves.append(Curve(name, labels, job, seeds=group * (len(group) > 1)))
     swept = [
         key for key in ("frame", "scenario", "hardware", "interferer") if len({c.values.get(key) for c in curves}) > 1

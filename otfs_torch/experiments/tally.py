@@ -15,7 +15,7 @@ from torch import Tensor
 from otfs_torch.channel import Array, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.experiments.roc import ranks
-from otfs_torch.metrics import associate, bit_errors, cramer_rao
+from otfs_torch.metrics import associate, bit_errors, cramer_rao, information
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.support.tensors import pad_to
 from otfs_torch.waveform import Frame
@@ -44,12 +44,14 @@ RATIOS = {
     "azimuth_crb": ("azimuth_bound", "detections", "root"),
     "azimuth_over_crb": ("azimuth_excess", "detections", "root"),
     "azimuth_coverage": ("azimuth_covered", "with_std", "rate"),
+    "information": ("information", "informed", "plain"),
     "misfit_rate": ("misfits", "judged", "rate"),
 }
 BY_TRANSMITTER = "bit_errors_tx"  # With the number of each.
 MEANS = ("iterations", "unfinished", "seconds")
 _FEWEST_BATCHES = 3  # With errors in fewer, their scatter says nothing.
 _NMSE_STEP, _NMSE_STEP_DB = "nmse#", 1.0  # The names and the width of the histogram's bins.
+_ROUNDING = 1e-6  # Of a sum in single precision.
 _NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of runs.
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 
@@ -76,6 +78,8 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
         "frame_errors": errors > 0,
         "channel_error": channel_error(frame, truth.paths, estimate.channel.to(truth.samples)).clamp(min=0),
         "channel_energy": channel_energy(frame, truth.paths),
+        "information": information(frame, truth.bits, estimate.llr) * has_bits,
+        "informed": torch.full_like(errors, has_bits),
         "misfits": ~estimate.fits,
         "judged": torch.ones_like(errors),  # Older batches have frames, and no verdict on them.
         "iterations": estimate.iterations,
@@ -172,6 +176,8 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
         low = stats.beta.ppf(0.025, hits, trials - hits + 1) if value > 0 else 0.0
         high = stats.beta.ppf(0.975, hits + 1, trials - hits) if value < 1 else 1.0
         return value, float(low), float(high)
+    if kind == "plain":
+        return value, value - Z95 * math.sqrt(variance), value + Z95 * math.sqrt(variance)
     if value <= 0:
         return (0.0, 0.0, 0.0) if kind == "root" else (math.nan, math.nan, math.nan)
     factor = math.exp(Z95 * math.sqrt(variance) / value)
@@ -180,10 +186,14 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
 
 
 def without_sensing(sums: Tally) -> Tally:
-    """The counts, and the sums behind no figure but the BER and the misfits."""
+    """The counts, and the sums behind no figure but those of the bits and the misfits."""
     kept = {*COUNTS, *MEANS, "sequences", "bit_errors*bit_errors", "bit_errors*bits", "bits*bits"}
     kept |= {"misfits", "judged", "misfits*misfits", "misfits*judged", "judged*judged"}
-    return {name: value for name, value in sums.items() if name in kept or name.startswith(("block", BY_TRANSMITTER))}
+    return {
+        name: value
+        for name, value in sums.items()
+        if name in kept or name.startswith(("block", "inform", BY_TRANSMITTER))
+    }
 
 
 def summarise(sums: Tally) -> dict[str, float]:
@@ -212,5 +222,8 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     if math.isnan(value) or sum(x + y > 0 for x, y in zip(one, other, strict=True)) < _FEWEST_BATCHES:
         return value, math.nan, math.nan
     scatter = sum((x - value * y) ** 2 for x, y in zip(one, other, strict=True)) * len(one) / (len(one) - 1)
+    # Batches can agree by chance. Counts scatter at least as if the fewer events were a random part of the others.
+    least = value * abs(1 - value) * sum(other) + 1 if RATIOS[name][2] == "rate" else (_ROUNDING * sum(one)) ** 2
+    scatter = max(scatter, least)
     margin = float(stats.t.ppf(0.975, len(one) - 1)) * math.sqrt(scatter) / sum(other)
     return value, max(value - margin, 0), value + margin

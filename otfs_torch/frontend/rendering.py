@@ -4,10 +4,10 @@ import numpy as np
 
 from otfs_torch.channel.interferers import Interferer
 from otfs_torch.channel.scene import Scene
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.errors import warn
 from otfs_torch.frontend.filters import SHARP_REACH, interpolate
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.waveform import Frame
 
 _AT_A_TIME = 1 << 16  # Values in one block of work, which bounds its memory.

@@ -25,6 +25,7 @@ _PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
 _PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
 _PANELS["bler"] = ["bler", "goodput"]
 _PANELS["angle"] = ["azimuth_rmse"]
+SNR_AXES = ("snr_db", "ebn0_db")
 
 
 def _column(curve: Curve, name: str) -> np.ndarray:
@@ -188,7 +189,6 @@ def _tradeoff(curves: Sequence[Curve]) -> Figure:
 FIGURES: dict[str, Callable[[Sequence[Curve]], Figure]] = {
     **{name: partial(_against_snr, names=names) for name, names in _PANELS.items()},
     "ebn0": partial(_against_snr, names=["ber", "delay_rmse", "nmse_db"], across="ebn0_db"),
-    "bler": partial(_against_snr, names=_PANELS["bler"], across="ebn0_db"),
     "speed": _against_speed,
     "convergence": _convergence,
     "example": _example,
@@ -205,14 +205,37 @@ def figure_names(names: Sequence[str] | str) -> list[str]:
     ]
 
 
+def _with_panels(curves: Sequence[Curve], name: str, shown: Sequence[str], folder: Path, x: str | None) -> Path:
+    if x is None or x in SNR_AXES:
+        return save(_against_snr(curves, shown, x or ("ebn0_db" if name == "bler" else "snr_db")), folder / name)
+    return save(_against_key(curves, shown, x), folder / f"{name}_by_{x.rpartition('.')[2]}")
+
+
 def draw(
-    curves: Sequence[Curve], folder: Path, names: Sequence[str] | None = None, x: str | None = None
+    curves: Sequence[Curve],
+    folder: Path,
+    names: Sequence[str] | None = None,
+    x: str | None = None,
+    panels: Sequence[str] | str | None = None,
 ) -> Iterator[Path]:
     """Write the named figures, or else all that the results allow, and yield the paths of the PNGs.
 
     Args:
-        x: a setting to draw against, in place of the SNR.
+        x: what to draw against, in place of each figure's own choice.
+        panels: the figures of merit for one figure, in place of its own.
     """
+    if panels is not None:
+        merits = [name for name in LABELS if name not in SNR_AXES]
+        shown = [choice("panel", one, merits) for one in (panels if isinstance(panels, list | tuple) else [panels])]
+        if not shown or (missing := [name for name in shown if not _with(curves, name)]):
+            raise InputError(f"these results have no {missing[0]}" if shown else "panels is empty")
+        if len(chosen := ["panels"] if names is None else figure_names(names)) != 1 or chosen[0] not in (
+            *_PANELS,
+            "panels",
+        ):
+            raise InputError(f"panels are those of one figure: leave figures out, or name one of {', '.join(_PANELS)}")
+        yield _with_panels(curves, chosen[0], shown, folder, x)
+        return
     if names is None:
         needs = {"ber": "ber", "bler": "bler", "detection": "delay_rmse", "sensing": "nmse_db", "angle": "azimuth_rmse"}
         names = [name for name, shown in needs.items() if _with(curves, shown)]
@@ -223,11 +246,11 @@ def draw(
     for name in figure_names(names):
         if name == "bler" and not _with(curves, name):
             raise InputError("the bler figure needs a run with code=ldpc")
-        if x is None:
+        if name in _PANELS:
+            yield _with_panels(curves, name, _PANELS[name], folder, x)
+        elif x is None or x == "snr_db":
             if name == "roc":
                 write_csv(folder / "roc.csv", roc_table(curves))
             yield save(FIGURES[name](curves), folder / name)
-        elif name in _PANELS:
-            yield save(_against_key(curves, _PANELS[name], x), folder / f"{name}_by_{x.rpartition('.')[2]}")
         else:
             raise InputError(f"the figure {name} has an axis of its own: with x=, choose from {', '.join(_PANELS)}")

@@ -7,9 +7,9 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.stages.response import RadioResponse, band_positions
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame, Modulator
 from otfs_torch.waveform.domains import spectrum_of

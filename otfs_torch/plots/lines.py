@@ -20,6 +20,7 @@ LABELS = {
     "ebn0_db": "Eb/N0 (dB)",
     "ber": "Bit error rate",
     "bler": "Block error rate",
+    "information": "Information (bits a cell)",
     "goodput": "Goodput (bit/s/Hz)",
     "detection_rate": "Detection rate",
     "false_alarm_rate": "False alarms per estimate",
@@ -63,7 +64,7 @@ def column(rows: Sequence[Row], name: str) -> np.ndarray:
 
 def prepare(panel: Axes, across: str, name: str) -> None:
     """Label a panel that shows the figure of merit `name`."""
-    scale = "linear" if name in ("detection_rate", "nmse_db", "goodput") else "log"
+    scale = "linear" if name in ("detection_rate", "nmse_db", "goodput", "information") else "log"
     panel.set(xlabel=LABELS.get(across, literal(across)), ylabel=LABELS[name], yscale=scale)
 
 

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from otfs_torch.channel.transmission import seeded_generator
 from otfs_torch.frontend.air import Air
 from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.solvers.ambiguity import ambiguity
+from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of, to_frequency

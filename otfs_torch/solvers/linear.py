@@ -148,8 +148,9 @@ class JointModel(MatrixFreeModel):
         covariance, noise = widest(covariance), widest(noise)
         ridge = noise[:, None, None, None] * torch.linalg.inv_ex(covariance).inverse
         power = cells.among_senders(self.frame, self._products.mean(2))
-        operators = (self._operator(one, error) for one in (ridge, torch.linalg.inv_ex(power + ridge).inverse))
-        return self._mean_change(error, *operators, start, None), self._precision(covariance, noise)
+        precondition = self._operator(torch.linalg.inv_ex(power + ridge).inverse, error)
+        change = self._mean_change(error, self._operator(ridge, error), precondition, start, None)
+        return change, self._precision(covariance, noise)
 
     def pool(self, variance: Tensor) -> Tensor:
         return cells.diagonals(self.frame, cells.independent(self.frame, variance))

@@ -6,9 +6,10 @@ import torch
 
 from otfs_torch import Array, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
 from otfs_torch.channel.paths import channel_error, later
-from otfs_torch.channel.transmission import draw_burst, seeded_generator, send_random_bits
+from otfs_torch.channel.transmission import draw_burst, send_random_bits
 from otfs_torch.kernels import kernels_run
 from otfs_torch.receivers import Status, follow
+from otfs_torch.support.randomness import seeded_generator
 
 SETTINGS = {"M": 32, "N": 16, "prefix": 8, "band": "centred", "guard": [5, 3], "pilot_region": [4, 2]}
 SETTINGS |= {"delay_window": [-0.5, 4.5]}

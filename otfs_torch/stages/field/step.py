@@ -142,7 +142,8 @@ class FieldStep(Stage):
 
         probe = as_seen(frame, line.send(_probe_taps(frame, image), copies.transpose(0, 1))).flatten(2)[0]
         level = 1 / inner(probe, solve(probe)).clamp(min=1e-3)
-        taps = state.channel.medium.taps if state.is_field else line.taps(image)
+        medium = state.channel.medium
+        taps = medium.taps if isinstance(medium, Field) and state.is_field else line.taps(image)
         wanted = weighted_match(state.samples - send(taps))
         change, _ = conjugate_gradient(normal, wanted, 0, self.steps(state))
         noisy = image + scaled(change, self.step(state)).view(image.shape)
