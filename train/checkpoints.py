@@ -24,7 +24,13 @@ from otfs_torch.waveform import Frame
 FORMAT = 1
 SOURCES = "the version of your code"  # A key of the settings, which releases before 0.4 did not keep.
 # Settings that older checkpoints lack, with the values that they meant.
-_ADDED = {"scenario.max_azimuth_deg": 60.0, "frame.region_given": False, "drift": 0.0, "loss.cross_entropy": 0.0}
+_ADDED = {
+    "scenario.max_azimuth_deg": 60.0,
+    "frame.region_given": False,
+    "drift": 0.0,
+    "code.standard": False,
+    "loss.cross_entropy": 0.0,
+}
 
 
 class SafeCheckpoints(TorchCheckpointIO):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, Protocol, runtime_checkable
 
@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.coding.ldpc import FEWEST_BITS, HIGHEST_RATE, LOWEST_RATE, Ldpc, most_bits
-from otfs_torch.coding.sequences import CRCS, crc_length, crc_matrix, scrambling
+from otfs_torch.coding.sequences import CRCS, crc_length, scrambling, with_crc
+from otfs_torch.coding.transport import Segmentation, TransportBlock
 from otfs_torch.errors import InputError, check_keys, choice, flag, number, whole
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.presets import preset
@@ -20,6 +21,7 @@ from otfs_torch.waveform import Frame
 _SURE = 30.0  # The LLR of a bit in a frame whose checks hold.
 # Wrong information that passes the CRC by chance has a codeword far from the decoder's bits. Right one differs in few.
 _STRAY = 0.03
+_MOST_ROUNDING = 4096  # Bits.
 
 
 @runtime_checkable
@@ -49,6 +51,7 @@ class Coding:
         in_loop: whether a receiver that iterates runs the decoder in each layer.
         iterations, loop_iterations: of the decoder at the end, and in each layer.
         own: a `Code` in place of the LDPC code. A frame holds as many of its codewords as fit.
+        standard: follow TS 38.212 in the CRC, the choice of base graph and the segmentation.
     """
 
     rate: float | None = None
@@ -59,6 +62,7 @@ class Coding:
     iterations: int = 20
     loop_iterations: int = 4
     own: Code | None = None
+    standard: bool = False
 
     def __post_init__(self) -> None:
         if sum(value is not None for value in (self.rate, self.k, self.own)) > 1:
@@ -70,6 +74,10 @@ class Coding:
         if self.k is not None:
             whole("code.k", self.k, FEWEST_BITS)
         vars(self)["crc"] = None if self.crc is None else choice("code.crc", self.crc, CRCS)
+        if flag("code.standard", self.standard) and (self.own is not None or self.crc not in ("crc16", "crc24a")):
+            raise InputError(
+                "code.standard=true chooses the code and its CRC by itself: leave code.crc and code.own out"
+            )
         flag("code.scramble", self.scramble)
         flag("code.in_loop", self.in_loop)
         whole("code.iterations", self.iterations, 1, 1000)
@@ -120,13 +128,10 @@ class CodedFrame:
             "k": self.k,
             "crc": self.coding.crc,
             "scramble": self.coding.scramble,
-        }
+        } | ({"standard": True} if self.coding.standard else {})
 
     def _with_crc(self, info: Tensor) -> Tensor:
-        if self.coding.crc is None:
-            return info
-        values = info.float()
-        return torch.cat([info, (1 - values @ crc_matrix((self.coding.crc, self.info_bits), values) % 2).to(info)], 1)
+        return info if self.coding.crc is None else with_crc(info, self.coding.crc, not self.coding.standard)
 
     def _flips(self, like: Tensor) -> Tensor:
         return scrambling(self.bits, like.float()) * self.coding.scramble
@@ -209,10 +214,40 @@ def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int, transmitter
             f"5G's LDPC code cannot put {k} bits in a frame of {bits}: it takes {FEWEST_BITS} at least, at a rate "
             f"from {LOWEST_RATE} to {HIGHEST_RATE}"
         )
+    # A size that follows from a rate is rounded down to the next that can be coded.
+    sizes = [k] if coding.k else range(k, max(k - _MOST_ROUNDING, FEWEST_BITS - 1), -1)
+    fitted = _as_standard if coding.standard else _in_equal_codewords
+    if (coded := next(filter(None, (fitted(coding, size, symbols, bits_per_symbol) for size in sizes)), None)) is None:
+        raise InputError(f"{k} bits do not divide among the codewords of a frame of {bits}: give code.rate for code.k")
+    if not getattr(coded.code, "is_decodable", True):
+        raise InputError(
+            f"5G's LDPC code sends too few parity bits with {coded.k} bits in {bits}, so no frame could be decoded: "
+            "lower code.rate"
+        )
+    return coded
+
+
+def _in_equal_codewords(coding: Coding, k: int, symbols: int, bits_per_symbol: int) -> CodedFrame | None:
+    bits = symbols * bits_per_symbol
     count = math.ceil(k / most_bits(k / bits))
-    return CodedFrame(
-        coding, Ldpc(math.ceil(k / count), symbols // count * bits_per_symbol, bits_per_symbol), count, k, bits
-    )
+    each, length = math.ceil(k / count), symbols // count * bits_per_symbol
+    if each > HIGHEST_RATE * length:
+        return None
+    return CodedFrame(coding, Ldpc(each, length, bits_per_symbol), count, k, bits)
+
+
+def _as_standard(coding: Coding, k: int, symbols: int, bits_per_symbol: int) -> CodedFrame | None:
+    bits = symbols * bits_per_symbol
+    if (segmentation := Segmentation.of(k, bits)) is None:
+        return None
+    if coding.crc not in ("crc16", segmentation.crc):
+        raise InputError(f"TS 38.212 gives {k} bits {segmentation.crc}: leave code.crc out")
+    coding, blocks = replace(coding, crc=segmentation.crc), segmentation.blocks
+    if blocks == 1:
+        return CodedFrame(coding, Ldpc(k, bits, bits_per_symbol, segmentation.base_graph), 1, k, bits)
+    if k // blocks + crc_length("crc24b") > HIGHEST_RATE * (symbols // blocks * bits_per_symbol):
+        return None
+    return CodedFrame(coding, TransportBlock(k, symbols, bits_per_symbol, segmentation), 1, k, bits)
 
 
 def load_code(name: "str | Mapping[str, Any] | Code | Coding | None" = "ldpc", **overrides: Any) -> Coding | None:

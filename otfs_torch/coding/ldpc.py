@@ -2,7 +2,7 @@
 
 import random
 import warnings
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ def most_bits(rate: float) -> int:
 
 
 @lru_cache(maxsize=8)
-def _encoder(k: int, n: int, bits_per_symbol: int) -> Any:
+def _encoder(k: int, n: int, bits_per_symbol: int, base_graph: int | None) -> Any:
     generators = random.getstate(), np.random.get_state()
     try:
         if torch.cuda.is_available():  # Sionna starts it in any case, and then reseeds its generators.
@@ -34,7 +34,7 @@ def _encoder(k: int, n: int, bits_per_symbol: int) -> Any:
             warnings.simplefilter("ignore")
             from sionna.phy.fec.ldpc import LDPC5GEncoder
 
-            return LDPC5GEncoder(k, n, bits_per_symbol, device="cpu")
+            return LDPC5GEncoder(k, n, bits_per_symbol, base_graph and f"bg{base_graph}", device="cpu")
     except ImportError:
         raise InputError("code=ldpc needs Sionna: pip install 'otfs-torch[sionna]'") from None
     except ValueError as error:
@@ -45,10 +45,14 @@ def _encoder(k: int, n: int, bits_per_symbol: int) -> Any:
 
 
 class Ldpc:
-    """`k` bits in `n`, exactly as Sionna's LDPC5GEncoder(k, n, bits_per_symbol) sends them."""
+    """`k` bits in `n`, exactly as Sionna's LDPC5GEncoder(k, n, bits_per_symbol) sends them.
 
-    def __init__(self, k: int, n: int, bits_per_symbol: int = 1) -> None:
-        self.k, self.n, self._sionna = k, n, (encoder := _encoder(k, n, bits_per_symbol))
+    Args:
+        base_graph: 1 or 2. None leaves the choice to Sionna.
+    """
+
+    def __init__(self, k: int, n: int, bits_per_symbol: int = 1, base_graph: int | None = None) -> None:
+        self.k, self.n, self._sionna = k, n, (encoder := _encoder(k, n, bits_per_symbol, base_graph))
         # The first two columns are never sent, and neither are the filler bits after the information.
         lifting, self._filler = encoder.z, slice(k, encoder.k_ldpc)
         sent = 2 * lifting + encoder.out_int.long().numpy()
@@ -59,6 +63,20 @@ class Ldpc:
         first_checks = encoder.pcm.tocsr()[::lifting][: self._columns - systematic]
         edges = np.stack(np.divmod(first_checks.indices.astype(np.int64), lifting), 1)
         self._graph = BaseGraph(lifting, edges, first_checks.indptr.astype(np.int64))
+        self.memory_shape = len(edges), lifting
+
+    @cached_property
+    def is_decodable(self) -> bool:
+        """Whether the checks can fill in the information that is never sent, one unknown bit at a time."""
+        graph, like = self._graph, torch.zeros(0, device="cpu")
+        unknown, bits = np.ones(self._columns * graph.lifting, bool), graph.bits(like).numpy()
+        unknown[self._sent] = unknown[self._filler] = False
+        before = len(unknown)
+        while unknown[: self.k].any() and (left := unknown.sum()) < before:
+            before = left
+            for row in np.split(bits, graph.rows[1:-1]):
+                unknown[row[:, unknown[row].sum(0) == 1]] = False
+        return not unknown[: self.k].any()
 
     def _sent_bits(self) -> np.ndarray:
         return np.asarray(self._sent)
@@ -70,7 +88,7 @@ class Ldpc:
 
     def decode(self, llr: Tensor, iterations: int, memory: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         graph, sent = self._graph, self.sent_bits(llr)
-        memory = llr.new_zeros(len(llr), len(graph.edges), graph.lifting) if memory is None else memory
+        memory = llr.new_zeros(len(llr), *self.memory_shape) if memory is None else memory
         every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_copy(1, sent, llr)
         every_bit[:, self._filler] = _KNOWN_ZERO
         totals, memory = min_sum(every_bit, graph, memory, iterations)

@@ -1,6 +1,8 @@
 """The CRCs and the scrambling sequence of 3GPP TS 38.212 and TS 38.211."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from otfs_torch.support.tensors import constant
 
@@ -23,6 +25,12 @@ def crc_matrix(key: tuple[str, int]) -> np.ndarray:
         rows.append(remainder)
         remainder = (remainder << 1) ^ (CRCS[name] * (remainder >> (length - 1)))
     return np.asarray(np.array(rows[::-1])[:, None] >> np.arange(length)[::-1] & 1, float)
+
+
+def with_crc(bits: Tensor, name: str, inverted: bool = False) -> Tensor:
+    """`bits` [B, n], followed by their CRC."""
+    values = bits.float()
+    return torch.cat([bits, ((values @ crc_matrix((name, bits.shape[1]), values) + inverted) % 2).to(bits)], 1)
 
 
 @constant

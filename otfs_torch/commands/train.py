@@ -111,7 +111,9 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording, typed)
-    coding_of(config, recording, frame, {"code", "code.k", "code.crc", "code.scramble"})  # It only has to agree.
+    coding_of(
+        config, recording, frame, {"code", "code.k", "code.crc", "code.scramble", "code.standard"}
+    )  # It only has to agree.
     recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
     frames = replace(frames, sequence=config["sequence"])

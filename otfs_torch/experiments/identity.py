@@ -27,6 +27,7 @@ _ADDED: dict[str, Any] = {
     **dict.fromkeys(("array.spacing", "array.positions_m", "array.phases_deg")),
     "array.elements": 1,
     "array": {},
+    "code.standard": False,
     "code": {},
     "waveform": {},  # The arguments of a user's own.
     "interferer": {},

@@ -95,7 +95,7 @@ def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collect
     coding, stated = build_code(config), recording.code
     if not isinstance(stated, dict):
         return coding
-    keys = {key: stated.get(key) for key in ("k", "crc", "scramble")}
+    keys = {key: stated.get(key) for key in ("k", "crc", "scramble")} | {"standard": stated.get("standard", False)}
     if stated.get("name") == "ldpc" and not (coding and coding.own) and (coding or "code" not in typed):
         given = {"k" if key == "code.rate" else key.removeprefix("code.") for key in typed}
         if not coding or isinstance(config["code"], dict):  # Keys that were not typed come from the file.
@@ -106,8 +106,9 @@ def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collect
             }
             coding = load_code(coding or "ldpc", **unsaid)
     if coding and (own := coding.on(frame).described()) != stated:
-        key = next(key for key in own if own[key] != stated.get(key))
-        raise InputError(f"{recording.path} was sent with code.{key}={stated.get(key)}, not {own[key]}")
+        then, now = ({"standard": False} | side for side in (stated, own))
+        key = next(key for key in now | then if now.get(key) != then.get(key))
+        raise InputError(f"{recording.path} was sent with code.{key}={then.get(key)}, not {now.get(key)}")
     return coding
 
 
