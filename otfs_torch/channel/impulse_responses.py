@@ -41,7 +41,7 @@ def _doppler_fits(frame: Frame, steps: int, samples_apart: float) -> list[_Doppl
     """For ever wider ranges of Doppler, as long as they leave a step to judge the fit by."""
     axis, fits, reach = frame.doppler_axis, [], 0.125
     samples = torch.arange(steps, dtype=torch.float64, device="cpu") * samples_apart
-    times = (samples - frame.prefix - frame.block_prefix + axis.first) / axis.period
+    times = (samples - frame.prefix - frame.block_prefixes[0] + axis.first) / axis.period
     while reach <= _WIDEST:
         dopplers = torch.linspace(-reach, reach, math.ceil(4 * reach) + 5, dtype=times.dtype, device="cpu")
         waves = phasor(2 * math.pi * dopplers[:, None] * times)

@@ -7,7 +7,7 @@ import numpy as np
 from otfs_torch.config import Config, build_frame
 from otfs_torch.errors import text
 from otfs_torch.plots.canvas import save
-from otfs_torch.plots.layout import layout_figure, of_transmitter
+from otfs_torch.plots.layout import layout_figure
 from otfs_torch.plots.waveform import peak_to_average_db, random_frames, waveform_figure
 
 
@@ -19,7 +19,7 @@ def run(config: Config) -> None:
     )
     stem = out.with_suffix("") if out.suffix.lower() in (".png", ".pdf") else out
     figures = {f"_{number}" * bool(number): layout_figure(frame, number) for number in range(frame.transmitters)}
-    samples = random_frames(first := of_transmitter(frame, 0))
+    samples = random_frames(first := frame.of_transmitter(0))
     peaks = peak_to_average_db(first, samples)
     print(f"peak over average power: {np.median(peaks):.1f} dB in the median frame, {peaks[-1]:.1f} dB at most")
     figures["_waveform"] = waveform_figure(first, samples, peaks)

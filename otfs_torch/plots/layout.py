@@ -1,8 +1,5 @@
 """A frame's layout at a glance."""
 
-from dataclasses import replace
-from itertools import chain
-
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -10,27 +7,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from otfs_torch.plots.canvas import COLOURS, panels
-from otfs_torch.waveform import Frame, Layout
-from otfs_torch.waveform.frame import DEFAULTS
-from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
+from otfs_torch.waveform import Frame
 
 _MOST_NUMBERED = 320  # Past so many cells, and so many points below, their labels would overlap.
 _MOST_LABELLED = 64
 _EMPTY = "0.88"
 
 
-def of_transmitter(frame: Frame, number: int) -> Frame:
-    """The frame that one of several transmitters sends."""
-    if frame.transmitters == 1:
-        return frame
-    layout = Layout(frame.pilot_grid[number], frame.data_masks[number], frame.constellation.own)
-    unread = {key: DEFAULTS[key] for key in ("pilot_phase", "transmitters", *chain(*LAYOUT_KEYS.values()))}
-    return replace(frame, layout=layout, **unread)  # type: ignore[arg-type]
-
-
 def layout_figure(frame: Frame, transmitter: int = 0) -> Figure:
     """One transmitter's grid with pilot, guard and the order in which data fill it, beside the labelled alphabet."""
-    frame = of_transmitter(frame, transmitter)
+    frame = frame.of_transmitter(transmitter)
     figure, (left, right) = panels(2)
     like, order = torch.zeros(0, dtype=torch.complex128), np.full((frame.M, frame.N), np.nan)
     order.flat[frame.data_cells(like).numpy()] = np.arange(frame.num_symbols)

@@ -19,6 +19,7 @@ def leading_pilots(frame: Frame) -> int:
     count = int(frame.data_mask.any(0).argmax())
     return count * (
         frame.waveform == "ofdm"
+        and not frame.longer_prefixes
         and frame.transmitters == 1
         and bool(frame.pilot_energy)
         and not frame.pilot_grid[:, count:].any()

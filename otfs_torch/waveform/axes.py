@@ -23,6 +23,7 @@ class Axis:
 
     Attributes:
         sign: -1 for delay, where x is a frequency in cycles a sample; 1 for Doppler, where it is a time in frames.
+        lags: what each row a lies later than a stride, where blocks have prefixes of unequal length.
     """
 
     sign: int
@@ -34,6 +35,11 @@ class Axis:
     roll: int = 0
     pulse: str = "sinc"
     rolloff: float = 0.0
+    lags: tuple[int, ...] = ()
+
+    @property
+    def _row_starts(self) -> np.ndarray:
+        return np.asarray(self.first + self.stride * np.arange(self.rows) + np.array(self.lags or 0))
 
     @property
     def shaped(self) -> bool:
@@ -46,10 +52,10 @@ class Axis:
 
     @cached_property
     def middle(self) -> float:
-        """The position that gains are centred on. The weighted positions are symmetric about it."""
+        """The position that gains are centred on. The weighted positions are symmetric about it, but for `lags`."""
         if self.shaped:
             return 0.0 if self.first else 0.5
-        return (self.first + ((self.rows - 1) * self.stride + self.columns - 1) / 2) / self.period
+        return float(self._row_starts[0] + self._row_starts[-1] + self.columns - 1) / 2 / self.period
 
     def _aliases(self) -> np.ndarray:
         return np.arange(-1.0, 2.0) if self.shaped else np.zeros(1)
@@ -57,7 +63,7 @@ class Axis:
     @cached_property
     def ticks(self) -> np.ndarray:
         """x + j [J, Q] as whole multiples of 1 / period."""
-        grid = self.first + self.stride * np.arange(self.rows)[:, None] + np.arange(self.columns)
+        grid = self._row_starts[:, None] + np.arange(self.columns)
         return np.asarray(np.roll(grid.ravel(), self.roll) + self.period * self._aliases().astype(int)[:, None])
 
     @cached_property
@@ -82,7 +88,7 @@ class Axis:
         return self.ticks
 
     def _ramp_rates(self) -> np.ndarray:
-        ticks = np.concatenate([self.first + self.stride * np.arange(self.rows), np.arange(self.columns)])
+        ticks = np.concatenate([self._row_starts, np.arange(self.columns)])
         return 2 * np.pi * self.sign / self.period * ticks
 
     ramp_rates = constant(_ramp_rates)
@@ -115,7 +121,7 @@ class Axis:
 
     def overlap(self, shift: Tensor) -> Tensor:
         """<v(u_i), v(u_j)> / Q [..., L, L] of centred vectors. Without a pulse it is real, and a closed form."""
-        if self.shaped:
+        if self.shaped or self.lags:
             vectors = self.vector(shift) * phasor(-self.turn * shift)[..., None]
             return gram(vectors) / vectors.shape[-1]
         offset = (shift[..., None] - shift[..., None, :]) / self.period

@@ -60,9 +60,8 @@ def pilot_spectrum(frame: Frame, like: Tensor) -> Tensor:
 def sending_order(frame: Frame) -> np.ndarray:
     """The sample that goes out at each time before any padding. Behind a prefix, a centred frame begins at -T/2."""
     if frame.block_prefix:
-        return np.asarray(
-            frame.M * np.arange(frame.N)[:, None] + np.arange(-frame.block_prefix, frame.M) % frame.M
-        ).ravel()
+        blocks = enumerate(frame.block_prefixes)
+        return np.concatenate([frame.M * block + np.arange(-prefix, frame.M) % frame.M for block, prefix in blocks])
     return (np.arange(-frame.prefix, frame.cells) + frame.doppler_axis.first * (frame.prefix > 0)) % frame.cells
 
 

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass, field, fields, replace
 from functools import cached_property
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,7 +21,7 @@ from otfs_torch.waveform.frame_settings import LAYOUT_KEYS, cleaned
 from otfs_torch.waveform.layout import Layout
 from otfs_torch.waveform.own_transform import Known, OwnWaveform, Transform
 from otfs_torch.waveform.placing import check_pilots, data_masks, pilot_grids
-from otfs_torch.waveform.transforms import Ofdm, Waveform, WholeZak, Zak
+from otfs_torch.waveform.transforms import Ofdm, PaddedOfdm, Waveform, WholeZak, Zak
 
 SPEED_OF_LIGHT = 299_792_458.0
 _FEWEST_QUIET_CELLS = 8  # Fewer say too little of the noise.
@@ -44,7 +44,9 @@ class Frame:
         subcarrier_spacing, carrier_frequency: in Hz.
         band: `one_sided` (frequencies 0 ... MN-1, the paper's) or `centred` (a radio's).
         time: `one_sided`, or `centred` for a frame that runs from -T/2 to T/2.
-        prefix, block_prefix: samples of cyclic prefix before the frame, or before each of its N blocks.
+        prefix, block_prefix: samples of cyclic prefix before the frame, or before each of its N blocks. A list
+            for `block_prefix` repeats over the blocks, and becomes its least value and `longer_prefixes`.
+        longer_prefixes: the samples by which the prefix of each block is longer than `block_prefix`.
         layout: `embedded`, `spread`, `scattered`, a `Layout`, or an .npz or .mat file of one.
         pilot: an embedded pilot's cell; None is (M // 2, N // 2).
         pilot_amplitude: None takes the energy that the cells without data save, for a mean sample power of 1.
@@ -59,6 +61,7 @@ class Frame:
         delay_window, doppler_window: the (lowest, highest) values at which receivers look for paths.
         delay_pulse, doppler_pulse, rolloff: sinc, rrc, gaussian or gaussian_sinc, with its matched filter.
         waveform: `otfs`, `ofdm` for a grid of M subcarriers by N symbols, `afdm`, or a `Transform` of your own.
+            OFDM with `block_padding` becomes `zp_ofdm`, whose `zero_rows` are the zeros after each symbol.
         padding: zeros after the frame. A receiver adds what spills into them to the frame's first samples.
         block_padding: zeros after each block. They become empty rows of the grid, so the frame that is made has a
             larger `M`, the same sample rate, and no `block_padding`.
@@ -101,6 +104,7 @@ class Frame:
     chirp_rates: tuple[float, float] | None = None
     transmitters: int = 1
     region_given: InitVar[bool] = True
+    longer_prefixes: tuple[int, ...] | None = None
     reads_region: bool = field(default=False, init=False, repr=False)
 
     whitens: ClassVar[bool] = False
@@ -131,6 +135,14 @@ class Frame:
         """Whether the cells around the pilot are a picture of one channel."""
         return self.waveform in ("otfs", "ofdm") and self.transmitters == 1
 
+    def of_transmitter(self, number: int) -> "Frame":
+        """The frame that one of several transmitters sends."""
+        if self.transmitters == 1:
+            return self
+        layout = Layout(self.pilot_grid[number], self.data_masks[number], self.constellation.own)
+        unset: dict[str, Any] = {k: DEFAULTS[k] for k in ("pilot_phase", "transmitters", *chain(*LAYOUT_KEYS.values()))}
+        return replace(self, layout=layout, **unset)
+
     def check_one_transmitter(self, feature: str) -> None:
         if self.transmitters > 1:
             raise InputError(f"{feature} is for one transmitter, and this frame has {self.transmitters}")
@@ -141,7 +153,9 @@ class Frame:
         settings = {key: getattr(self, key) for key in DEFAULTS} | {"M": rows, "block_padding": 0}
         settings |= {"subcarrier_spacing": self.sample_rate / rows, "zero_rows": self.zero_rows + extra}
         pilot, data = (np.pad(grid, ((0, extra), (0, 0))) for grid in (self.pilot_grid, self.data_mask))
-        if self.layout == "embedded":
+        if self.waveform == "ofdm":
+            settings |= {"waveform": "zp_ofdm", "zero_rows": extra}
+        elif self.layout == "embedded":
             named: dict[str, Any] = settings | {"pilot": self.pilot_cell, "pilot_amplitude": self.pilot_value}
             if np.array_equal(Frame(**named).data_mask, data):
                 return named
@@ -182,10 +196,16 @@ class Frame:
         """The samples over which a delay is cyclic."""
         return self.M if self.block_prefix else self.cells
 
+    @cached_property
+    def block_prefixes(self) -> tuple[int, ...]:
+        """The prefix of each of the N blocks."""
+        longer = self.longer_prefixes or (0,)
+        return tuple(self.block_prefix + longer[block % len(longer)] for block in range(self.N))
+
     @property
     def length(self) -> int:
         """Samples in a frame with its prefixes and its padding."""
-        return self.cells + self.prefix + self.N * self.block_prefix + self.padding
+        return self.cells + self.prefix + sum(self.block_prefixes) + self.padding
 
     @cached_property
     def transform(self) -> Waveform:
@@ -195,6 +215,8 @@ class Frame:
             return OwnWaveform(self.M, self.N, self.block, Known(f"afdm {rates}", Afdm(*rates)))
         if isinstance(self.waveform, Known):
             return OwnWaveform(self.M, self.N, self.block, self.waveform)
+        if self.waveform == "zp_ofdm":
+            return PaddedOfdm(self.M, self.N, self.block, self.M - self.zero_rows)
         kind = Ofdm if self.waveform == "ofdm" else Zak if self.block_prefix else WholeZak
         return kind(self.M, self.N, self.block)
 
@@ -304,7 +326,7 @@ class Frame:
     @property
     def doppler_resolution(self) -> float:
         """Hz per Doppler bin."""
-        return self.subcarrier_spacing / self.N * (self.M / (self.M + self.block_prefix))
+        return self.subcarrier_spacing / self.N * (self.M / (self.M + sum(self.block_prefixes) / self.N))
 
     @property
     def wavelength(self) -> float:
@@ -323,7 +345,9 @@ class Frame:
         """The times of the samples."""
         first = -(self.cells // 2) if self.time == "centred" else 0
         grid = (self.N, self.M + self.block_prefix, self.M) if self.block_prefix else (self.M, self.N, self.N)
-        return Axis(1, self.length - self.prefix - self.padding, first, *grid, first, self.doppler_pulse, self.rolloff)
+        lags = tuple(accumulate((own - self.block_prefix for own in self.block_prefixes[1:]), initial=0))
+        period = self.length - self.prefix - self.padding
+        return Axis(1, period, first, *grid, first, self.doppler_pulse, self.rolloff, lags if any(lags) else ())
 
     @property
     def axes(self) -> tuple[Axis, Axis]:

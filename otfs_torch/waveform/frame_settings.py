@@ -37,6 +37,21 @@ def _reach(key: str, value: Any) -> int | str:
     return "all" if str(value).lower() == "all" else whole(key, value)
 
 
+def _lengths(key: str, value: Any) -> tuple[int, ...]:
+    if not isinstance(value, list | tuple) or not value:
+        raise InputError(f"{key} must be a list of whole numbers, not {value!r}")
+    return tuple(whole(key, item, 0, MAX_CELLS) for item in value)
+
+
+def _with_one_prefix(settings: Mapping[str, Any]) -> Mapping[str, Any]:
+    """With a list of block prefixes as the least of them, and what each has beyond that."""
+    if not isinstance(settings["block_prefix"], list | tuple):
+        return settings
+    lengths = _lengths("frame.block_prefix", settings["block_prefix"])
+    longer = tuple(length - min(lengths) for length in lengths)
+    return {**settings, "block_prefix": min(lengths), "longer_prefixes": longer if any(longer) else None}
+
+
 def checked_layout(key: str, value: Any) -> str | Layout:
     if isinstance(value, Layout):
         return value
@@ -49,7 +64,7 @@ def checked_layout(key: str, value: Any) -> str | Layout:
 
 def _waveform(key: str, value: Any) -> Any:
     if isinstance(value, str):
-        return Known(value) if value.startswith(STORED) else choice(key, value, ("otfs", "ofdm", "afdm"))
+        return Known(value) if value.startswith(STORED) else choice(key, value, ("otfs", "ofdm", "afdm", "zp_ofdm"))
     if not isinstance(value, Transform | Known):
         raise InputError(f"{key} must be otfs, ofdm, afdm, or have to_samples, to_grid and cells_alike, not {value!r}")
     return value
@@ -64,6 +79,7 @@ _CHECKS: dict[str, Check] = {
     **dict.fromkeys(("delay_pulse", "doppler_pulse"), _one_of(*PULSES)),
     **dict.fromkeys(("delay_window", "doppler_window"), _both(number)),
     "modulation": lambda _, value: choice("modulation", value, BITS_PER_SYMBOL),
+    "longer_prefixes": _optional(_lengths),
     "pilot": _optional(_both(whole)),
     "pilot_amplitude": _optional(positive),
     "pilot_region": _both(whole),
@@ -81,7 +97,7 @@ _CHECKS: dict[str, Check] = {
 
 def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The settings in their one spelling. One that this frame would not read is refused."""
-    clean = {key: _CHECKS[key](f"frame.{key}", value) for key, value in settings.items()}
+    clean = {key: _CHECKS[key](f"frame.{key}", value) for key, value in _with_one_prefix(settings).items()}
     changed, layout = [key for key in clean if clean[key] != defaults[key]], clean["layout"]
     unread = {key for keys in LAYOUT_KEYS.values() for key in keys} - set(LAYOUT_KEYS.get(layout, ()))
     if isinstance(layout, Layout):
@@ -95,7 +111,7 @@ def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[st
     if "chirp_rates" in changed and clean["waveform"] != "afdm":
         raise InputError("frame.chirp_rates is for frame.waveform=afdm")
     if clean["block_padding"] and (clean["transmitters"] > 1 or clean["waveform"] not in ("otfs", "ofdm")):
-        raise InputError("frame.block_padding is for OTFS from one transmitter")
+        raise InputError("frame.block_padding is for OTFS or OFDM from one transmitter")
     if key := next((key for key in changed if key in unread), None):
         raise InputError(f"frame.{key} has no meaning with frame.layout={getattr(layout, 'name', layout)}")
     if "rolloff" in changed and "rrc" not in (clean["delay_pulse"], clean["doppler_pulse"]):
@@ -143,8 +159,16 @@ def _check_prefixes(clean: Mapping[str, Any]) -> None:
         for key, plain in (("prefix", 0), ("time", "one_sided"), ("doppler_pulse", "sinc")):
             if clean[key] != plain:
                 raise InputError(f"frame.{key} belongs to a whole frame: with frame.block_prefix, set it to {plain}")
-    elif clean["waveform"] == "ofdm":
-        raise InputError("frame.waveform=ofdm needs a frame.block_prefix")
+    elif clean["waveform"] == "ofdm" and not clean["block_padding"]:
+        raise InputError("frame.waveform=ofdm needs a frame.block_prefix, or a frame.block_padding")
+    if clean["waveform"] == "zp_ofdm" and (guards or not clean["zero_rows"]):
+        raise InputError("for zero-padded OFDM, give frame.waveform=ofdm with frame.block_padding, and no prefix")
+    longer = clean["longer_prefixes"]
+    if longer and (not 0 < clean["block_prefix"] <= clean["M"] - max(longer) or clean["N"] % len(longer)):
+        raise InputError(
+            f"a list of prefixes must have values from 1 to M={clean['M']}, and repeat a whole number of times "
+            f"over the N={clean['N']} blocks"
+        )
     key, high = guards[-1] if guards else "prefix", clean["delay_window"][1]
     if 0 < clean[key] < high - 0.5:  # A window has half a bin to spare.
         message = f"frame.{key}={clean[key]} is shorter than frame.delay_window, which reaches {high:g} samples"

@@ -147,3 +147,27 @@ class Ofdm(Waveform):
     def footprint(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
         times = self.M * np.arange(self.N)[None, :, None] + _evenly(self.M, _POINTS_A_SYMBOL)
         return np.arange(self.M)[:, None, None], times
+
+
+@dataclass(frozen=True)
+class PaddedOfdm(Waveform):
+    """OFDM with zeros after each symbol. The first rows are its `carriers`, and the others the samples between symbols.
+
+    Echoes then stay in the frame, so the model is exact without adding each symbol's tail to its start.
+    """
+
+    carriers: int
+
+    cells_alike: ClassVar[bool] = False
+
+    def to_samples(self, grid: Tensor) -> Tensor:
+        symbols, gaps = grid.mT.tensor_split([self.carriers], -1)
+        return torch.cat([torch.fft.ifft(symbols, norm="ortho"), gaps], -1).flatten(-2)
+
+    def to_grid(self, samples: Tensor) -> Tensor:
+        symbols, gaps = samples.unflatten(-1, (self.N, self.M)).tensor_split([self.carriers], -1)
+        return torch.cat([torch.fft.fft(symbols, norm="ortho"), gaps], -1).mT
+
+    def footprint(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        bins = np.rint(np.arange(self.M) % self.carriers * self.block / self.carriers).astype(int) % self.block
+        return bins[:, None, None], self.M * np.arange(self.N)[None, :, None] + _evenly(self.carriers, _POINTS_A_SYMBOL)
