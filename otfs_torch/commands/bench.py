@@ -2,6 +2,7 @@
 
 import platform
 import time
+from pathlib import Path
 
 import torch
 from tqdm import tqdm
@@ -10,9 +11,9 @@ from otfs_torch.channel import draw_frames
 from otfs_torch.config import Config, build_array, build_code, build_frame, build_scenario, receiver_of, tensor_type
 from otfs_torch.errors import text
 from otfs_torch.experiments.benchmark import benchmark, peak_mb
-from otfs_torch.experiments.results import Row, table, write_csv
+from otfs_torch.experiments.results import Row, is_table, table, write_csv
 from otfs_torch.receivers.loading import receiver_config
-from otfs_torch.support.files import check_output
+from otfs_torch.support.files import check_replaceable
 
 _TRAINING_STEPS = 4  # The first is not timed: it also builds the constants.
 _TITLES = {
@@ -56,7 +57,7 @@ def _training_row(name: str, config: Config) -> Row:
 
 def run(config: Config) -> None:
     """Print the benchmark's table, and write it to `out`."""
-    out = None if config["out"] is None else check_output(text("out", config["out"]))
+    out = None if config["out"] is None else check_replaceable(Path(text("out", config["out"])).expanduser(), is_table)
     device = tensor_type(config).device
     print(f"torch {torch.__version__} on {device}, {torch.get_num_threads()} threads, {platform.machine()}")
     rows = list(tqdm(benchmark(config, _training_row), unit="row", leave=False, disable=None))

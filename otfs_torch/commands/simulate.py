@@ -15,11 +15,11 @@ from otfs_torch.config import Config
 from otfs_torch.errors import InputError, Interrupted, check_keys, number, warn, whole
 from otfs_torch.experiments.monte_carlo import simulate
 from otfs_torch.experiments.progress import FILE_NAME
-from otfs_torch.experiments.results import curves_of, table, write_csv
+from otfs_torch.experiments.results import curves_of, is_table, table, write_csv
 from otfs_torch.experiments.tally import COUNTS, MEANS, summarise
 from otfs_torch.plots.curves import draw, figure_names
 from otfs_torch.receivers import receiver_names
-from otfs_torch.support.files import claimed
+from otfs_torch.support.files import check_replaceable, claimed
 
 
 def _objective(setting: object, has_code: bool) -> dict[str, float]:
@@ -43,6 +43,7 @@ def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None
     if config["baseline"] is not None and not in_sweep:
         warn("baseline compares the receivers of a sweep, and this is one job: add -m, or use `plot FOLDER baseline=`")
     with claimed(folder, str(whole("shard", config["shard"]))):
+        check_replaceable(folder / "results.csv", is_table)
         try:
             curves = curves_of([simulate({**config, "figures": names}, folder, started)])
         except KeyboardInterrupt as stop:

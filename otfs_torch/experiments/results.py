@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.seeds import by_recipe, mean_job, with_scatter
 from otfs_torch.experiments.tally import BY_TRANSMITTER, Tally, paired, summarise, total, without_sensing
-from otfs_torch.support.files import write_text
+from otfs_torch.support.files import check_replaceable, write_text
 from otfs_torch.support.nested import flattened
 from otfs_torch.waveform.layout import MAX_TRANSMITTERS
 from otfs_torch.waveform.own_transform import STORED
@@ -45,6 +46,7 @@ _SHOWN = {
     "misfit_rate": "misfit",
     "iterations_per_frame": "iterations",
 }
+_OUR_COLUMNS = re.compile(rb"receiver.{1,3}(setting|ms_per_frame)|val_loss|\bresult$|\bseeds\b")
 _SHORT = {
     "scenario.targets": "P",
     "scenario.separation": "\N{GREEK SMALL LETTER KAPPA}",
@@ -172,7 +174,8 @@ def gather(folder: Path) -> list[Curve]:
 
 def _sent(job: Progress) -> list[Any]:
     """The settings of a code that decide what goes out, and not only how it is decoded."""
-    return [(job.config.get("code") or {}).get(key) for key in ("name", "rate", "k", "crc", "scramble", "own")]
+    code = {"standard": False} | (job.config.get("code") or {})
+    return [code.get(key) for key in ("name", "rate", "k", "crc", "scramble", "own", "standard")]
 
 
 def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
@@ -201,6 +204,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
         "array",
         "sounding",
         "interferer",
+        "waveform",
         "sequence",
         "drift",
         "seed",
@@ -223,13 +227,18 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     return rows
 
 
+def is_table(contents: bytes) -> bool:
+    """Whether a file begins as the tables of `simulate`, `train` and `bench` do."""
+    return bool(_OUR_COLUMNS.search(contents.partition(b"\n")[0])) or not contents.strip()
+
+
 def write_csv(path: Path, rows: Sequence[Row]) -> None:
     """What was not measured is left empty. Text that a spreadsheet would run as a formula gets an apostrophe."""
     text = io.StringIO()
     writer = csv.DictWriter(text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n")
     writer.writeheader()
     writer.writerows({key: _cell(value) for key, value in row.items()} for row in rows)
-    write_text(path, text.getvalue())
+    write_text(check_replaceable(path, is_table), text.getvalue())
 
 
 def _cell(value: Any) -> Any:

@@ -181,7 +181,9 @@ class Reception:
                 f"so their paths are not all there is: {outcome}"
             )
         if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
-            warn("the frames are clear, but none passes its CRC: check code.rate, code.crc and code.scramble")
+            warn(
+                "the frames are clear, but none passes its CRC: check code.rate, code.crc, code.scramble and code.standard"
+            )
         elif summary.passed is not None:
             if summary.passed < (1 - _FEW_MISFITS) * summary.decoded:
                 warn(f"{frames - summary.passed} of {frames} frames fail their CRC: check the SNR, frame and code")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from otfs_torch.errors import whole
-from otfs_torch.support.files import atomic
+from otfs_torch.support.files import atomic, check_replaceable
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255")
@@ -77,8 +77,13 @@ def lettered(figure: Figure) -> Figure:
     return figure
 
 
+def is_figure(contents: bytes) -> bool:
+    return b"Matplotlib" in contents
+
+
 def save_as(figure: Figure, path: Path, dpi: int = 170) -> Path:
     """Write the figure in the format that `path` ends in."""
+    check_replaceable(path, is_figure)
     with atomic(path) as scratch, rc_context({"pdf.fonttype": 42}):
         lettered(figure).savefig(scratch, dpi=dpi)
     return path

@@ -1,8 +1,11 @@
-"""A file as the information bits of numbered frames, and back. docs/reference.md has the format."""
+"""A file as the information bits of numbered frames, and back. docs/coding.md has the format."""
 
 import hashlib
+import math
 import struct
 from collections import Counter, defaultdict
+from collections.abc import Mapping
+from contextlib import suppress
 from itertools import groupby
 
 import numpy as np
@@ -12,6 +15,7 @@ from otfs_torch.errors import InputError
 FORMAT = 1
 MAX_BYTES = 1 << 22
 _NUMBER_BITS = 20
+_NUMBERS = 1 << _NUMBER_BITS  # After so many frames the numbers begin again.
 _HEADER = struct.Struct(">BI16s")  # The format, the length, and the beginning of the file's SHA-256.
 _FEWEST_BITS = _NUMBER_BITS + 8
 _MOST_LISTED = 20
@@ -32,11 +36,12 @@ def frames_of_payload(data: bytes, info_bits: int) -> np.ndarray:
     """The bits [F, info_bits]."""
     stream = _HEADER.pack(FORMAT, len(data), hashlib.sha256(data).digest()) + data
     bits, room = np.unpackbits(np.frombuffer(stream, np.uint8)), _room(info_bits)
-    if (count := -(-len(bits) // room)) > 1 << _NUMBER_BITS:
-        raise InputError(f"the payload needs {count} frames, past the limit of {1 << _NUMBER_BITS}: use a larger frame")
+    count = -(-len(bits) // room)
     rows = np.pad(bits, (0, count * room - len(bits))).reshape(count, room)
-    numbers = (np.arange(count)[:, None] >> np.arange(_NUMBER_BITS)[::-1] & 1).astype(np.uint8)
-    return np.concatenate([numbers, rows ^ np.stack([_whitening(number, room) for number in range(count)])], 1)
+    numbers = np.unpackbits(np.arange(count, dtype=">u4").view(np.uint8).reshape(-1, 4), 1)[:, -_NUMBER_BITS:]
+    for number, row in enumerate(rows):
+        row ^= _whitening(number % _NUMBERS, room)
+    return np.concatenate([numbers, rows], 1)
 
 
 def _listed(numbers: list[int]) -> str:
@@ -45,42 +50,84 @@ def _listed(numbers: list[int]) -> str:
     return ", ".join(words[:_MOST_LISTED] + ["..."] * (len(words) > _MOST_LISTED))
 
 
+def _joined(parts: Mapping[int, bytes], room: int, size: int) -> bytes:
+    """So many bytes of the stream, from the `parts` of so many bits by their numbers."""
+    count = -(-8 * size // room)
+    if missing := [number for number in range(count) if number not in parts]:
+        if size > _HEADER.size:
+            raise InputError(
+                f"the payload is not whole: of frames 0-{count - 1}, these are missing: {_listed(missing)}"
+            )
+        missing = [number for number in range(max(count, *parts, 0)) if number not in parts]
+        raise InputError(
+            f"the payload is not whole: its length is lost, and these frames are missing: {_listed(missing)}"
+        )
+    rows = np.frombuffer(b"".join(parts[number] for number in range(count)), np.uint8).reshape(count, -1)
+    return np.packbits(np.unpackbits(rows, 1)[:, :room]).tobytes()[:size]
+
+
+def _file_in(parts: Mapping[int, bytes], room: int) -> bytes:
+    version, length, stated = _HEADER.unpack(_joined(parts, room, _HEADER.size))
+    if version != FORMAT or length > MAX_BYTES:
+        raise InputError(f"the frames hold no payload of format {FORMAT} and up to {MAX_BYTES} bytes")
+    data = _joined(parts, room, _HEADER.size + length)[_HEADER.size :]
+    if not hashlib.sha256(data).digest().startswith(stated):
+        raise InputError("the payload does not match its checksum: the recording may hold frames of two files")
+    return data
+
+
 class Assembly:
-    """Gathers frames in any order. Where one came more than once, the commonest version counts."""
+    """Gathers the frames of files, which may come in any order and more than once, but one file after another.
+
+    Attributes:
+        files: those that are whole so far, each once.
+    """
 
     def __init__(self, info_bits: int) -> None:
-        self.room, self.versions = _room(info_bits), defaultdict[int, Counter[bytes]](Counter)
+        self.room, self.files = _room(info_bits), list[bytes]()
+        self._versions = defaultdict[int, Counter[bytes]](Counter)
+        self._newest: dict[int, bytes] = {}
+        self._last, self._has_news = -1, False
+
+    def _frames_stated(self) -> int | None:
+        """How many frames the newest header speaks of, if it is there."""
+        if any(number not in self._newest for number in range(-(-8 * _HEADER.size // self.room))):
+            return None
+        length = _HEADER.unpack(_joined(self._newest, self.room, _HEADER.size))[1]
+        return int(-(-8 * (_HEADER.size + min(length, MAX_BYTES)) // self.room))
+
+    def _unwrapped(self, number: int) -> int:
+        """In a file of more frames than there are numbers, it is the next one that has this number."""
+        if self._last < _NUMBERS // 2 or (count := self._frames_stated() or 0) <= max(_NUMBERS, number):
+            return number
+        return min(range(number, count, _NUMBERS), key=lambda place: (place - self._last - 1) % count)
+
+    def _look(self) -> None:
+        """Keep the file that the newest frames make, if they make one."""
+        if self._has_news and len(self._newest) >= (self._frames_stated() or math.inf):
+            with suppress(InputError):
+                if (data := _file_in(self._newest, self.room)) not in self.files:
+                    self.files.append(data)
+        self._has_news = False
 
     def add(self, rows: np.ndarray) -> None:
         """The information bits [F, info_bits] of frames whose CRC holds."""
-        for number, row in zip(
-            (rows[:, :_NUMBER_BITS] @ (1 << np.arange(_NUMBER_BITS)[::-1])).tolist(), rows, strict=True
-        ):
-            self.versions[number][np.packbits(row[_NUMBER_BITS:] ^ _whitening(number, self.room)).tobytes()] += 1
-
-    def _first(self, size: int) -> bytes:
-        """So many bytes of the stream."""
-        count = -(-8 * size // self.room)
-        if missing := [number for number in range(count) if number not in self.versions]:
-            if size > _HEADER.size:
-                raise InputError(
-                    f"the payload is not whole: of frames 0-{count - 1}, these are missing: {_listed(missing)}"
-                )
-            missing = [number for number in range(max(count, *self.versions, 0)) if number not in self.versions]
-            raise InputError(
-                f"the payload is not whole: its length is lost, and these frames are missing: {_listed(missing)}"
-            )
-        parts = (self.versions[number].most_common(1)[0][0] for number in range(count))
-        rows = [np.unpackbits(np.frombuffer(part, np.uint8))[: self.room] for part in parts]
-        return np.packbits(np.concatenate(rows)).tobytes()[:size]
+        numbers = rows[:, :_NUMBER_BITS] @ (1 << np.arange(_NUMBER_BITS)[::-1])
+        for sent_as, row in zip(numbers.tolist(), rows, strict=True):
+            part = np.packbits(row[_NUMBER_BITS:] ^ _whitening(sent_as, self.room)).tobytes()
+            number = self._unwrapped(sent_as)
+            if number <= self._last:  # Another file may begin here.
+                self._look()
+            self._has_news |= self._newest.get(number) != part
+            self._newest[number], self._last = part, number
+            self._versions[number][part] += 1
+        self._look()
 
     def whole(self) -> bytes:
-        """The file, or an error that says what is missing."""
-        if not self.versions:
+        """The first file, or an error that says what is missing. Failing the newest frames, the commonest count."""
+        if not self._versions:
             raise InputError("the payload is not whole: all frames are missing, as none passed its CRC")
-        version, length, stated = _HEADER.unpack(self._first(_HEADER.size))
-        if version != FORMAT or length > MAX_BYTES:
-            raise InputError(f"the frames hold no payload of format {FORMAT} and up to {MAX_BYTES} bytes")
-        if not hashlib.sha256(data := self._first(_HEADER.size + length)[_HEADER.size :]).digest().startswith(stated):
-            raise InputError("the payload does not match its checksum: the recording may hold frames of two files")
-        return data
+        if not self.files:
+            commonest = {number: versions.most_common(1)[0][0] for number, versions in self._versions.items()}
+            self.files.append(_file_in(commonest, self.room))
+        return self.files[0]

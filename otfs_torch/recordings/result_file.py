@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain, count, repeat
@@ -31,6 +32,9 @@ from otfs_torch.waveform.frame import Frame
 FORMAT = 1
 _PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")
 ANGLE_COLUMNS, POSITION_COLUMNS = ["azimuth_deg", "azimuth_std_deg"], ["x_m", "y_m"]
+_BEGINNINGS = re.compile(
+    rb'\{\s*"format": ?\d+,\s*"(receiver|intervals)"|channel,start,gain_re|time_s,range_m,range_rate_mps'
+)
 _AS_EARLY = 0.25  # Bins.
 _MAP_MARGIN, _MAP_POINTS = 2, 64  # Bins around the window, and points along it.
 Record = dict[str, Any]
@@ -212,6 +216,11 @@ def result_writer(
 
         table.writerow(names)
         yield add_rows
+
+
+def is_result(contents: bytes) -> bool:
+    """Whether a file begins as a result of `receive` or `sense` does, or is a picture of one."""
+    return bool(_BEGINNINGS.match(contents)) or (contents.startswith(b"\x89PNG") and b"Matplotlib" in contents)
 
 
 def read_result(path: Path) -> Record:

@@ -5,7 +5,7 @@ import hashlib
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
@@ -14,6 +14,7 @@ from otfs_torch.errors import InputError
 
 MAX_TEXT_BYTES = 64 << 20
 MAX_LOADED_BYTES = 1 << 30  # For the formats that cannot be read in parts.
+_TELLING_BYTES = 1 << 16  # At each end of a file.
 _INPUTS: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,14 +24,14 @@ _MARKS = (
 )
 
 
-def existing_file(name: str | Path) -> Path:
-    """`name` as the path of a file that exists and is not empty."""
+def existing_file(name: str | Path, may_be_empty: bool = False) -> Path:
+    """`name` as the path of a file that exists."""
     path = Path(name).expanduser()
     if path.exists() and not (path.is_file() or path.is_dir()):
         raise InputError(f"{path} is a pipe or a device, which cannot be read twice: save it to a file first")
     if not path.is_file():
         raise InputError(f"{path} is a folder, not a file" if path.is_dir() else f"{path}: no such file")
-    if path.stat().st_size == 0:
+    if path.stat().st_size == 0 and not may_be_empty:
         raise InputError(f"{path} is empty")
     if (inputs := _INPUTS.get()) is not None:
         inputs.add(path.absolute())
@@ -59,6 +60,17 @@ def check_output(name: str | Path) -> Path:
         raise InputError(f"{path} is a folder: give a file name")
     if is_input(path):
         raise InputError(f"{path} is an input of this command, and would be overwritten: choose another out=")
+    return path
+
+
+def check_replaceable(path: Path, is_ours: Callable[[bytes], object], remedy: str = "choose another out=") -> Path:
+    """`path`, if it is free, or empty, or holds what `is_ours` takes for an earlier output of the same kind."""
+    if check_output(path).is_file() and path.stat().st_size:
+        with path.open("rb") as file:
+            ends = file.read(_TELLING_BYTES)
+            file.seek(max(path.stat().st_size - _TELLING_BYTES, len(ends)))
+            if not is_ours(ends + file.read()):
+                raise InputError(f"{path} exists, and is no earlier output of this kind: {remedy}")
     return path
 
 
