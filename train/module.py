@@ -266,8 +266,8 @@ class ReceiverModule(lightning.LightningModule):
             raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
         settings = self._settings()
         if "otfs_torch_version" not in checkpoint:  # Releases before 0.5 looked at less of the user's code.
-            own = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
-            settings[SOURCES] = source_digest([*self.receiver.modules(), *own]) or None
+            parts = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
+            settings[SOURCES] = source_digest([*self.receiver.modules(), *parts]) or None
         check_settings(checkpoint, settings)
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
         if saved != own or stored_frame(checkpoint["otfs_torch_frame"]) != self.receiver.frame:

@@ -1,6 +1,7 @@
 """A frame as it goes over the air: behind its prefixes, or under the time window of its Doppler pulse."""
 
 import math
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
@@ -58,15 +59,19 @@ class Air:
         """The same, with a row for each frame of a pair."""
         return self.receive(rows.reshape(-1, self.own_length))
 
-    def waveform(self, samples: np.ndarray, oversampling: int, lead: np.ndarray | None = None) -> np.ndarray:
-        """Frames [B, MN] back to back behind the samples `lead`, through the delay pulse and followed by its tail."""
+    def shaped(self, streams: Iterable[np.ndarray], oversampling: int) -> Iterator[np.ndarray]:
+        """Pieces [T, n] at one sample a bin through the delay pulse, as one waveform that is followed by its tail."""
         from scipy.signal import upfirdn
 
-        axis, stream = self.frame.delay_axis, self.send(samples).ravel()
-        stream = stream if lead is None else np.concatenate([lead, stream])
         if oversampling == 1:
-            return stream
-        taps = oversampling * pulse_taps(axis, oversampling)
-        return np.asarray(
-            upfirdn(taps, stream, oversampling)[len(taps) // 2 :][: (len(stream) + PULSE_REACH - 1) * oversampling]
-        )
+            yield from streams
+            return
+        taps = oversampling * pulse_taps(self.frame.delay_axis, oversampling)
+        lead_in, tail = len(taps) // 2, np.zeros((1, 0))
+        for stream in streams:
+            size = stream.shape[1] * oversampling
+            piece = upfirdn(taps, np.pad(stream, ((0, 0), (0, 1))), oversampling)
+            piece[:, : tail.shape[1]] += tail
+            yield piece[:, min(lead_in, size) : size]
+            lead_in, tail = max(lead_in - size, 0), piece[:, size:]
+        yield tail[:, lead_in : len(taps) // 2 + (PULSE_REACH - 1) * oversampling]

@@ -13,7 +13,7 @@ from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector
 from otfs_torch.frontend.signal import Signal
 
 _ESTIMATION_FRAMES = 16  # That give a burst's start and carrier. Over more, the clock's drift would blur them.
-_SCAN_ELEMENTS = 1 << 15  # Values in one block of work, which bounds its memory.
+_SCAN_ELEMENTS = 1 << 17  # Values in one block of work, which bounds its memory.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25  # Of a perfect score. Another start has to win by more before the burst is taken to have ended.
 _AS_GOOD = 0.7  # Of the score of the start that the pilot alone would choose.
@@ -28,10 +28,9 @@ class BurstSearch:
         self.stream, self.detector, self.frame, self.length = stream, detector, detector.frame, detector.air.length
         self._shows_no_gaps = detector.repeats_each_block and not detector.frame.prefix  # Those of whole blocks.
 
-    def opening(self, position: int) -> tuple[int, float] | None:
-        """The start and carrier offset of the first burst from `position` on."""
-        scan = position
-        while (seed := self._next_pilot(scan)) is not None:
+    def opening(self, position: int, scan: int, until: int) -> tuple[int, float] | None:
+        """The start and carrier offset of the first burst from `position` on that shows from `scan` up to `until`."""
+        while (seed := self._next_pilot(scan, until)) is not None:
             start, offset = self._acquire(seed)
             scan = max(seed, start) + self.length // 2
             if not self._is_wide(start):
@@ -56,7 +55,8 @@ class BurstSearch:
         frame = self.frame
         if not self._shows_no_gaps:
             return []
-        starts = (start + blocks * (frame.M + frame.block_prefix) for blocks in range(1 - frame.N, frame.N) if blocks)
+        ends = np.cumsum(np.add(frame.block_prefixes, frame.M))[:-1]
+        starts = (start + np.concatenate([ends - ends[-1] - frame.M - frame.block_prefixes[-1], ends])).tolist()
         return [other for other in starts if other >= position and self._whole(other)]
 
     def _whole(self, start: int, frames: int = 1) -> np.ndarray:
@@ -64,7 +64,7 @@ class BurstSearch:
         frame = self.frame
         if not self._shows_no_gaps:
             return np.ones(frames, bool)
-        size = frame.M + frame.block_prefix
+        size = frame.M + sum(frame.block_prefixes) // frame.N
         rows = self._finite(start, (frames - 1) * self.length)[: frames * self.length].reshape(frames, -1)
         power = (abs(rows[:, : frame.N * size]) ** 2).reshape(frames, frame.N, size).mean(2)
         return np.asarray(
@@ -103,21 +103,22 @@ class BurstSearch:
     def _share(self, first: int, count: int) -> np.ndarray:
         """The most energy [count] in 2 x 2 cells, less that half a period later, which a tone would have too."""
         half, chance = self.frame.M // 2, 4 / self.frame.cells
-        power = self._power(first, count + half + 1, 1)
-        power = power[:-1] + power[1:]
-        power = power + np.roll(power, 1, 1)
-        later = power[half:].clip(min=chance) if self.frame.layout == "embedded" else chance
-        return np.asarray((power[:count] - later + chance).max(1))
+        power = self._power(first, count + half + 1, 1).T
+        power = power[:, :-1] + power[:, 1:]
+        power += np.roll(power, 1, 0)
+        if self.frame.layout != "embedded" or self.frame.transmitters > 1:  # Another's pilot may lie there.
+            return np.asarray(power[:, :count].max(0))
+        return np.asarray((power[:, :count] - np.maximum(power[:, half:], np.float32(chance))).max(0) + chance)
 
     def _score(self, first: int, count: int) -> np.ndarray:
         """How well each start [count] fits: the pilot's share and, where there is one, the prefix's coherence."""
         share, coherence = self._share(first, count), self.detector.coherence(self._finite(first, count), count)
         return np.asarray(share / self.detector.expected + coherence * (share / self.detector.clear_stacked).clip(0, 1))
 
-    def _next_pilot(self, position: int) -> int | None:
-        """The first start from `position` on with a clear pilot."""
+    def _next_pilot(self, position: int, until: int) -> int | None:
+        """The first start from `position` up to `until` with a clear pilot."""
         size, stack = max(self.length, _SCAN_ELEMENTS // self.frame.N), self.detector.stack
-        for first in range(position, self.stream.length - self.length // 2, size):
+        for first in range(position, self.stream.available(until + self.length // 2) - self.length // 2, size):
             share = self._share(first, size + (stack - 1) * self.length)
             stacked = np.stack([share[index * self.length :][:size] for index in range(stack)])
             clear = (stacked[0] > self.detector.clear) | (stacked.mean(0) > self.detector.clear_stacked)

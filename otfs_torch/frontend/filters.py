@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from otfs_torch.frontend.signal import Signal
+from otfs_torch.frontend.signal import ENDLESS, Signal
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
@@ -25,7 +25,7 @@ def mixed(signal: Signal, cycles: float) -> Signal:
         coarse, fine = (np.exp(-2j * np.pi * cycles * n) for n in (np.arange(start, stop, 256), np.arange(256)))
         return np.asarray(signal.read(start, stop) * np.outer(coarse, fine).ravel()[: stop - start])
 
-    return Signal(signal.length, source) if cycles else signal
+    return signal.through(source) if cycles else signal
 
 
 @functools.lru_cache(maxsize=4)
@@ -44,7 +44,7 @@ def filtered(signal: Signal, taps: np.ndarray) -> Signal:
     from scipy.signal import oaconvolve
 
     half = len(taps) // 2
-    return Signal(signal.length, lambda start, stop: oaconvolve(signal.read(start - half, stop + half), taps, "valid"))
+    return signal.through(lambda start, stop: oaconvolve(signal.read(start - half, stop + half), taps, "valid"))
 
 
 @functools.cache
@@ -92,5 +92,12 @@ class MatchedFilter:
 
     def sampled(self) -> Signal:
         """The output at one sample a bin."""
-        length = round(self.signal.length / self.step)
-        return Signal(length, lambda start, stop: self.at(self.step * np.arange(start, stop)))
+        signal, step = self.signal, self.step
+
+        def extent(stop: int) -> int:
+            return min(stop, round(signal.available(math.ceil((stop + 1) * step)) / step))
+
+        def source(start: int, stop: int) -> np.ndarray:
+            return signal.read(start, stop) if step == 1 else self.at(step * np.arange(start, stop))
+
+        return Signal(ENDLESS, source, extent) if signal.extent else Signal(round(signal.length / step), source)

@@ -1,5 +1,7 @@
 """How much of a stream looks like a frame's pilot, by start and by carrier offset."""
 
+import functools
+
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
@@ -21,10 +23,19 @@ def running_sum(values: np.ndarray, width: int) -> np.ndarray:
     return np.asarray(np.maximum(total[width:] - total[:-width], 1e-12 * total[-1] + 1e-300))
 
 
+@functools.cache
+def _train_templates(pulses: int, column: int, oversampling: int) -> np.ndarray:
+    """[offsets, pulses] for a train in this `column` of the grid, conjugated and of unit energy."""
+    cycles = (column + np.arange(oversampling * pulses) / oversampling)[:, None] * np.arange(pulses) / pulses
+    return np.asarray(np.exp(-2j * np.pi * cycles) / np.sqrt(pulses), np.complex64)
+
+
 class PilotDetector:
     """Correlates with the pilot's waveform at each carrier offset within a `span` of Doppler bins.
 
-    Behind a prefix, an embedded pilot is a train of N pulses, and one FFT across the train gives every offset.
+    Behind a prefix, an embedded pilot is a train of N pulses, and one DFT across the train gives every offset.
+
+    With several transmitters, the shares of their pilots add up.
 
     Attributes:
         clear, weak: the share of a frame's energy that opens a burst, and that confirms a frame at a known place.
@@ -32,63 +43,79 @@ class PilotDetector:
     """
 
     def __init__(self, frame: Frame, behind_word: bool = False, pairs: bool = False) -> None:
-        if not frame.shows_pilot:
-            raise InputError("sync=true is for OTFS or OFDM from one transmitter: give the first frame's start=")
         if not frame.pilot_energy:
             raise InputError("sync=true needs a frame with a pilot")
-        self.frame, self.air = frame, Air(frame, pairs)
-        self.is_train = frame.layout == "embedded" and not (frame.block_prefix or frame.doppler_axis.shaped)
+        self.frame, self.air, self.first_sender = frame, Air(frame, pairs), frame.of_transmitter(0)
+        is_pulses = frame.layout == "embedded" and frame.waveform == "otfs"
+        self.is_train = is_pulses and not (frame.block_prefix or frame.doppler_axis.shaped)
         if self.is_train and not (frame.prefix or frame.zero_rows or frame.padding or behind_word):
             raise InputError("sync=true needs a frame with a prefix, such as frame=sdr")
-        self.is_train &= frame.time == "one_sided"
-        self.pilot = self.air.send(samples_of(frame, torch.from_numpy(frame.pilot_grid)).numpy())
+        self.is_train &= frame.time == "one_sided" and frame.transmitters == 1
+        self.pilots = self.air.send(
+            samples_of(frame, torch.from_numpy(frame.pilot_grid)).numpy().reshape(-1, frame.cells)
+        )
+        self.pilot = self.pilots.sum(0)
         self.repeats_each_block = (
-            frame.waveform == "otfs" and np.count_nonzero(frame.pilot_grid) == 1 and not frame.doppler_axis.shaped
+            frame.waveform == "otfs"
+            and np.count_nonzero(frame.pilot_grid) == frame.transmitters
+            and not frame.doppler_axis.shaped
         )
         self.period = frame.doppler_axis.period
         times = np.flatnonzero(abs(self.pilot) > 1e-9)
         self.is_brief = bool(np.ptp(times) < self.air.own_length / 3)  # It then says next to nothing of the carrier.
         self.span = frame.N if self.is_train else self._unambiguous_span()
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
-        self.clear = special.betainccinv(4, frame.cells - 4, _FALSE_BURST / frame.N)
-        self.expected = frame.pilot_energy / (frame.mean_power * frame.cells)
+        paths = 4 * frame.transmitters
+        self.clear = special.betainccinv(paths, frame.cells - paths, _FALSE_BURST / frame.N)
+        self.expected = frame.pilot_energy / (frame.pilot_energy + frame.num_symbols)
         for self.stack in (1, 2, 4, 8):
-            self.clear_stacked = special.betainccinv(
-                4 * self.stack, (frame.cells - 4) * self.stack, _FALSE_BURST / frame.N
-            )
+            sizes = paths * self.stack, (frame.cells - paths) * self.stack
+            self.clear_stacked = special.betainccinv(*sizes, _FALSE_BURST / frame.N)
             if self.clear_stacked < 0.6 * self.expected:
                 break
-        self.weak = special.betainccinv(1, frame.cells - 1, _FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS)))
+        chance = _FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS))
+        self.weak = special.betainccinv(frame.transmitters, frame.cells - frame.transmitters, chance)
 
     def _unambiguous_span(self) -> int:
-        """The least offset at which the pilot looks like itself, a few samples apart at most."""
-        lags = [np.pad(self.pilot, (0, 3))[lag:][: len(self.pilot)] * self.pilot.conj() for lag in range(4)]
-        padded = np.pad(lags, ((0, 0), (0, -len(self.pilot) % self.period)))
+        """The least offset at which a pilot looks like itself, a few samples apart at most."""
+        pilot = self.pilots[0]
+        lags = [np.pad(pilot, (0, 3))[lag:][: len(pilot)] * pilot.conj() for lag in range(4)]
+        padded = np.pad(lags, ((0, 0), (0, -len(pilot) % self.period)))
         likeness = abs(fft.fft(padded.reshape(4, -1, self.period).sum(1))).max(0)
         offsets = abs(fft.fftfreq(self.period, 1 / self.period))
         return round(float(offsets[(likeness > 0.7 * likeness[0]) & (offsets > 2)].min(initial=max(self.frame.N, 3))))
 
+    @functools.lru_cache(maxsize=8)  # noqa: B019 (a front end has one detector)
+    def _templates(self, oversampling: int) -> np.ndarray:
+        """[T, offsets, length], conjugated and of unit energy."""
+        offsets = fft.fftfreq(oversampling * self.span, 1 / self.span)
+        turns = np.exp(-2j * np.pi * offsets[:, None] * np.arange(self.air.length) / self.period)
+        return np.asarray((self.pilots.conj() / np.linalg.norm(self.pilots, axis=1, keepdims=True))[:, None] * turns)
+
+    @functools.lru_cache(maxsize=8)  # noqa: B019
+    def _template_spectra(self, oversampling: int, size: int) -> np.ndarray:
+        return np.asarray(fft.ifft(self._templates(oversampling), size, norm="forward").astype(np.complex64))
+
     def power(self, samples: np.ndarray, count: int, oversampling: int, every: int = 1) -> np.ndarray:
         """The pilot's share of the energy [count / every, oversampling span], from count + length + M `samples`."""
         frame, length = self.frame, self.air.length
+        # Single precision halves the time, and has the range once the samples are scaled.
+        scaled = (samples / (abs(samples.view(float)).max() or 1.0)).astype(np.complex64)
         if self.is_train:
-            samples = samples[frame.prefix :]
-            trains = sliding_window_view(samples, frame.cells - frame.M + 1)[frame.pilot_cell[0] :]
-            power = abs(fft.fft(trains[:count:every, :: frame.M], oversampling * frame.N)) ** 2 / frame.N
-            energy = running_sum(abs(samples) ** 2, frame.cells)[:count:every, None]
-            return np.asarray(np.roll(power, -oversampling * frame.pilot_cell[1], 1) / energy)
-        offsets = fft.fftfreq(oversampling * self.span, 1 / self.span)
-        templates = self.pilot.conj() * np.exp(-2j * np.pi * offsets[:, None] * np.arange(length) / self.period)
-        if count // every <= 32 or every > 1:
-            products = sliding_window_view(samples, length)[:count:every] @ templates.T
+            scaled, span = scaled[frame.prefix :], frame.cells
+            pulses = sliding_window_view(scaled[frame.pilot_cell[0] :], count)[:: frame.M][: frame.N, ::every]
+            products = (_train_templates(frame.N, frame.pilot_cell[1], oversampling) @ np.ascontiguousarray(pulses))[
+                None
+            ]
+        elif count // every <= 32 or every > 1:
+            span = self.air.own_length
+            products = self._templates(oversampling) @ sliding_window_view(scaled, length)[:count:every].T
         else:
-            size = fft.next_fast_len(len(samples))
-            products = fft.ifft(fft.fft(samples, size) * fft.ifft(templates, size, norm="forward"))[:, :count].T
-        energy = (
-            running_sum(abs(samples) ** 2, self.air.own_length)[:count:every, None]
-            * np.vdot(self.pilot, self.pilot).real
-        )
-        return np.asarray(abs(products) ** 2 / energy)
+            span, size = self.air.own_length, fft.next_fast_len(len(samples))
+            products = fft.ifft(fft.fft(scaled, size) * self._template_spectra(oversampling, size))[..., :count]
+        energy = running_sum((scaled.real**2 + scaled.imag**2).astype(float), span)[:count:every]
+        power = products.real**2 + products.imag**2
+        return np.asarray((power.sum(0) if len(power) > 1 else power[0]) / (energy + 1e-30).astype(np.float32)).T
 
     def coherence(self, samples: np.ndarray, count: int) -> np.ndarray:
         """How well [count], from 0 to 1, the prefixes repeat what they copy."""

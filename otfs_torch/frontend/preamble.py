@@ -46,10 +46,10 @@ class WordSearch:
         products = fft.ifft(fft.fft(samples, size) * fft.fft(words, size).conj())[:, : len(energy)]
         return np.asarray(abs(products) ** 2 / np.maximum(energy, 1e-6 * energy.max()))
 
-    def opening(self, position: int) -> tuple[int, float] | None:
-        """The start and carrier offset of the frame behind the first word from `position` on."""
+    def opening(self, position: int, scan: int, until: int) -> tuple[int, float] | None:
+        """The start and carrier offset of the frame behind the first word from `scan` up to `until`."""
         size = len(self.word)
-        for first in range(position - 2, self.stream.length - size, _SCAN):
+        for first in range(scan - 2, self.stream.available(until + size) - size, _SCAN):
             share = self._share(self.stream.read(first, first + _SCAN + 2 * size), self.cycles)
             if not len(hits := np.flatnonzero(share.max(0)[:_SCAN] > self.clear)):
                 continue

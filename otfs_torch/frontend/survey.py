@@ -12,6 +12,7 @@ from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
 _SEGMENT, _SEGMENTS = 1 << 14, 16  # The blind estimates look at so many of the loudest runs of so many samples.
+_BANDS = 64
 _NEIGHBOURS = 64  # Bins of a spectrum that set the level to compare one with.
 _LINE_REACH = 2.0  # Bins that a line covers to each side, under a Hann window.
 _MOST_BANDS = 6  # Signals in one capture that are compared with the frame.
@@ -21,12 +22,19 @@ _LARGEST_IMAGE = 0.2  # Beyond this it is the signal that is not proper.
 _FLOOR = 1e-3  # Of a spectrum's peak. What is lower still says no more about where the band lies.
 
 
-def loudest(signal: Signal, first: int = 0) -> np.ndarray:
-    """[S, n]: the segments with most energy from sample `first` on. It takes one pass, in bounded memory."""
-    size = max(1, min(_SEGMENT, signal.length - first))
-    starts = (min(start, signal.length - size) for start in range(first, max(signal.length, first + 1), size))
+def loudest(signal: Signal, first: int, stop: int) -> np.ndarray:
+    """[S, n]: the segments with most energy from sample `first` up to `stop`."""
+    size = max(1, min(_SEGMENT, stop - first))
+    starts = (min(start, stop - size) for start in range(first, max(stop, first + 1), size))
     segments = (np.nan_to_num(signal.read(start, start + size), nan=0, posinf=0, neginf=0) for start in starts)
     return np.stack(heapq.nlargest(_SEGMENTS, segments, key=lambda part: np.vdot(part, part).real))
+
+
+def highest_spectrum(samples: np.ndarray) -> np.ndarray:
+    """The most power [bands] that each part of the band has at any time. It shows cheaply that nothing has changed."""
+    samples = np.nan_to_num(samples[: len(samples) // _BANDS**2 * _BANDS**2], nan=0, posinf=0, neginf=0)
+    spectra = fft.fft(samples.reshape(-1, _BANDS, _BANDS))
+    return np.asarray((spectra.real**2 + spectra.imag**2).mean(1).max(0, initial=0))
 
 
 def clipped_share(segments: np.ndarray) -> float:
@@ -98,12 +106,22 @@ def corrected(signal: Signal, dc: complex, image: complex) -> Signal:
     return signal.through(source) if dc or image else signal
 
 
-def _best_band(level: np.ndarray, axis: Axis, step: float, hint: float | None) -> float:
-    """Where the pulse's spectrum best covers the logarithm of the spectrum `level`, in cycles a sample."""
-    level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - 0.25 / step)) + 1e-300)
-    cycles = fft.fftfreq(len(level))
-    low, high = np.quantile(level, [0.5 - 0.5 / step, 1 - 0.5 / step])
+def occupancy(frame: Frame) -> np.ndarray:
+    """Which of M frequencies the frame uses, from 0 Hz up. Only OFDM can leave a part of its band empty."""
+    if frame.waveform not in ("ofdm", "zp_ofdm"):
+        return np.ones(1, bool)
+    return np.asarray(
+        (frame.data_mask | frame.pilot_mask).any(1)[: frame.M - frame.zero_rows * (frame.waveform != "ofdm")]
+    )
+
+
+def _best_band(level: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint: float | None) -> float:
+    """Where the frame's spectrum best covers the logarithm of the spectrum `level`, in cycles a sample."""
+    width, cycles = used.mean() / step, fft.fftfreq(len(level))
+    level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - width / 4)) + 1e-300)
+    low, high = np.quantile(level, [0.5 - width / 2, 1 - width / 2])
     band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
+    band = band * used[np.rint(cycles * step * len(used)).astype(int) % len(used)]
     template = np.log1p(np.expm1(min(high - low, 20) + 0.1) * band)
     score = fft.ifft(fft.fft(level) * fft.fft(template).conj()).real
     if hint is not None:
@@ -111,17 +129,18 @@ def _best_band(level: np.ndarray, axis: Axis, step: float, hint: float | None) -
     return float(cycles[score.argmax()])
 
 
-def bands(segments: np.ndarray, axis: Axis, step: float, hint: float | None) -> list[float]:
+def bands(segments: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint: float | None) -> list[float]:
     """Where signals of the pulse's width lie, in cycles a sample, the most prominent first.
 
-    With a `hint`, the one within a quarter of the signal's band from it.
+    With a `hint`, the one within a quarter of the signal's band from it. `used` is the frame's `occupancy`.
     """
-    size = min(1 << int(np.ceil(np.log2(128 * step))), segments.shape[1])
+    points = 128 if used.all() else max(128, 2 * len(used))  # The edges then show the very carrier.
+    size = min(1 << int(np.ceil(np.log2(points * step))), segments.shape[1])
     pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
     level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
     if not level.any():
         return [hint or 0.0]
-    found, floor = [_best_band(level, axis, step, hint)], np.quantile(level, 0.1)
+    found, floor = [_best_band(level, axis, used, step, hint)], np.quantile(level, 0.1)
 
     def around(centre: float, reach: float) -> np.ndarray:
         return np.asarray(
@@ -130,7 +149,7 @@ def bands(segments: np.ndarray, axis: Axis, step: float, hint: float | None) -> 
 
     while hint is None and len(found) < min(_MOST_BANDS, step - 1):
         level = np.where(around(found[-1], 0.5 + pulse_excess(axis.pulse, axis.rolloff)), floor, level)
-        other = _best_band(level, axis, step, None)
+        other = _best_band(level, axis, used, step, None)
         if np.median(level[around(other, 0.5)]) < 2 * floor:
             break
         found.append(other)

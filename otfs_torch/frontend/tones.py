@@ -71,8 +71,8 @@ def without_tone(signal: Signal, tone: Tone) -> Signal:
 
     @functools.lru_cache(maxsize=64)
     def amplitude(knot: int) -> np.ndarray:
-        start, stop = max((knot - 1) * _SPAN, 0), min((knot + 1) * _SPAN, signal.length)
-        start, stop = max(min(start, stop - 2 * _SPAN), 0), min(max(stop, start + 2 * _SPAN), signal.length)
+        stop = signal.available(max(knot + 1, 2) * _SPAN)
+        start = max(stop - 2 * _SPAN, 0)
         turned = np.nan_to_num(signal.read(start, stop), posinf=0, neginf=0) * _wave(-tone.cycles, start, stop)
         window, times = np.hanning(stop - start + 2)[1:-1], np.arange(start, stop) - (start + stop - 1) / 2
         slope = turned @ (window * times) / (window @ times**2)

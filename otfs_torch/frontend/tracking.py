@@ -1,5 +1,6 @@
 """Following the clock and the carrier through a burst, by the drift of its strongest path."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -18,6 +19,8 @@ from otfs_torch.waveform.domains import pilot_spectrum, to_time
 # The first window, and the least through which a line and its scatter are fitted.
 _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
 _WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
+# A window lasts at most so long, so that its frames come out soon, unless it then has fewer than so many frames.
+_WINDOW_S, _WINDOW_FRAMES = 0.1, 64
 _OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
 _SIGNIFICANT = 4.5  # Deviations. Noise passes that in about one window of 100,000.
 _EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays within this much before a start.
@@ -97,6 +100,7 @@ class Burst:
         self.start, self.step = start, self.source.step
         self.carrier = self.carrier_slope = self.turns = 0.0  # Bins, bins a frame, and the phase reached.
         self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
+        self.goes_on = False  # Whether the last frames that were given have filled their window.
         self.templates: np.ndarray | None = None
 
     def _starts(self, frames: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +127,7 @@ class Burst:
 
     def _aim(self, samples: np.ndarray) -> np.ndarray:
         """Find the strongest path, and return the pilot's responses [delays, Dopplers, MN] around it."""
-        frame, given = self.air.frame, torch.from_numpy(samples[:_FIRST_FRAMES])
+        frame, given = self.detector.first_sender, torch.from_numpy(samples[:_FIRST_FRAMES])
         delays, steps = (window_steps(window, 4, given) for window in frame.window)
         power = (
             ambiguity(frame, pilot_spectrum(frame, given), given, delays.double() / 4, steps, 4).abs().square().sum(0)
@@ -146,7 +150,7 @@ class Burst:
         if self.detector.is_brief:
             lines[1] = _turn_between(samples @ templates) * self.detector.period / self.air.length, 0
         if self.detector.is_brief and self.air.frame.block_prefix:  # Such paths fade in turns, so none can be followed.
-            late = _late_in_prefix(self.air.frame, samples) - self._starts(np.arange(len(rows)))[1].mean()
+            late = _late_in_prefix(self.detector.first_sender, samples) - self._starts(np.arange(len(rows)))[1].mean()
             lines[0] = int(late * self.step) / self.step, 0  # Whole samples, as a full band cannot be interpolated.
         (late, slower), (higher, rising) = lines
         self.start, self.step = self.start + late * self.step, self.step * (1 + slower / self.air.length)
@@ -156,13 +160,14 @@ class Burst:
     def __iter__(self) -> Iterator[Frames]:
         """Window by window. The first grows, so that the drift is known before it takes the pilot out of sight."""
         length, opening = self.air.length, True
-        most = max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length)
+        prompt = max(int(_WINDOW_S * self.air.frame.sample_rate / length), _WINDOW_FRAMES)
+        most = max(_FEWEST_FRAMES, min(_WINDOW_SAMPLES // length, prompt))
         size = min(_FIRST_FRAMES, most)
         while True:
             rows = self._read(-1, size + 4, self.source)
             count = opening + self.search.following(rows, 1 + opening, size - opening)
             ends = self.start + np.arange(1, count + 1) * length * self.step
-            whole = int((ends <= self.source.signal.length + self.step).sum())
+            whole = int((ends <= self.source.signal.available(math.ceil(ends.max(initial=0))) + self.step).sum())
             profile = abs(self.detector.pilot) ** 2 + self.air.frame.mean_power
             stepped = hit_by_steps(rows[opening : whole + 1 + (whole == size)], profile)[1 - opening :][:whole]
             rows = rows[1 : whole + 1]
@@ -170,6 +175,7 @@ class Burst:
             if whole == size < most:
                 size = min(4 * size, most)
                 continue
+            self.goes_on = whole == size
             if whole:
                 each = (rows if one is self.source and not moved else self._read(0, whole, one) for one in self.sources)
                 frames, samples = (

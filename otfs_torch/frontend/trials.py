@@ -4,6 +4,7 @@ A train of pilot pulses looks the same a subcarrier spacing higher and, with a p
 The data do not. The decoded paths also show the first arrival better than the pilot's own peak does.
 """
 
+import functools
 import math
 import warnings
 from collections.abc import Sequence
@@ -13,13 +14,16 @@ from itertools import product
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from otfs_torch.channel import Array
+from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.filters import LEAST_OVERSAMPLING, MatchedFilter, mixed
 from otfs_torch.frontend.pilots import PilotDetector
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 
 _CARRIERS = 4  # Spans of the pilot that are tried to each side.
@@ -36,28 +40,46 @@ _MOST_ANTENNAS = 8  # That bounds the time of a trial.
 _LEAST_MOVE = 0.15  # Bins.
 
 
+@functools.lru_cache(maxsize=8)
+def _trial_receiver(frame: Frame, array: Array | None) -> Receiver | None:
+    """A short one with a wider window. None past the limits of its search, where the pilot has to do."""
+    # A weak first arrival lies before the pilot's peak, by as much as the window or the guard allows.
+    has_guard = frame.layout == "embedded" and not frame.block_prefix
+    early = max(min(frame.delay_window[1], frame.guard_reach[0] - 2), 0) * has_guard
+    low, high = frame.delay_window
+    with warnings.catch_warnings(), suppress(InputError), torch.inference_mode(False):
+        warnings.simplefilter("ignore")
+        if frame.transmitters > 1:  # A wider window might not part their pilots.
+            return load_receiver("diffuse", frame, array, layers=6)
+        wider = replace(frame, delay_window=(low - 1 - early, min(high + 1, (frame.block_prefix or frame.cells) + 0.5)))
+        return load_receiver("turbo", wider, array, finish=None, layers=6, max_paths=6, learn=[])
+    return None
+
+
+def _delay_profile(frame: Frame, estimate: Estimate) -> tuple[Tensor, Tensor]:
+    """The delays of one frame's paths, or of its field, and their powers."""
+    if estimate.power_map is None:
+        active = estimate.paths.active
+        return estimate.paths.delay[active], estimate.paths.gain[active].abs().square()
+    return torch.tensor(window_spans(frame)[0].shifts), estimate.power_map.sum(1)
+
+
 class Trials:
-    """For `signals` of `step` samples a bin, the best antenna first. Starts and offsets are in bins."""
+    """For `signals` of `step` samples a bin, the best antenna first. Starts and offsets are in bins.
 
-    def __init__(self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector) -> None:
+    Attributes:
+        noise: the share of its power that the last burst left as noise.
+    """
+
+    def __init__(
+        self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector, noise: float = 0.0
+    ) -> None:
         self.signals, self.axis, self.step, self.detector = signals[:_MOST_ANTENNAS], axis, step, detector
-        # A weak first arrival lies before the pilot's peak, by as much as the window or the guard allows.
-        frame = detector.frame
-        self._early = max(min(frame.delay_window[1], frame.guard_reach[0] - 2), 0) * (
-            frame.layout == "embedded" and not frame.block_prefix
-        )
-        self.noise, self.receiver = 0.0, self._receiver(None)
+        self.noise, self.together = noise, len(self.signals) > 1 and detector.frame.transmitters > 1
 
-    def _receiver(self, array: Array | None) -> Receiver | None:
-        frame = self.detector.frame
-        with warnings.catch_warnings(), suppress(InputError):  # Past the limits of the search, the pilot has to do.
-            warnings.simplefilter("ignore")
-            low, high = frame.delay_window
-            wider = replace(
-                frame, delay_window=(low - 1 - self._early, min(high + 1, (frame.block_prefix or frame.cells) + 0.5))
-            )
-            return load_receiver("turbo", wider, array, finish=None, layers=6, max_paths=6, learn=[])
-        return None
+    @property
+    def receiver(self) -> Receiver | None:
+        return _trial_receiver(self.detector.frame, Array(len(self.signals)) if self.together else None)
 
     def _decode(self, receiver: Receiver, places: list[tuple[float, float]]) -> tuple[Estimate, np.ndarray]:
         """The frame at each start and offset, and the share of its power that is left as noise."""
@@ -68,7 +90,7 @@ class Trials:
         samples = torch.from_numpy(air.receive(np.stack(rows))).unflatten(0, (len(places), -1))
         estimate = receiver(samples.squeeze(1))
         share = (estimate.noise_var / samples.abs().square().mean((1, 2))).nan_to_num(1.0)
-        return estimate, torch.where(estimate.paths.count > 0, share.clamp(min=1e-4), 1.0).numpy()
+        return estimate, torch.where(estimate.channel.count > 0, share.clamp(min=1e-4), 1.0).numpy()
 
     def noise_in(self, samples: np.ndarray) -> float:
         """The power that decoding leaves of these frames [F, MN]."""
@@ -81,18 +103,24 @@ class Trials:
         estimate, noise = self._decode(receiver, [(start, offset), (start + self.detector.air.length, offset)])
         return bool(estimate.fits[1] and noise[1] < _BROKEN * noise[0])
 
-    def settled(self, start: float, offset: float, other_starts: list[int]) -> tuple[float, float]:
+    def _other_offsets(self, offset: float, suspect: float) -> list[float]:
+        """Those that the pilot cannot tell from `offset`: near it, and near another that is `suspect`."""
+        far = round((suspect - offset) / self.detector.span)
+        spans = {*range(-_CARRIERS, _CARRIERS + 1), far - 1, far, far + 1} - {0}
+        return [offset + count * self.detector.span for count in sorted(spans)]
+
+    def settled(self, start: float, offset: float, other_starts: list[int], suspect: float) -> tuple[float, float]:
         """The start and offset that best explain a frame, among these and the offsets that the pilot cannot tell."""
         if (receiver := self.receiver) is None:
             return start, offset
         (estimate, noise), best = self._decode(receiver, [(start, offset)]), 0
         if noise[0] > _TOO_NOISY and len(self.signals) > 1 and not receiver.array:
-            self.receiver = self._receiver(Array(len(self.signals)))
-            return self.settled(start, offset, other_starts)
+            self.together = True
+            return self.settled(start, offset, other_starts, suspect)
         oversampled = self.step >= LEAST_OVERSAMPLING
         better = min(max(math.exp(-_LIKELIER / self.detector.frame.cells), _BETTER[0]), _BETTER[1])
         for vary_carrier in (False, True):
-            carriers = (offset + n * self.detector.span for n in range(-_CARRIERS, _CARRIERS + 1) if n and oversampled)
+            carriers = self._other_offsets(offset, suspect) if oversampled else []
             others = (
                 [(start, other) for other in carriers] if vary_carrier else [(float(at), offset) for at in other_starts]
             )
@@ -105,14 +133,15 @@ class Trials:
                     start, offset = others[best]
         if not (estimate.fits[best] or noise[best] < _DECODED):
             return start, offset
-        paths, self.noise = estimate.paths[best], float(noise[best])
+        self.noise = float(noise[best])
+        delay, power = _delay_profile(receiver.frame, estimate[best])
         # Paths that cancel each other may be stronger than the whole frame.
-        power, whole = paths.gain.abs().square(), estimate.noise_var[best] / self.noise
-        first = float(paths.delay[paths.active & (power >= _FIRST_ARRIVAL * min(power.max(), whole))].min())
+        strongest = min(power.max(), estimate.noise_var[best] / self.noise)
+        first, earliest = (float(delay[power >= share * strongest].min()) for share in (_FIRST_ARRIVAL, _WEAK_ARRIVAL))
         low, high = self.detector.frame.delay_window
-        earliest = float(paths.delay[paths.active & (power >= _WEAK_ARRIVAL * min(power.max(), whole))].min())
+        last = delay[power >= _WEAK_ARRIVAL * strongest].max() if estimate.power_map is not None else delay.max()
         first = earliest if first - high <= earliest < first + low else first  # It would fall outside the window.
         if oversampled:
             return start + first * (abs(first) > _LEAST_MOVE), offset
         # Only whole samples can be skipped, and the burst's other frames may have earlier paths.
-        return start + round(first) * bool(first < low or paths.delay.max() > high), offset
+        return start + round(first) * bool(first < low or last > high), offset

@@ -16,7 +16,7 @@ _FAST = {"reassoc", "contract", "arcp", "nsz"}
 _SOURCES = hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.glob("*.py"))))).hexdigest()[:10]
 
 
-def _compiled(function: Function, **options: bool) -> Function:
+def _compiled(function: Function, **options: Any) -> Function:
     # Numba files its cache by name and checks only the kernel's own source, not its callees' or their constants.
     function.__qualname__ += f"_{_SOURCES}"
     compiled = numba.njit(function, nogil=True, fastmath=_FAST, error_model="numpy", **options)

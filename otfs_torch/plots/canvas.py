@@ -81,9 +81,10 @@ def is_figure(contents: bytes) -> bool:
     return b"Matplotlib" in contents
 
 
-def save_as(figure: Figure, path: Path, dpi: int = 170) -> Path:
-    """Write the figure in the format that `path` ends in."""
-    check_replaceable(path, is_figure)
+def save_as(figure: Figure, path: Path, dpi: int = 170, checked: bool = False) -> Path:
+    """Write the figure in the format that `path` ends in. It replaces only a figure, unless that was `checked`."""
+    if not checked:
+        check_replaceable(path, is_figure)
     with atomic(path) as scratch, rc_context({"pdf.fonttype": 42}):
         lettered(figure).savefig(scratch, dpi=dpi)
     return path

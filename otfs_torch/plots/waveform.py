@@ -25,7 +25,8 @@ def random_frames(frame: Frame) -> torch.Tensor:
 def peak_to_average_db(frame: Frame, samples: torch.Tensor) -> np.ndarray:
     """Of each frame [F] as it goes out, in rising order."""
     air = Air(frame)
-    stream = air.waveform(samples.numpy(), _OVERSAMPLING)[: len(samples) * air.length * _OVERSAMPLING]
+    pieces = air.shaped([air.send(samples.numpy()).reshape(1, -1)], _OVERSAMPLING)
+    stream = np.concatenate(list(pieces), 1)[0, : len(samples) * air.length * _OVERSAMPLING]
     power = abs(stream.reshape(len(samples), -1)) ** 2
     return np.sort(10 * np.log10(power.max(1) / power.mean()))
 

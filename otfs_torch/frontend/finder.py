@@ -1,0 +1,175 @@
+"""From one look at a window of the stream to the bursts in it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from otfs_torch.errors import number
+from otfs_torch.frontend import survey
+from otfs_torch.frontend.bursts import BurstSearch
+from otfs_torch.frontend.filters import MatchedFilter, mixed
+from otfs_torch.frontend.pilots import PilotDetector
+from otfs_torch.frontend.preamble import WordSearch
+from otfs_torch.frontend.settings import Blocks
+from otfs_torch.frontend.signal import ENDLESS, Signal
+from otfs_torch.frontend.tones import Tone, find_tones, subtracted, without_tone
+from otfs_torch.frontend.tracking import Burst
+from otfs_torch.frontend.trials import Trials
+
+_ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
+_READ_AHEAD = 1 << 13  # Samples, so that the search's many short reads share one filtering.
+_ABOUT, _CLEARLY_LESS = 10.0, 0.7  # Factors on a noise power.
+_AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
+_HINT_AS_GOOD = 0.9  # Of the likeness to the pilot at the band that was found.
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a window shows at one antenna.
+
+    Attributes:
+        cycles, other_cycles: the rough carrier offset a sample, and a second guess of it.
+        found: all of this, for the user.
+        segments: the loudest ones, without the tones.
+    """
+
+    dc: complex
+    image: complex
+    tones: list[Tone]
+    cycles: float
+    other_cycles: float
+    found: dict[str, Any]
+    segments: np.ndarray
+
+    def cleaned(self, signal: Signal) -> Signal:
+        return survey.corrected(reduce(without_tone, self.tones, signal), self.dc, self.image)
+
+
+class Surveyor:
+    """The blind estimates, with the checks on them that need the frame."""
+
+    def __init__(self, settings: Blocks, detector: PilotDetector, step: float, real: bool) -> None:
+        self.settings, self.detector, self.step, self.real = settings, detector, step, real
+        self.frame, self.rate = detector.frame, step * detector.frame.sample_rate
+        hint = settings.carrier_offset_hz
+        self.hint = (
+            None if hint is None else number("carrier_offset_hz", hint, -self.rate / 2, self.rate / 2) / self.rate
+        )
+
+    def likeness(self, segments: np.ndarray, cycles: float) -> float:
+        stream = MatchedFilter(mixed(Signal.of(segments.ravel()), cycles), self.frame.delay_axis, self.step).sampled()
+        return _search_of(self.settings, stream, self.detector).likeness()
+
+    def _our_band(self, segments: np.ndarray) -> tuple[float, float]:
+        """Among the signals in the capture's band, the one that looks like ours, and a second guess of it."""
+        bands = survey.bands(segments, self.frame.delay_axis, survey.occupancy(self.frame), self.step, self.hint)
+        if self.hint is not None:
+            hinted, found = (self.likeness(segments[:2], cycles) for cycles in (self.hint, bands[0]))
+            return (self.hint, bands[0]) if hinted >= _HINT_AS_GOOD * found else (bands[0], self.hint)
+        if len(bands) > 1:
+            likeness = [self.likeness(segments, band) for band in bands]
+            bands = [band for band, own in zip(bands, likeness, strict=True) if own >= _AS_LIKELY * max(likeness)]
+        return (nearest := min(bands, key=abs)), nearest
+
+    def __call__(self, segments: np.ndarray) -> Survey:
+        settings, frame, pilot = self.settings, self.frame, self.detector.pilot
+        centred, period = segments - segments.mean(), self.step * self.detector.air.length
+        own_line = (abs(np.fft.fft(pilot, 4 * len(pilot))).max() / len(pilot)) ** 2 / frame.mean_power
+        tones = find_tones(centred, period, own_line) if settings.tones else []
+        centred = subtracted(centred, tones)
+        image, chance = survey.iq_image(centred, period) if settings.iq and not self.real else (0j, 0.0)
+        searched = settings.carrier and self.step >= _ROOM_TO_SEARCH and not self.real
+        cycles, other = self._our_band(centred - image * centred.conj()) if searched else [self.hint or 0.0] * 2
+        # A frame may have a mean and an image of its own, which pass for the radio's only if the carrier is near 0 Hz.
+        near = abs(cycles) * self.rate < frame.subcarrier_spacing / 2
+        own_dc = near * abs(pilot.mean()) ** 2 / frame.mean_power
+        dc = survey.dc_offset(segments, own_dc) if settings.dc and not self.real else 0j
+        if image and near:
+            own_image = survey.own_image(frame, None if survey.resolves_lines(centred, period) else pilot)
+            image = image if abs(image) > own_image + chance else 0j
+        result = self._confirmed(Signal.of(segments[0]), Survey(dc, image, tones, cycles, other, {}, centred))
+        found = {
+            "dc": [result.dc.real, result.dc.imag] if settings.dc else None,
+            "iq_image": [image.real, image.imag] if settings.iq else None,
+            "tones": [{"hz": tone.cycles * self.rate, "db": 10 * math.log10(tone.share)} for tone in result.tones],
+            "clipped": survey.clipped_share(segments),
+            "band_centre_hz": cycles * self.rate if searched else None,
+            "samples_per_bin": self.step,
+        }
+        return replace(result, found=found)
+
+    def _noise_left(self, signal: Signal, choice: Survey) -> float:
+        """By the first frames of a `signal` that is cleaned in this way."""
+        finder, count = (
+            BurstFinder(self.settings, self.detector, self.step, [signal], [choice], 0),
+            self.detector.air.count,
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            burst = finder.next_burst(-max(self.frame.prefix, 2), 0, ENDLESS)
+            frames = next(iter(burst), None) if burst else None
+        return math.inf if frames is None else finder.trials.noise_in(frames.samples[: 2 * count : count])
+
+    def _confirmed(self, signal: Signal, blind: Survey) -> Survey:
+        """With its DC and tones, unless frames decode better with them left in. Unscrambled data have both."""
+        power = float(np.mean(abs(signal.read(0, signal.length)) ** 2))
+        if not (removed := abs(blind.dc) ** 2 + power * sum(tone.share for tone in blind.tones)):
+            return blind
+        # Taking out what was never there leaves about as much behind.
+        if not removed / _ABOUT < (left := self._noise_left(signal, blind)) < removed * _ABOUT:
+            return blind
+        others = [replace(blind, dc=0j, tones=[])]
+        others += [replace(blind, tones=[]), replace(blind, dc=0j)] if blind.dc and blind.tones else []
+        noises = [self._noise_left(signal, choice) for choice in others]
+        return others[int(np.argmin(noises))] if min(noises) < _CLEARLY_LESS * left else blind
+
+
+def _search_of(settings: Blocks, stream: Signal, detector: PilotDetector) -> BurstSearch | WordSearch:
+    if settings.preamble is None:
+        return BurstSearch(stream, detector)
+    return WordSearch(stream, detector, settings.preamble, settings.preamble_gap)
+
+
+class BurstFinder:
+    """Finds the bursts in `signals` that are cleaned by one survey each, where antenna `lead` shows them."""
+
+    def __init__(
+        self,
+        settings: Blocks,
+        detector: PilotDetector,
+        step: float,
+        signals: Sequence[Signal],
+        surveys: Sequence[Survey],
+        lead: int,
+    ) -> None:
+        self.settings, self.detector, self.step, self.lead, self.survey = settings, detector, step, lead, surveys[lead]
+        self.signals = [one.cleaned(signal) for one, signal in zip(surveys, signals, strict=True)]
+        axis = detector.frame.delay_axis
+        self.axis = axis if settings.matched_filter else replace(axis, pulse="sinc")
+        stream = MatchedFilter(mixed(self.signals[lead], self.survey.cycles), self.axis, step).sampled()
+        self.search = _search_of(settings, stream.buffered(2 * detector.air.length, _READ_AHEAD), detector)
+        self.trials = Trials(
+            [self.signals[lead], *self.signals[:lead], *self.signals[lead + 1 :]], self.axis, step, detector
+        )
+        self.offset = 0.0  # Of the last burst's carrier, in Doppler bins.
+
+    def next_burst(self, position: int, scan: int, until: int, follows_one: bool = False) -> Burst | None:
+        """The first from `position` on that shows from `scan` up to `until`, all in bins."""
+        if (opening := self.search.opening(position, max(scan, position) if scan else position, until)) is None:
+            return None
+        bins, length = self.step * self.detector.period, self.detector.air.length
+        start, offset = opening[0], opening[1] + self.survey.cycles * bins
+        # Where samples were lost, the next burst begins at once, and with what is left of a frame.
+        at_once = follows_one and self.settings.preamble is None and start < position + length
+        if at_once and self.trials.is_broken(start, offset):
+            position, start = start + length // 2, start + length
+        others, suspect = self.search.other_starts(start, position), self.survey.other_cycles * bins
+        exact, self.offset = self.trials.settled(start, offset, others, suspect)
+        exact = self.search.earliest(exact, self.offset - self.survey.cycles * bins, position)
+        sources = [MatchedFilter(mixed(one, self.offset / bins), self.axis, self.step) for one in self.signals]
+        return Burst(sources, self.lead, self.search, exact * self.step, self.settings.tracking)
