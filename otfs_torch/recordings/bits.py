@@ -2,12 +2,14 @@
 
 import json
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from otfs_torch.errors import InputError
-from otfs_torch.support.files import read_text, reading
+from otfs_torch.support.files import atomic, read_text, reading
 
 
 def bits_path(recording: Path) -> Path:
@@ -19,6 +21,12 @@ def bits_path(recording: Path) -> Path:
 def as_text(bits: np.ndarray) -> str:
     """One frame's bits as 0110..."""
     return (bits.astype(np.uint8) + ord("0")).tobytes().decode()
+
+
+def write_bits(path: Path, parts: Iterable[Tensor]) -> None:
+    """Frames [F, bits], a line each."""
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8") as file:
+        file.writelines(f"{as_text(row)}\n" for part in parts for row in part.numpy())
 
 
 def read_bits(name: str | Path, per_frame: int) -> np.ndarray:

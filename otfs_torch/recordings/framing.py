@@ -1,9 +1,11 @@
 """Cutting a stream into blocks of frames."""
 
 import math
+from bisect import bisect
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from itertools import islice, pairwise, repeat
+from itertools import chain, repeat
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,13 +13,17 @@ from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
 from otfs_torch.frontend import FrontEnd
-from otfs_torch.frontend.chain import Findings
+from otfs_torch.frontend.chain import Listener, Pause
 from otfs_torch.frontend.filters import PULSE_REACH
+from otfs_torch.frontend.settings import Findings
+from otfs_torch.frontend.signal import ENDLESS
+from otfs_torch.frontend.tracking import Frames
 from otfs_torch.recordings.recording import Cut
 from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
 BLOCK_CELLS = 1 << 17  # Large enough for a receiver's full speed, and 2 MB of samples.
+_LIVE_BLOCK_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -65,44 +71,64 @@ def frames_of(
     `sync` may be a `FrontEnd`, to choose its blocks and it notes its `findings`. A block has about so many `cells`.
     With `sounding`, every other frame is that one, and `sync` goes by it.
     """
-    size = max(2, cells // frame.cells // 2 * 2)
+    return filter(None, blocks_of(stream, frame, sync, start, frames, cells, findings, sounding))
+
+
+def blocks_of(
+    stream: Stream,
+    frame: Frame,
+    sync: bool | FrontEnd,
+    start: int,
+    frames: int | None,
+    cells: int,
+    findings: Findings | None,
+    sounding: Frame | None,
+) -> Iterator[Block | None]:
+    """The same. A live source has short blocks, and a None for each stretch in which no frame was found."""
+    most = cells // frame.cells
+    if stream.recording.is_live and not sync:
+        most = min(most, int(_LIVE_BLOCK_S * frame.sample_rate / stream.stride))
+    size = max(2, most // 2 * 2)
     start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
+    blocks: Iterator[Block | None]
     if sync:
-        blocks = _found(
-            stream,
-            sounding or frame,
-            FrontEnd() if sync is True else sync,
-            start,
-            limit,
-            size,
-            findings,
-            bool(sounding),
-        )
+        front_end = FrontEnd() if sync is True else sync
+        blocks = _found(stream, sounding or frame, front_end, start, limit, size, findings, bool(sounding))
     else:
         each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
         blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
-    cuts, rate = [Cut(0), *stream.recording.cuts], stream.step * frame.sample_rate
+    return (block and _timed(block, stream, frame) for block in blocks)
+
+
+def _timed(block: Block, stream: Stream, frame: Frame) -> Block:
+    rate, cuts = stream.step * frame.sample_rate, stream.recording.cuts
     rate *= 1 if stream.continuous else stream.stride / frame.length  # A prefix took time, even if it was not stored.
-    for block in blocks:
-        # A frame's middle tells its side of a cut, wherever its start was rounded to.
-        places = np.searchsorted([cut.sample for cut in cuts[1:]], np.add(block.start, frame.cells * stream.step / 2))
-        times = [(at + cuts[i].lost) / rate for at, i in zip(block.start, places, strict=True)]
-        yield replace(block, time_s=times, retuned=[cuts[i].retuned for i in places])
+    # A frame's middle tells its side of a cut, wherever its start was rounded to.
+    numbers = (bisect(cuts, start + frame.cells * stream.step / 2, key=int) for start in block.start)
+    before = [cuts[number - 1] if number else Cut(0) for number in numbers]
+    times = [(start + cut.lost) / rate for start, cut in zip(block.start, before, strict=True)]
+    return replace(block, time_s=times, retuned=[cut.retuned for cut in before])
 
 
 def _in_rhythm(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
-    if stream.recording.cuts:
+    if stream.recording.cuts or stream.recording.is_live:
         return _between_cuts(stream, frame, start, limit, size)
     first = round(start / stream.step)
     return _back_to_back(stream, frame, first, _count(stream, first, limit), size)
 
 
 def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: int) -> Iterator[Block]:
+    """So many frames, or as many as a stream without a known length has."""
     noise = stream.recording.noise_var
     if noise is not None and len(noise) not in (1, stream.length // stream.stride):
         raise InputError(f"{stream.recording.path}: noise_var has {len(noise)} values, not one, or one a frame")
     for low in range(0, count, size):
-        starts_at = first + stream.stride * np.arange(low, min(low + size, count))
+        high = min(low + size, count)
+        if stream.extent:
+            high = (stream.extent(first + high * stream.stride) - first) // stream.stride
+        if high <= low:
+            return
+        starts_at = first + stream.stride * np.arange(low, high)
         rows = stream.read(starts_at[0], starts_at[-1] + stream.stride).reshape(-1, stream.stride)
         level = None if noise is None else torch.from_numpy(noise[starts_at // stream.stride % len(noise)])
         samples = torch.from_numpy(stream.air.receive(rows) if stream.air else rows)
@@ -113,15 +139,15 @@ def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: in
 
 def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
     """The transmitter's frames go on while samples are lost. Those that lie whole between two cuts are kept."""
-    period, left = stream.stride * stream.step, limit or stream.length
-    cuts = [Cut(0), *stream.recording.cuts, Cut((stream.recorded or stream.signal).length)]
-    for cut, following in pairwise(cuts):
+    period, left, cuts, number = stream.stride * stream.step, limit or ENDLESS, stream.recording.cuts, 0
+    while left and number <= len(cuts):
+        cut = cuts[number - 1] if number else Cut(0)
         first = round(start - cut.lost + max(math.ceil((cut.sample + cut.lost - start) / period), 0) * period)
-        if (count := min(int((following.sample - first) / period + 1e-9), left)) > 0:
-            for block in _back_to_back(stream.part(first, following.sample, frame), frame, 0, count, size):
-                exact = [first + at for at in block.exact_start or ()]
-                yield replace(block, start=list(map(round, exact)), exact_start=exact)
-            left -= count
+        for block in _back_to_back(stream.stretch(first, number, frame), frame, 0, left, size):
+            exact = [first + at for at in block.exact_start or ()]
+            left -= len(exact)
+            yield replace(block, start=list(map(round, exact)), exact_start=exact)
+        number += 1
 
 
 def _found(
@@ -133,29 +159,41 @@ def _found(
     size: int,
     findings: Findings | None,
     pairs: bool,
-) -> Iterator[Block]:
+) -> Iterator[Block | None]:
     """Short bursts are gathered into blocks of about `size` frames, for receivers are fastest on those."""
     noise = stream.recording.noise_var
     if noise is not None and len(noise) > 1:
         raise InputError(f"{stream.recording.path}: with sync=true, noise_var must be one number")
     if not stream.continuous:
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
-    cuts = [cut.sample for cut in stream.recording.cuts]
     signals = [antenna.recorded or antenna.signal for antenna in stream.antennas]
-    parts = front_end.frames(signals, frame, stream.step, start, cuts, stream.recording.real, findings, pairs)
-    rows = (row for p in parts for row in zip(p.samples, p.start, p.carrier, repeat(p.clock), p.stepped))
-    found = islice(rows, limit)
-    while batch := list(islice(found, size)):
-        samples, starts, carriers, clocks, stepped = map(np.array, zip(*batch, strict=True))
-        yield Block(
-            torch.from_numpy(samples),
-            np.rint(starts).astype(int).tolist(),
-            None if noise is None else torch.from_numpy(noise).expand(len(batch)),
-            (carriers * frame.doppler_resolution).tolist(),
-            (1e6 * clocks).tolist(),
-            stepped=stepped.tolist(),
-            exact_start=starts.tolist(),
-        )
+    listener = Listener(front_end, signals, frame, stream.step, stream.recording.real, findings, pairs)
+    rows, left = list[tuple[Any, ...]](), limit or ENDLESS
+    for event in chain(listener.events(start, stream.recording.cuts), [None]):
+        if isinstance(event, Frames):
+            new = list(zip(event.samples, event.start, event.carrier, repeat(event.clock), event.stepped))[:left]
+            rows, left = rows + new, left - len(new)
+        is_due = event is None or not left or (stream.recording.is_live and isinstance(event, Pause))
+        while len(rows) >= (1 if is_due else size):
+            yield _block_of(rows[:size], frame, noise)
+            rows = rows[size:]
+        if not left:
+            return
+        if stream.recording.is_live and event is Pause.IN_SILENCE:
+            yield None
+
+
+def _block_of(rows: list[tuple[Any, ...]], frame: Frame, noise: np.ndarray | None) -> Block:
+    samples, starts, carriers, clocks, stepped = map(np.array, zip(*rows, strict=True))
+    return Block(
+        torch.from_numpy(samples),
+        np.rint(starts).astype(int).tolist(),
+        None if noise is None else torch.from_numpy(noise).expand(len(rows)),
+        (carriers * frame.doppler_resolution).tolist(),
+        (1e6 * clocks).tolist(),
+        stepped=stepped.tolist(),
+        exact_start=starts.tolist(),
+    )
 
 
 def _count(stream: Stream, first: int, limit: int | None) -> int:

@@ -7,10 +7,12 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, warn
+from otfs_torch.support.files import atomic, check_output
 
 FORMAT = 1
 MAX_BYTES = 1 << 22
@@ -131,3 +133,39 @@ class Assembly:
             commonest = {number: versions.most_common(1)[0][0] for number, versions in self._versions.items()}
             self.files.append(_file_in(commonest, self.room))
         return self.files[0]
+
+
+class PayloadFiles:
+    """Writes the first whole payload to `path`, and further ones beside it with a number.
+
+    Attributes:
+        written: the files so far.
+    """
+
+    def __init__(self, path: Path, info_bits: int, overwrite: bool) -> None:
+        self.path, self.assembly, self.overwrite, self.written = path, Assembly(info_bits), overwrite, list[Path]()
+
+    def add(self, rows: np.ndarray, at_once: bool) -> None:
+        """As in `Assembly`. `at_once` writes a file once it is whole."""
+        self.assembly.add(rows)
+        if at_once:
+            with suppress(InputError):  # The stream goes on, and `finish` says why.
+                self._write_new()
+
+    def _write_new(self) -> None:
+        for data in self.assembly.files[len(self.written) :]:
+            number = len(self.written) + 1
+            path = check_output(self.path.with_stem(f"{self.path.stem}.{number}") if number > 1 else self.path)
+            size = path.stat().st_size if path.exists() else 0
+            if size and not self.overwrite and (size != len(data) or path.read_bytes() != data):
+                raise InputError(f"{path} exists, and is not the file that was sent: give overwrite=true to replace it")
+            with atomic(path) as scratch:
+                scratch.write_bytes(data)
+            self.written.append(path)
+            if number > 1:
+                warn(f"the frames hold more than one payload: number {number} is in {path}")
+
+    def finish(self) -> None:
+        """It is an error unless a payload is whole, and all that are could be written."""
+        self.assembly.whole()
+        self._write_new()

@@ -26,6 +26,9 @@ class Cut:
     lost: int = 0
     retuned: float = 1.0
 
+    def __index__(self) -> int:
+        return self.sample
+
 
 @dataclass(frozen=True)
 class Recording:
@@ -44,6 +47,7 @@ class Recording:
         array_settings: arguments of `Array` that the file states.
         code: what it states of its code.
         channel_index: the number of its first antenna in an array, if it states that.
+        extent: for a live source, whose `shape` is endless and whose `cuts` grow: see `Signal`.
     """
 
     path: Path
@@ -57,11 +61,16 @@ class Recording:
     axes: str | None = None
     labels: dict[str, StoredArray] = field(default_factory=dict)
     real: bool = False
-    cuts: tuple[Cut, ...] = ()
+    cuts: Sequence[Cut] = ()
     others: tuple["Recording", ...] = ()
     array_settings: dict[str, Any] = field(default_factory=dict)
     code: Any = None
     channel_index: int | None = None
+    extent: Callable[[int], int] | None = None
+
+    @property
+    def is_live(self) -> bool:
+        return self.extent is not None
 
     @property
     def antennas(self) -> list["Recording"]:

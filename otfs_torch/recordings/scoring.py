@@ -53,8 +53,8 @@ class Score:
             self._skipped, self.next = self._skipped + skipped, self.next + skipped + 1
         return np.array(matches, int)
 
-    def missed(self, to_the_end: bool) -> int:
+    def missed(self, from_the_start: bool, to_the_end: bool) -> int:
         """The sent frames that were not found. Before a loop's first frame, and after its last, there are none."""
         if self.next > len(self.sent):
             return self._skipped
-        return self._skipped + (self._first or 0) + to_the_end * (len(self.sent) - self.next)
+        return self._skipped + from_the_start * (self._first or 0) + to_the_end * (len(self.sent) - self.next)

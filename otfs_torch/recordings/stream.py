@@ -33,6 +33,7 @@ class Stream:
         recorded: the samples at the recording's own rate, if that is another.
         air: how a frame is spread out in time, if the recording is of the waveform itself.
         others: the streams of the further antennas.
+        extent: as in `Signal`.
     """
 
     recording: Recording
@@ -44,10 +45,11 @@ class Stream:
     recorded: Signal | None = None
     air: Air | None = None
     others: tuple["Stream", ...] = ()
+    extent: Callable[[int], int] | None = None
 
     @property
     def signal(self) -> Signal:
-        return Signal(self.length, self.source)
+        return Signal(self.length, self.source, self.extent)
 
     @property
     def antennas(self) -> list["Stream"]:
@@ -94,6 +96,7 @@ class Stream:
 
         if layout == "s":
             stream = cls(recording, sizes["s"], frame.length, lambda start, stop: part("s", start, stop), True)
+            stream = replace(stream, extent=recording.extent)
         else:
             stream = cls(recording, sizes.get("f", 1) * stride, stride, from_frames, False)
         rate = recording.sample_rate or frame.sample_rate
@@ -105,12 +108,11 @@ class Stream:
         drift = abs(rate / frame.sample_rate - 1) * (stream.length if stream.continuous else stride)
         return stream if drift < _NO_DRIFT else stream._resampled(rate, frame)
 
-    def part(self, first: int, stop: int, frame: Frame) -> Self:
-        """The stream of the recording's own samples from `first` up to `stop`."""
-        if self.recorded is None:
-            return replace(self, length=stop - first, source=self.signal.part(first, stop).source)
-        signal = MatchedFilter(self.recorded.part(first, stop), frame.delay_axis, self.step).sampled()
-        return replace(self, length=signal.length, source=signal.source)
+    def stretch(self, first: int, number: int, frame: Frame) -> Self:
+        """The stream of the recording's own samples from `first` up to its cut of this `number`."""
+        signal = (self.recorded or self.signal).stretch(first, self.recording.cuts, number)
+        signal = signal if self.recorded is None else MatchedFilter(signal, frame.delay_axis, self.step).sampled()
+        return replace(self, length=signal.length, source=signal.source, extent=signal.extent)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
         where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
@@ -123,7 +125,8 @@ class Stream:
             )
         source = MatchedFilter(self.signal, frame.delay_axis, rate / wanted)
         signal, air = source.sampled(), Air(frame) if source.oversampled else None
-        stream = replace(self, length=signal.length, source=signal.source, step=source.step, recorded=self.signal)
+        stream = replace(self, length=signal.length, source=signal.source, extent=signal.extent)
+        stream = replace(stream, step=source.step, recorded=self.signal)
         return replace(stream, air=air, stride=air.length) if air else stream
 
 

@@ -1,0 +1,1 @@
+"""Samples as they arrive: from a pipe, a socket or a program's own blocks."""
