@@ -10,6 +10,7 @@ bits: null  # A file of zeros and ones, which a code then encodes; null draws th
 payload: null  # A file to send, with a code.
 frames: 10  # Of random bits.
 seed: 0
+repeat: 1  # Send all frames so many times; true is without end, for the file -, which is standard output.
 preamble: null  # A file of known samples, one a bin, that are sent before each burst,
 preamble_gap: 0  # and the samples between them and it.
 sounding: null  # The layout file of a frame with a pilot alone, which precedes each frame.

@@ -1,7 +1,9 @@
 """`otfs-torch transmit`: bits to a waveform file, or to what a receiver in a scene records."""
 
 import json
-from collections.abc import Collection
+import sys
+from collections.abc import Collection, Iterable, Iterator
+from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -11,7 +13,8 @@ from torch import Tensor
 
 from otfs_torch.channel import Array
 from otfs_torch.channel.scene import Scene
-from otfs_torch.coding import Coding
+from otfs_torch.coding import CodedFrame, Coding
+from otfs_torch.commands.streaming import discard_output
 from otfs_torch.config import Config, build_code, build_frame, build_interferer, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.frontend.air import Air
@@ -19,20 +22,22 @@ from otfs_torch.frontend.filters import PULSE_REACH, interpolate
 from otfs_torch.frontend.rendering import render
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.pipelines.source import payload_code, preamble_of
-from otfs_torch.recordings import write_waveform
-from otfs_torch.recordings.bits import as_text, bits_path, read_bits
+from otfs_torch.recordings.bits import bits_path, read_bits, write_bits
 from otfs_torch.recordings.payload import MAX_BYTES, frames_of_payload
 from otfs_torch.recordings.raw import SampleType
-from otfs_torch.recordings.readers import TYPED
+from otfs_torch.recordings.readers import RAW, SIGMF, TYPED
 from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
 from otfs_torch.recordings.sense_file import truth_path
+from otfs_torch.recordings.writers import write_pieces
 from otfs_torch.support.files import check_output, claimed, existing_file, is_input, write_text
 from otfs_torch.support.presets import preset
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
-MAX_SAMPLES = 1 << 25
+MAX_SAMPLES = 1 << 25  # Of a waveform that is made in memory,
+MAX_STREAMED = 1 << 30  # and of one that goes to a raw or SigMF file piece by piece.
+_PIECE_SAMPLES = 1 << 20
 _PEAK = 0.9  # Of full scale, which leaves a converter's own filter room to overshoot.
 _TRUTHS = 65  # The times at which the truth of a scene is noted.
 _AUDIO_RATES = (48_000, 96_000, 192_000)
@@ -44,7 +49,7 @@ def _information(config: Config, frame: Frame, coding: Coding | None, typed: Col
     if payload_code(config, coding, frame):
         if config["bits"] is not None:
             raise InputError("give either payload or bits")
-        if (source := existing_file(text("payload", config["payload"]))).stat().st_size > MAX_BYTES:
+        if (source := existing_file(text("payload", config["payload"]), may_be_empty=True)).stat().st_size > MAX_BYTES:
             raise InputError(f"{source} is past the limit of {MAX_BYTES} bytes for a payload")
         bits = torch.from_numpy(frames_of_payload(source.read_bytes(), size))
     elif config["bits"] is not None:
@@ -55,7 +60,10 @@ def _information(config: Config, frame: Frame, coding: Coding | None, typed: Col
     if ("seed" in typed and not config["scene"]) or ("frames" in typed and config["frames"] != len(bits)):
         warn(f"frames and seed are for random bits: all {len(bits)} frames of {source} are sent")
     if len(bits) > most:
-        raise InputError(f"{source} fills {len(bits)} frames, past the limit of {most} for one waveform of this frame")
+        raise InputError(
+            f"{source} fills {len(bits)} frames, past the limit of {most} for such a waveform: "
+            "raw and SigMF files without a scene take the most"
+        )
     return bits
 
 
@@ -67,13 +75,34 @@ def _lead(config: Config) -> np.ndarray | None:
     return None if word is None else np.pad(word, (0, gap))
 
 
-def _frames(frame: Frame, sounding: Frame | None, bits: Tensor) -> np.ndarray:
-    """[F, MN], each behind a `sounding` frame if there is one."""
-    samples = samples_of(frame, frame.place(frame.constellation.map(bits))).numpy()
-    if sounding is None:
-        return samples
-    pilot = samples_of(sounding, torch.from_numpy(sounding.pilot_grid)).numpy()
-    return np.stack(np.broadcast_arrays(pilot, samples), 1).reshape(-1, frame.cells)
+class _Waveform:
+    """The frames of some information bits as they go out, piece by piece, with a row for each transmitter."""
+
+    def __init__(self, config: Config, frame: Frame, info: Tensor, code: CodedFrame | None, oversampling: int) -> None:
+        self.frame, self.air, self.oversampling = frame, Air(frame), oversampling
+        self.lead, self.sounding = _lead(config), build_sounding(config, frame)
+        parts = info.split(max(1, _PIECE_SAMPLES // (self.air.length * oversampling)))
+        self.bits = [code.encode(part) for part in parts] if code else list(parts)
+
+    def _stream(self, bits: Tensor) -> np.ndarray:
+        """[T, n] at one sample a bin. Each frame is behind a `sounding` frame, if there is one."""
+        frame = self.frame
+        samples = samples_of(frame, frame.place(frame.constellation.map(bits))).numpy()
+        if self.sounding is not None:
+            pilot = samples_of(self.sounding, torch.from_numpy(self.sounding.pilot_grid)).numpy()
+            samples = np.stack(np.broadcast_arrays(pilot, samples), 1)
+        rows = samples.reshape(-1, frame.transmitters, frame.cells).swapaxes(0, 1)
+        return self.air.send(rows).reshape(frame.transmitters, -1)
+
+    def _streams(self, times: int | None) -> Iterator[np.ndarray]:
+        for _ in count() if times is None else range(times):
+            if self.lead is not None:
+                yield np.tile(self.lead, (self.frame.transmitters, 1))
+            yield from map(self._stream, self.bits)
+
+    def pieces(self, times: int | None) -> Iterator[np.ndarray]:
+        """Of so many repetitions; None is without end."""
+        return self.air.shaped(self._streams(times), self.oversampling)
 
 
 def _audio_rate(frame: Frame) -> int | None:
@@ -105,11 +134,11 @@ def _with_scene(config: Config, typed: Collection[str]) -> tuple[Config, Scene |
             raise InputError("scene.interferer needs its kind, as in {name: clicks, power_db: -10}")
         kind = preset("interferer", own["name"]) if "name" in own else {}
         config = {**config, "interferer": kind | {key: value for key, value in own.items() if key != "name"}}
-    name, count = settings.pop("frame", None), settings.pop("frames", None)
+    name, frames = settings.pop("frame", None), settings.pop("frames", None)
     if name is not None and "frame" not in typed:
         own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
         config = {**config, "frame": with_own_guard(preset("frame", name) | own, typed)}
-    return {**config, "frames": config["frames"] if count is None or "frames" in typed else count}, Scene.of(settings)
+    return {**config, "frames": config["frames"] if frames is None or "frames" in typed else frames}, Scene.of(settings)
 
 
 def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
@@ -122,48 +151,86 @@ def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
     return [new.replace(target) for new, target in moves.items()]
 
 
-def run(config: Config, path: Path | None, typed: Collection[str]) -> None:
+def _repetitions(config: Config, to_stream: bool) -> int | None:
+    if config["repeat"] is True and (config["scene"] or not to_stream):
+        raise InputError("repeat=true never ends, so it is for `transmit -` without a scene: give a number")
+    return (
+        None if config["repeat"] is True else whole("repeat", 1 if config["repeat"] is False else config["repeat"], 1)
+    )
+
+
+def _oversampling(config: Config, frame: Frame, has_scene: bool, audio_rate: int | None) -> int:
+    shaped = any(axis.shaped for axis in frame.axes)
+    least = 1 + bool(shaped or audio_rate or has_scene) * (2 if frame.band == "one_sided" else 1)
+    usual = 4 if audio_rate or (shaped and not has_scene) else least
+    return whole("oversampling", usual if config["oversampling"] is None else config["oversampling"], least, 64)
+
+
+def _to_standard_output(pieces: Iterable[np.ndarray], kind: SampleType) -> None:
+    """Until the reader has had enough."""
+    try:
+        for piece in pieces:
+            sys.stdout.buffer.write(kind.encode(piece.T.ravel()))
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        discard_output(sys.stdout)
+
+
+def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None:
     """Write back-to-back frames with their prefixes, and the bits beside them."""
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
-    path, (config, scene) = check_output(path or text("out", config["out"])), _with_scene(config, typed)
+    name = path or text("out", config["out"])
+    target, (config, scene) = None if name == "-" else check_output(name), _with_scene(config, typed)
     frame, array = build_frame(config["frame"]), scene.array if scene else None
     if scene:
         frame.check_one_transmitter("a scene")
     array = Array(frame.transmitters) if frame.transmitters > 1 else array  # A channel for each.
-    shaped, air, datatype = any(axis.shaped for axis in frame.axes), Air(frame), config["datatype"]
-    is_wav, sounding = path.suffix.lower() == ".wav", build_sounding(config, frame)
-    audio_rate = _audio_rate(frame) if is_wav else None
-    least = 1 + bool(shaped or audio_rate or scene) * (2 if frame.band == "one_sided" else 1)
-    usual = 4 if audio_rate or (shaped and not scene) else least
-    oversampling = whole("oversampling", usual if config["oversampling"] is None else config["oversampling"], least, 64)
-    each = air.length * (1 + bool(sounding)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
-    coded = coding.on(frame) if (coding := build_code(config)) else None
-    bits = _information(config, frame, coding, typed, int(MAX_SAMPLES // each // (array.elements if array else 1)))
-    bits, stated = (coded.encode(bits), coded.described()) if coded else (bits, None)
+    suffix, air, times = target.suffix.lower() if target else ".cf32", Air(frame), _repetitions(config, not target)
+    kind = SampleType.named(config["datatype"] or TYPED.get(suffix, "cf32_le"))
+    audio_rate = _audio_rate(frame) if suffix == ".wav" else None
+    oversampling = _oversampling(config, frame, bool(scene), audio_rate)
+    rate = frame.sample_rate * oversampling if oversampling > 1 else None
+
+    streamed = suffix in (*RAW, *SIGMF[:2]) and not scene
+    each = (
+        air.length * (1 + (config["sounding"] is not None)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
+    )
+    each *= (array.elements if array else 1) * (times or 1 if target or scene else 1)
+    code = coding.on(frame) if (coding := build_code(config)) else None
+    info = _information(config, frame, coding, typed, int((MAX_STREAMED if streamed else MAX_SAMPLES) // each))
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
-    rows = _frames(frame, sounding, bits).reshape(-1, frame.transmitters, frame.cells)
-    samples = np.stack([air.waveform(own, oversampling, _lead(config)) for own in rows.swapaxes(0, 1)])
-    if scene:
-        samples = render(scene, frame, samples[0], oversampling, config["seed"], build_interferer(config))
-    rate = frame.sample_rate * oversampling if oversampling > 1 else None
-    if rate and audio_rate:
-        samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate
-    if rate or is_wav or SampleType.named(datatype or TYPED.get(path.suffix.lower(), "cf32_le")).part.kind != "f":
-        samples = samples * (_PEAK / abs(samples).max())  # It is for a radio or a loudspeaker.
-    with claimed(bits_path(path)), TemporaryDirectory(prefix=".partial-", dir=path.parent) as staged:
-        write_waveform(
-            new := Path(staged, path.name), frame, samples if array else samples[0], rate, datatype, array, stated
+    waveform = _Waveform(config, frame, info, code, oversampling)
+    if not streamed:
+        samples = np.concatenate(list(waveform.pieces(times)), 1)
+        if scene:
+            samples = render(scene, frame, samples[0], oversampling, config["seed"], build_interferer(config))
+        if rate and audio_rate:
+            samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate
+    length, peak = 0, 0.0
+    for piece in waveform.pieces(min(times or 2, 2) if not target else times) if streamed else [samples]:
+        length, peak = length + piece.shape[1], max(peak, float(abs(piece).max(initial=0)))
+    # A radio or a loudspeaker needs it within full scale.
+    gain = _PEAK / peak if rate or suffix == ".wav" or kind.part.kind != "f" else 1.0
+    pieces = (piece * gain for piece in (waveform.pieces(times) if streamed else [samples]))
+    antennas = f" from {array.elements} antennas" if array else ""
+    if target is None:
+        print(
+            f"{len(info)} frames in {kind.name} at sample_rate={rate or frame.sample_rate:g}{antennas}", file=sys.stderr
         )
-        if not is_input(bits_path(path)):
-            write_text(bits_path(new), "".join(as_text(row) + "\n" for row in bits.numpy()))
+        _to_standard_output(pieces, kind)
+        return
+
+    stated = code.described() if code else None
+    with claimed(bits_path(target)), TemporaryDirectory(prefix=".partial-", dir=target.parent) as staged:
+        write_pieces(new := Path(staged, target.name), frame, pieces, rate, config["datatype"], array, stated)
+        if not is_input(bits_path(target)):
+            write_bits(bits_path(new), waveform.bits)
         if scene and rate:
-            write_text(truth_path(new), json.dumps(scene.truth(np.linspace(0, samples.shape[1] / rate, _TRUTHS))))
-        written = _put_in_place(Path(staged), path.parent, flag("overwrite", config["overwrite"]))
-        write_receipts(written, sample_rate=rate, datatype=datatype, code=stated)
-    size = f"{samples.shape[1]} samples at {rate or frame.sample_rate:g} Hz" + f" from {len(samples)} antennas" * bool(
-        array
-    )
-    print(f"{len(bits)} frames, {size}, peak {abs(samples).max():.2f}")
+            write_text(truth_path(new), json.dumps(scene.truth(np.linspace(0, length / rate, _TRUTHS))))
+        written = _put_in_place(Path(staged), target.parent, flag("overwrite", config["overwrite"]))
+        write_receipts(written, sample_rate=rate, datatype=config["datatype"], code=stated)
+    size = f"{length} samples at {rate or frame.sample_rate:g} Hz{antennas}"
+    print(f"{len(info) * (times or 1)} frames, {size}, peak {peak * gain:.2f}")
     print("wrote", *written)

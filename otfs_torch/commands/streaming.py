@@ -1,0 +1,64 @@
+"""What `receive` and `sense` show while they run: lines of JSON, and the status of a live source."""
+
+import os
+import sys
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from typing import TextIO
+
+from otfs_torch.config import Config
+from otfs_torch.pipelines.decoding import writes_lines
+from otfs_torch.pipelines.live import Live
+from otfs_torch.recordings.result_file import Record, json_line
+
+_ON_TERMINAL_S, _IN_LOG_S = 0.2, 5.0  # Between two status lines.
+
+
+class Lines:
+    """Standard output for `out=-`, if that was asked for."""
+
+    def __init__(self, output: TextIO | None) -> None:
+        self.output = output
+
+    def write(self, records: Iterable[Record]) -> bool:
+        """Write them at once. It returns whether anyone still reads."""
+        if self.output is None:
+            return True
+        try:
+            self.output.write("".join(f"{json_line(record)}\n" for record in records))
+            self.output.flush()
+        except BrokenPipeError:
+            discard_output(self.output)
+            return False
+        return True
+
+
+def discard_output(output: TextIO) -> None:
+    """Once the reader has gone, Python's last flush would print an error."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+
+
+@contextmanager
+def lines_of(config: Config) -> Iterator[Lines]:
+    """With `out=-`, all else that is printed within this block goes to standard error."""
+    lines = Lines(sys.stdout if writes_lines(config) else None)
+    with redirect_stdout(sys.stderr) if lines.output else nullcontext():
+        yield lines
+
+
+class StatusLine:
+    """On a terminal it is rewritten in place."""
+
+    def __init__(self, live: Live | None) -> None:
+        self.live, self.in_place, self.shown, self.width = live, sys.stderr.isatty(), 0.0, 0
+
+    def show(self, words: str, now: bool = False) -> None:
+        pause = _ON_TERMINAL_S if self.in_place else _IN_LOG_S
+        if self.live is None or not (now or time.monotonic() - self.shown > pause):
+            return
+        dropped = self.live.counts["dropped"] / self.live.rate
+        line = f"{self.live.tape.length / self.live.rate:.1f} s: {words}, {self.live.behind_s:.1f} s behind"
+        line += f", {dropped:.1f} s dropped" if dropped else ""
+        print(line.ljust(self.width), end="\r" if self.in_place and not now else "\n", file=sys.stderr, flush=True)
+        self.shown, self.width = time.monotonic(), len(line) * self.in_place
