@@ -5,7 +5,7 @@ defaults:
   - code: none  # ldpc
   - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
-out: null  # A .json with everything, a .csv of the paths, or a list of both.
+out: null  # A .json with everything, a .csv of the paths, - for a line of JSON a frame, or a list of these.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
 payload: null  # Where to write the file that `transmit payload=` sent.
@@ -27,6 +27,10 @@ files: []  # Of further antennas. They may also follow the first file on the com
 variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
 datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.
+backlog_s: null  # Of a live source: the most that waits to be decoded; null is 8 s, or 512 MB if that is less.
+drop: null  # Whether to drop stretches past that; null does, unless the sender is ahead of real time and can wait.
+idle_s: null  # A socket ends after so long without samples; null is 5 s for UDP, and never for ZeroMQ.
+overwrite: false  # Also replace files that are no earlier results.
 device: cpu
 precision: null  # single or double; null is single for a receiver that estimates a field, and otherwise double.
 threads: null

@@ -5,7 +5,7 @@ defaults:
   - code: none  # ldpc
   - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
 
-out: null  # A .json with everything, a .csv of the detections, a .png of them, or a list of these.
+out: null  # A .json with everything, a .csv of the detections, a .png of them, - for a line of JSON an interval, or a list.
 integrate: 128  # Frames in an interval. More show weaker and slower targets, as long as their speed stays the same.
 false_alarm: 0.01  # False detections in an interval, on average.
 max_targets: 16  # In an interval.
@@ -21,7 +21,7 @@ clutter: null  # A module of your own, as {_target_: my_file.MyFilter},
 detector: null  # and the same for the detector.
 # The rest is as in `receive`.
 noise_var: null  # null takes the file's, or else estimates it.
-follow: false  # Fit the paths once for a run of frames, which is faster on a burst.
+follow: false  # Start each frame from the paths of those before it.
 sync: false  # Find the bursts, their starts and carrier offsets.
 carrier_offset_hz: null  # With sync: roughly where the carrier is.
 frontend: {dc: true, iq: true, tones: true, carrier: true, matched_filter: true, tracking: true}  # The blocks of sync.
@@ -38,6 +38,10 @@ files: []  # Of further antennas. They may also follow the first file on the com
 variable: null  # Which array of an .npz or .mat, or which recording of a SigMF archive.
 datatype: null  # Of a raw file, by SigMF's names: cf32_le (assumed), cf64_le, ci16_le, cu8 ...
 sample_rate: null  # In Hz, for a file that does not state it.
+backlog_s: null  # Of a live source: the most that waits to be decoded; null is 8 s, or 512 MB if that is less.
+drop: null  # Whether to drop stretches past that; null does, unless the sender is ahead of real time and can wait.
+idle_s: null  # A socket ends after so long without samples; null is 5 s for UDP, and never for ZeroMQ.
+overwrite: false  # Also replace files that are no earlier results.
 device: cpu
 precision: double  # or single
 threads: null

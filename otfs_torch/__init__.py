@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from otfs_torch.coding import load_code
     from otfs_torch.config import load_frame, load_hardware, load_interferer, load_scenario
     from otfs_torch.errors import InputError
-    from otfs_torch.pipelines.receive import receive
+    from otfs_torch.pipelines.receive import listen, receive
     from otfs_torch.pipelines.sense import sense
     from otfs_torch.receivers import Estimate, Status, export, load_receiver
     from otfs_torch.waveform import Frame
@@ -25,6 +25,7 @@ __all__ = [
     "Status",
     "draw_frames",
     "export",
+    "listen",
     "load_code",
     "load_frame",
     "load_hardware",

@@ -24,7 +24,7 @@ from otfs_torch.support.files import guarding_inputs
 # Name: what it does, and the path that it takes, if any.
 _COMMANDS = {
     "simulate": ("run receivers on simulated frames; -m sweeps", None),
-    "receive": ("decode a SigMF, WAV, raw, text, NumPy or MATLAB file", "FILE"),
+    "receive": ("decode a SigMF, WAV, raw, text, NumPy or MATLAB file, or live: -, a FIFO, ZeroMQ or UDP", "FILE"),
     "sense": ("find, place and track weak moving targets in a recorded burst", "FILE"),
     "transmit": ("write a waveform and its bits, or what a receiver in a scene records", "FILE"),
     "dataset": ("write simulated frames with their labels, as .npz, .mat or .h5", "FILE"),
@@ -60,11 +60,14 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _split_path(name: str, words: list[str]) -> tuple[Path | None, list[str]]:
+def _split_path(name: str, words: list[str]) -> tuple[Path | str | None, list[str]]:
     """The path is the first word if that exists or is no setting, so any character may be in it."""
     for index, word in enumerate(words):
         if not re.match(r"[+~]*[\w./@]+=", word) or (index == 0 and os.path.lexists(word)):
-            return Path(word).expanduser(), words[:index] + words[index + 1 :]
+            is_stream = word == "-" or "://" in word
+            if is_stream and name not in ("receive", "sense") and (name, word) != ("transmit", "-"):
+                raise InputError(f"{name} needs a {_COMMANDS[name][1]}, and {word} is a stream")
+            return word if is_stream else Path(word).expanduser(), words[:index] + words[index + 1 :]
     if name == "transmit":
         return None, words
     raise InputError(f"{words[0]}: no such file" if words else f"{name} needs a {_COMMANDS[name][1]}")

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Collection
+from contextlib import closing, nullcontext
 from pathlib import Path
 
 import numpy as np
 
 from otfs_torch.commands.messages import say_if_assumed
+from otfs_torch.commands.streaming import Lines, StatusLine, lines_of
 from otfs_torch.config import Config
-from otfs_torch.pipelines.receive import Reception
+from otfs_torch.pipelines.receive import Reception, Summary
 
 
 def _show(job: Reception) -> None:
@@ -39,25 +41,50 @@ def _show(job: Reception) -> None:
         if job.frame.transmitters > 1:
             each = np.split(score.by_bit, np.cumsum(job.frame.bits_of_each)[:-1])
             print("of each transmitter:", ", ".join(str(errors.sum()) for errors in each))
-        if missed := score.missed(job.config["frames"] is None):
+        if missed := score.missed(not job.config["start"], job.config["frames"] is None):
             print(f"{missed} of the sent frames were missed")
-    print(f"decoding took {job.pace}")
+    if not job.live:  # Its time is mostly that of waiting.
+        print(f"decoding took {job.pace}")
 
 
-def run(config: Config, path: Path, typed: Collection[str]) -> None:
-    """Decode `path`, print a summary and write the files in `out`."""
-    job = Reception(config, path, typed)
-    job.run(bar=True)
-    if job.summary.statuses:
-        _show(job)
-        say_if_assumed(job.closing)
-    else:
-        length = (job.stream.recorded or job.stream.signal).length
-        sign = "preamble" if config["preamble"] else "frame's pilot"
-        print(f"no frames found in {path}: nothing in its {length} samples looks like this {sign}")
-    job.warn()
-    for output in job.outputs:
-        print("wrote", output)
-    job.write_payload()
-    if job.payload:
-        print(f"wrote {job.payload}: {job.payload.stat().st_size} bytes, whose checksum holds")
+def _status(summary: Summary) -> str:
+    words = [f"{summary.statuses.total()} frames"]
+    if summary.passed is not None:
+        words.append(f"{summary.passed} pass their CRC")
+    if summary.decoded:
+        words.append(f"SNR {summary.last_snr_db:.1f} dB")
+    return ", ".join(words)
+
+
+def _decode(job: Reception, lines: Lines) -> None:
+    status = StatusLine(job.live)
+    signals = job.live.ended_by_signals() if job.live else nullcontext()
+    with signals, closing(job.blocks(bool(lines.output), bar=True)) as blocks:
+        for records in blocks:
+            if not lines.write(records):
+                break
+            status.show(_status(job.summary))
+    status.show(_status(job.summary), now=True)
+
+
+def run(config: Config, source: Path | str, typed: Collection[str]) -> None:
+    """Decode a file or a live source, print a summary and write the files in `out`."""
+    with lines_of(config) as lines:
+        _decode(job := Reception(config, source, typed), lines)
+        if job.summary.statuses:
+            _show(job)
+            say_if_assumed(job.closing)
+        else:
+            length = job.live.tape.length if job.live else (job.stream.recorded or job.stream.signal).length
+            sign = "preamble" if config["preamble"] else "frame's pilot"
+            reason = (
+                f"nothing in its {length} samples looks like this {sign}" if job.sync else f"it had {length} samples"
+            )
+            print(f"no frames found in {source}: {reason}")
+        job.warn()
+        for output in job.outputs:
+            print("wrote", output)
+        if job.payloads:
+            job.payloads.finish()
+            for path in job.payloads.written:
+                print(f"wrote {path}: {path.stat().st_size} bytes, whose checksum holds")

@@ -2,9 +2,11 @@
 
 import json
 from collections.abc import Collection
+from contextlib import nullcontext
 from pathlib import Path
 
 from otfs_torch.commands.messages import say_if_assumed
+from otfs_torch.commands.streaming import Lines, StatusLine, lines_of
 from otfs_torch.config import Config
 from otfs_torch.errors import text
 from otfs_torch.pipelines.sense import Sensing, sensed
@@ -36,21 +38,29 @@ def _line(interval: Record, found: Record) -> str:
     return words + ("" if found["track"] is None else f"  track {found['track']}")
 
 
-def run(config: Config, path: Path, typed: Collection[str]) -> None:
-    """Sense `path`, print a summary and write the files in `out`."""
-    job = Sensing(config, path, typed, bar=True)
-    score, counts, slowest, linewidth = _score_of(config, path, job.frame), [0, 0], float("inf"), 0.0
+def run(config: Config, source: Path | str, typed: Collection[str]) -> None:
+    """Sense a file or a live source, print a summary and write the files in `out`."""
+    with lines_of(config) as lines:
+        _sense(Sensing(config, source, typed, bar=True), lines)
 
-    def take(interval: Record) -> None:
+
+def _sense(job: Sensing, lines: Lines) -> None:
+    path, status = job.recording.path, StatusLine(job.live)
+    score, counts, slowest, linewidth = _score_of(job.config, path, job.frame), [0, 0], float("inf"), 0.0
+    job.on_progress = lambda: status.show(f"{job.frames} frames, {counts[1]} detections in {counts[0]} intervals")
+
+    def take(interval: Record) -> bool:
         nonlocal slowest, linewidth
-        for found in interval["detections"][: max(_SHOWN - counts[1], 0)]:
-            print(_line(interval, found))
+        for found in interval["detections"][: None if job.live else max(_SHOWN - counts[1], 0)]:
+            print(_line(interval, found), flush=True)
         counts[:] = counts[0] + 1, counts[1] + len(interval["detections"])
         slowest, linewidth = min(slowest, interval["slowest_mps"]), linewidth + interval["linewidth_hz"]
         if score:
             score.add(interval)
+        return lines.write([interval])
 
-    written = sensed(job, take)
+    with job.live.ended_by_signals() if job.live else nullcontext():
+        written = sensed(job, take)
     if not counts[0]:
         print(
             f"nothing to sense in {path}: of its {job.frames} frames, no {FEWEST_FRAMES} in one interval were decoded"
@@ -59,7 +69,7 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
         tracks = f", {len(job.tracker.tracks)} tracks" if job.tracker else ""
         print(f"{counts[1]} detections in {counts[0]} intervals{tracks}; {job.used} of {job.frames} frames were used")
         print(f"the slowest visible target has {slowest:.2g} m/s; the linewidth is {linewidth / counts[0]:.1f} Hz")
-        print(*score.lines() if score else (), f"it took {job.pace}", sep="\n")
+        print(*score.lines() if score else (), *[] if job.live else [f"it took {job.pace}"], sep="\n")
     say_if_assumed(job.closing)
     if job.wants_tracks and not job.tracker:
         print("for tracks, install Stone Soup: pip install 'otfs-torch[track]'")

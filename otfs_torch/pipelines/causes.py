@@ -90,7 +90,8 @@ class Misfits:
             )
         if self.capped > _COMMON * self.count:
             causes.append("they use up receiver.max_paths, so raise that or try receiver=diffuse")
-        if share := clipped_share(loudest(stream.recorded or stream.signal)):
+        signal = stream.recorded or stream.signal
+        if not stream.recording.is_live and (share := clipped_share(loudest(signal, 0, signal.length))):
             causes.append(f"{share:.1%} of the samples are clipped, so lower the radio's gain")
         return "; ".join(causes) or (
             "check band, modulation, timing, noise_var, and that the search window and guard cover the channel"

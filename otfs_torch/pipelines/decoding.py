@@ -17,16 +17,17 @@ from otfs_torch.config import Config, build_sounding, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
-from otfs_torch.frontend.chain import Findings
+from otfs_torch.frontend.settings import Findings
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.receivers.fallback import Fallback
 from otfs_torch.receivers.following import Follower
 from otfs_torch.receivers.loading import warn_if_untrained
 from otfs_torch.receivers.next_pilot import NextPilot, leading_pilots
 from otfs_torch.receivers.sounding import Sounder
-from otfs_torch.recordings import Block, Stream, frames_of
-from otfs_torch.recordings.framing import BLOCK_CELLS
-from otfs_torch.support.files import check_output
+from otfs_torch.recordings import Block, Stream
+from otfs_torch.recordings.framing import BLOCK_CELLS, blocks_of
+from otfs_torch.recordings.result_file import is_result
+from otfs_torch.support.files import check_output, check_replaceable
 from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
@@ -54,13 +55,23 @@ def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> F
     return None
 
 
+def _output_names(config: Config) -> list[Any]:
+    return config["out"] if isinstance(config["out"], list) else [] if config["out"] is None else [config["out"]]
+
+
+def writes_lines(config: Config) -> bool:
+    """Whether `out` names standard output."""
+    return "-" in _output_names(config)
+
+
 def outputs_of(config: Config, suffixes: Sequence[str]) -> list[Path]:
     """The files that `out` names, each once."""
-    names = config["out"] if isinstance(config["out"], list) else [] if config["out"] is None else [config["out"]]
-    paths = list(dict.fromkeys(check_output(text("out", name)) for name in names))
+    paths = list(dict.fromkeys(check_output(text("out", name)) for name in _output_names(config) if name != "-"))
     for path in paths:
         if path.suffix.lower() not in suffixes:
             raise InputError(f"out={path} must end in {' or '.join(suffixes)}")
+        if not flag("overwrite", config["overwrite"]):
+            check_replaceable(path, is_result, "give overwrite=true to replace it")
     return paths
 
 
@@ -69,7 +80,10 @@ class Pace:
 
     def __init__(self, stream: Stream, frame: Frame, start: int, bar: bool) -> None:
         self.stream, self.frame, self.start, self.began, self.ratio = stream, frame, start, time.perf_counter(), 0.0
-        self.bar = tqdm(total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None if bar else True)
+        shown = bar and not stream.recording.is_live
+        self.bar = tqdm(
+            total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None if shown else True
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -88,14 +102,12 @@ class Pace:
         return f"{self.ratio:.3g} times as long as the signal"
 
 
-def _sounder_of(config: Config, stream: Stream, receiver: Receiver) -> Sounder | None:
+def _sounder_of(config: Config, receiver: Receiver) -> Sounder | None:
     frame, lead = receiver.frame, config["sounding_lead"]
     if (sounding := build_sounding(config, frame)) is None:
         if lead is not None:
             raise InputError("sounding_lead is the time from a sounding frame to its data frame: give sounding=")
         return None
-    if stream.recording.cuts and not config["sync"]:
-        raise InputError("samples were lost, so sounding= cannot tell which frame is which: add sync=true")
     if config["follow"]:
         raise InputError("with sounding=, each frame already starts from given paths: leave follow out")
     return Sounder(
@@ -110,7 +122,7 @@ class _Decoder:
         self.like, self.receiver, self.fallback = tensor_type(config), receiver, fallback
         if config["precision"] is None and receiver.has("makes_field") and not receiver.double_only:
             self.like = self.like.to(torch.complex64)
-        self.sounder = _sounder_of(config, stream, receiver)
+        self.sounder = _sounder_of(config, receiver)
         borrows = stream.continuous and leading_pilots(receiver.frame) and not self.sounder
         self.next_pilot, self.period = NextPilot(receiver) if borrows else None, stream.stride * stream.step
         followed = self.next_pilot.longer if self.next_pilot else receiver
@@ -155,20 +167,30 @@ def decoded_blocks(
     sync: FrontEnd | Literal[False],
     findings: Findings,
     fallback: Fallback | None = None,
-) -> Iterator[tuple[Block, Estimate]]:
-    """The recording's frames with their estimates, block by block."""
+) -> Iterator[tuple[Block, Estimate] | None]:
+    """The recording's frames with their estimates, block by block, and None for each silence of a live source."""
     decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = 2 * BLOCK_CELLS // len(stream.antennas)
     sounding, released = decode.sounder.frame if decode.sounder else None, time.perf_counter()
-    blocks = frames_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
+    blocks = blocks_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
     pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)
     for frames, after in pairs:
         if time.perf_counter() - released > _RELEASE_EVERY_S:
             release_freed_memory()
             released = time.perf_counter()
+        if frames is None:
+            yield None
+            continue
+        if sounding and stream.recording.cuts and not sync:
+            raise InputError("samples were lost, so sounding= cannot tell which frame is which: add sync=true")
         if sounding and len(frames.start) % 2:
-            raise InputError(f"{stream.recording.path} ends with a sounding frame that has no data frame: give frames=")
+            if not stream.recording.is_live:
+                raise InputError(
+                    f"{stream.recording.path} ends with a sounding frame that has no data frame: give frames="
+                )
+            if not (frames := frames[:-1]).start:  # The stream was ended between the two.
+                return
         block, estimate = decode(frames, after)
         estimate = estimate.to("cpu")
         if block.stepped and estimate.crc_ok is None:

@@ -1,19 +1,22 @@
-"""Decoding a file block by block."""
+"""Decoding a file or a live source, block by block."""
 
+import contextlib
 import dataclasses
 from collections import Counter
-from collections.abc import Callable, Collection
-from contextlib import ExitStack
+from collections.abc import Collection, Generator, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from otfs_torch.config import Config, thread_count
-from otfs_torch.errors import InputError, text, warn
-from otfs_torch.frontend.chain import Findings
+from otfs_torch.errors import InputError, flag, text, warn
+from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.causes import Misfits
-from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of
+from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of, writes_lines
+from otfs_torch.pipelines.live import Live, Named
 from otfs_torch.pipelines.settings import config_for, receiver_in_place
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
 from otfs_torch.pipelines.source import (
@@ -28,7 +31,7 @@ from otfs_torch.pipelines.source import (
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.fallback import at_the_cap
 from otfs_torch.recordings import Block
-from otfs_torch.recordings.payload import Assembly
+from otfs_torch.recordings.payload import PayloadFiles
 from otfs_torch.recordings.result_file import (
     FORMAT,
     Record,
@@ -43,7 +46,7 @@ from otfs_torch.recordings.result_file import (
     stored_spectrogram,
 )
 from otfs_torch.recordings.scoring import Score
-from otfs_torch.support.files import atomic, check_output
+from otfs_torch.support.files import check_output
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
@@ -69,6 +72,7 @@ class Summary:
     interference_share: float = 0.0
     passed: int | None = None
     snr_db: float = 0.0
+    last_snr_db: float = 0.0
     carrier_hz: float = 0.0
     clock_ppm: float = 0.0
 
@@ -80,7 +84,8 @@ class Summary:
         self.walks += int((estimate.linewidth_hz > 0).sum())
         self.linewidth_hz += float(estimate.linewidth_hz.sum())
         self.paths += int(estimate.paths.count.sum())
-        self.snr_db += float(snr_db(block, estimate)[decoded].sum())
+        if len(snrs := snr_db(block, estimate)[decoded]):
+            self.snr_db, self.last_snr_db = self.snr_db + float(snrs.sum()), float(snrs.mean())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
         self.fields += int(estimate.is_field.sum())
@@ -109,8 +114,10 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
 class Reception:
     """One recording on its way to results. `typed` are the keys that the user gave."""
 
-    def __init__(self, config: Config, path: Path, typed: Collection[str]) -> None:
-        config, self.recording, self.frame, self.array = source_of(config, path, typed)
+    def __init__(self, config: Config, source: Named, typed: Collection[str]) -> None:
+        self.live = Live.of(config, source)
+        opened = self.live.recording if self.live else Path(str(source)).expanduser()
+        config, self.recording, self.frame, self.array = source_of(config, opened, typed)
         if self.frame.transmitters > 1:
             config = {**config, "receiver": receiver_in_place("diffuse", config, typed)}
         self.config = config
@@ -124,49 +131,63 @@ class Reception:
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
         self.outputs, self.findings, self.pace = outputs_of(config, (".json", ".csv")), Findings(), ""
-        self.payload, self.assembly = None, None
+        self.payloads = None
         if code := payload_code(config, self.receiver.coding, self.frame):
-            self.payload, self.assembly = check_output(text("payload", config["payload"])), Assembly(code.info_bits)
-            if self.payload in self.outputs:
-                raise InputError(f"out and payload both name {self.payload}")
+            path, overwrite = check_output(text("payload", config["payload"])), flag("overwrite", config["overwrite"])
+            if path in self.outputs:
+                raise InputError(f"out and payload both name {path}")
+            self.payloads = PayloadFiles(path, code.info_bits, overwrite)
         self.summary = Summary(None if self.sent is None else Score(self.sent), Misfits(self.frame))
 
-    def run(self, *takers: Callable[[Record], None], bar: bool = False) -> None:
-        """Decode it, hand each frame's record to the `takers`, and write the files in `out`."""
-        frame, summary, closing = self.frame, self.summary, self.closing
+    def _add_pictures(self, block: Block, estimate: Estimate) -> None:
+        """Each of them shows one frame."""
+        frame, closing, first = self.frame, self.closing, self.summary.statuses.total()
+        _offer_map(closing, frame, block, estimate, first)
+        if "power_map" not in closing and estimate.is_field.any():
+            closing["power_map"] = stored_power_map(frame, estimate, first)
+        if "spectrogram" not in closing and estimate.interference_power.any():
+            row = int(estimate.interference_power.argmax())
+            closing["spectrogram"] = stored_spectrogram(frame, block, estimate, row, first)
+
+    @torch.inference_mode()
+    def _results(self, pace: Pace, with_records: bool) -> Iterator[list[Record]]:
+        for decoded in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings, self.fallback):
+            if decoded is None:
+                yield []
+                continue
+            block, estimate = decoded
+            if with_records:
+                self._add_pictures(block, estimate)
+            self.summary.add(block, estimate)
+            self.summary.capped += int(at_the_cap(self.receiver, estimate).sum())
+            if self.payloads and estimate.info_bits is not None:
+                self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy(), at_once=bool(self.live))
+            pace.reached(block)
+            yield list(records(self.frame, block, estimate, self.transmitter)) if with_records else []
+
+    def blocks(self, with_records: bool = True, bar: bool = False) -> Generator[list[Record], None, None]:
+        """Decode it, and give each block's records as they come. The files in `out` are whole when this ends."""
         extra = columns_for(self.array, self.transmitter)
-        with ExitStack() as stack, torch.inference_mode():
-            files = (result_writer(output, self.receiver.name, closing, extra) for output in self.outputs)
-            writers = [*map(stack.enter_context, files), *takers]
-            pace = stack.enter_context(Pace(self.stream, frame, self.config["start"], bar))
-            for block, estimate in decoded_blocks(
-                self.config, self.stream, self.receiver, self.sync, self.findings, self.fallback
-            ):
-                if writers:
-                    for record in records(frame, block, estimate, self.transmitter):
-                        for write in writers:
-                            write(record)
-                    _offer_map(closing, frame, block, estimate, summary.statuses.total())
-                    if "power_map" not in closing and estimate.is_field.any():
-                        closing["power_map"] = stored_power_map(frame, estimate, summary.statuses.total())
-                    if "spectrogram" not in closing and estimate.interference_power.any():
-                        row = int(estimate.interference_power.argmax())
-                        closing["spectrogram"] = stored_spectrogram(
-                            frame, block, estimate, row, summary.statuses.total()
-                        )
-                summary.add(block, estimate)
-                if self.assembly and estimate.info_bits is not None:
-                    self.assembly.add(
-                        estimate.info_bits[estimate.fits if estimate.crc_ok is None else estimate.crc_ok].numpy()
-                    )
-                summary.capped += int(at_the_cap(self.receiver, estimate).sum())
-                pace.reached(block)
-            closing |= {"front_end": self.findings.found} if self.sync else {}
+        with ExitStack() as stack:
+            files = (result_writer(output, self.receiver.name, self.closing, extra) for output in self.outputs)
+            writers = list(map(stack.enter_context, files))
+            if self.live:
+                stack.enter_context(self.live.running(self.stream, self.frame))
+            pace = stack.enter_context(Pace(self.stream, self.frame, self.config["start"], bar))
+            with suppress(GeneratorExit):  # A caller who has had enough still gets whole files.
+                for found in self._results(pace, with_records or bool(writers)):
+                    for record, write in product(found, writers):
+                        write(record)
+                    yield found
+            self.closing |= {"front_end": self.findings.found} if self.sync else {}
+            self.closing |= {"stream": self.live.counts} if self.live else {}
         self.pace = str(pace)
 
     def warn(self) -> None:
         """Of all that casts doubt on the results."""
         summary, score, frames = self.summary, self.summary.score, self.summary.statuses.total()
+        if self.live:
+            self.live.warn()
         if score and score.bits and score.strangers:
             warn(f"the bits are for {len(score.sent)} frames, and {score.strangers} more were found that match none")
         if frames and (clipped := self.findings.found.get("clipped")):
@@ -181,16 +202,14 @@ class Reception:
                 f"so their paths are not all there is: {outcome}"
             )
         if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
-            warn(
-                "the frames are clear, but none passes its CRC: check code.rate, code.crc, code.scramble and code.standard"
-            )
+            warn("the frames are clear, but none passes its CRC: check code.rate, crc, scramble and standard")
         elif summary.passed is not None:
             if summary.passed < (1 - _FEW_MISFITS) * summary.decoded:
                 warn(f"{frames - summary.passed} of {frames} frames fail their CRC: check the SNR, frame and code")
         elif (misfits := summary.misfits.count) > _FEW_MISFITS * summary.decoded:
             advice = summary.misfits.advice(self.stream, self.receiver.name)
             warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")
-        suspect = score and score.errors >= SUSPECT_BER * score.bits and self.frame.pilot_energy
+        suspect = score and score.errors >= SUSPECT_BER * score.bits and self.frame.pilot_energy and not self.live
         if (
             suspect
             and self.sent is not None
@@ -198,24 +217,38 @@ class Reception:
         ):
             warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
 
-    def write_payload(self) -> None:
-        """If one was asked for. It is an error unless it is whole."""
-        if self.payload and self.assembly:
-            data = self.assembly.whole()
-            with atomic(self.payload) as scratch:
-                scratch.write_bytes(data)
+
+def _listened(job: Reception) -> Iterator[Record]:
+    with contextlib.closing(job.blocks()) as blocks:
+        while True:
+            with using_threads(thread_count(job.config)):  # Not while the caller works.
+                found = next(blocks, None)
+            if found is None:
+                break
+            yield from map(as_plain, found)
+    job.warn()
+    if job.payloads:
+        job.payloads.finish()
 
 
-def receive(path: str | Path, **settings: Any) -> Record:
-    """What `otfs-torch receive` finds in a recording, as its JSON result holds it.
+def _reception(source: Named, settings: Mapping[str, Any]) -> Reception:
+    config, typed = config_for("receive", settings)
+    if writes_lines(config):
+        raise InputError("out=- is for the command: in Python, `listen` gives each frame as it comes")
+    return Reception(config, source, typed)
+
+
+def listen(source: Named, **settings: Any) -> Iterator[Record]:
+    """Each frame's result as soon as it is decoded, as under `frames` in the result of `receive`.
 
     Args:
+        source: any iterable of complex blocks [n] or [A, n], or what `otfs-torch receive` takes.
         settings: the command's keys. Dotted ones go in as `**{"frame.M": 32}`.
     """
-    (config, typed), frames = config_for("receive", settings), list[Record]()
-    with using_threads(thread_count(config)):
-        job = Reception(config, Path(path).expanduser(), typed)
-        job.run(lambda record: frames.append(as_plain(record)))
-        job.warn()
-        job.write_payload()
+    return _listened(_reception(source, settings))
+
+
+def receive(path: Named, **settings: Any) -> Record:
+    """What `otfs-torch receive` finds in a recording, as its JSON result holds it. See `listen` for the arguments."""
+    frames = list(_listened(job := _reception(path, settings)))
     return {"format": FORMAT, "receiver": job.receiver.name, "frames": frames} | job.closing

@@ -1,8 +1,8 @@
 """The moving targets in a burst, interval by interval."""
 
 import time
-from collections.abc import Callable, Collection, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Collection, Generator, Iterator
+from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +12,9 @@ from torch import nn
 from otfs_torch.config import Config, tensor_type, thread_count
 from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.frontend.air import Air
-from otfs_torch.frontend.chain import Findings
-from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of
+from otfs_torch.frontend.settings import Findings
+from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
+from otfs_torch.pipelines.live import Live, Named
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.source import assumes_carrier, front_end_of, sent_bits, source_of, stream_of, transmitter_of
 from otfs_torch.receivers.registry import instantiate
@@ -39,9 +40,11 @@ class Sensing:
     """One recording on its way to intervals, with the counts for a summary."""
 
     def __init__(
-        self, config: Config, path: Path, typed: Collection[str], bar: bool = False, **parts: nn.Module | None
+        self, config: Config, source: Named, typed: Collection[str], bar: bool = False, **parts: nn.Module | None
     ) -> None:
-        config, self.recording, self.frame, self.array = source_of(config, path, typed)
+        self.live = Live.of(config, source)
+        opened = self.live.recording if self.live else Path(str(source)).expanduser()
+        config, self.recording, self.frame, self.array = source_of(config, opened, typed)
         self.config = config
         self.frame.check_one_transmitter("sensing")
         if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
@@ -75,9 +78,15 @@ class Sensing:
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.doubted = self.frames = self.used = self.misfits = self.restless = self.full = 0
         self.sensing_s, self.pace = 0.0, ""
+        self.on_progress: Callable[[], None] = lambda: None
 
-    def _decoded(self, pace: Pace) -> Iterator[Decoded]:
-        for block, estimate in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
+    def _decoded(self, pace: Pace) -> Iterator[Decoded | None]:
+        for decoded in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
+            self.on_progress()
+            if decoded is None:
+                yield None
+                continue
+            block, estimate = decoded
             self.misfits += int((~estimate.fits & (estimate.expected_ber > _UNSURE)).sum())
             yield Decoded.of(self.frame, block, estimate, self.known)
             pace.reached(block)
@@ -92,7 +101,8 @@ class Sensing:
         )
 
     def _scans(self) -> Iterator[Record]:
-        with Pace(self.stream, self.frame, self.config["start"], self.bar) as pace:
+        reading = self.live.running(self.stream, self.frame, self.integrate) if self.live else nullcontext()
+        with reading, Pace(self.stream, self.frame, self.config["start"], self.bar) as pace:
             for frames in in_intervals(self._decoded(pace), self.period_s, self.integrate):
                 self.frames += len(frames)
                 if len(frames := frames[frames.usable]) < FEWEST_FRAMES:
@@ -113,9 +123,12 @@ class Sensing:
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
 
-    def intervals(self) -> Iterator[Record]:
+    def intervals(self) -> Generator[Record, None, None]:
         """The result's intervals, and then the warnings."""
-        yield from self.tracker(self._scans()) if self.tracker else self._scans()
+        yield from self.tracker(self._scans(), at_once=bool(self.live)) if self.tracker else self._scans()
+        if self.live:
+            self.live.warn()
+            self.closing["stream"] = self.live.counts
         if self.misfits > self.frames / 4:
             warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
         if self.restless:
@@ -143,8 +156,8 @@ def _own_part(config: Config, key: str) -> nn.Module | None:
     return part.eval()
 
 
-def sensed(job: Sensing, take: Callable[[Record], None]) -> list[Path]:
-    """Hand each interval to `take`, and write the files in `out`."""
+def sensed(job: Sensing, take: Callable[[Record], bool | None]) -> list[Path]:
+    """Hand each interval to `take`, until that returns False, and write the files in `out`."""
     outputs, shown = outputs_of(job.config, (".json", ".csv", ".png")), list[Record]()
     pictures = [output for output in outputs if output.suffix.lower() == ".png"]
     if pictures and not job.maps:
@@ -152,23 +165,23 @@ def sensed(job: Sensing, take: Callable[[Record], None]) -> list[Path]:
     with ExitStack() as stack, torch.no_grad():
         extra = columns_for(job.array, job.transmitter)
         writers = [stack.enter_context(sense_writer(out, job.closing, extra)) for out in outputs if out not in pictures]
-        for interval in job.intervals():
-            for write in (*writers, take):
+        for interval in stack.enter_context(closing(job.intervals())):
+            for write in writers:
                 write(interval)
             if pictures:
                 shown.append({key: value for key, value in interval.items() if key != "map" or not shown})
+            if take(interval) is False:
+                break
     if shown:
         from otfs_torch.plots.canvas import save_as
         from otfs_torch.plots.sensing import overview_figure
 
         for picture in pictures:
-            save_as(overview_figure(job.closing | {"intervals": shown}), picture)
+            save_as(overview_figure(job.closing | {"intervals": shown}), picture, checked=True)
     return [output for output in outputs if shown or output not in pictures]
 
 
-def sense(
-    path: str | Path, clutter: nn.Module | None = None, detector: nn.Module | None = None, **settings: Any
-) -> Record:
+def sense(path: Named, clutter: nn.Module | None = None, detector: nn.Module | None = None, **settings: Any) -> Record:
     """What `otfs-torch sense` finds in a recording, as its JSON result holds it.
 
     Args:
@@ -177,7 +190,9 @@ def sense(
     """
     (config, typed), intervals = config_for("sense", settings), list[Record]()
     with using_threads(thread_count(config)):
-        job = Sensing(config, Path(path).expanduser(), typed, clutter=clutter, detector=detector)
+        job = Sensing(config, path, typed, clutter=clutter, detector=detector)
+        if writes_lines(config):
+            raise InputError("out=- is for the command: leave it out")
         if config["truth"] is not None:
             raise InputError("truth is for the command's summary: leave it out")
         sensed(job, intervals.append)

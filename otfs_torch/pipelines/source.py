@@ -21,20 +21,22 @@ from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.recordings import Recording, Stream, open_recording
 from otfs_torch.recordings.bits import bits_path, read_bits
 from otfs_torch.recordings.sigmf_captures import joined
-from otfs_torch.support.files import read_text
+from otfs_torch.support.files import MAX_TEXT_BYTES, read_text
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
 
 
-def recording_of(config: Config, path: Path) -> Recording:
+def recording_of(config: Config, source: Path | Recording) -> Recording:
     """The file and any further `files`, with the config's `sample_rate` and `noise_var` in place of their own."""
     variable, count = None if config["variable"] is None else text("variable", config["variable"]), stated_count(config)
-    if more := config["files"] if isinstance(config["files"], list) else [config["files"]]:
+    if isinstance(source, Recording):
+        recording = source
+    elif more := config["files"] if isinstance(config["files"], list) else [config["files"]]:
         recording = joined(
-            [open_recording(text("files", name), variable, config["datatype"]) for name in (path, *more)]
+            [open_recording(text("files", name), variable, config["datatype"]) for name in (source, *more)]
         )
     else:
-        recording = split(open_recording(path, variable, config["datatype"], count), count, config["axes"])
+        recording = split(open_recording(source, variable, config["datatype"], count), count, config["axes"])
     if config["sample_rate"] is not None:
         recording = recording.changed(sample_rate=positive("sample_rate", config["sample_rate"]))
     if config["noise_var"] is not None:
@@ -42,9 +44,11 @@ def recording_of(config: Config, path: Path) -> Recording:
     return recording
 
 
-def source_of(config: Config, path: Path, typed: Collection[str]) -> tuple[Config, Recording, Frame, Array | None]:
+def source_of(
+    config: Config, source: Path | Recording, typed: Collection[str]
+) -> tuple[Config, Recording, Frame, Array | None]:
     """The config with the file's code, the antennas of the file that are to be used, their frame and their array."""
-    recording = recording_of(config, path)
+    recording = recording_of(config, source)
     frame = frame_of(config, recording, typed)
     some, array = chosen(config, recording, frame)
     return (
@@ -136,8 +140,12 @@ def sent_bits(config: Config, recording: Recording, frame: Frame) -> np.ndarray 
     if (stored := recording.labels.get("bits")) and stored.shape[1:] == (frame.num_bits,):
         first = config["start"] // frame.cells
         return stored.read((slice(first, config["frames"] and first + config["frames"]), slice(None)))
-    beside = bits_path(recording.path)
-    return bits_on_the_air(beside, frame, build_code(config)) if beside.exists() and not config["start"] else None
+    if recording.is_live or not (beside := bits_path(recording.path)).exists():
+        return None
+    if beside.stat().st_size > MAX_TEXT_BYTES:
+        warn(f"{beside} is past the limit of {MAX_TEXT_BYTES >> 20} MB, so no errors are counted")
+        return None
+    return bits_on_the_air(beside, frame, build_code(config))
 
 
 def transmitter_of(config: Config, array: Array | None) -> np.ndarray | None:

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Self
 
 import torch
@@ -117,19 +118,25 @@ class Decoded(Bundle):
         )
 
 
-def in_intervals(parts: Iterable[Decoded], period_s: float, integrate: int) -> Iterator[Decoded]:
-    """The frames that begin within `integrate` periods of an interval's first, and are on the same carrier."""
+def in_intervals(parts: Iterable[Decoded | None], period_s: float, integrate: int) -> Iterator[Decoded]:
+    """The frames that begin within `integrate` periods of an interval's first, and are on the same carrier.
+
+    A None is a silence, which ends the interval.
+    """
     held: list[Decoded] = []
-    for part in parts:
+    for part in chain(parts, [None]):
+        if part is None:
+            yield from held
+            held = []
+            continue
         frames = Decoded.concat([*held, part])
-        while True:
+        while len(frames):
             elapsed = frames.time_s - frames.time_s[0]
             outside = (elapsed > (integrate - 0.5) * period_s) | (frames.retuned != frames.retuned[0])
             outside[1:] |= elapsed.diff() < period_s / 2  # The file's own clock went back.
-            if not outside.any():
+            if not outside.any() and len(frames) < integrate:
                 break
-            count = int(outside.int().argmax())
+            count = int(outside.int().argmax()) if outside.any() else len(frames)
             yield frames[:count]
             frames = frames[count:]
-        held = [frames]
-    yield from held
+        held = [frames] if len(frames) else []

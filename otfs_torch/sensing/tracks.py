@@ -80,12 +80,15 @@ class Tracker:
         summary |= {"last_s": now, "detections": summary["detections"] + 1}
         self._live[track] = now, found
 
-    def __call__(self, intervals: Iterable[Record]) -> Iterator[Record]:
-        """The `intervals` with each detection's `track`. Each is held back until that can no longer change."""
+    def __call__(self, intervals: Iterable[Record], at_once: bool = False) -> Iterator[Record]:
+        """The `intervals` with each detection's `track`. Each is held back until that can no longer change.
+
+        `at_once` holds none back, so the first detection of a track has no number yet.
+        """
         held: deque[Record] = deque()
         for interval in intervals:
             self._update(interval)
             held.append(interval)
-            while abs(interval["time_s"] - held[0]["time_s"]) >= self._patience:
+            while held and (at_once or abs(interval["time_s"] - held[0]["time_s"]) >= self._patience):
                 yield held.popleft()
         yield from held
