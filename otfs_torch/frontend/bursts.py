@@ -13,7 +13,6 @@ from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector
 from otfs_torch.frontend.signal import Signal
 
 _ESTIMATION_FRAMES = 16  # That give a burst's start and carrier. Over more, the clock's drift would blur them.
-_SCAN_ELEMENTS = 1 << 17  # Values in one block of work, which bounds its memory.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25  # Of a perfect score. Another start has to win by more before the burst is taken to have ended.
 _AS_GOOD = 0.7  # Of the score of the start that the pilot alone would choose.
@@ -117,7 +116,7 @@ class BurstSearch:
 
     def _next_pilot(self, position: int, until: int) -> int | None:
         """The first start from `position` up to `until` with a clear pilot."""
-        size, stack = max(self.length, _SCAN_ELEMENTS // self.frame.N), self.detector.stack
+        size, stack = self.detector.read_ahead, self.detector.stack
         for first in range(position, self.stream.available(until + self.length // 2) - self.length // 2, size):
             share = self._share(first, size + (stack - 1) * self.length)
             stacked = np.stack([share[index * self.length :][:size] for index in range(stack)])

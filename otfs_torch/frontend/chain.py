@@ -22,8 +22,8 @@ from otfs_torch.frontend.signal import Signal
 from otfs_torch.frontend.tracking import Frames
 from otfs_torch.waveform import Frame
 
-# A window lasts so long, unless it then has fewer samples or frames than these, or more samples.
-_WINDOW_S, _FEWEST_SAMPLES, _FEWEST_FRAMES, _MOST_SAMPLES = 0.16, 1 << 15, 8, 1 << 18
+# A window lasts so long, and has at most so many samples. Frames too slow for that get those samples, or more.
+_WINDOW_S, _MOST_SAMPLES, _FEWEST_FRAMES = 0.16, 1 << 18, 8
 _UNCHANGED = 1.5  # A factor on the power in any part of the band.
 _SURVEYS_KEPT = 256
 
@@ -79,8 +79,8 @@ class Listener:
         self.settings, self.signals, self.step = settings, signals, step
         self.detector = PilotDetector(frame, settings.preamble is not None, pairs)
         self.surveyor = Surveyor(settings, self.detector, step, real)
-        usual = min(max(_WINDOW_S * self.surveyor.rate, _FEWEST_SAMPLES), _MOST_SAMPLES)
-        self.window = math.ceil(max(usual, _FEWEST_FRAMES * self.detector.air.length * step))
+        prompt, fewest = _WINDOW_S * self.surveyor.rate, _FEWEST_FRAMES * self.detector.air.length * step
+        self.window = math.ceil(max(min(prompt, _MOST_SAMPLES) if prompt >= fewest else _MOST_SAMPLES, fewest))
         self.findings = Findings() if findings is None else findings
         self.findings.found = {"bursts": 0}
         self.findings.signals = [self._as_cleaned(antenna) for antenna in range(len(signals))]

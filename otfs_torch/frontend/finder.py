@@ -22,7 +22,6 @@ from otfs_torch.frontend.tracking import Burst
 from otfs_torch.frontend.trials import Trials
 
 _ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
-_READ_AHEAD = 1 << 13  # Samples, so that the search's many short reads share one filtering.
 _ABOUT, _CLEARLY_LESS = 10.0, 0.7  # Factors on a noise power.
 _AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
 _HINT_AS_GOOD = 0.9  # Of the likeness to the pilot at the band that was found.
@@ -152,7 +151,7 @@ class BurstFinder:
         axis = detector.frame.delay_axis
         self.axis = axis if settings.matched_filter else replace(axis, pulse="sinc")
         stream = MatchedFilter(mixed(self.signals[lead], self.survey.cycles), self.axis, step).sampled()
-        self.search = _search_of(settings, stream.buffered(2 * detector.air.length, _READ_AHEAD), detector)
+        self.search = _search_of(settings, stream.buffered(2 * detector.air.length, detector.read_ahead), detector)
         self.trials = Trials(
             [self.signals[lead], *self.signals[:lead], *self.signals[lead + 1 :]], self.axis, step, detector
         )

@@ -14,6 +14,8 @@ from otfs_torch.waveform.domains import samples_of
 
 _FALSE_BURST = 1e-9  # For each sample of noise.
 _FALSE_NEIGHBOUR = 1e-4  # The chance that noise beside a burst passes for one more of its frames.
+# A search takes at most so many values at a time, which bounds its memory, and so much signal, which bounds its delay.
+_SCAN_ELEMENTS, _SCAN_S = 1 << 17, 0.02
 NEAR_DELAYS, NEAR_DOPPLERS = 4, np.arange(-4, 5)  # Where a known frame's pilot may be: from -1, and in half bins.
 
 
@@ -39,6 +41,7 @@ class PilotDetector:
 
     Attributes:
         clear, weak: the share of a frame's energy that opens a burst, and that confirms a frame at a known place.
+        read_ahead: the starts that a search looks at in one piece.
         stack, clear_stacked: for a weak pilot, so many frames in a row open a burst at that mean share.
     """
 
@@ -64,6 +67,7 @@ class PilotDetector:
         times = np.flatnonzero(abs(self.pilot) > 1e-9)
         self.is_brief = bool(np.ptp(times) < self.air.own_length / 3)  # It then says next to nothing of the carrier.
         self.span = frame.N if self.is_train else self._unambiguous_span()
+        self.read_ahead = max(self.air.length, min(_SCAN_ELEMENTS // frame.N, int(_SCAN_S * frame.sample_rate)))
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
         paths = 4 * frame.transmitters
         self.clear = special.betainccinv(paths, frame.cells - paths, _FALSE_BURST / frame.N)

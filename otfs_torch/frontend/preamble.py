@@ -48,10 +48,10 @@ class WordSearch:
 
     def opening(self, position: int, scan: int, until: int) -> tuple[int, float] | None:
         """The start and carrier offset of the frame behind the first word from `scan` up to `until`."""
-        size = len(self.word)
-        for first in range(scan - 2, self.stream.available(until + size) - size, _SCAN):
-            share = self._share(self.stream.read(first, first + _SCAN + 2 * size), self.cycles)
-            if not len(hits := np.flatnonzero(share.max(0)[:_SCAN] > self.clear)):
+        size, count = len(self.word), min(_SCAN, self.detector.read_ahead)
+        for first in range(scan - 2, self.stream.available(until + size) - size, count):
+            share = self._share(self.stream.read(first, first + count + 2 * size), self.cycles)
+            if not len(hits := np.flatnonzero(share.max(0)[:count] > self.clear)):
                 continue
             near = share[:, hits[0] : hits[0] + size]
             row, column = divmod(int(near.argmax()), near.shape[1])

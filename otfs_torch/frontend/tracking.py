@@ -19,8 +19,7 @@ from otfs_torch.waveform.domains import pilot_spectrum, to_time
 # The first window, and the least through which a line and its scatter are fitted.
 _FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
 _WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
-# A window lasts at most so long, so that its frames come out soon, unless it then has fewer than so many frames.
-_WINDOW_S, _WINDOW_FRAMES = 0.1, 64
+_WINDOW_S = 0.1  # It lasts no longer than this, so that its frames come out soon, unless they are too slow for that.
 _OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
 _SIGNIFICANT = 4.5  # Deviations. Noise passes that in about one window of 100,000.
 _EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays within this much before a start.
@@ -160,8 +159,11 @@ class Burst:
     def __iter__(self) -> Iterator[Frames]:
         """Window by window. The first grows, so that the drift is known before it takes the pilot out of sight."""
         length, opening = self.air.length, True
-        prompt = max(int(_WINDOW_S * self.air.frame.sample_rate / length), _WINDOW_FRAMES)
-        most = max(_FEWEST_FRAMES, min(_WINDOW_SAMPLES // length, prompt))
+        most, prompt = (
+            max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length),
+            int(_WINDOW_S * self.air.frame.sample_rate / length),
+        )
+        most = min(most, prompt) if prompt >= _FEWEST_FRAMES else most
         size = min(_FIRST_FRAMES, most)
         while True:
             rows = self._read(-1, size + 4, self.source)

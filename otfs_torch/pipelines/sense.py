@@ -78,6 +78,7 @@ class Sensing:
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.doubted = self.frames = self.used = self.misfits = self.restless = self.full = 0
         self.sensing_s, self.pace = 0.0, ""
+        self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
 
     def _decoded(self, pace: Pace) -> Iterator[Decoded | None]:
@@ -120,6 +121,7 @@ class Sensing:
                     or scan.interval.direct_std > _DIRECT_IN_DOUBT
                 )
                 self.full += scan.full
+                self.ripple_hz = scan.ripple_hz or self.ripple_hz
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
 
@@ -140,6 +142,10 @@ class Sensing:
             warn(
                 f"the direct path is in doubt in {self.doubted} intervals, so ranges and speeds may count from "
                 "something else: it is taken to be the first arrival, and has to stand out of the noise"
+            )
+        if self.ripple_hz:
+            warn(
+                f"the receiver's gain ripples at about {self.ripple_hz:.0f} Hz: that was taken out, but check the radio"
             )
         if self.full:
             warn(f"{self.full} intervals have as many detections as max_targets allows, and may hold more")

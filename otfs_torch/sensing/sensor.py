@@ -15,6 +15,7 @@ from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, sp
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.phase import PhaseTracker
+from otfs_torch.sensing.ripple import Ripple
 from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import mixed_precision
 from otfs_torch.support.tensors import abs2, phasor
@@ -43,6 +44,7 @@ class Scan:
         slowest_mps: the least range rate at which a target is visible.
         residual_var: the power that is left in a sample.
         full: whether the search stopped at its limit.
+        ripple_hz: the frequency of a ripple in the receiver's gain that was taken out, if there was one.
     """
 
     interval: Interval
@@ -52,6 +54,7 @@ class Scan:
     slowest_mps: float
     residual_var: float
     full: bool = False
+    ripple_hz: float | None = None
 
 
 class _Explanation:
@@ -60,6 +63,7 @@ class _Explanation:
     def __init__(self, sensor: "Sensor", interval: Interval) -> None:
         self.sensor, self.interval, self.alignment = sensor, interval, Alignment.of(interval)
         self.samples = self.alignment.undone(interval)
+        self.ripple: Ripple | None = None
         self.phase, self.scale = sensor.phase.start(interval), torch.ones_like(interval.samples.real[:, :1])
         self.set_targets(Targets.at(interval.weight.new_zeros(0, 2), len(interval.samples)))
 
@@ -69,6 +73,7 @@ class _Explanation:
 
     def _filter(self) -> None:
         self.turned = self.samples * phasor(-self.phase.total)
+        self.turned = self.turned / self.ripple.gain if self.ripple else self.turned
         self.residual = _checked(
             "clutter filter", self.sensor.clutter(self.interval, self.turned - self.echo), self.samples
         )
@@ -86,9 +91,16 @@ class _Explanation:
         if self.interval.runs[-1]:
             self.alignment = self.alignment.improved(self.interval, model, self.residual, self.phase.total)
             self.samples = self.alignment.undone(self.interval)
+        if self.ripple:
+            self.ripple = self.ripple.improved(self.interval, model, self.residual)
         self.phase = self.sensor.phase(self.interval, model, self.residual, self.phase, afresh)
         self._filter()
         return explained
+
+    def look_for_ripple(self) -> None:
+        self.ripple = Ripple.found(self.interval, self.turned - self.residual, self.residual, self.phase.walk)
+        for _ in range(_ALIGNING_TURNS if self.ripple else 0):
+            self.turn(afresh=True)
 
     def settle(self, turns: int = _MOST_TURNS) -> None:
         for number in range(turns):
@@ -197,8 +209,10 @@ class Sensor(nn.Module):
             return self._scan(_Explanation(self, interval))
 
     def _scan(self, parts: _Explanation) -> Scan:
-        for _ in range(_FIRST_TURNS):
+        for number in range(_FIRST_TURNS):
             parts.turn(afresh=True)
+            if not number:
+                parts.look_for_ripple()
             for _ in range(_ALIGNING_TURNS * bool(parts.interval.runs[-1])):
                 parts.turn()
             parts.level()
@@ -241,4 +255,5 @@ class Sensor(nn.Module):
             float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
             float((noise_levels(interval, parts.residual) * parts.scale).square().mean()),
             full,
+            parts.ripple.cycles / interval.duration_s if parts.ripple else None,
         )

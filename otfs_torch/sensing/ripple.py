@@ -1,0 +1,51 @@
+"""A receiver's gain that ripples, as from a power supply. The clutter then has sidebands that look like targets."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from otfs_torch.sensing.interval import Interval
+from otfs_torch.support.tensors import abs2
+
+_SLOWEST = 1.5  # Cycles in an interval. The clutter filter takes out what is slower.
+_PADDING = 8  # Of the spectrum in which a ripple is looked for.
+_STANDS_OUT = 10.0  # Over the median amplitude of that spectrum.
+_OVER_PHASE = 1.6  # A target moves the phase as much as the gain, and a ripple only the gain.
+_HARMONICS = 3
+
+
+def _pull(interval: Interval, model: Tensor, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The residual along the `model` [T], and the model's power [T]; both weighted."""
+    return (residual * model.conj()).sum(0) * interval.weight, abs2(model).sum(0) * interval.weight
+
+
+@dataclass(frozen=True, eq=False)
+class Ripple:
+    """The `gain` [T], with so many `cycles` in the interval."""
+
+    cycles: float
+    gain: Tensor
+
+    @classmethod
+    def found(cls, interval: Interval, model: Tensor, residual: Tensor, phase: Tensor) -> Self | None:
+        """One that is still flat, if the `residual` [A, T] shows any. `phase` [T] is the oscillator's walk."""
+        pull, power = _pull(interval, model, residual)
+        turn = pull.imag + power * (phase - (power @ phase) / power.sum())
+        fastest = _PADDING * max(interval.size // interval.length * 2, 4)
+        of_gain, of_phase = torch.fft.rfft(torch.stack([pull.real, turn]), _PADDING * interval.size).abs()[:, :fastest]
+        peak = (first := round(_SLOWEST * _PADDING)) + int(of_gain[first:].argmax())
+        if of_gain[peak] > max(_STANDS_OUT * of_gain.median(), _OVER_PHASE * of_phase[peak]) and peak > first:
+            return cls(peak / _PADDING, torch.ones_like(power))
+        return None
+
+    def improved(self, interval: Interval, model: Tensor, residual: Tensor) -> "Ripple":
+        """After a least-squares step. Each harmonic may change linearly in time, which also mends its frequency."""
+        pull, power = _pull(interval, model, residual)
+        angles = 2 * math.pi * self.cycles * torch.arange(1, _HARMONICS + 1).to(power)[:, None] * interval.times
+        waves = torch.cat([angles.cos(), angles.sin()])
+        basis = torch.cat([waves, waves * interval.times, waves[::_HARMONICS] * interval.times.square()])
+        weights = torch.linalg.lstsq((basis * power) @ basis.T, (basis @ pull.real)[:, None]).solution[:, 0]
+        return Ripple(self.cycles, self.gain * (weights @ basis).exp())
