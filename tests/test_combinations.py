@@ -14,10 +14,8 @@ from otfs_torch.stages import ExpectationPropagation
 from otfs_torch.waveform import Layout
 
 REFUSED = {
-    ("transmitters", "follow"): "cannot follow",
     ("transmitters", "sounding"): "is for one transmitter",
     ("transmitters", "amplifier"): "is for one transmitter",
-    ("diffuse", "follow"): "cannot follow",
 }
 
 

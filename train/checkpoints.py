@@ -7,6 +7,7 @@ import json
 import zipfile
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -44,8 +45,14 @@ class SafeCheckpoints(TorchCheckpointIO):
             with zipfile.ZipFile(path) as archive:  # torch does not look at the checksums.
                 intact = archive.testzip() is None
             checkpoint = dict(torch.load(path, map_location="cpu", weights_only=True))
-            states = checkpoint["state_dict"], [optimizer["state"] for optimizer in checkpoint["optimizer_states"]]
-            if intact and all(value.isfinite().all() for value in tree_leaves(states) if isinstance(value, Tensor)):
+            # A spawned process hands its weights back as a bare state dictionary.
+            states = checkpoint.get("state_dict"), [one["state"] for one in checkpoint.get("optimizer_states", ())]
+            is_whole = Path(path).name.startswith(".temp") or {"state_dict", "optimizer_states"} <= checkpoint.keys()
+            if (
+                intact
+                and is_whole
+                and all(value.isfinite().all() for value in tree_leaves(states) if isinstance(value, Tensor))
+            ):
                 return checkpoint
         except PermissionError:
             raise

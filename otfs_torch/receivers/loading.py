@@ -122,7 +122,7 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
         name for name, stage in stages.items() if any(not is_own(m) and list(m.parameters()) for m in stage.modules())
     ]
     if weights == "shipped":
-        if (path := nearest_shipped(config, receiver.frame)) is None:
+        if (path := nearest_shipped(receiver.config, receiver.frame)) is None:
             raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
         given = [
             f"{p}.{n}"
@@ -130,7 +130,7 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
             for n, s in (config.get(p) or {}).items()
             if not isinstance(s, Mapping) and _objects([s])
         ]
-        then, now = trained_config(path), flattened(config, targets=True)
+        then, now = trained_config(path), flattened(receiver.config, targets=True)
         other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
         own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
         # The interference network has a file of its own, so that any receiver can have it.

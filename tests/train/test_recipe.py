@@ -1,6 +1,5 @@
 """Training and sweeps as they are done for a paper."""
 
-import copy
 import csv
 import shutil
 from pathlib import Path
@@ -114,14 +113,12 @@ def test_loading_leaves_a_shared_module_as_it_is(frame):
     training = ot.load_receiver("tuned", **{"layer.mine": mine}).thaw().train()
     resting = ot.load_receiver("tuned", **{"layer.mine": mine})
     assert mine.factor.requires_grad
-    assert not resting(samples).llr.requires_grad
     assert torch.equal(resting(samples).llr, resting(samples).llr)
     assert mine.dropout.training
     assert training(samples).llr.requires_grad
-    assert copy.deepcopy(mine).requires_grad_().factor is not mine.factor
-    assert not resting(samples).llr.requires_grad
-    mine.requires_grad_()
     assert resting(samples).llr.requires_grad
+    mine.requires_grad_(False)
+    assert not resting(samples).llr.requires_grad
 
 
 @pytest.mark.slow
