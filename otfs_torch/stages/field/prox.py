@@ -17,7 +17,7 @@ from otfs_torch.stages.field.maps import FieldMemory, noisy_image, with_image
 from otfs_torch.stages.schedules import MAX_STEPS, Counts
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import widest
+from otfs_torch.support.tensors import energy, widest
 
 _FAINTEST = 1e-4  # Of the noise. An atom that is kept this strong can come back.
 _LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
@@ -102,6 +102,7 @@ class PowerMapProx(Stage):
             freedom_alone = torch.where(held, lasting.freedom_alone, freedom_alone)
 
         mean, cell_errors = view.posterior(power)
+        mean = mean if held is None else _within_received_power(state, mean, held)
         state = with_image(state, mean, view.level, freedom)
         memory = state.recall(FieldMemory).replace(
             power=view.by_frame(power), cell_errors=cell_errors, holds_map=memory.holds_map
@@ -114,6 +115,20 @@ class PowerMapProx(Stage):
         if memory.power is not None:
             return self.updates(state)
         return self.first_updates if memory.gram is None else self.exact_updates
+
+
+def _within_received_power(state: State, image: Tensor, held: Tensor) -> Tensor:
+    """The `image`, scaled down where it would give more than the samples' power of 1, in the frames that are `held`.
+
+    Under a spread pilot, unsure symbols make the channel too strong, which makes them more unsure still. A frame's own
+    map shrinks that away, and a fixed one cannot.
+    """
+    frame = state.frame
+    if not frame.pilot_on_data or frame.transmitters > 1:
+        return image
+    power = energy(image.flatten(1)) * frame.mean_power / state.antennas
+    is_unsure = held & (state.site_var.mean(1) > 0.5)
+    return image * torch.where(is_unsure, power.clamp(min=1), 1).rsqrt()[:, None, None, None]
 
 
 @torch.no_grad()
