@@ -25,18 +25,24 @@ class Lines:
         """Write them at once. It returns whether anyone still reads."""
         if self.output is None:
             return True
-        try:
-            self.output.write("".join(f"{json_line(record)}\n" for record in records))
-            self.output.flush()
-        except BrokenPipeError:
-            discard_output(self.output)
-            return False
-        return True
+        return send(self.output, "".join(f"{json_line(record)}\n" for record in records).encode())
 
 
-def discard_output(output: TextIO) -> None:
-    """Once the reader has gone, Python's last flush would print an error."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+def send(output: TextIO, data: bytes) -> bool:
+    """Write all of it at once. It returns whether anyone still reads."""
+    try:
+        if not hasattr(output, "buffer"):  # As in a notebook.
+            output.write(data.decode())
+        else:
+            left = memoryview(data)
+            while left:  # Without a buffer, a signal cuts a write short.
+                left = left[output.buffer.write(left) :]
+        output.flush()
+    except BrokenPipeError:
+        # Python's last flush would print an error.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
+        return False
+    return True
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from torch import Tensor
 from otfs_torch.channel import Array
 from otfs_torch.channel.scene import Scene
 from otfs_torch.coding import CodedFrame, Coding
-from otfs_torch.commands.streaming import discard_output
+from otfs_torch.commands.streaming import send
 from otfs_torch.config import Config, build_code, build_frame, build_interferer, build_sounding, with_own_guard
 from otfs_torch.errors import InputError, flag, text, warn, whole
 from otfs_torch.frontend.air import Air
@@ -168,12 +168,9 @@ def _oversampling(config: Config, frame: Frame, has_scene: bool, audio_rate: int
 
 def _to_standard_output(pieces: Iterable[np.ndarray], kind: SampleType) -> None:
     """Until the reader has had enough."""
-    try:
-        for piece in pieces:
-            sys.stdout.buffer.write(kind.encode(piece.T.ravel()))
-        sys.stdout.buffer.flush()
-    except BrokenPipeError:
-        discard_output(sys.stdout)
+    for piece in pieces:
+        if not send(sys.stdout, kind.encode(piece.T.ravel())):
+            return
 
 
 def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None:

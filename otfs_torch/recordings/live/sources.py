@@ -106,11 +106,11 @@ def _zmq(scheme: str, address: str, stack: ExitStack) -> Callable[[], bytes | No
         raise InputError(f"{scheme}:// needs pyzmq: pip install 'otfs-torch[zmq]'") from None
     context: Any = zmq.Context()
     stack.callback(context.destroy, linger=0)
-    link = context.socket(zmq.PULL if scheme == "zmq-pull" else zmq.SUB)
+    link = stack.enter_context(context.socket(zmq.PULL if scheme == "zmq-pull" else zmq.SUB))
     link.ipv6 = address.startswith("[")
     if scheme == "zmq-sub":
         link.subscribe(b"")
-    disconnected = link.get_monitor_socket(zmq.EVENT_DISCONNECTED)
+    disconnected = stack.enter_context(link.get_monitor_socket(zmq.EVENT_DISCONNECTED))
     try:
         link.connect(f"tcp://{address}")
     except zmq.ZMQError as error:
