@@ -202,6 +202,10 @@ class ImpulseResponses:
                 f"{self.path} is too coarse in time: its {steps} steps in a frame do not show how the channel moves "
                 "between them. Sample it faster, at ten times its largest Doppler and ten steps a frame at least"
             )
+        if (
+            least > 10 * _EXACT
+        ):  # The widest fits have few steps left over, and may leave less than the noise by chance.
+            least = max(least, noise)
         if least > 10 * _EXACT and not self._warned:
             self._warned = True
             warn(
