@@ -13,9 +13,9 @@ transmitters: 1
 band: one_sided  # or centred
 time: one_sided  # or centred
 prefix: 0
-block_prefix: 0  # Before each of the N blocks.
+block_prefix: 0  # Before each of the N blocks; a list repeats over them.
 padding: 0  # Zeros after the frame,
-block_padding: 0  # or after each block.
+block_padding: 0  # or after each block or OFDM symbol.
 delay_pulse: sinc  # rrc, gaussian or gaussian_sinc
 doppler_pulse: sinc
 rolloff: 0.35  # Of rrc.

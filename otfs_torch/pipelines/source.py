@@ -78,6 +78,7 @@ def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Fr
             else ()
         )
         again = {"M", "block_padding", "subcarrier_spacing", "zero_rows", *baked}
+        again |= {"waveform"} if recording.frame_settings.get("waveform") == "zp_ofdm" else set()
         own = {key: value for key, value in own.items() if key not in again}
     frame = build_frame(recording.frame_settings | own)
     if "frame" in typed and frame != build_frame(config["frame"]):
