@@ -8,6 +8,7 @@ import yaml
 from random_scenes import random_scene, score
 
 import otfs_torch as ot
+from otfs_torch.errors import MismatchWarning
 from otfs_torch.support.presets import preset
 
 pytestmark = pytest.mark.slow
@@ -78,3 +79,17 @@ def test_random_scenes(seed):
     counts = score(random_scene(seed), seed)
     assert counts["found"] == counts["targets"]
     assert not counts["false_unwarned"]
+
+
+def test_a_gain_that_ripples_makes_no_ghosts(shell):
+    clean = sensed(
+        shell, {"targets": [LORRY, CAR | {"level_db": -40}]}, name="a.cf32", frame="radar", sample_rate=1920e3
+    )
+    samples = np.fromfile("a.cf32", np.complex64)
+    gain = 1 + 0.1 * np.sin(2 * np.pi * 300 / 1920e3 * np.arange(len(samples)))
+    (samples * gain).astype(np.complex64).tofile("b.cf32")
+    with pytest.warns(MismatchWarning, match="gain ripples at about (29|30)"):
+        result = ot.sense("b.cf32", frame="radar", sample_rate=1920e3, sync=True, integrate=32, track=False)
+    found = sorted(result["intervals"][0]["detections"], key=lambda one: one["range_m"])
+    assert_places(clean, (477, -25.5), (718, 24.3))
+    assert_places(found, (477, -25.5), (718, 24.3))
