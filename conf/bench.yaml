@@ -5,7 +5,7 @@ defaults:
   - code: none  # ldpc
   - scenario: targets
 
-receivers: [lmmse, paper, tuned, unrolled, neural, turbo, diffuse]  # Names, YAML files or weights files.
+receivers: [lmmse, paper, tuned, unrolled, neural, turbo, diffuse, robust]  # Names, YAML files or weights files.
 others:  # More rows, each on a frame of its own; null leaves them out.
   spread: {frame: {layout: spread}, receivers: [neural, turbo], frames: 400}
   large: {frame: {M: 128, N: 128}, receivers: [lmmse, turbo], frames: 8}
@@ -17,11 +17,13 @@ others:  # More rows, each on a frame of its own; null leaves them out.
     frames: 600
   wide: {<<: *radio, frame: {<<: *frame, M: 256}, frames: 80}
   array: {<<: *radio, array: {elements: 4, spacing: 0.5}, frames: 100}
-  burst: {<<: *radio, follow: true, frames: 2000}
+  burst: {<<: *radio, follow: true, receivers: [turbo, diffuse], frames: 2000}
   coded: {<<: *radio, code: {name: ldpc}, receivers: [turbo, diffuse], frames: 200}
-  field: {<<: *radio, receivers: [diffuse], frames: 200}
+  field: {<<: *radio, receivers: [diffuse, robust], frames: 200}
   wide field: {<<: *radio, frame: {<<: *frame, M: 320}, receivers: [diffuse], frames: 20}
   two transmitters: {<<: *radio, frame: {<<: *frame, transmitters: 2}, array: {elements: 2}, receivers: [diffuse], frames: 100}
+  coded stream: {<<: *radio, stream: true, code: {name: ldpc}, receivers: [diffuse], frames: 2000}
+  silence: {<<: *radio, silence: true, receivers: [diffuse], frames: 2000}
   training: {frame: {}, train: true, receivers: [unrolled, neural], frames: 192}  # Frames in a batch.
   training a field: {<<: *radio, train: true, receivers: [diffuse], frames: 16}
 snr_db: 15

@@ -5,7 +5,7 @@ import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
@@ -161,26 +161,24 @@ def _with_warnings(job: Callable[[Config], Row], config: Config) -> tuple[Row, l
         return job(config), [str(warning.message) for warning in caught]
 
 
-def _other_frames(config: Config, training_row: Job) -> Iterator[tuple[str, Callable[[Config], Row], Config]]:
-    """The rows of `others`, for the receivers that were asked for."""
+def _other_frames(config: Config, jobs: Mapping[str, Job]) -> Iterator[tuple[str, Callable[[Config], Row], Config]]:
+    """The rows of `others`, for the receivers that were asked for. A row may choose one of the `jobs` by its key."""
     for label, other in (config.get("others") or {}).items():
         if other is not None:
-            check_keys(other, ("frame", "receivers", "frames", "train", *_OWN), f"others.{label}.")
+            check_keys(other, ("frame", "receivers", "frames", *jobs, *_OWN), f"others.{label}.")
             own = {"frame": other["frame"], "frames": min(other["frames"], config["frames"])}
             own |= {key: other[key] for key in _OWN if key in other}
-            job = training_row if flag(f"others.{label}.train", other.get("train", False)) else _receiver_row
+            chosen = (job for key, job in jobs.items() if flag(f"others.{label}.{key}", other.get(key, False)))
+            job = next(chosen, _receiver_row)
             for name in other["receivers"]:
                 if name in config["receivers"]:
                     yield f"{name}, {label}", partial(job, name), {**config, **own}
 
 
-def benchmark(config: Config, training_row: Job) -> Iterator[Row]:
+def benchmark(config: Config, jobs: Mapping[str, Job]) -> Iterator[Row]:
     """A row for each contender. Each runs alone in a new process, so that its peak memory is its own."""
     seconds = {REFERENCE: math.nan, DENSE_SOLVE: math.nan}
-    for name, job, own in [
-        *((name, job, config) for name, job in _jobs(config).items()),
-        *_other_frames(config, training_row),
-    ]:
+    for name, job, own in [*((name, job, config) for name, job in _jobs(config).items()), *_other_frames(config, jobs)]:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             row, messages = pool.submit(_with_warnings, job, own).result()
         for message in messages:
