@@ -57,6 +57,14 @@ def on_arrays(waveform: str, channel: str, transmitters: int, frames: int) -> di
     }
 
 
+def under_interference(kind: str, frames: int) -> tuple[float, int]:
+    """The same for `robust` on TDL-C at 20 dB, with an interferer that is 5 dB under the signal."""
+    frame, interferer = ot.load_frame("rich"), ot.load_interferer(kind, power_db=-5)
+    sent = ot.draw_frames(frame, ot.load_scenario("tdl_c_rich"), 20, frames, interferer=interferer)
+    estimate = ot.load_receiver("robust", frame)(sent.samples)
+    return float(estimate.expected_ber.sum()) * frame.num_bits, int((estimate.bits != sent.bits).sum())
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 4000
     for receiver in ("unrolled", "neural", "turbo", "diffuse"):
@@ -65,3 +73,5 @@ if __name__ == "__main__":
     for link in product(("otfs", "ofdm"), ("independent", "cdl_c"), (2, 4)):
         results = on_arrays(*link, frames=max(count // 100, 1)).items()
         print(*link, *(f"{name}: predicted {expected:.0f}, observed {seen}" for name, (expected, seen) in results))
+    for kind in ("clicks", "sweeps", "gfsk", "patch"):
+        print("robust, {}: predicted {:.0f}, observed {}".format(kind, *under_interference(kind, max(count // 40, 1))))

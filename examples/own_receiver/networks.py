@@ -1,6 +1,7 @@
 """Four networks as stages of a receiver. Each maps a `State` to a `State`, and has a YAML file beside this one."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor, nn
@@ -93,3 +94,36 @@ class MapCnn(nn.Module):
         over_noise = (noisy.abs().square().flatten(1) / state.map_noise[:, None] + 0.1).log()
         pictures = over_noise.view(-1, 1, *noisy.shape[-2:])
         return state.with_map(noisy * (pictures + self.cnn(pictures / 4)).sigmoid().view(noisy.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Past(Memory):
+    """The mean power of each half bin, `before` this frame and `after` it."""
+
+    lasting = True
+
+    before: Tensor
+    after: Tensor
+
+    @classmethod
+    def initial(cls, state: State) -> Self:
+        nothing = torch.zeros_like(state.noisy_map.real)
+        return cls(nothing, nothing)
+
+
+class RecurrentProx(nn.Module):
+    """A prox that also sees where the frames before had their power."""
+
+    def __init__(self, width: int = 16) -> None:
+        super().__init__()
+        self.cnn = nn.Sequential(nn.Conv2d(2, width, 3, padding=1), nn.GELU(), nn.Conv2d(width, 1, 1))
+        self.keep = nn.Parameter(torch.zeros(()))
+
+    def forward(self, state: State) -> State:
+        past, noisy = state.recall(Past), state.noisy_map
+        before = past.after if state.layer == 0 else past.before
+        power = noisy.abs().square()
+        mean = power + self.keep.sigmoid() * (before - power)
+        pictures = (torch.stack([power, mean], 1) / state.map_noise[:, None, None, None] + 0.1).log()
+        gain = (pictures[:, 1] + self.cnn(pictures / 4)[:, 0]).sigmoid()
+        return state.with_map(noisy * gain).remember(Past(before, mean))
