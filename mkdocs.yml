@@ -30,6 +30,13 @@ plugins:
 nav:
   - Start: index.md
   - concepts.md
-  - Tutorials: [tutorial-paper.md, tutorial-network.md, tutorial-prox.md, tutorial-recording.md]
-  - How to: [receivers.md, frames.md, coding.md, sweeps.md, training.md, recordings.md, radio.md, arrays.md, sensing.md]
+  - Tutorials:
+    - tutorial-paper.md
+    - tutorial-unrolling.md
+    - tutorial-network.md
+    - tutorial-prox.md
+    - tutorial-memory.md
+    - tutorial-interference.md
+    - tutorial-recording.md
+  - How to: [receivers.md, frames.md, coding.md, sweeps.md, training.md, interference.md, recordings.md, radio.md, live.md, arrays.md, sensing.md]
   - Reference: [results.md, conventions.md, paper.md, paper-results.md, architecture.md, reference.md, contributing.md]

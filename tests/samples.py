@@ -6,7 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-TINY = {"steps_per_epoch": 1, "trainer.max_epochs": 1, "validation_batches": 1, "data.batch_size": 6}
+TINY = {"steps_per_epoch": 1, "trainer.max_epochs": 1, "epochs": 1, "validation_batches": 1, "data.batch_size": 6}
 
 
 def blocks(page):
