@@ -112,6 +112,7 @@ def _run(trainer: lightning.Trainer, module: ReceiverModule, folder: Path) -> No
     except SystemExit as error:
         if not (stopped := isinstance(error.__context__, KeyboardInterrupt) or trainer.received_sigterm):
             raise
+    module.trainer = trainer  # With `ddp_spawn`, only its copies in the other processes have had one.
     if stopped:
         saved = f"the last whole epoch is saved in {folder}" if checkpoint.exists() else "no epoch is saved yet"
         code = 128 + (signal.SIGTERM if trainer.received_sigterm else signal.SIGINT)

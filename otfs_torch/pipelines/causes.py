@@ -67,7 +67,8 @@ class Misfits:
     def _trials(self, receiver: str) -> Iterator[str]:
         """The settings under which most of these frames fit."""
         if (before := self._decoded(self.frame)).fits.double().mean() > 1 - _COMMON:
-            yield from ["they fit with receiver=turbo"] * (receiver != "turbo")
+            if receiver != "turbo":
+                yield "they fit with receiver=turbo"
             return
         if self._cures(before, band=(band := "centred" if self.frame.band == "one_sided" else "one_sided")):
             yield f"they fit with frame.band={band}"
@@ -78,8 +79,6 @@ class Misfits:
 
     def advice(self, stream: Stream, receiver: str) -> str:
         """The likely causes, or else what to check."""
-        if self.disturbed > self.count / 2:
-            return "some of the interference is left, so learn it with `adapt interference_only=true`"
         causes: list[str] = []
         with suppress(InputError):  # `turbo` refuses the frame: it is too large, or has no pilot, or several.
             causes += self._trials(receiver)
@@ -93,6 +92,8 @@ class Misfits:
         signal = stream.recorded or stream.signal
         if not stream.recording.is_live and (share := clipped_share(loudest(signal, 0, signal.length))):
             causes.append(f"{share:.1%} of the samples are clipped, so lower the radio's gain")
+        if not causes and self.disturbed > self.count / 2:  # What a wrong setting leaves can pass for interference.
+            causes.append("some of the interference is left, so learn it with `adapt interference_only=true`")
         return "; ".join(causes) or (
             "check band, modulation, timing, noise_var, and that the search window and guard cover the channel"
         )

@@ -69,7 +69,7 @@ def test_no_output_lands_on_an_input(shell):
     shell("receive", "t.npy", "out=r.json")
     shell.refuses("is an input", "receive", "t.npy", "bits=r.json", "out=r.json")
     Path("results.csv").write_text("gain_re,gain_im,delay_s,doppler_hz\n1,0,0,0\n")
-    shell.refuses("is an input", *RUN, "scenario=table", "scenario.path=results.csv", "out=.")
+    shell.refuses("no earlier output", *RUN, "scenario=table", "scenario.path=results.csv", "out=.")
     shell(*ONCE)
     shell.refuses("is an input", *ONCE, "receiver.weights=run/weights.safetensors")
 

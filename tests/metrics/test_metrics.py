@@ -57,7 +57,9 @@ def test_no_errors_give_an_upper_limit():
 
 def test_pairing_removes_what_batches_share():
     base = [{"bit_errors": errors} for errors in (1, 500, 20, 80)]
-    assert paired([{"bit_errors": b["bit_errors"] / 2} for b in base], base, "ber") == pytest.approx((0.5, 0.5, 0.5))
+    value, low, high = paired([{"bit_errors": b["bit_errors"] / 2} for b in base], base, "ber")
+    assert value == 0.5
+    assert 0.42 < low < value < high < 0.58  # Unpaired, this scatter would reach from 0 to over 1.
 
 
 def test_a_paired_ratio_from_one_batch_of_errors_has_no_interval():

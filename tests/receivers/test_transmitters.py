@@ -79,7 +79,7 @@ def test_the_commands(shell):
     assert "layout_1.png" in shell("layout", *link[:2])
     shell("transmit", "b.sigmf-meta", *link[:2], "frame.prefix=2", "frames=2")
     assert "0 bit errors" in shell("receive", "b.sigmf-meta")
-    shell.refuses("one transmitter", "receive", "b.sigmf-meta", "sync=true")
+    assert "\n0 bit errors" in shell("receive", "b.sigmf-meta", "sync=true")
     shell.refuses("use receiver=diffuse", "simulate", *link, "receiver=turbo")
 
 

@@ -11,7 +11,7 @@ from random_links import random_link
 import otfs_torch as ot
 from otfs_torch.channel.aliases import pilot_periods
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.receivers.fallback import with_fallback
+from otfs_torch.receivers.fallback import Fallback
 from otfs_torch.solvers.field_posterior import FieldPosterior
 from otfs_torch.solvers.joint_posterior import cell_posterior
 from otfs_torch.solvers.power_map import prior_covariance
@@ -112,7 +112,11 @@ def test_a_path_that_the_pilots_cannot_tell_from_another_does_not_fit(delay, ins
     samples = ot.draw_frames(frame, lambda *_: paths, 25, 12).samples
     turbo, diffuse = (ot.load_receiver(name, frame) for name in ("turbo", "diffuse"))
     first = turbo(samples)
-    for estimate in (first, diffuse(samples), with_fallback(turbo, diffuse, first, samples, None)):
+    for estimate in (
+        first,
+        diffuse(samples),
+        Fallback(diffuse, ot.load_receiver("robust", frame))(turbo, first, samples, None),
+    ):
         assert trusted(estimate).tolist() == [inside] * 12
 
 
@@ -143,4 +147,4 @@ def test_a_frame_that_fits_but_expects_many_errors_is_given_to_the_field():
     first = blind(sent.samples, 30 * sent.noise_var).replace(fits=torch.ones(6, dtype=torch.bool))
     unsure = first.expected_ber > 0.02
     assert unsure.any()
-    assert with_fallback(blind, diffuse, first, sent.samples, None).is_field[unsure].all()
+    assert Fallback(diffuse, ot.load_receiver("robust", frame))(blind, first, sent.samples, None).is_field[unsure].all()

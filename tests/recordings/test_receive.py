@@ -253,7 +253,7 @@ def test_bad_files_get_one_line_and_lose_nothing(name, shell, sent):
     make, cause = BAD[name]
     make(name, sent.samples.numpy())
     Path("r.json").write_text("earlier")
-    shell.refuses(cause, "receive", name, "out=r.json")
+    shell.refuses(cause, "receive", name, "out=r.json", "overwrite=true")
     assert Path("r.json").read_text() == "earlier"
     assert not list(Path().glob(".partial*"))
 

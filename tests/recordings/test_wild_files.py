@@ -108,7 +108,7 @@ def test_the_settings_of_transmit_can_be_typed_again(shell):
 @pytest.mark.slow
 def test_odd_input_gets_one_line(shell):
     os.mkfifo("pipe.cf32")
-    shell.refuses("is a pipe", "receive", "pipe.cf32")
+    shell.refuses("is a pipe", "adapt", "pipe.cf32", "out=a")
     Path("bad.yaml").write_text("layers: 2\nlayer: [a,\nname: }\n")
     shell.refuses("bad.yaml, line 3", "simulate", "receiver=bad.yaml")
     shell.refuses("bad.yaml, line 3", "transmit", "a.wav", "scene=bad.yaml")
