@@ -1,7 +1,10 @@
 """Receivers for Zak-OTFS integrated sensing and communication."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+from otfs_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
@@ -35,6 +38,8 @@ __all__ = [
     "receive",
     "sense",
 ]
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -14,7 +14,7 @@ from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, choice, pair, whole
 from otfs_torch.receivers import Receiver, build_receiver
-from otfs_torch.receivers.registry import instantiate
+from otfs_torch.receivers.loop.registry import instantiate
 from otfs_torch.support.presets import overridden, preset
 from otfs_torch.support.randomness import seeded
 from otfs_torch.waveform import Frame, Layout

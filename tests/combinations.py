@@ -11,7 +11,7 @@ import torch
 import otfs_torch as ot
 from otfs_torch.channel.paths import later
 from otfs_torch.receivers import follow
-from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.stages import Modulation, RadioResponse
 from otfs_torch.waveform import Layout, Modulator, demodulate, remove_prefix
 from otfs_torch.waveform.domains import samples_of

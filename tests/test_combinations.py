@@ -9,7 +9,7 @@ from combinations import FEATURES, PAIRS, error_rate, ripple, through_the_radio
 
 import otfs_torch as ot
 from otfs_torch.metrics import associate, channel_nmse
-from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.stages import ExpectationPropagation
 from otfs_torch.waveform import Layout
 

@@ -18,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
-from otfs_torch.receivers.history import added_since
+from otfs_torch.receivers.stored.history import added_since
 from otfs_torch.support.files import atomic
 from otfs_torch.waveform import Frame
 

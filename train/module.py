@@ -21,8 +21,8 @@ from otfs_torch.channel.sequences import check_follow
 from otfs_torch.errors import InputError, flag, number, positive, warn, whole
 from otfs_torch.metrics import bit_errors, channel_nmse, information
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.following import follow_sequences
-from otfs_torch.receivers.sequence import PARTS, named
+from otfs_torch.receivers.loop.sequence import PARTS, named
+from otfs_torch.receivers.wrappers.following import follow_sequences
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import own_digest, source_digest
 from otfs_torch.support.randomness import seeded

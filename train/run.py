@@ -20,7 +20,7 @@ from safetensors.torch import save
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.receivers import save_weights
-from otfs_torch.receivers.weights import read_header
+from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.support.files import atomic, check_output, claimed, guarding_inputs
 from otfs_torch.support.own_code import own_folders_on_path
 from otfs_torch.support.threads import own_threads, using_threads

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from otfs_torch.errors import InputError
 from otfs_torch.receivers import Receiver, save_weights
-from otfs_torch.receivers.sequence import named
+from otfs_torch.receivers.loop.sequence import named
 from otfs_torch.stages import CancelInterference, InterferenceNetwork
 from otfs_torch.stages.interference.cancel import least_risk
 from otfs_torch.support.files import check_output, claimed

@@ -6,8 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from otfs_torch.channel.array import Array, several
-from otfs_torch.channel.position import point
+from otfs_torch.channel.array import Array, point, several
 from otfs_torch.channel.scenarios import MAX_PATHS
 from otfs_torch.errors import InputError, check_keys, number
 

@@ -11,7 +11,7 @@ from otfs_torch.config import Config, build_array, build_code, build_frame, buil
 from otfs_torch.experiments.benchmark import Job, peak_mb
 from otfs_torch.experiments.results import Row
 from otfs_torch.pipelines.receive import listen
-from otfs_torch.receivers.loading import receiver_config
+from otfs_torch.receivers.stored.loading import receiver_config
 from otfs_torch.waveform import add_prefix
 
 _TRAINING_STEPS = 4  # The first is not timed: it also builds the constants.

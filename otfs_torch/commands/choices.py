@@ -9,7 +9,7 @@ from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
-from otfs_torch.receivers.loading import file_config, is_file, is_weights
+from otfs_torch.receivers.stored.loading import file_config, is_file, is_weights
 from otfs_torch.support.presets import composed
 
 STORED = "stored"  # The key for the path of a weights file, whose contents never pass through Hydra.

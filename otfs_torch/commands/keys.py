@@ -11,7 +11,7 @@ from otfs_torch.commands.spelling import GROUPS, key_of
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
 from otfs_torch.pipelines.settings import defaults_of
-from otfs_torch.receivers.loading import receiver_config, receiver_names
+from otfs_torch.receivers.stored.loading import receiver_config, receiver_names
 from otfs_torch.support.nested import flattened
 from otfs_torch.waveform.frame import DEFAULTS
 

@@ -18,7 +18,7 @@ from otfs_torch.commands.messages import Failure, explain, one_line_warnings
 from otfs_torch.commands.spelling import PATH_KEYS, key_of, override_value
 from otfs_torch.config import thread_count
 from otfs_torch.errors import InputError
-from otfs_torch.receivers.registry import foreign_setting
+from otfs_torch.receivers.loop.registry import foreign_setting
 from otfs_torch.support.files import guarding_inputs, is_input, write_text
 from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.threads import keep_freed_memory, using_threads

@@ -13,7 +13,7 @@ from omegaconf import OmegaConf
 from otfs_torch.commands.choices import offered
 from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, key_of, override_value
 from otfs_torch.errors import InputError, warn
-from otfs_torch.receivers.loading import is_file
+from otfs_torch.receivers.stored.loading import is_file
 from otfs_torch.support.files import read_text, reading
 from otfs_torch.waveform.frame import ALWAYS_STORED
 

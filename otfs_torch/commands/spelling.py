@@ -10,7 +10,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from otfs_torch.commands.choices import receiver_choice, scene_choice
 from otfs_torch.errors import InputError
-from otfs_torch.receivers.loading import is_file
+from otfs_torch.receivers.stored.loading import is_file
 
 GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code", "interferer")
 PATH_KEYS = (

@@ -33,8 +33,8 @@ from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.pipelines.source import coding_of, frame_of
 from otfs_torch.receivers import load_receiver
-from otfs_torch.receivers.history import as_tuned_then
-from otfs_torch.receivers.registry import foreign_setting, instantiate, instantiate_callable
+from otfs_torch.receivers.loop.registry import foreign_setting, instantiate, instantiate_callable
+from otfs_torch.receivers.stored.history import as_tuned_then
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
 from otfs_torch.support.files import write_text

@@ -33,7 +33,7 @@ from otfs_torch.experiments.results import Row
 from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
 from otfs_torch.receivers import follow
-from otfs_torch.receivers.loading import receiver_config, warn_if_untrained
+from otfs_torch.receivers.stored.loading import receiver_config, warn_if_untrained
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate

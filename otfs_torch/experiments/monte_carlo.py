@@ -34,11 +34,11 @@ from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.following import follow_sequences
-from otfs_torch.receivers.history import as_stored
-from otfs_torch.receivers.loading import is_weights, warn_if_untrained
-from otfs_torch.receivers.sounding import Sounder
-from otfs_torch.receivers.weights import read_header
+from otfs_torch.receivers.stored.history import as_stored
+from otfs_torch.receivers.stored.loading import is_weights, warn_if_untrained
+from otfs_torch.receivers.stored.weights import read_header
+from otfs_torch.receivers.wrappers.following import follow_sequences
+from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import RecordedInterferer
 from otfs_torch.support.own_code import own_digest, source_digest
 from otfs_torch.support.threads import using_threads

@@ -6,7 +6,7 @@ from otfs_torch.channel import PathTable, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_if_faint, warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.fallback import at_the_cap
+from otfs_torch.receivers.wrappers.fallback import at_the_cap
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 

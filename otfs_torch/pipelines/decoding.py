@@ -19,11 +19,11 @@ from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.settings import Findings
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
-from otfs_torch.receivers.fallback import Fallback
-from otfs_torch.receivers.following import Follower
-from otfs_torch.receivers.loading import warn_if_untrained
-from otfs_torch.receivers.next_pilot import NextPilot, leading_pilots
-from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.receivers.stored.loading import warn_if_untrained
+from otfs_torch.receivers.wrappers.fallback import Fallback
+from otfs_torch.receivers.wrappers.following import Follower
+from otfs_torch.receivers.wrappers.next_pilot import NextPilot, leading_pilots
+from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream
 from otfs_torch.recordings.framing import BLOCK_CELLS, blocks_of
 from otfs_torch.recordings.result_file import is_result

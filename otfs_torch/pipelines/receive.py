@@ -29,7 +29,7 @@ from otfs_torch.pipelines.source import (
     transmitter_of,
 )
 from otfs_torch.receivers import Estimate, Status
-from otfs_torch.receivers.fallback import at_the_cap
+from otfs_torch.receivers.wrappers.fallback import at_the_cap
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.payload import PayloadFiles
 from otfs_torch.recordings.result_file import (

@@ -17,7 +17,7 @@ from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outp
 from otfs_torch.pipelines.live import Live, Named
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.source import assumes_carrier, front_end_of, sent_bits, source_of, stream_of, transmitter_of
-from otfs_torch.receivers.registry import instantiate
+from otfs_torch.receivers.loop.registry import instantiate
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.recordings.sense_file import sense_writer

@@ -12,7 +12,7 @@ import yaml
 from otfs_torch.coding import load_code
 from otfs_torch.config import with_own_guard
 from otfs_torch.errors import InputError, check_keys
-from otfs_torch.receivers.loading import receiver_config
+from otfs_torch.receivers.stored.loading import receiver_config
 from otfs_torch.support.presets import overridden, preset
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from otfs_torch.channel import Array
-from otfs_torch.channel.position import point
+from otfs_torch.channel.array import point
 from otfs_torch.coding import CodedFrame, Coding, load_code
 from otfs_torch.config import Config, build_code, build_frame
 from otfs_torch.errors import InputError, flag, number, positive, text, warn

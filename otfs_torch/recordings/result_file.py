@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Array
-from otfs_torch.channel.position import locate
+from otfs_torch.channel.array import locate
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
 from otfs_torch.receivers import Estimate, Status

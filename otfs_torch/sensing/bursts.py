@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from otfs_torch.channel.paths import Paths, centred, channel_energy
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers import Estimate, Receiver, Status
-from otfs_torch.receivers.sequence import PARTS, named
+from otfs_torch.receivers.loop.sequence import PARTS, named
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.solvers.basis import search_grid

@@ -8,7 +8,7 @@ import torch
 from torch.nn.functional import adaptive_max_pool2d
 
 from otfs_torch.channel import Array, Paths
-from otfs_torch.channel.position import locate
+from otfs_torch.channel.array import locate
 from otfs_torch.sensing.maps import PER_CELL
 from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.sensor import Scan

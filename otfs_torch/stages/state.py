@@ -62,8 +62,8 @@ class _View:
         return state.replace(**{self.home: getattr(state, self.home).replace(**{self.name: value})})
 
 
-_of_channel_step = partial(_View, "paths.channel_step:ChannelMemory")
-_of_symbol_step = partial(_View, "symbols.gradient:SymbolMemory")
+_of_channel_step = partial(_View, "paper.channel_step:ChannelMemory")
+_of_symbol_step = partial(_View, "paper.symbol_step:SymbolMemory")
 
 
 @dataclass(frozen=True, eq=False, init=False)

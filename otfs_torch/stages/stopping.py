@@ -8,7 +8,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.image_atoms import suits_image
-from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy

@@ -5,6 +5,7 @@ factorises a batch of small matrices on one core. Whole pieces of work go to thr
 """
 
 import ctypes
+import math
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -75,3 +76,19 @@ def release_freed_memory() -> None:
     """Have glibc give it back after all. What it keeps becomes fragmented, so a long run would slowly grow."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def map_chunks(
+    work: Callable[[slice], Result], frames: int, most: int, parallel: bool, inference: bool
+) -> list[Result]:
+    """`work` on even slices of at most `most` frames.
+
+    With `parallel`, they run side by side and without gradients, in `inference` mode if that is set.
+    """
+    # glibc returns blocks larger than the largest yet freed to the system, to be faulted in page by page at
+    # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
+    torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
+    count = 1 if frames <= most else 2 * math.ceil(frames / most / 2)  # An odd number would leave a core idle.
+    size = max(1, math.ceil(frames / count))
+    slices = [slice(first, first + size) for first in range(0, max(frames, 1), size)]
+    return side_by_side(work, slices, inference) if parallel else [work(rows) for rows in slices]

@@ -9,7 +9,7 @@ import torch
 
 import otfs_torch as ot
 from otfs_torch.channel import Hardware, PhaseNoise
-from otfs_torch.receivers.sounding import Sounder
+from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.waveform import Layout, transmit
 
 

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import otfs_torch as ot
-from otfs_torch.receivers.exporting import FixedReceiver, NeverWaiting
+from otfs_torch.receivers.stored.exporting import FixedReceiver, NeverWaiting
 
 RUN = """
 import sys, torch

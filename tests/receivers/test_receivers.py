@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 from otfs_torch import Frame, InputError, RandomTargets, Status, draw_frames, load_receiver
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.metrics import associate
-from otfs_torch.receivers.loading import build_receiver, receiver_config
+from otfs_torch.receivers.stored.loading import build_receiver, receiver_config
 
 NAMES = ["lmmse", "two_step", "paper", "tuned", "unrolled", "turbo", "neural", "mp", "omp", "sbl", "one_tap"]
 OFDM = {"waveform": "ofdm", "block_prefix": 2, "layout": "scattered"}

@@ -11,7 +11,7 @@ from random_links import random_link
 import otfs_torch as ot
 from otfs_torch.channel.aliases import pilot_periods
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.receivers.fallback import Fallback
+from otfs_torch.receivers.wrappers.fallback import Fallback
 from otfs_torch.solvers.field_posterior import FieldPosterior
 from otfs_torch.solvers.joint_posterior import cell_posterior
 from otfs_torch.solvers.power_map import prior_covariance

@@ -11,7 +11,7 @@ from otfs_torch.channel.medium import Field
 from otfs_torch.channel.paths import image_of, map_of
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.stages.memory import Memory
-from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.state import ShapeError, State
 from otfs_torch.support.tensors import abs2, energy
 

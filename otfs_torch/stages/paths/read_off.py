@@ -10,7 +10,7 @@ from torch import Tensor
 from otfs_torch.channel.medium import field_of_taps
 from otfs_torch.errors import number
 from otfs_torch.solvers.ambiguity import ambiguity
-from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy, gram

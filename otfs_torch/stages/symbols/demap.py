@@ -1,10 +1,10 @@
 """LLRs from soft symbols."""
 
 from otfs_torch.errors import flag
+from otfs_torch.stages.paper.symbol_step import mean_power
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.gradient import mean_power
 from otfs_torch.support.tensors import energy, scaled
 
 

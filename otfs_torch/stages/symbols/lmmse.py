@@ -4,9 +4,9 @@ import torch
 
 from otfs_torch.errors import choice, number, whole
 from otfs_torch.solvers.linear import SOLVERS, linear_model
+from otfs_torch.stages.paper.symbol_step import SymbolMemory
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.gradient import SymbolMemory
 
 
 class Lmmse(Stage):

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from otfs_torch.channel import Paths
 from otfs_torch.channel.paths import channel_energy, channel_error, later
-from otfs_torch.receivers.estimate import Estimate
-from otfs_torch.receivers.loading import load_receiver
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.sequence import named
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.loop.sequence import named
+from otfs_torch.receivers.results.estimate import Estimate
+from otfs_torch.receivers.stored.loading import load_receiver
 from otfs_torch.waveform import Frame
 
 _FLIP_ODDS = 1e-2  # Against the phase that was decoded, past which a frame is not vouched for.

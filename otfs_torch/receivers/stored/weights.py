@@ -11,9 +11,9 @@ from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
-from otfs_torch.receivers.describing import OBJECT, config_of
-from otfs_torch.receivers.history import added_since
-from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.stored.describing import OBJECT, config_of
+from otfs_torch.receivers.stored.history import added_since
 from otfs_torch.stages import CancelInterference, PowerMapProx, RadioResponse
 from otfs_torch.support.files import atomic, existing_file
 from otfs_torch.support.nested import flattened

@@ -13,13 +13,12 @@ from torch import nn
 from otfs_torch.channel import Array
 from otfs_torch.coding import Coding, load_code
 from otfs_torch.errors import InputError, check_keys, text, warn
-from otfs_torch.receivers.describing import as_plain
-from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.registry import arguments_of, foreign_setting
-from otfs_torch.receivers.sequence import PARTS, PerLayer, declares, sequence_of
-from otfs_torch.receivers.shipped import nearest_shipped, needs_training, trained_config
-from otfs_torch.receivers.weights import load_weights, read_header
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, estimator_or_refusal, foreign_setting
+from otfs_torch.receivers.loop.sequence import PARTS, PerLayer, declares, sequence_of
+from otfs_torch.receivers.stored.describing import as_plain
+from otfs_torch.receivers.stored.shipped import nearest_shipped, needs_training, trained_config
+from otfs_torch.receivers.stored.weights import load_weights, read_header
 from otfs_torch.stages import InterferenceNetwork, Schedule
 from otfs_torch.support.files import existing_file, read_text
 from otfs_torch.support.nested import flattened

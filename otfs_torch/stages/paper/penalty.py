@@ -5,10 +5,10 @@ import math
 import torch
 
 from otfs_torch.errors import number, positive, whole
+from otfs_torch.stages.paper.symbol_step import SymbolMemory
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.gradient import SymbolMemory
 from otfs_torch.support.tensors import energy
 
 

@@ -4,15 +4,18 @@ A weights file is held to the registry, so it can name nothing else.
 """
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from otfs_torch import stages
-from otfs_torch.errors import InputError, flag, whole
-from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS
+from otfs_torch.errors import InputError, choice, flag, whole
+from otfs_torch.receivers.loop.sequence import MAX_LAYERS, PARTS
 from otfs_torch.support.nested import placed
 from otfs_torch.support.own_code import importing_from
+from otfs_torch.support.presets import composed, folder_of, preset_names
 
 REGISTRY = {
     f"otfs_torch.stages.{name}": getattr(stages, name) for name in stages.__all__ if name not in ("State", "Memory")
@@ -127,3 +130,28 @@ def instantiate_callable(config: Mapping[str, Any], what: str) -> Any:
         return bound() if isinstance(bound.func, type) else bound
     except TypeError as error:
         raise InputError(f"cannot build the {what}: {error}") from error
+
+
+class _NoEstimator(nn.Module):
+    """Stands in for one that refuses the frame, which matters only to a caller who gives no noise level."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__()
+        self.reason = reason
+
+    def forward(self, _: object) -> None:
+        raise InputError(f"give noise_var, since it cannot be estimated here: {self.reason}")
+
+
+def estimator_config(name: object) -> dict[str, Any]:
+    """That of the shipped receiver of this name, or of `quick`, with nothing to train."""
+    name = choice("noise_estimator", name, ["quick", *preset_names("receiver")])
+    config = composed(folder_of("receiver") / f"{'_quick' if name == 'quick' else name}.yaml", "receiver")
+    return config if config.get("weights") else config | {"learn": []}
+
+
+def estimator_or_refusal(build: Callable[[], nn.Module]) -> nn.Module:
+    try:
+        return build()
+    except InputError as error:
+        return _NoEstimator(str(error))

@@ -105,12 +105,3 @@ class ChannelStep(Stage):
         prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))[:, 0]
         memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image, pending=True)
         return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
-
-
-class BuildChannel(Stage):
-    """The effective channel of the present paths. A field that a map has set stays as it is."""
-
-    def forward(self, state: State) -> State:
-        channel = state.channel if state.is_field else state.channel_of(state.paths)
-        memory = state.recall(ChannelMemory)
-        return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel.medium)[:, 0]))

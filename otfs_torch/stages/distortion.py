@@ -1,44 +1,16 @@
-"""The stage that says which signal the present symbols stand for."""
+"""A model of an amplifier, which `adapt` can learn."""
 
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import InputError, whole
+from otfs_torch.errors import whole
 from otfs_torch.stages.stage import Stage
-from otfs_torch.stages.state import State
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2, moved
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
 _CALIBRATION_CELLS = 1 << 13  # Of random frames, which give the mean gain of a distortion to about 1%.
-
-
-class Modulation(Stage):
-    """s = DFT(transmitter(x)), with x the time samples of the pilot and the present symbols.
-
-    The other stages read s as `state.signal`. It follows the symbols from here on, so it is never stale.
-
-    Args:
-        transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
-    """
-
-    holds_radio = takes_array = takes_transmitters = True
-
-    def __init__(self, transmitter: nn.Module | None = None) -> None:
-        super().__init__()
-        if transmitter is not None and not callable(transmitter):
-            raise InputError(f"transmitter must be an nn.Module (a config needs its _target_), not {transmitter!r}")
-        self.transmitter: nn.Module | None = transmitter
-
-    def check(self, frame: Frame) -> None:
-        """Refuse one amplifier for several transmitters. Their higher pilots would hide the symbols on them."""
-        if self.transmitter is not None:
-            frame.check_one_transmitter("a model of the amplifier")
-
-    def forward(self, state: State) -> State:
-        transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter
-        return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)
 
 
 class LearnedDistortion(Stage):

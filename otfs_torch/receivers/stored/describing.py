@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.registry import REGISTRY
-from otfs_torch.receivers.sequence import PARTS, PerLayer, named
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.loop.registry import REGISTRY
+from otfs_torch.receivers.loop.sequence import PARTS, PerLayer, named
 from otfs_torch.stages.stage import Stage
 from otfs_torch.support.nested import flattened
 

@@ -10,7 +10,7 @@ from otfs_torch.errors import InputError, choice, number, whole
 from otfs_torch.solvers.atoms import Problem, merge
 from otfs_torch.solvers.prox_descent import coordinate_descent
 from otfs_torch.solvers.prox_newton import attach_gradients, joint_newton
-from otfs_torch.stages.paths.channel_step import ChannelMemory
+from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import with_paths_of_field
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
@@ -75,6 +75,15 @@ class AnmProx(Stage):
 
     def trace(self, before: State, after: State) -> dict[str, Tensor]:
         return {"objective.atomic_norm": self.eta(before) * after.paths.gain.abs().sum(1)}
+
+
+class BuildChannel(Stage):
+    """The effective channel of the present paths. A field that a map has set stays as it is."""
+
+    def forward(self, state: State) -> State:
+        channel = state.channel if state.is_field else state.channel_of(state.paths)
+        memory = state.recall(ChannelMemory)
+        return state.with_channel(channel).remember(memory.replace(image=memory.basis.image(channel.medium)[:, 0]))
 
 
 class MergeAtoms(Stage):

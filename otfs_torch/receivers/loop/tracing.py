@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.receivers.estimate import Trace
+from otfs_torch.receivers.results.estimate import Trace
 from otfs_torch.stages import State
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.tensors import energy

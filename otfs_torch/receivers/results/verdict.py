@@ -1,4 +1,4 @@
-"""Whether the decoded frame explains the samples, from the residual e of the hard decisions."""
+"""Whether a decoded frame explains the samples, by the residual e of its decisions, and which of two does so better."""
 
 import math
 
@@ -9,6 +9,7 @@ from torch import Tensor
 from otfs_torch.channel.aliases import has_rival
 from otfs_torch.errors import warn
 from otfs_torch.metrics.errors import expected_ber
+from otfs_torch.receivers.results.estimate import Estimate, Status
 from otfs_torch.stages import State
 from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.support.tensors import abs2, constant, energy, inner
@@ -28,6 +29,10 @@ _DENSE_ALPHABET, _FEW_ERRORS = 16, 0.01
 # A radio's spurs and distortion are not white. They are let pass while they are this far under the frame's power, and
 # the squared distance to a decision boundary is this many times their variance.
 _SMALL, _SURE = 10**-2.2, 12.0
+_NO_ERRORS = 1e-4  # An expected BER.
+# Shares of the residual. Noise that is taken for interference leaves more than the first. Under the second, the first
+# decoding was so wrong that its LLRs say nothing.
+_LESS, _FAR_LESS = 0.7, 0.25
 
 
 @constant
@@ -95,3 +100,23 @@ def model_fits(state: State, told: bool = False) -> Tensor:
         chance = chance.clamp(min=math.prod(high - low + 1 for low, high in frame.window) / 2)
     stands_out = evidence > _PILOT + _PILOT_PER_PATH * state.antennas * chance
     return fits & found & stands_out & ~has_rival(state.channel.medium)
+
+
+def is_settled(estimate: Estimate, most_ber: float = _NO_ERRORS) -> Tensor:
+    """The frames [B] that no other decoding could improve: they are sure, or there is nothing to decode."""
+    is_sure = estimate.fits & (estimate.expected_ber < most_ber) if estimate.crc_ok is None else estimate.crc_ok
+    return is_sure | (estimate.status >= Status.NOT_FINITE)
+
+
+def gains_by_cancelling(plain: Estimate, cancelled: Estimate) -> Tensor:
+    """The frames [B] in which what was taken out is interference indeed."""
+    is_surer = cancelled.expected_ber < plain.expected_ber
+    better = cancelled.residual_var < torch.where(is_surer, _LESS, _FAR_LESS) * plain.residual_var
+    if cancelled.crc_ok is not None:
+        better |= cancelled.crc_ok
+    return better & (cancelled.interference_power > 0) & (cancelled.status < Status.NOT_FINITE)
+
+
+def with_better(estimate: Estimate, rows: Tensor, other: Estimate, better: Tensor) -> Estimate:
+    """With the `other` estimate of these `rows` in those of them where it is `better`."""
+    return estimate.put(rows[better], other[torch.nonzero(better)[:, 0]]) if better.any() else estimate

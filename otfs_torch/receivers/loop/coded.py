@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from otfs_torch.receivers.estimate import Estimate
-from otfs_torch.receivers.sequence import StageSequence, named, sequence_of
+from otfs_torch.receivers.loop.sequence import StageSequence, named, sequence_of
+from otfs_torch.receivers.results.estimate import Estimate
 from otfs_torch.stages import Decode, State
 from otfs_torch.stages.symbols.decode import Decoded
 from otfs_torch.support.nested import placed

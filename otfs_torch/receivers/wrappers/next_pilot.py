@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.receivers.estimate import Estimate
-from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.results.estimate import Estimate
 from otfs_torch.waveform import Frame, Layout
 from otfs_torch.waveform.domains import by_antenna
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import InputError, whole
-from otfs_torch.receivers.estimate import Estimate, Status
-from otfs_torch.receivers.receiver import Receiver
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.results.estimate import Estimate, Status
 from otfs_torch.stages.memory import Lasting
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import indices

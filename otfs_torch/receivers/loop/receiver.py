@@ -15,17 +15,14 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
-from otfs_torch.receivers.chunks import map_chunks
-from otfs_torch.receivers.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
-from otfs_torch.receivers.estimate import Estimate, Status, Trace, estimate_of, rescaled
-from otfs_torch.receivers.freezing import Freezable
-from otfs_torch.receivers.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
-from otfs_torch.receivers.noise_level import estimator_config, estimator_or_refusal
-from otfs_torch.receivers.registry import arguments_of
-from otfs_torch.receivers.second_opinion import gains_by_cancelling, is_settled, with_better
-from otfs_torch.receivers.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
-from otfs_torch.receivers.tracing import Recorder
-from otfs_torch.receivers.verdict import model_fits
+from otfs_torch.receivers.loop.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
+from otfs_torch.receivers.loop.freezing import Freezable
+from otfs_torch.receivers.loop.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
+from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, estimator_or_refusal
+from otfs_torch.receivers.loop.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
+from otfs_torch.receivers.loop.tracing import Recorder
+from otfs_torch.receivers.results.estimate import Estimate, Status, Trace, estimate_of, rescaled
+from otfs_torch.receivers.results.verdict import gains_by_cancelling, is_settled, model_fits, with_better
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import Demap, ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.memory import Lasting
@@ -35,6 +32,7 @@ from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import casting_recurrent, is_own, mixed_precision
 from otfs_torch.support.tensors import energy, has_double, in_precision, indices, scaled
+from otfs_torch.support.threads import map_chunks
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen

@@ -8,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from otfs_torch.errors import InputError, whole
 from otfs_torch.kernels import torch_forms
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.sequence import named
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.loop.sequence import named
 from otfs_torch.stages import State
 from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform.domains import by_antenna

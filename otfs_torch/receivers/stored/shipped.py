@@ -7,8 +7,8 @@ from typing import Any
 
 from safetensors.torch import load_file
 
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.weights import read_header
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.presets import folder_of, preset
 from otfs_torch.waveform import Frame

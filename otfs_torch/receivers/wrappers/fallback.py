@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel import EffectiveChannel
-from otfs_torch.receivers.estimate import Estimate, Status
-from otfs_torch.receivers.receiver import Receiver
-from otfs_torch.receivers.second_opinion import gains_by_cancelling, is_settled, with_better
-from otfs_torch.receivers.sequence import named
+from otfs_torch.receivers.loop.receiver import Receiver
+from otfs_torch.receivers.loop.sequence import named
+from otfs_torch.receivers.results.estimate import Estimate, Status
+from otfs_torch.receivers.results.verdict import gains_by_cancelling, is_settled, with_better
 from otfs_torch.stages import CancelInterference
 from otfs_torch.support.tensors import indices
 

@@ -1,0 +1,1 @@
+"""What a receiver returns, and whether to trust it."""

@@ -1,0 +1,1 @@
+"""Receivers from configs and files, and back."""
