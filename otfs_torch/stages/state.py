@@ -312,6 +312,12 @@ class State(Bundle):
         model = linear_model(self.channel, "matrix_free" if other.whitening.leak is None else "dense")
         return self.replace(whitening=model.covariance(self.site_var, self.disturbance))
 
+    def with_noise(self, level: Tensor) -> Self:
+        """With this estimate [B] of the noise. A level that was given stays, and is the least disturbance."""
+        if self.noise_known:
+            return self.replace(disturbance=torch.maximum(level, self.noise_var))
+        return self.replace(noise_var=level, disturbance=level)
+
     def afresh(self) -> Self:
         """Without the sites, which hold on to earlier decisions."""
         return self.replace(belief=self.belief.afresh(), whitening=None)

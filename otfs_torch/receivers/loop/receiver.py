@@ -16,15 +16,16 @@ from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
 from otfs_torch.receivers.loop.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
+from otfs_torch.receivers.loop.early_stopping import RunningBatch
 from otfs_torch.receivers.loop.freezing import Freezable
 from otfs_torch.receivers.loop.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
 from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, estimator_or_refusal
 from otfs_torch.receivers.loop.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
-from otfs_torch.receivers.loop.tracing import Recorder
-from otfs_torch.receivers.results.estimate import Estimate, Status, Trace, estimate_of, rescaled
+from otfs_torch.receivers.loop.tracing import LayerEstimates, Recorder
+from otfs_torch.receivers.results.estimate import Estimate, Status, estimate_of, rescaled
 from otfs_torch.receivers.results.verdict import gains_by_cancelling, is_settled, model_fits, with_better
 from otfs_torch.solvers.linear import DENSE_UP_TO
-from otfs_torch.stages import Demap, ExpectationPropagation, Interference, Schedule, State
+from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.memory import Lasting
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import KnownPaths, with_likely_gains
@@ -39,8 +40,6 @@ from otfs_torch.waveform.noise_colour import as_seen
 
 _FIRST_ROUNDS = 4  # Of detection on given paths without a pilot, after which the symbols can stand in for one.
 _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
-# A frame has run away if it ends with so many times the least residual that it had, as seen every so many layers.
-_RUN_AWAY, _WATCH_EVERY = 4.0, 20
 
 
 class Receiver(Freezable):
@@ -213,10 +212,23 @@ class Receiver(Freezable):
                 samples, noise_var, trace=trace, truth=truth, start=start, layers=layers, memory=memory
             )
         samples = checked_samples(samples, self.frame, self.array)
+        given = self._given(samples, noise_var, truth, start, memory)
+        estimate = self._decode_in_chunks(given, trace, layers)
+        return estimate.map(functools.partial(_shaped_like, samples))
+
+    def _given(
+        self,
+        samples: Tensor,
+        noise_var: Tensor | np.ndarray | float | None,
+        truth: Paths | Tensor | None,
+        start: Paths | None,
+        memory: Lasting | None,
+    ) -> Given:
+        """The arguments of `forward`, checked, and with a row for each frame."""
         if self.double_only and not has_double(samples.device):
             raise InputError(f"{self.name} computes in double precision, which {samples.device} lacks")
-        shape, dtype = samples.shape[:-1], samples.dtype
-        samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else dtype)
+        shape = samples.shape[:-1]
+        samples = samples.reshape(-1, samples.shape[-1]).to(torch.complex128 if self.double_only else samples.dtype)
         level = None if noise_var is None else checked_noise(noise_var, shape, samples)
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
@@ -226,35 +238,31 @@ class Receiver(Freezable):
         elif self.told == "paths":
             raise InputError(f"{self.name} is told the true paths, and takes none to start from")
         symbols = truth.to(samples).reshape(len(samples), -1) if isinstance(truth, Tensor) else None
-        paths = checked_paths(
-            truth if isinstance(truth, Paths) else start,
-            shape,
-            samples,
-            samples.shape[1] // self.frame.cells * self.frame.transmitters,
-        )
+        pairs = samples.shape[1] // self.frame.cells * self.frame.transmitters
+        paths = checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, pairs)
+        return Given(samples, level, paths, symbols, checked_memory(memory, shape, samples))
 
-        given = Given(samples, level, paths, symbols, checked_memory(memory, shape, samples))
+    def _frames_in_a_chunk(self, samples: Tensor) -> int:
+        if self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer):
+            return max(1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1])
+        return max(1, self.chunk_cells // self.frame.cells)
 
-        def decode(rows: slice) -> Estimate:
-            return self._decode_chunk(given[rows], trace, layers)
-
+    def _decode_in_chunks(self, given: Given, trace: bool, layers: bool) -> Estimate:
+        samples = given.samples
         inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(samples))
         gradients = torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
-        lean = self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer)
-        most = max(
-            1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1] if lean else self.chunk_cells // self.frame.cells
-        )
         full_precision = torch.autocast(samples.device.type, enabled=False)  # Half has no complex arithmetic.
         with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode(), casting_recurrent(self):
-            parts = map_chunks(decode, len(samples), most, samples.is_cpu and not gradients, inference)
-
-        def restore(values: Tensor) -> Tensor:
-            values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
-            return in_precision(values, dtype).reshape(shape + values.shape[1:])
-
-        return Estimate.concat(parts).map(restore)
+            parts = map_chunks(
+                lambda rows: self._decode_chunk(given[rows], trace, layers),
+                len(samples),
+                self._frames_in_a_chunk(samples),
+                parallel=samples.is_cpu and not gradients,
+                inference=inference,
+            )
+        return Estimate.concat(parts)
 
     def _decode_chunk(self, given: Given, trace: bool, layers: bool) -> Estimate:
         """A fading signal can look like interference. So frames are first decoded without the stages that cancel it."""
@@ -282,7 +290,7 @@ class Receiver(Freezable):
 
     def _decode(self, given: Given, trace: bool, layers: bool) -> Estimate:
         """Frames that can be decoded are scaled to unit power and run. The others get a status."""
-        samples, level, paths, symbols = given.samples, given.noise_var, given.paths, given.symbols
+        samples, level = given.samples, given.noise_var
         peak = torch.view_as_real(samples.detach()).abs().amax((1, 2))
         finite = peak.isfinite() if level is None else peak.isfinite() & level.isfinite()
         rows = indices(finite & (peak >= torch.finfo(peak.dtype).tiny))
@@ -290,43 +298,47 @@ class Receiver(Freezable):
         if not len(rows):
             return self._blank(given, status, trace, layers)
 
-        # Through the peak, so that squares neither overflow nor vanish.
+        # The power is taken through the peak, so that squares neither overflow nor vanish.
         scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / samples.shape[1]).sqrt()
-        unit = scaled(samples[rows], 1 / scale)
-        noise = None if level is None else level[rows] / scale / scale
-        if noise is None and self.noise_estimator is not None:
-            with torch.no_grad():
-                noise = self._noise_by(self.noise_estimator, unit)
-        noise = None if noise is None else noise.clamp(least_noise(unit), 1e6)
-        frame = self.frame.whitened
-        state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
-        state = state.replace(array=self.array, code=self.coding and self.coding.on(frame))
-        if noise is None and not self.has("estimates_noise"):
-            with torch.no_grad():
-                guess = self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit))
-            state = state.replace(noise_var=guess, disturbance=guess)
-        if paths is not None:
-            state = state.with_paths(paths[rows].times(1 / scale[:, None]))
-        if symbols is not None:
-            state = state.with_guess(symbols[rows]).replace(previous_symbols=symbols[rows])
-        has_start = paths is not None and self.told != "paths"
-        if given.memory is not None:
-            state = state.remember(*given.memory[rows].memories.values())
-            if paths is None and self.keeps_paths and (known := state.recall(KnownPaths)).power.any():
-                state, has_start = state.with_paths(known.paths_in(state)), True
-        with mixed_precision(self, unit):
-            result = self._run(state, trace, layers, has_start)
-        result = rescaled(result, scale)
+        state, has_start = self._first_state(given[rows], scale)
+        with mixed_precision(self, state.samples):
+            result = rescaled(self._run(state, trace, layers, has_start), scale)
         result = result if level is None else result.replace(noise_var=level[rows])
+
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
         if len(rows) == len(samples) and sound.all():
             return result
         blank = self._blank(given, status.index_fill(0, rows, Status.DIVERGED), trace, layers)
         if given.memory is None and result.memory is not None:
-            first = (type(memory).initial(self._empty_state(samples)) for memory in result.memory.memories.values())
-            blank = blank.replace(memory=Lasting.among(self._empty_state(samples).remember(*first).memories, status))
+            empty = self._empty_state(samples)
+            first = (type(memory).initial(empty) for memory in result.memory.memories.values())
+            blank = blank.replace(memory=Lasting.among(empty.remember(*first).memories, status))
         return blank.put(rows[sound], result[sound])
 
+    def _first_state(self, given: Given, scale: Tensor) -> tuple[State, bool]:
+        """All that was given, divided by each frame's `scale` [B], and whether it holds paths to start from."""
+        unit = scaled(given.samples, 1 / scale)
+        noise = None if given.noise_var is None else given.noise_var / scale / scale
+        if noise is None and self.noise_estimator is not None:
+            noise = self._noise_by(self.noise_estimator, unit)
+        noise = None if noise is None else noise.clamp(least_noise(unit), 1e6)
+
+        frame = self.frame.whitened
+        state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
+        state = state.replace(array=self.array, code=self.coding and self.coding.on(frame))
+        if noise is None and not self.has("estimates_noise"):
+            state = state.with_noise(self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit)))
+        if given.paths is not None:
+            state = state.with_paths(given.paths.times(1 / scale[:, None]))
+        if given.symbols is not None:
+            state = state.with_guess(given.symbols).replace(previous_symbols=given.symbols)
+        if given.memory is not None:
+            state = state.remember(*given.memory.memories.values())
+            if given.paths is None and self.keeps_paths and (known := state.recall(KnownPaths)).power.any():
+                return state.with_paths(known.paths_in(state)), True
+        return state, given.paths is not None and self.told != "paths"
+
+    @torch.no_grad()
     def _noise_by(self, estimator: nn.Module, samples: Tensor) -> Tensor:
         """The mean [B] of what an `estimator` makes of each antenna by itself. Several transmitters need them all."""
         if getattr(estimator, "array", None):
@@ -334,69 +346,70 @@ class Receiver(Freezable):
         return estimator(by_antenna(self.frame, samples)).noise_var.mean(1)
 
     def _run(self, state: State, trace: bool, layers: bool, has_start: bool) -> Estimate:
-        """The one loop."""
+        """`start`, then `layer` until each frame is done, then `finish`."""
+        state = self._started(state, has_start)
+        batch = RunningBatch(state, self.layers, has_rule=bool(self.stop))
+        recorders = self._recorders(state, trace, layers)
+
+        running: State | None = state
+        while running is not None and running.layer < self.layers:
+            after = self.layer(running)
+            for recorder in recorders.values():
+                recorder.record(batch.running, running.layer, running, after)
+            after = after.replace(layer=running.layer + 1)
+            running = batch.without(self._done(running, after), after)
+
+        state = self.finish(batch.joined(running).replace(layer=self.layers))
+        return self._result(state, batch).replace(**{name: one.result() for name, one in recorders.items()})
+
+    def _started(self, state: State, has_start: bool) -> State:
+        """After the stages of `start`. Paths that were given also get a first detection."""
         state = self.start(state, has_start)
-        if has_start:
-            state = sequence_of(named(self.layer, "holds_radio"))(state)
-        if has_start and self.layers and not state.frame.pilot_energy:  # Path stages need something to go on.
-            state = Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
-        elif has_start and self.layers:  # The given paths are likely better than the pilot alone would make them.
-            state = sequence_of(named(self.layer, "detects"))(with_likely_gains(state))
-        live = torch.arange(len(state.samples), device=state.samples.device)
-        iterations = torch.full_like(live, self.layers)
-        status = torch.full_like(live, Status.MAX_ITERATIONS if self.stop else Status.COMPLETED)
-        history = Recorder((*self.start, *self.layer), state, self.layers) if trace else None
-        each: dict[str, Estimate] = {}
-        states, numbers, least = [], [], torch.full_like(state.noise_var, torch.inf)
-        for layer in range(self.layers):
-            before, state = state, self.layer(state)
-            if history:
-                history.record(live, layer, before, state)
-            if layers:  # A frame that has stopped keeps its last one.
-                now = self._estimate(
-                    Demap()(state) if state.llr is before.llr else state, status[live], live * 0 + layer + 1, None
-                )
-                each[str(layer)] = each[str(layer - 1)].put(live, now) if len(live) < len(status) else now
-            state = state.replace(layer=layer + 1)
-            if self.stop and (layer + 1) % _WATCH_EVERY == 0:
-                least[live] = torch.minimum(least[live], energy(state.residual).detach())
-            if (self.stop or self.loops_decoder) and (done := self._done(before, state)).any():
-                iterations[live[done]], status[live[done]] = layer + 1, Status.CONVERGED
-                if done.all():
-                    break
-                states.append(state[indices(done)])
-                numbers.append(live[done])
-                state, live = state[indices(~done)], live[~done]
-        for layer in range(len(each), self.layers if layers else 0):  # All frames have left.
-            each[str(layer)] = each[str(layer - 1)]
-        if self.stop and self.layers > _WATCH_EVERY:
-            ran_away = (energy(state.residual) > _RUN_AWAY * least[live]) & (status[live] != Status.CONVERGED)
-            status[live[ran_away]] = Status.DIVERGED
-        if states:
-            state = State.concat([*states, state])[torch.cat([*numbers, live]).argsort()]
-        state = self.finish(state.replace(layer=self.layers))
+        if not has_start:
+            return state
+        state = sequence_of(named(self.layer, "holds_radio"))(state)
+        if not self.layers:
+            return state
+        if not state.frame.pilot_energy:  # Path stages need something to go on.
+            return Interference()(ExpectationPropagation(_FIRST_ROUNDS)(state))
+        # The given paths are likely better than the pilot alone would make them.
+        return sequence_of(named(self.layer, "detects"))(with_likely_gains(state))
+
+    def _recorders(self, state: State, trace: bool, layers: bool) -> dict[str, Recorder | LayerEstimates]:
+        """By the field of the estimate that each fills."""
+        recorders: dict[str, Recorder | LayerEstimates] = {}
+        if trace:
+            recorders["trace"] = Recorder((*self.start, *self.layer), state, self.layers)
+        if layers:
+            status = Status.MAX_ITERATIONS if self.stop else Status.COMPLETED
+            recorders["layers"] = LayerEstimates(self.layers, self._slots(state), status)
+        return recorders
+
+    def _done(self, before: State, after: State) -> Tensor | None:
+        """The frames [B] that need no further layer; None if nothing ends a frame early."""
+        done = self.stop(before, after) if self.stop else None
+        if not self.loops_decoder:
+            return done
+        # Once the checks hold, the channel is fitted one last time, to symbols that are now certain.
+        decoded = checks_hold(after if self.told == "paths" else before)
+        return decoded if done is None else done | decoded
+
+    def _result(self, state: State, batch: RunningBatch) -> Estimate:
+        """The estimate, with its verdict, its information bits and what lasts."""
         if self.frame.num_bits and not state.llr.any() and state.channel.paths.count.any() | state.symbols.any():
             warn(
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
-        estimate = self._estimate(state, status, iterations, history.result() if history else None)
-        estimate = estimate.replace(
-            fits=model_fits(state, self.told is not None) & (status != Status.DIVERGED),
-            layers=Named(each) if layers else None,
-        )
-        estimate = with_information(estimate, state)
+        estimate = estimate_of(state, self._slots(state), batch.status, batch.iterations, None)
+        fits = model_fits(state, self.told is not None) & (batch.status != Status.DIVERGED)
+        estimate = with_information(estimate.replace(fits=fits), state)
         if self.keeps_paths:
             state = state.remember(KnownPaths.of(state, estimate.fits))
-        return estimate.replace(memory=Lasting.among(state.memories, status))
+        return estimate.replace(memory=Lasting.among(state.memories, batch.status))
 
-    def _done(self, before: State, after: State) -> Tensor:
-        done = self.stop(before, after) if self.stop else torch.zeros_like(after.noise_var, dtype=torch.bool)
-        # Once the checks hold, the channel is fitted one last time, to symbols that are now certain.
-        return done | checks_hold(after if self.told == "paths" else before) if self.loops_decoder else done
-
-    def _estimate(self, state: State, status: Tensor, iterations: Tensor, trace: Trace | None) -> Estimate:
-        slots = max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
-        return estimate_of(state, slots, status, iterations, trace)
+    def _slots(self, state: State) -> int:
+        """How many paths an estimate has room for. A bound may be told more than `max_paths`."""
+        return max(self.max_paths, state.paths.gain.shape[1] if self.told else 0)
 
     def _empty_state(self, samples: Tensor) -> State:
         state = State.initial(
@@ -408,9 +421,15 @@ class Receiver(Freezable):
         """Zeros for every frame. Its memory passes through unchanged."""
         state = self._empty_state(given.samples)
         history = Recorder((), state, self.layers).result() if trace else None
-        zeros = self._estimate(state, status, torch.zeros_like(status), None)
+        zeros = estimate_of(state, self._slots(state), status, torch.zeros_like(status), None)
         each = Named({str(layer): zeros for layer in range(self.layers)}) if layers else None
         return with_information(zeros.replace(trace=history, layers=each, memory=given.memory), state)
+
+
+def _shaped_like(samples: Tensor, values: Tensor) -> Tensor:
+    """A result's `values` [B, ...] as an ordinary tensor, with the precision and leading dimensions of the `samples`."""
+    values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
+    return in_precision(values, samples.dtype).reshape(samples.shape[:-1] + values.shape[1:])
 
 
 @functools.lru_cache(maxsize=8)

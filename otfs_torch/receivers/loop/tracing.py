@@ -1,12 +1,12 @@
-"""Recording each layer, from what its stages report."""
+"""Recording each layer: what its stages report, and its estimate."""
 
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.receivers.results.estimate import Trace
-from otfs_torch.stages import State
+from otfs_torch.receivers.results.estimate import Estimate, Status, Trace, estimate_of
+from otfs_torch.stages import Demap, State
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.tensors import energy
 
@@ -41,3 +41,26 @@ class Recorder:
         others = dict(self.curves)
         objective, inner_iterations, penalty = map(others.pop, _ALWAYS)
         return Trace(objective, inner_iterations, penalty, Named(others))
+
+
+class LayerEstimates:
+    """The estimate after each of so many `layers`. A frame that has left keeps its last one."""
+
+    def __init__(self, layers: int, slots: int, status: Status) -> None:
+        self.layers = layers
+        self.slots = slots
+        self.status = status
+        self.estimates: list[Estimate] = []
+
+    def record(self, frames: Tensor, layer: int, before: State, after: State) -> None:
+        """Note one layer of the `frames` that are still running."""
+        state = Demap()(after) if after.llr is before.llr else after
+        now = estimate_of(
+            state, self.slots, torch.full_like(frames, self.status), torch.full_like(frames, layer + 1), None
+        )
+        have_left = self.estimates and len(frames) < len(self.estimates[-1])
+        self.estimates.append(self.estimates[-1].put(frames, now) if have_left else now)
+
+    def result(self) -> Named:
+        last = len(self.estimates) - 1
+        return Named({str(layer): self.estimates[min(layer, last)] for layer in range(self.layers)})
