@@ -21,6 +21,16 @@ def least_noise(like: Tensor) -> float:
     return 1e-9 if like.dtype.to_real() == torch.float64 else 1e-5
 
 
+def residual_noise(state: State, other_freedom: Tensor | float = 0.0, least_share: float = 0.5) -> Tensor:
+    """The residual's energy over the degrees of freedom that the channel and any other fit leave: a variance [B].
+
+    Args:
+        least_share: of the samples, which count as free whatever was fitted.
+    """
+    freedom = (state.size - state.path_freedom - other_freedom).clamp(min=least_share * state.size)
+    return (energy(state.residual) / freedom).clamp(min=least_noise(state.samples))
+
+
 @constant
 def _guard_cells(frame: Frame) -> np.ndarray:
     return np.flatnonzero(~frame.data_mask)
@@ -48,9 +58,7 @@ class GuardNoise(Stage):
         power = power[..., _guard_cells(frame, state.samples)].flatten(1)
         # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
         guess = (power.quantile(0.25, dim=1) / 0.2).clamp(least_noise(power), 1.5)
-        if state.noise_known:
-            return state.replace(disturbance=torch.maximum(guess / 3, state.noise_var))
-        return state.replace(noise_var=guess, disturbance=guess)
+        return state.with_noise(guess / 3 if state.noise_known else guess)
 
 
 class NoiseEstimate(Stage):
@@ -77,9 +85,7 @@ class NoiseEstimate(Stage):
         # With no significant path, all is noise.
         estimate = torch.where(state.has_channel, left / freedom, energy(state.samples) / state.size)
         estimate = estimate.clamp(min=least_noise(left))
-        if state.noise_known:
-            return state.replace(disturbance=torch.maximum(estimate / (1 + 2 * freedom.rsqrt()), state.noise_var))
-        return state.replace(noise_var=estimate, disturbance=estimate)
+        return state.with_noise(estimate / (1 + 2 * freedom.rsqrt()) if state.noise_known else estimate)
 
 
 class ResidualNoise(Stage):
@@ -96,10 +102,7 @@ class ResidualNoise(Stage):
         self.scale, self.doubt = Schedule("scale", scale), Schedule("doubt", doubt, "real")
 
     def forward(self, state: State) -> State:
-        freedom = (state.size - state.path_freedom).clamp(min=state.size // 2)
-        left = (energy(state.residual) / freedom).clamp(min=least_noise(state.samples))
-        doubt, seen = state.belief.doubt, state.replace(disturbance=left)
-        level = left * self.scale(seen) * torch.exp(self.doubt(seen) * (1 if doubt is None else doubt))
-        if state.noise_known:
-            return state.replace(disturbance=torch.maximum(level, state.noise_var))
-        return state.replace(noise_var=level, disturbance=level)
+        level = residual_noise(state)
+        variance = 1 if state.belief.doubt is None else state.belief.doubt
+        seen = state.replace(disturbance=level)
+        return state.with_noise(level * self.scale(seen) * torch.exp(self.doubt(seen) * variance))

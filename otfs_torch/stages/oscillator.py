@@ -11,7 +11,7 @@ from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.solvers.linear import linear_model
 from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.solvers.phase_walk import VARIANCES, slow_excess
-from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.noise import least_noise, residual_noise
 from otfs_torch.stages.paths.problem import MODES, plain_covariance, walk_of, with_common_doppler
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
@@ -19,7 +19,7 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.distorted import DistortedDetection
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation
-from otfs_torch.support.tensors import abs2, energy, indices
+from otfs_torch.support.tensors import abs2, indices
 
 _SCREEN_STRIDE = 6  # The second look tries every sixth variance: steps of a factor of 8.
 # The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
@@ -87,10 +87,7 @@ class OscillatorPhase(Stage):
         linewidth = variance * frame.doppler_resolution / (2 * math.pi)
         state = state.with_phase(walk.phase(error, variance), linewidth)
 
-        freedom = (state.size - state.path_freedom - walk.modes.shape[1] / 2).clamp(min=state.size / 2)
-        left = (energy(state.residual) / freedom).clamp(min=least_noise(error))
-        level = torch.maximum(left, state.noise_var) if state.noise_known else left
-        state = state.replace(noise_var=state.noise_var if state.noise_known else left, disturbance=level)
+        state = state.with_noise(residual_noise(state, walk.modes.shape[1] / 2))
         return self.detector(state) if frame.num_symbols else state
 
     @torch.no_grad()

@@ -6,7 +6,7 @@ from torch import Tensor
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import flag, number
 from otfs_torch.stages.field.maps import FieldMemory, with_image
-from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.noise import least_noise, residual_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
@@ -109,6 +109,5 @@ class FieldNoise(Stage):
             disturbance = disturbance / (1 - state.recall(ChannelFit).leverage.mean(1)).square()
             level = disturbance * (state.noise_var / state.disturbance).clamp(min=_LEAST_SHARE)
         else:
-            freedom = state.size - state.path_freedom - LinearEstimate.initial(state).freedom
-            level = energy(state.residual) / freedom.clamp(min=state.size / 8)
+            level = residual_noise(state, LinearEstimate.initial(state).freedom, least_share=1 / 8)
         return state.replace(noise_var=(self.scale(state) * level).clamp(min=least_noise(level)))

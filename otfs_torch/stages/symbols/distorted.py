@@ -8,13 +8,13 @@ from torch import Tensor
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.dense import WidelyLinearModel
 from otfs_torch.solvers.linear import DENSE_UP_TO
-from otfs_torch.stages.noise import least_noise
+from otfs_torch.stages.noise import residual_noise
 from otfs_torch.stages.paths.search import PathRefinement
 from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import run_rounds
-from otfs_torch.support.tensors import energy, indices
+from otfs_torch.support.tensors import indices
 from otfs_torch.waveform.domains import samples_of, to_frequency
 
 _SECANT = 0.15  # The step, in units of the signal's RMS, over which an amplifier's slope is taken.
@@ -55,14 +55,10 @@ class DistortedDetection(Stage):
 
     def _pass(self, state: State, transmitter: Callable[[Tensor], Tensor]) -> State:
         model, residual = _linearised(state, transmitter), state.residual
-        level = (energy(residual) / (state.size - state.path_freedom)).clamp(min=least_noise(residual))
-        if state.noise_known:
-            level = torch.maximum(level, state.noise_var)
-        else:
-            state = state.replace(noise_var=level)
+        state = state.with_noise(residual_noise(state))
+        level = state.disturbance
         dampings, before = level.new_full((self.rounds, len(level)), self.damping), state.symbols
         state = run_rounds(state.afresh(), model, lambda m: residual - model.send(m - before), level, dampings)
-        state = state.replace(disturbance=level)
         return state if state.is_field else self.refine(state)
 
     def forward(self, state: State) -> State:
