@@ -60,6 +60,11 @@ class cached_tensors(Generic[Value]):
             vars(instance)[key] = self.compute(instance)
         return vars(instance)[key]
 
+    def fill(self, instance: Any, value: Value) -> None:
+        """Give `instance` a value that has just been computed elsewhere."""
+        vars(instance).pop(self.keys[0], None)
+        vars(instance)[self.keys[not torch.is_grad_enabled()]] = value
+
     def carry_over(self, source: Any, target: Any) -> None:
         """Give `target` what has been computed for `source`."""
         vars(target).update({key: vars(source)[key] for key in self.keys if key in vars(source)})

@@ -1,11 +1,11 @@
-"""The proximal operator of the atomic norm, as a stage."""
+"""The paper's third stage: the prox of the atomic norm, and the two stages that hand its atoms on."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from otfs_torch.channel.paths import centred, uncentred
+from otfs_torch.channel.paths import Paths, centred, uncentred
 from otfs_torch.errors import InputError, choice, number, whole
 from otfs_torch.solvers.atoms import Problem, merge
 from otfs_torch.solvers.prox_descent import coordinate_descent
@@ -58,20 +58,27 @@ class AnmProx(Stage):
         memory = state.recall(ChannelMemory)
         if not memory.prox_input.shape[1]:
             raise InputError("AnmProx needs a ChannelStep before it: use receiver=unrolled or receiver=neural")
+        problem = self._problem(state, memory)
+        max_steps = self.max_steps if state.layer else self.first_steps
+        atoms, steps = self._solve(problem, state, memory, max_steps)
+        if problem.target.requires_grad or problem.threshold.requires_grad:
+            atoms = attach_gradients(problem, atoms)
+        memory = memory.replace(inner_iterations=steps, prox_solved=steps < max_steps, pending=False, warm_start=None)
+        return state.replace(paths=uncentred(state.frame, atoms)).remember(memory)
+
+    def _problem(self, state: State, memory: ChannelMemory) -> Problem:
+        """h_hat, eta and epsilon, in the units of the reduced basis."""
         unit = memory.step_size / state.frame.cells**2
         target = torch.cat([memory.prox_input.real, memory.prox_input.imag], 1)
-        problem = Problem(memory.basis, target, unit * self.eta(state), unit * self.tolerance(state))
+        return Problem(memory.basis, target, unit * self.eta(state), unit * self.tolerance(state))
+
+    @torch.no_grad()
+    def _solve(self, problem: Problem, state: State, memory: ChannelMemory, max_steps: int) -> tuple[Paths, Tensor]:
+        """The atoms, and the steps [B] that they took."""
+        if self.solver == "descent":
+            return coordinate_descent(problem, max_steps, state.max_paths)
         start = (state.is_field and memory.warm_start) or state.paths
-        limit = self.max_steps if state.layer else self.first_steps
-        with torch.no_grad():
-            if self.solver == "descent":
-                atoms, steps = coordinate_descent(problem, limit, state.max_paths)
-            else:
-                atoms, steps = joint_newton(problem, centred(state.frame, start), limit, state.max_paths)
-        if target.requires_grad or problem.threshold.requires_grad:
-            atoms = attach_gradients(problem, atoms)
-        memory = memory.replace(inner_iterations=steps, prox_solved=steps < limit, pending=False, warm_start=None)
-        return state.replace(paths=uncentred(state.frame, atoms)).remember(memory)
+        return joint_newton(problem, centred(state.frame, start), max_steps, state.max_paths)
 
     def trace(self, before: State, after: State) -> dict[str, Tensor]:
         return {"objective.atomic_norm": self.eta(before) * after.paths.gain.abs().sum(1)}

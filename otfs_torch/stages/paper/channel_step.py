@@ -1,4 +1,4 @@
-"""The gradient step on the channel vector, and the stage that turns atoms into a channel."""
+"""The paper's second stage: a gradient step on the channel vector h."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -89,19 +89,22 @@ class ChannelStep(Stage):
             )
 
     def forward(self, state: State) -> State:
-        frame, momentum = state.frame, self.momentum(state)
-        basis = Basis(frame, self.basis_tolerance, self.oversampling)
-        memory, spectrum = state.recall(ChannelMemory), state.signal
+        basis = Basis(state.frame, self.basis_tolerance, self.oversampling)
+        memory = state.recall(ChannelMemory)
+        momentum = self.momentum(state)
 
-        def image_of(channel: EffectiveChannel, known: Tensor | None) -> Tensor:
+        def in_basis(channel: EffectiveChannel, known: Tensor | None) -> Tensor:
             return known if known is not None and basis == memory.basis else basis.image(channel.medium)[:, 0]
 
-        image = ahead = image_of(state.channel, memory.image)
-        response = state.channel.propagate(spectrum)
+        # h~ and S h~.
+        extrapolated = image = in_basis(state.channel, memory.image)
+        response = state.channel.propagate(state.signal)
         if momentum.requires_grad or momentum.any():
-            ahead = image + scaled(image - image_of(memory.previous_channel, memory.previous_image), momentum)
-            response = response + scaled(response - memory.previous_channel.propagate(spectrum), momentum)
-        size = self.step(state) * frame.cells ** (1 + self.long) / energy(state.radiated)
-        prox_input = ahead + basis.correlate(state.radiated, scaled(state.samples - response, size))[:, 0]
-        memory = memory.replace(basis=basis, prox_input=prox_input, step_size=size, image=image, pending=True)
-        return state.remember(memory.replace(previous_channel=state.channel, previous_image=image))
+            extrapolated = image + scaled(image - in_basis(memory.previous_channel, memory.previous_image), momentum)
+            response = response + scaled(response - memory.previous_channel.propagate(state.signal), momentum)
+
+        # h_hat = h~ + (step / alpha) S^H (r - S h~).
+        step_size = self.step(state) * state.frame.cells ** (1 + self.long) / energy(state.radiated)
+        descent = basis.correlate(state.radiated, scaled(state.samples - response, step_size))[:, 0]
+        memory = memory.replace(prox_input=extrapolated + descent, step_size=step_size, basis=basis, pending=True)
+        return state.remember(memory.replace(image=image, previous_image=image, previous_channel=state.channel))

@@ -1,4 +1,4 @@
-"""The stage that says which signal the present symbols stand for."""
+"""The paper's first stage: the signal that the present symbols stand for."""
 
 from torch import nn
 
@@ -6,12 +6,14 @@ from otfs_torch.errors import InputError
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import spectrum_of
 
 
 class Modulation(Stage):
-    """s = DFT(transmitter(x)), with x the time samples of the pilot and the present symbols.
+    """s = (F_M kron I_N) W x, the spectrum of the grid x that holds the pilot and the present symbols.
 
-    The other stages read s as `state.signal`. It follows the symbols from here on, so it is never stale.
+    A `transmitter` adds its distortion. The other stages read s [B, Q] as `state.signal`, which follows the symbols
+    from here on, so it is never stale.
 
     Args:
         transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
@@ -32,4 +34,7 @@ class Modulation(Stage):
 
     def forward(self, state: State) -> State:
         transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter
-        return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)
+        if state.transmitter is not transmitter:
+            state = state.replace(transmitter=transmitter)
+        signal = spectrum_of(state.frame, state.symbols)
+        return state.with_signal(signal if state.distortion is None else signal + state.distortion)

@@ -13,7 +13,7 @@ from otfs_torch.support.tensors import energy
 
 
 class PenaltyHomotopy(Stage):
-    """Algorithm 2's rule: rho <- min(growth rho, bound) every `period` layers, or once the symbols rest.
+    """Algorithm 2's rule: rho <- min(growth rho, bound) every `period` layers, or once the symbols have converged.
 
     bound = max over layers of (beta sqrt(D) + sqrt(beta) |y_d|) / sin(pi / order), y_d being r without the pilot.
 

@@ -1,8 +1,9 @@
-"""The projected-gradient step on the symbols."""
+"""The paper's fourth stage: a projected gradient step on the symbols x."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -86,19 +87,25 @@ class SymbolStep(Stage):
             )
 
     def forward(self, state: State) -> State:
-        memory, samples = self._with_curvature(state), state.linear_samples
-        channel, symbols, previous = state.channel, state.symbols, memory.previous_symbols
-        sizes, momenta = self.step.each(state) / memory.curvature, self.momentum.each(state)
-        penalties = (
-            memory.penalty.expand_as(sizes) if self.penalty is None else self.penalty.each(state) * mean_power(state)
-        )
-        softnesses = [None] * len(sizes) if self.softness is None else self.softness.each(state)[..., None]
-        for size, momentum, penalty, softness in zip(sizes, momenta, penalties, softnesses, strict=True):
-            ahead = symbols + scaled(symbols - previous, momentum)
-            descent = channel.match(samples - channel.send(ahead)) + scaled(symbols, 2 * penalty)
-            moved = ahead + scaled(descent, size)
-            previous, symbols = symbols, state.frame.constellation.project(moved, softness)
+        memory = self._with_curvature(state)
+        channel, samples = state.channel, state.linear_samples
+        symbols, previous = state.symbols, memory.previous_symbols
+        for step_size, momentum, penalty, softness in self._coefficients(state, memory):
+            extrapolated = symbols + scaled(symbols - previous, momentum)
+            descent = channel.match(samples - channel.send(extrapolated)) + scaled(symbols, 2 * penalty)
+            previous = symbols
+            symbols = state.frame.constellation.project(extrapolated + scaled(descent, step_size), softness)
         return state.with_guess(symbols).remember(memory.replace(previous_symbols=previous))
+
+    def _coefficients(self, state: State, memory: SymbolMemory) -> Iterator[tuple[Tensor, Tensor, Tensor, Any]]:
+        """step / beta, iota, rho and the softness of each step."""
+        sizes = self.step.each(state) / memory.curvature
+        if self.penalty is None:
+            penalties = memory.penalty.expand_as(sizes)
+        else:
+            penalties = self.penalty.each(state) * mean_power(state)
+        softnesses = [None] * len(sizes) if self.softness is None else self.softness.each(state)[..., None]
+        return zip(sizes, self.momentum.each(state), penalties, softnesses, strict=True)
 
     def _with_curvature(self, state: State) -> SymbolMemory:
         memory = state.recall(SymbolMemory)
