@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import torch
-from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import Array
@@ -20,9 +19,10 @@ from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.settings import Findings
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.receivers.stored.loading import warn_if_untrained
+from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.receivers.wrappers.fallback import Fallback
 from otfs_torch.receivers.wrappers.following import Follower
-from otfs_torch.receivers.wrappers.next_pilot import NextPilot, leading_pilots
+from otfs_torch.receivers.wrappers.next_pilot import NextPilot, leading_pilots, with_next_pilot
 from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream
 from otfs_torch.recordings.framing import BLOCK_CELLS, blocks_of
@@ -46,13 +46,13 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     return receiver
 
 
-def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> Fallback | None:
+def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> list[Receiver]:
     """`diffuse` and `robust`, unless the user has named a receiver or the frame is not for them."""
     if "receiver" not in typed and config["sounding"] is None:
         with suppress(InputError):
             load = partial(load_receiver, frame=receiver.frame, array=receiver.array, code=receiver.coding)
-            return Fallback(*(load(name).to(tensor_type(config).device) for name in ("diffuse", "robust")))
-    return None
+            return [load(name).to(tensor_type(config).device) for name in ("diffuse", "robust")]
+    return []
 
 
 def _output_names(config: Config) -> list[Any]:
@@ -115,49 +115,50 @@ def _sounder_of(config: Config, receiver: Receiver) -> Sounder | None:
     )
 
 
-class _Decoder:
+def _wrapped(receiver: Receiver, follows: bool, fallback: Sequence[Receiver]) -> Decoder:
+    run = _FIELD_RUN_CELLS // receiver.frame.cells if receiver.has("makes_field") else 0
+    decode: Decoder = Follower(receiver, max(run, _SHORTEST_RUN)) if follows else receiver
+    return Fallback(decode, receiver, *fallback) if fallback else decode
+
+
+class _BlockDecoder:
     """Decodes a block in the way that the config and the frame ask for."""
 
-    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Fallback | None) -> None:
-        self.like, self.receiver, self.fallback = tensor_type(config), receiver, fallback
+    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Sequence[Receiver]) -> None:
+        self.like = tensor_type(config)
         if config["precision"] is None and receiver.has("makes_field") and not receiver.double_only:
             self.like = self.like.to(torch.complex64)
+        self.period = stream.stride * stream.step
         self.sounder = _sounder_of(config, receiver)
-        borrows = stream.continuous and leading_pilots(receiver.frame) and not self.sounder
-        self.next_pilot, self.period = NextPilot(receiver) if borrows else None, stream.stride * stream.step
-        followed = self.next_pilot.longer if self.next_pilot else receiver
-        run = (
-            max(_SHORTEST_RUN, _FIELD_RUN_CELLS // receiver.frame.cells)
-            if receiver.has("makes_field")
-            else _SHORTEST_RUN
-        )
-        self.follower = Follower(followed, run) if flag("follow", config["follow"]) else None
-
-    def _alone(self, receiver: Receiver, samples: Tensor, noise_var: Tensor | None) -> Estimate:
-        decode = self.follower if self.follower and self.follower.receiver is receiver else receiver
-        estimate = decode(samples, noise_var).replace(memory=None)
-        if self.fallback is None:
-            return estimate
-        return self.fallback(receiver, estimate, samples, noise_var)
+        self.next_pilot = None
+        follows = flag("follow", config["follow"])
+        if stream.continuous and leading_pilots(receiver.frame) and not self.sounder:
+            longer = receiver.variant(frame=with_next_pilot(receiver.frame))
+            longer.check(longer.frame)
+            self.next_pilot = NextPilot(_wrapped(longer, follows, fallback), receiver.frame, longer.frame)
+        self.decode = _wrapped(receiver, follows and not self.next_pilot, fallback)
 
     def __call__(self, block: Block, after: Block | None) -> tuple[Block, Estimate]:
         """With `sounding`, only the data frames are listed."""
-        samples, noise_var = block.samples.to(self.like), block.noise_var
+        samples = block.samples.to(self.like)
         if self.sounder:
             return block[1::2], self.sounder.decode(samples[::2], samples[1::2], block[::2].noise_var)
         if self.next_pilot is None:
-            return block, self._alone(self.receiver, samples, noise_var)
+            return block, self.decode(samples, block.noise_var).replace(memory=None)
+
         gaps = torch.tensor([*block.start, after.start[0] if after else -1]).diff()
+        has_next = (gaps - self.period).abs() < self.period / self.next_pilot.frame.N / 2
         following = torch.cat([samples[1:], (after or block).samples[:1].to(samples)])
-        has_next, parts = (gaps - self.period).abs() < self.period / self.receiver.frame.N / 2, []
-        if len(rows := indices(has_next)):
-            joined = self.next_pilot.joined(samples[rows], following[rows])
-            level = None if noise_var is None else noise_var[rows]
-            parts.append(self.next_pilot.restored(self._alone(self.next_pilot.longer, joined, level)))
-        if len(last := indices(~has_next)):
-            parts.append(self._alone(self.receiver, samples[last], None if noise_var is None else noise_var[last]))
-            parts = [part.replace(power_map=None) for part in parts] if parts[1:] else parts  # Their grids differ.
-        return block, Estimate.concat(parts)[torch.cat([rows, last]).argsort().to(samples.device)]
+        inner, last = indices(has_next), indices(~has_next)
+        jobs = (self.next_pilot, torch.cat([samples, following], -1), inner), (self.decode, samples, last)
+        parts = [
+            decode(values[rows], None if block.noise_var is None else block.noise_var[rows]).replace(memory=None)
+            for decode, values, rows in jobs
+            if len(rows)
+        ]
+        if len(parts) > 1:  # Their grids differ.
+            parts = [part.replace(power_map=None) for part in parts]
+        return block, Estimate.concat(parts)[torch.cat([inner, last]).argsort().to(samples.device)]
 
 
 def decoded_blocks(
@@ -166,10 +167,10 @@ def decoded_blocks(
     receiver: Receiver,
     sync: FrontEnd | Literal[False],
     findings: Findings,
-    fallback: Fallback | None = None,
+    fallback: Sequence[Receiver] = (),
 ) -> Iterator[tuple[Block, Estimate] | None]:
     """The recording's frames with their estimates, block by block, and None for each silence of a live source."""
-    decode, count = _Decoder(config, stream, receiver, fallback), config["frames"]
+    decode, count = _BlockDecoder(config, stream, receiver, fallback), config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = 2 * BLOCK_CELLS // len(stream.antennas)
     sounding, released = decode.sounder.frame if decode.sounder else None, time.perf_counter()

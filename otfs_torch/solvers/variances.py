@@ -106,7 +106,7 @@ class CellVariances(SharedVariance):
         return precision / (1 + precision * variance) + LEAST_INFORMATION
 
     def on_cells(self, variance: Tensor) -> Tensor:
-        if self.frame.waveform != "ofdm":
+        if not self.frame.transform.has_subcarriers:
             return super().on_cells(variance)
         views = self.views.unflatten(1, (-1, self.frame.transmitters))
         own, grid = abs2(views.mean(-1)).mean(1), self._grid(variance).reshape(len(variance), *views.shape[2:5])

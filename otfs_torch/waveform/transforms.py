@@ -31,6 +31,7 @@ class Waveform:
     Attributes:
         cells_alike: whether every symbol sees the whole channel, so that all can share a variance.
         shows_paths: whether the grid is a delay-Doppler picture, which a path shifts as a whole.
+        has_subcarriers: whether each column is a block's spectrum, so that a still channel is one tap a cell.
     """
 
     M: int
@@ -39,6 +40,7 @@ class Waveform:
 
     cells_alike: ClassVar[bool] = True
     shows_paths: ClassVar[bool] = False
+    has_subcarriers: ClassVar[bool] = False
 
     def to_samples(self, grid: Tensor) -> Tensor:
         """[..., M, N] to [..., MN]."""
@@ -131,6 +133,7 @@ class Ofdm(Waveform):
     """M subcarriers by N symbols. Each cell sees one frequency for a short time."""
 
     cells_alike = False
+    has_subcarriers = True
 
     def to_samples(self, grid: Tensor) -> Tensor:
         return self.to_time(self.to_spectrum(grid))

@@ -115,7 +115,7 @@ def test_a_path_that_the_pilots_cannot_tell_from_another_does_not_fit(delay, ins
     for estimate in (
         first,
         diffuse(samples),
-        Fallback(diffuse, ot.load_receiver("robust", frame))(turbo, first, samples, None),
+        Fallback(turbo, turbo, diffuse, ot.load_receiver("robust", frame))(samples, None),
     ):
         assert trusted(estimate).tolist() == [inside] * 12
 
@@ -147,4 +147,8 @@ def test_a_frame_that_fits_but_expects_many_errors_is_given_to_the_field():
     first = blind(sent.samples, 30 * sent.noise_var).replace(fits=torch.ones(6, dtype=torch.bool))
     unsure = first.expected_ber > 0.02
     assert unsure.any()
-    assert Fallback(diffuse, ot.load_receiver("robust", frame))(blind, first, sent.samples, None).is_field[unsure].all()
+    assert (
+        Fallback(lambda *_: first, blind, diffuse, ot.load_receiver("robust", frame))(sent.samples, None)
+        .is_field[unsure]
+        .all()
+    )

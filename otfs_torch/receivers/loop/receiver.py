@@ -427,7 +427,7 @@ class Receiver(Freezable):
 
 
 def _shaped_like(samples: Tensor, values: Tensor) -> Tensor:
-    """A result's `values` [B, ...] as an ordinary tensor, with the precision and leading dimensions of the `samples`."""
+    """`values` [B, ...] as an ordinary tensor, with the precision and leading dimensions of the `samples`."""
     values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
     return in_precision(values, samples.dtype).reshape(samples.shape[:-1] + values.shape[1:])
 

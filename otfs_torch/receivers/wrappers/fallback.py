@@ -10,6 +10,7 @@ from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.loop.sequence import named
 from otfs_torch.receivers.results.estimate import Estimate, Status
 from otfs_torch.receivers.results.verdict import gains_by_cancelling, is_settled, with_better
+from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.stages import CancelInterference
 from otfs_torch.support.tensors import indices
 
@@ -24,13 +25,18 @@ def at_the_cap(receiver: Receiver, estimate: Estimate) -> Tensor:
 
 @dataclass(frozen=True)
 class Fallback:
-    """The frames that these decode have a `power_map`. They keep the paths that were found, its strongest parts."""
+    """`decode` runs the `first` receiver. The other two take over the frames that need them and gain by them.
 
+    Those frames have a `power_map`. They keep the paths that were found, its strongest parts.
+    """
+
+    decode: Decoder
+    first: Receiver
     diffuse: Receiver
     robust: Receiver
 
-    def __call__(self, first: Receiver, estimate: Estimate, samples: Tensor, noise_var: Tensor | None) -> Estimate:
-        """The `first` receiver's `estimate` [B], with another one's in the frames that need it and gain by it."""
+    def __call__(self, samples: Tensor, noise_var: Tensor | None) -> Estimate:
+        first, estimate = self.first, self.decode(samples, noise_var).replace(memory=None)
 
         def decoded(receiver: Receiver, rows: Tensor) -> Estimate:
             level = None if noise_var is None else noise_var[rows.cpu()]

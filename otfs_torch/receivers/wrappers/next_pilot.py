@@ -1,15 +1,14 @@
 """Frames that begin with their only pilot symbols. Only the next frame's show how the channel moves."""
 
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from otfs_torch.channel import Paths
-from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.results.estimate import Estimate
+from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.waveform import Frame, Layout
 from otfs_torch.waveform.domains import by_antenna
 
@@ -17,13 +16,8 @@ from otfs_torch.waveform.domains import by_antenna
 def leading_pilots(frame: Frame) -> int:
     """How many OFDM symbols without data hold all the pilot, if they come first and data follow. Otherwise 0."""
     count = int(frame.data_mask.any(0).argmax())
-    return count * (
-        frame.waveform == "ofdm"
-        and not frame.longer_prefixes
-        and frame.transmitters == 1
-        and bool(frame.pilot_energy)
-        and not frame.pilot_grid[:, count:].any()
-    )
+    is_plain_ofdm = frame.transform.has_subcarriers and not frame.longer_prefixes and frame.transmitters == 1
+    return count if is_plain_ofdm and frame.pilot_energy and not frame.pilot_grid[:, count:].any() else 0
 
 
 def with_next_pilot(frame: Frame) -> Frame:
@@ -39,28 +33,26 @@ def with_next_pilot(frame: Frame) -> Frame:
         return replace(frame, layout=layout, doppler_window=(low * longer, high * longer), **plain)
 
 
+@dataclass(frozen=True)
 class NextPilot:
-    """A `receiver` that decodes each frame together with the pilot of the one behind it."""
+    """Decodes each `frame` with the pilot of the one behind it. `decode` is for the `longer` frame of the two."""
 
-    def __init__(self, receiver: Receiver) -> None:
-        self.frame, self.longer = receiver.frame, receiver.variant(frame=with_next_pilot(receiver.frame))
-        self.longer.check(self.longer.frame)
+    decode: Decoder
+    frame: Frame
+    longer: Frame
 
-    def joined(self, samples: Tensor, following: Tensor) -> Tensor:
-        """The samples of the longer frames."""
-        return torch.cat([samples, following[..., : self.longer.frame.cells - self.frame.cells]], -1)
-
-    def restored(self, estimate: Estimate) -> Estimate:
-        """With Dopplers in the bins of the frame itself."""
+    def __call__(self, samples: Tensor, noise_var: Tensor | None) -> Estimate:
+        """The `samples` of each frame go on into the next. Dopplers are in the bins of the frame itself."""
+        estimate = self.decode(samples[..., : self.longer.cells], noise_var)
 
         def rescaled(paths: Paths) -> Paths:
-            share = self.frame.N / self.longer.frame.N
+            share = self.frame.N / self.longer.N
             return paths.replace(
                 doppler=paths.doppler * share,
                 doppler_std=None if paths.doppler_std is None else paths.doppler_std * share,
             )
 
         if estimate.interference is not None:
-            own = by_antenna(self.longer.frame, estimate.interference)[..., : self.frame.cells]
+            own = by_antenna(self.longer, estimate.interference)[..., : self.frame.cells]
             estimate = estimate.replace(interference=own.flatten(1))
         return estimate.replace(paths=rescaled(estimate.paths), channel=rescaled(estimate.channel))

@@ -22,7 +22,7 @@ _PER_BIN = 4  # Paths that stand for a channel spread evenly over the window.
 
 
 def _check_ofdm(frame: Frame) -> None:
-    if frame.waveform != "ofdm":
+    if not frame.transform.has_subcarriers:
         raise InputError("one tap a cell is for OFDM: give frame=ofdm, or use receiver=turbo")
 
 
