@@ -274,3 +274,12 @@ def test_bad_sources_are_refused(shell):
         shell.refuses("cannot listen", "receive", f"udp://127.0.0.1:{taken.getsockname()[1]}", *WORDS)
     with pytest.raises(ot.InputError, match="a block must be complex"):
         list(ot.listen([np.ones(10)]))
+
+
+def test_the_lines_keep_the_keys_and_values_of_their_first_version(data, shell):
+    pinned = [json.loads(line) for line in (data / "lines_1.jsonl").read_text().splitlines()]
+    lines = shell("receive", data / "format_1" / "burst.sigmf-meta", "sync=true", "out=-").splitlines()
+    for then, now in zip(pinned, map(json.loads, lines), strict=True):
+        assert now.keys() >= then.keys()
+        assert now["paths"][0].keys() >= then["paths"][0].keys()
+        assert [now[key] for key in ("start", "bits", "status")] == [then[key] for key in ("start", "bits", "status")]
