@@ -130,6 +130,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt as stop:
         print(f"otfs-torch: interrupted{f': {stop}' if str(stop) else ''}", file=sys.stderr)
         return stop.code if isinstance(stop, Interrupted) else 130
+    except BrokenPipeError:  # The reader has had enough, as `head` has.
+        return 128 + 13
     except Exception as error:
         if (line := explain(error)) is None or os.environ.get("OTFS_TORCH_TRACEBACK"):
             raise

@@ -30,6 +30,7 @@ _DENSE_ALPHABET, _FEW_ERRORS = 16, 0.01
 # the squared distance to a decision boundary is this many times their variance.
 _SMALL, _SURE = 10**-2.2, 12.0
 _NO_ERRORS = 1e-4  # An expected BER.
+_NOTHING_LEFT = 0.3  # Another. The signal itself has then been taken for interference.
 # Shares of the residual. Noise that is taken for interference leaves more than the first. Under the second, the first
 # decoding was so wrong that its LLRs say nothing.
 _LESS, _FAR_LESS = 0.7, 0.25
@@ -112,6 +113,7 @@ def gains_by_cancelling(plain: Estimate, cancelled: Estimate) -> Tensor:
     """The frames [B] in which what was taken out is interference indeed."""
     is_surer = cancelled.expected_ber < plain.expected_ber
     better = cancelled.residual_var < torch.where(is_surer, _LESS, _FAR_LESS) * plain.residual_var
+    better &= is_surer | (cancelled.expected_ber < _NOTHING_LEFT)
     if cancelled.crc_ok is not None:
         better |= cancelled.crc_ok
     return better & (cancelled.interference_power > 0) & (cancelled.status < Status.NOT_FINITE)
