@@ -46,8 +46,8 @@ def stretches_of(runs: Tensor) -> Source:
         length = min(length, runs.shape[1])
         run, start, phase, offset = uniform((4, count, 1), generator)
         places = (start * (runs.shape[1] - length + 1)).long() + torch.arange(length)
-        turns = phase + _CARRIER_DRIFT * (2 * offset - 1) * torch.arange(length)
-        return _keyed(runs[(run * len(runs)).long(), places] * phasor(2 * math.pi * turns), generator)
+        cycles = phase + _CARRIER_DRIFT * (2 * offset - 1) * torch.arange(length)
+        return _keyed(runs[(run * len(runs)).long(), places] * phasor(2 * math.pi * cycles), generator)
 
     return source
 

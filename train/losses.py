@@ -56,11 +56,11 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
     logits = llr.unflatten(-1, (frame.num_symbols, -1)) @ alphabet.labels(llr).to(llr).T
     belief = logits.softmax(-1)
     mean = belief.to(points) @ points
-    doubt = (belief @ abs2(points) - abs2(mean)).sum(-1)
+    variance = (belief @ abs2(points) - abs2(mean)).sum(-1)
     samples = batch.samples if array is None else batch.samples * array.errors(batch.samples).conj()
     error = samples.flatten(1) - EffectiveChannel(frame, channel).send(mean)
     misfit = energy(as_seen(frame.whitened, by_antenna(frame, error))).mean(1)
-    misfit = (misfit + channel_energy(frame, channel) * doubt) / batch.noise_var
+    misfit = (misfit + channel_energy(frame, channel) * variance) / batch.noise_var
     entropy = (softplus(llr) - llr * llr.sigmoid()).sum(-1)
     length = 2 * torch.log1p(frame.cells * abs2(channel.gain) / batch.noise_var[:, None]).sum(-1)
     # The logarithm keeps one frame that does not fit the model from outweighing the batch.

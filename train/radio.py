@@ -97,8 +97,8 @@ def _without_delay(frame: Frame, knots: Tensor, weight: Tensor) -> Tensor:
     power = pulse_power(axis.pulse, axis.rolloff, places) if axis.shaped else np.eye(3)[:, 1:2] + 0 * places
     plain = weight.new_tensor(power[1] > _UNFOLDED * power.sum(0))
     slope = (knots[1:] * knots[:-1].conj() * (weight * plain)[1:]).sum().angle()
-    turns = phasor(slope * (len(knots) - 1) * weight.new_tensor(places))
-    return knots / (turns * weight.new_tensor(power / power.sum(0))).sum(0)
+    phasors = phasor(slope * (len(knots) - 1) * weight.new_tensor(places))
+    return knots / (phasors * weight.new_tensor(power / power.sum(0))).sum(0)
 
 
 @torch.no_grad()

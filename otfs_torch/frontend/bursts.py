@@ -80,8 +80,8 @@ class BurstSearch:
         One that has faded away between two others counts, unless a gap would look the same.
         """
         present = self.present(start, offset, most + 1) & self._whole(start, most + 1)
-        kept = present[:-1] | (present[1:] & (not self._shows_no_gaps))
-        if not (count := int(np.append(kept, False).argmin())):
+        goes_on = present[:-1] | (present[1:] & (not self._shows_no_gaps))
+        if not (count := int(np.append(goes_on, False).argmin())):
             return 0
         in_step, rival = self._timing(start, count + 2)
         own = sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN

@@ -4,7 +4,7 @@ import numpy as np
 
 _LEAST_STEP = 0.55  # In the logarithm of the power: 2.4 dB.
 _OVER_USUAL = 5.0  # Times the usual change between frames, so that fading is no step.
-_DOUBT = 3  # Samples by which a step may be misplaced.
+_MARGIN = 3  # Samples by which a step may be misplaced.
 
 
 def hit_by_steps(rows: np.ndarray, profile: np.ndarray) -> np.ndarray:
@@ -21,5 +21,5 @@ def hit_by_steps(rows: np.ndarray, profile: np.ndarray) -> np.ndarray:
         after = np.maximum(total[-1] - total[:-1], 1e-300)
         cost = sizes * np.log(total[:-1] / sizes) + sizes[::-1] * np.log(after / sizes[::-1])
         step = (middle - 1) * length + length // 2 + int(cost[length // 2 : -length // 2].argmin())
-        hit[[(step - _DOUBT) // length, (step + _DOUBT) // length]] = True
+        hit[[(step - _MARGIN) // length, (step + _MARGIN) // length]] = True
     return hit

@@ -93,8 +93,8 @@ class PilotDetector:
     def _templates(self, oversampling: int) -> np.ndarray:
         """[T, offsets, length], conjugated and of unit energy."""
         offsets = fft.fftfreq(oversampling * self.span, 1 / self.span)
-        turns = np.exp(-2j * np.pi * offsets[:, None] * np.arange(self.air.length) / self.period)
-        return np.asarray((self.pilots.conj() / np.linalg.norm(self.pilots, axis=1, keepdims=True))[:, None] * turns)
+        phasors = np.exp(-2j * np.pi * offsets[:, None] * np.arange(self.air.length) / self.period)
+        return np.asarray((self.pilots.conj() / np.linalg.norm(self.pilots, axis=1, keepdims=True))[:, None] * phasors)
 
     @functools.lru_cache(maxsize=8)  # noqa: B019
     def _template_spectra(self, oversampling: int, size: int) -> np.ndarray:

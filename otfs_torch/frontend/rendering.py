@@ -51,12 +51,12 @@ def render(
             where = scatterer.at(time_s if scatterer.velocity_mps.any() else time_s[:1])
             beyond, towards = scene.range_m(where), where / np.hypot(*where.T)[:, None].clip(min=1e-9)
             times = (time_s - beyond / frame.wave_speed) * rate - _QUIET_BINS * oversampling
-            turns = places @ towards.T - beyond / frame.wavelength
+            cycles = places @ towards.T - beyond / frame.wavelength
             part += (
                 gain
                 * scatterer.swing(time_s if scatterer.swing_db else time_s[:1])
                 * interpolate(sent, times, reach, fine=True)
-                * np.exp(2j * np.pi * turns)
+                * np.exp(2j * np.pi * cycles)
             )
         walk = walk[-1] + np.cumsum(rng.normal(size=len(ticks)) * (2 * np.pi * scene.linewidth_hz / rate) ** 0.5)
         part *= np.exp(1j * (walk + 2 * np.pi * scene.carrier_offset_hz / rate * ticks))

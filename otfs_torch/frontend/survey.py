@@ -80,11 +80,11 @@ def iq_image(segments: np.ndarray, period: float) -> tuple[complex, float]:
         return 0j, np.inf
     upper, lower = (side[:, :count].reshape(-1, _NEIGHBOURS) for side in (spectrum[:, 1:], spectrum[:, ::-1]))
     power = abs(upper) ** 2 + abs(lower) ** 2
-    kept = (power < 3 * np.median(power, 1, keepdims=True)) & (power > _STOP_BAND * power.mean())
+    usable = (power < 3 * np.median(power, 1, keepdims=True)) & (power > _STOP_BAND * power.mean())
     if resolves_lines(segments, period):
         between = (np.arange(1, count + 1) + _LINE_REACH) % (size / (2 * period)) > 2 * _LINE_REACH
-        kept &= np.tile(between, len(segments)).reshape(kept.shape)
-    upper, lower, image = upper[kept][:_MOST_PAIRS], lower[kept][:_MOST_PAIRS], 0j
+        usable &= np.tile(between, len(segments)).reshape(usable.shape)
+    upper, lower, image = upper[usable][:_MOST_PAIRS], lower[usable][:_MOST_PAIRS], 0j
     if len(upper) < _NEIGHBOURS:
         return 0j, np.inf
     for _ in range(5):
@@ -92,7 +92,7 @@ def iq_image(segments: np.ndarray, period: float) -> tuple[complex, float]:
         terms = one * other / (abs(one) ** 2 + abs(other) ** 2)
         image += 1.3 * terms.mean()  # The mean is between 2/3 and all of what is left.
     # Three standard errors. The window ties pairs together, and so does a frame's rhythm where the signal is.
-    chance = 6 * (1 + np.mean(power[kept] > 0.1 * power.mean())) * terms.std() / np.sqrt(len(terms))
+    chance = 6 * (1 + np.mean(power[usable] > 0.1 * power.mean())) * terms.std() / np.sqrt(len(terms))
     return (complex(image) if chance < abs(image) < _LARGEST_IMAGE else 0j), float(chance)
 
 

@@ -51,21 +51,21 @@ def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The first value and the slope of a line through `values`; each is zero unless it is significant."""
     times, weights = np.arange(len(values)) - (len(values) - 1) / 2, np.minimum(weights, np.median(weights)) + 1e-300
     for _ in range(2):
-        (slope, level), spread = np.polyfit(times, values, 1, w=np.sqrt(weights / weights.max()), cov=True)
+        (slope, level), covariance = np.polyfit(times, values, 1, w=np.sqrt(weights / weights.max()), cov=True)
         errors = abs(values - level - slope * times)
         weights = weights * np.where(errors > 5 * np.median(errors) + 0.01, 1e-3, 1)
     # Student's t has heavy tails on a few frames.
-    bar = _SIGNIFICANT * (1 + 8 / len(values)) * np.sqrt(spread.diagonal()) + [1e-3 / len(values), 1e-3]
+    bar = _SIGNIFICANT * (1 + 8 / len(values)) * np.sqrt(covariance.diagonal()) + [1e-3 / len(values), 1e-3]
     slope, level = np.where(np.abs([slope, level]) > bar, [slope, level], 0)
     return float(level + slope * times[0]), float(slope)
 
 
 def _turn_between(responses: np.ndarray) -> float:
-    """The turns that the pilot's `responses` [F, ...] make from one frame to the next, unless that is next to none."""
+    """The cycles that the pilot's `responses` [F, ...] make from one frame to the next, unless that is next to none."""
     products = (responses[1:] * responses[:-1].conj()).sum(1)
-    turns, total = float(np.angle(products.sum())) / (2 * np.pi), products.sum()
-    spread = np.linalg.norm((products * total.conj()).imag) / (2 * np.pi * abs(total) ** 2 + 1e-300)
-    return turns * bool(abs(turns) > _SIGNIFICANT * spread)
+    cycles, total = float(np.angle(products.sum())) / (2 * np.pi), products.sum()
+    deviation = np.linalg.norm((products * total.conj()).imag) / (2 * np.pi * abs(total) ** 2 + 1e-300)
+    return cycles * bool(abs(cycles) > _SIGNIFICANT * deviation)
 
 
 def _late_in_prefix(frame: Frame, samples: np.ndarray) -> float:
@@ -81,8 +81,8 @@ def _late_in_prefix(frame: Frame, samples: np.ndarray) -> float:
     own, *each = np.fft.ifft(profiles.numpy())
     lowest = 1 + int(np.argmax(abs(own[1:]) > abs(own[1:]).max() / 2))
     (power, moment), rate = np.sum(each, 0)[[0, lowest]] / own[[0, lowest]] + 1e-300, 2 * np.pi * lowest / frame.block
-    spread = np.sqrt(2 * max(np.log(abs(power / moment)), 0)) / rate
-    return float(np.angle(moment) / rate - min(2 * spread, sum(frame.delay_window) / 2))
+    deviation = np.sqrt(2 * max(np.log(abs(power / moment)), 0)) / rate
+    return float(np.angle(moment) / rate - min(2 * deviation, sum(frame.delay_window) / 2))
 
 
 class Burst:
@@ -97,7 +97,7 @@ class Burst:
         self.sources, self.source, self.search, self.tracking = sources, sources[lead], search, tracking
         self.detector, self.air = search.detector, search.detector.air
         self.start, self.step = start, self.source.step
-        self.carrier = self.carrier_slope = self.turns = 0.0  # Bins, bins a frame, and the phase reached.
+        self.carrier = self.carrier_slope = self.cycles_reached = 0.0  # Bins, bins a frame, and the phase reached.
         self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
         self.goes_on = False  # Whether the last frames that were given have filled their window.
         self.templates: np.ndarray | None = None
@@ -111,17 +111,17 @@ class Burst:
         slack = (first_path * (abs(first_path) < 0.75) + _EARLIEST) if self.step != 1 else 0.5
         return np.floor(exact + slack), exact - np.floor(exact + slack)
 
-    def _turns(self, frames: np.ndarray) -> np.ndarray:
+    def _cycles_at(self, frames: np.ndarray) -> np.ndarray:
         cycles = (self.carrier + self.carrier_slope * (frames - 1) / 2) * frames
-        return self.turns + cycles * self.air.length / self.detector.period
+        return self.cycles_reached + cycles * self.air.length / self.detector.period
 
     def _read(self, first: int, stop: int, source: MatchedFilter) -> np.ndarray:
         """Frames [stop - first, length] by the present lines of timing and carrier."""
         frames, ticks = np.arange(first, stop)[:, None], np.arange(self.air.length)
         times = self._starts(frames[:, 0])[0][:, None] + ticks * (1 if self.source.aliased else self.step)
         rows = source.at(times.ravel()).reshape(times.shape)
-        if self.carrier or self.carrier_slope or self.turns:
-            rows = rows * np.exp(-2j * np.pi * self._turns(frames + ticks / self.air.length))
+        if self.carrier or self.carrier_slope or self.cycles_reached:
+            rows = rows * np.exp(-2j * np.pi * self._cycles_at(frames + ticks / self.air.length))
         return rows
 
     def _aim(self, samples: np.ndarray) -> np.ndarray:
@@ -148,7 +148,9 @@ class Burst:
             self.reference, lines[:, 0] = self.reference + lines[:, 0], 0
         if self.detector.is_brief:
             lines[1] = _turn_between(samples @ templates) * self.detector.period / self.air.length, 0
-        if self.detector.is_brief and self.air.frame.block_prefix:  # Such paths fade in turns, so none can be followed.
+        if (
+            self.detector.is_brief and self.air.frame.block_prefix
+        ):  # Such paths fade one after another, so none can be followed.
             late = _late_in_prefix(self.detector.first_sender, samples) - self._starts(np.arange(len(rows)))[1].mean()
             lines[0] = int(late * self.step) / self.step, 0  # Whole samples, as a full band cannot be interpolated.
         (late, slower), (higher, rising) = lines
@@ -193,7 +195,10 @@ class Burst:
                     clock,
                     stepped.repeat(self.air.count),
                 )
-            self.start, self.turns = self.start + whole * length * self.step, float(self._turns(np.array(whole)))
+            self.start, self.cycles_reached = (
+                self.start + whole * length * self.step,
+                float(self._cycles_at(np.array(whole))),
+            )
             self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False
             if whole < size:
                 return

@@ -82,7 +82,7 @@ def solve(matrix: ndarray, ridge: ndarray, matched: ndarray) -> tuple[ndarray, n
 
 
 @kernel
-def leak(matrix: ndarray, ridge: ndarray, rows: ndarray) -> ndarray:
+def low_rank_factor(matrix: ndarray, ridge: ndarray, rows: ndarray) -> ndarray:
     """conj(L)^-1 rows [B, D, Q], where L L^H = matrix^T + diag(ridge)."""
     frames, size, cells = rows.shape
     out, planes = np.empty_like(rows), _planes(size, size + cells)

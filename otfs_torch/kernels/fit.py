@@ -37,15 +37,15 @@ class Model(NamedTuple):
 
     Attributes:
         scale: C^-1/2 of each sample [B, Q], or of each cell if there is a `zak` matrix [N, N].
-        leak, turns: T^T [B, D, Q] and the turns [B, K A, Q] of the covariance. D and K may be zero.
+        low_rank, real_rows: T^T [B, D, Q] and R [B, K A, Q] of the covariance. D and K may be zero.
     """
 
     columns: Columns
     samples: ndarray
     scale: ndarray
     zak: ndarray
-    leak: ndarray
-    turns: ndarray
+    low_rank: ndarray
+    real_rows: ndarray
     gain_prior: float
     position_prior: float
 
@@ -92,7 +92,7 @@ def split_of(model: Model, frame: int, vectors: ndarray) -> Split:
         for n in range(cells):
             value = vectors[v, n]
             vectors[v, n] = complex(value.real * scale[n], value.imag * (-scale[n] if blocks else scale[n]))
-    return vectors, inner_products(vectors, model.leak[frame]), inner_products(model.turns[frame], vectors)
+    return vectors, inner_products(vectors, model.low_rank[frame]), inner_products(model.real_rows[frame], vectors)
 
 
 @kernel
@@ -166,33 +166,33 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
     else:
         products, turned, split = _on_samples(model, frame, theta, start)
     (count, antennas), prior = start.shape, model.gain_prior
-    places, turns, errors = 2 * count, len(turned) // antennas, 3 * count
-    size, cost, root = places + turns, 0.0, inverse_root(products, count, prior, _ROUNDING)
+    places, real_unknowns, errors = 2 * count, len(turned) // antennas, 3 * count
+    size, cost, root = places + real_unknowns, 0.0, inverse_root(products, count, prior, _ROUNDING)
     wanted, coupling = np.zeros(count * antennas, np.complex128), np.zeros((size, count * antennas), np.complex128)
     for a in range(antennas):
         cost += products[errors + a, errors + a].real
         for i in range(count):
             for m in range(i + 1):
                 wanted[i * antennas + a] += root[i, m] * (products[m, errors + a] - prior * start[m, a])
-                for k in range(turns):
+                for k in range(real_unknowns):
                     coupling[places + k, i * antennas + a] += root[i, m] * turned[k * antennas + a, m].conjugate()
             cost += prior * abs2(start[i, a]) - abs2(wanted[i * antennas + a])
 
     parts, width, information = coupling.view(np.float64), 2 * len(wanted), np.empty((size, size))
-    pull, own = np.zeros(turns), np.empty((turns, turns))
-    for k in range(turns):
+    pull, own = np.zeros(real_unknowns), np.empty((real_unknowns, real_unknowns))
+    for k in range(real_unknowns):
         for a in range(antennas):
             pull[k] += turned[k * antennas + a, errors + a].real
         pull[k] -= dot(parts[places + k], wanted.view(np.float64), width)
-        for m in range(turns):
+        for m in range(real_unknowns):
             own[k, m] = (k == m) * (1 + 1e-9) - dot(parts[places + k], parts[places + m], width)
             information[places + k, places + m] = own[k, m]
     unknowns, change = pull.copy(), np.zeros((count, antennas), np.complex128)
-    solve(own, unknowns, turns)
+    solve(own, unknowns, real_unknowns)
     for i in range(count):
         for a in range(antennas):
             value = wanted[i * antennas + a]
-            for k in range(turns):
+            for k in range(real_unknowns):
                 value -= unknowns[k] * coupling[places + k, i * antennas + a]
             for m in range(i + 1):
                 change[m, a] += root[i, m].conjugate() * value
@@ -219,13 +219,13 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
             if n == j:
                 direct = curvature[j] = direct * (1 + _ROUNDING) + model.position_prior
             information[j, n] = information[n, j] = direct - dot(parts[j], parts[n], width)
-        for k in range(turns):
+        for k in range(real_unknowns):
             along = 0.0
             for a in range(antennas):
                 along += (turned[k * antennas + a, count + j] * gain[a]).real
             descent[j], curvature[j] = descent[j] - unknowns[k] * along, curvature[j] - along**2
             information[j, places + k] = information[places + k, j] = along - dot(parts[j], parts[places + k], width)
-    cost -= dot(pull, unknowns, turns)
+    cost -= dot(pull, unknowns, real_unknowns)
     return Local(cost, gains, descent, information, curvature, root, coupling, change, unknowns), split
 
 

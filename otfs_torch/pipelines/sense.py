@@ -32,7 +32,7 @@ from otfs_torch.support.threads import using_threads
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
 _NEGLIGIBLE = 1e-4  # Of the power. A frame by itself can leave less than any radio would.
-_DIRECT_IN_DOUBT = 0.1  # Bins of deviation.
+_MOST_DIRECT_STD = 0.1  # Bins of deviation.
 _UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
 
 
@@ -76,7 +76,7 @@ class Sensing:
             {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
-        self.doubted = self.frames = self.used = self.misfits = self.restless = self.full = 0
+        self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
         self.sensing_s, self.pace = 0.0, ""
         self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
@@ -115,10 +115,10 @@ class Sensing:
                     record |= {"map": stored_map(scan)} if self.maps else {}
                 self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
                 usual = max(frames.residual_var.median(), _NEGLIGIBLE * frames.samples.abs().square().mean())
-                self.restless += scan.residual_var > _NOT_STATIC * float(usual)
-                self.doubted += (
+                self.uncancelled += scan.residual_var > _NOT_STATIC * float(usual)
+                self.unsure_direct += (
                     any(found["range_m"] < -scan.interval.metres_a_bin / 2 for found in record["detections"])
-                    or scan.interval.direct_std > _DIRECT_IN_DOUBT
+                    or scan.interval.direct_std > _MOST_DIRECT_STD
                 )
                 self.full += scan.full
                 self.ripple_hz = scan.ripple_hz or self.ripple_hz
@@ -133,14 +133,14 @@ class Sensing:
             self.closing["stream"] = self.live.counts
         if self.misfits > self.frames / 4:
             warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
-        if self.restless:
+        if self.uncancelled:
             warn(
-                f"the clutter did not cancel in {self.restless} intervals, so their detections are not to be trusted: "
+                f"the clutter did not cancel in {self.uncancelled} intervals, so their detections are not to be trusted: "
                 "the frames must follow each other through one scene"
             )
-        if self.doubted:
+        if self.unsure_direct:
             warn(
-                f"the direct path is in doubt in {self.doubted} intervals, so ranges and speeds may count from "
+                f"the direct path is in doubt in {self.unsure_direct} intervals, so ranges and speeds may count from "
                 "something else: it is taken to be the first arrival, and has to stand out of the noise"
             )
         if self.ripple_hz:

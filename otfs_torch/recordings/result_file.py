@@ -104,9 +104,11 @@ def _add_positions(frame: Frame, paths: list[Record], transmitter: np.ndarray) -
     earliest = min(path["delay"] for path in paths)
     direct = next(path for path in paths if path["delay"] < earliest + _AS_EARLY)
     for path in paths:
-        spread = math.hypot(path.get("delay_std", 0), direct.get("delay_std", 0)) * frame.delay_resolution
+        delay_std_s = math.hypot(path.get("delay_std", 0), direct.get("delay_std", 0)) * frame.delay_resolution
         beyond = path["range_m"] - direct["range_m"]
-        place = locate(transmitter, beyond, path["azimuth_deg"], spread * frame.wave_speed, path["azimuth_std_deg"])
+        place = locate(
+            transmitter, beyond, path["azimuth_deg"], delay_std_s * frame.wave_speed, path["azimuth_std_deg"]
+        )
         position, covariance = (transmitter, np.zeros((2, 2))) if path is direct else place
         path |= {"direct": path is direct, "position_m": position.tolist(), "position_cov_m2": covariance.tolist()}
 

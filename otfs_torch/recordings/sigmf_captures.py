@@ -81,14 +81,14 @@ def with_later_phases(path: Path, read: Read, info: Capture, captures: list[Capt
         row[:] = capture.get(PHASE, info.get(PHASE, 0))
     if (phases == phases[0]).all():
         return read
-    starts, turns = (
+    starts, phasors = (
         [c["core:sample_start"] - info.get("core:offset", 0) for c in captures[1:]],
         np.exp(-1j * np.radians(phases - phases[0])),
     )
 
     def turned(index: tuple[slice, ...]) -> np.ndarray:
         times, channel = np.divmod((index[0].start or 0) + np.arange(len(values := read(index))), channels)
-        return np.asarray(values * turns[np.searchsorted(starts, times, "right"), channel])
+        return np.asarray(values * phasors[np.searchsorted(starts, times, "right"), channel])
 
     return turned
 

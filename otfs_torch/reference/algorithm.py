@@ -109,7 +109,7 @@ def algorithm_2(
     max_iterations: int = 400,
     max_steps: int = 1000,
 ) -> Iterator[Iterate]:
-    """Yield each iterate for the samples r, until the channel and the symbols rest."""
+    """Yield each iterate for the samples r, until the channel and the symbols have converged."""
     Q, to_samples = model.Q, model.to_samples
     y = to_samples.conj().T @ r
     H = model.read_off(y)
@@ -137,12 +137,12 @@ def algorithm_2(
         descent = H_data.conj().T @ (y_data - H_data @ ahead) + 2 * rho * x
         x_before, x = x, model.project(ahead + descent / beta)
 
-        symbols_rest = np.linalg.norm(x - x_before) ** 2 <= 1e-4
+        symbols_converged = np.linalg.norm(x - x_before) ** 2 <= 1e-4
         lipschitz = beta * np.sqrt(len(x)) + np.sqrt(beta) * np.linalg.norm(y_data)
         bound = max(bound, lipschitz / np.sin(np.pi / model.order))
-        if symbols_rest or t % 10 == 0:
+        if symbols_converged or t % 10 == 0:
             rho = min(1.1 * rho, bound)
         misfit = np.linalg.norm(y_data - H_data @ x) ** 2 / 2 - rho * np.linalg.norm(x) ** 2
         yield Iterate(atoms, h, x, float(misfit + eta * sum(abs(a[0]) for a in atoms)), rho, steps)
-        if symbols_rest and np.linalg.norm(h - h_before) <= 1e-2:
+        if symbols_converged and np.linalg.norm(h - h_before) <= 1e-2:
             return

@@ -27,7 +27,10 @@ _DIRECT = 10 ** (-25 / 10)  # The earliest path with this share of the channel's
 _SURE = 10.0  # Past this LLR a symbol is its decision. A linear detector's soft symbols would still hold the noise.
 _GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
 _FEWEST_ROUNDS = 4  # Before these, the direct path may not yet be parted from its neighbours.
-_DOUBTFUL, _USELESS = 0.03, 0.15  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
+_WORST_MISFIT_BER, _WORST_BER = (
+    0.03,
+    0.15,
+)  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
 
 
 def _profiles(frame: Frame, paths: Paths) -> Tensor:
@@ -89,7 +92,7 @@ class Decoded(Bundle):
         if estimate.info_bits is not None:  # Where its checks hold, the decoder has corrected the symbols.
             sure &= ~estimate.fits[:, None]
         symbols = torch.where(sure, frame.constellation.map(estimate.bits), symbols)
-        usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _USELESS, _DOUBTFUL))
+        usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _WORST_BER, _WORST_MISFIT_BER))
         usable = usable if estimate.crc_ok is None else usable | estimate.crc_ok
         if known is not None:
             numbers = known.add(estimate.bits.numpy(), decoded.numpy())

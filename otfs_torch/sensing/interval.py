@@ -130,8 +130,8 @@ class Interval:
         """Rows [2K, T] that span all delays of the reference with gains a + b t, orthonormal under the weights."""
         rows = torch.cat([self.reference.bank, self.reference.bank * self.times])
         values, vectors = torch.linalg.eigh((rows * self.weight) @ rows.mH)
-        kept = values > _RANK * values[-1]
-        return (vectors[:, kept] * values[kept].rsqrt()).mH @ rows
+        significant = values > _RANK * values[-1]
+        return (vectors[:, significant] * values[significant].rsqrt()).mH @ rows
 
     @cached_tensors
     def static_basis(self) -> Tensor:

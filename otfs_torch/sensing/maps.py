@@ -21,7 +21,7 @@ class RangeDopplerMap:
     """`power` [D, V], summed over the antennas. Noise alone has a mean of `antennas`.
 
     Attributes:
-        delay, doppler: the axes [D] in bins, and [V] in turns an interval.
+        delay, doppler: the axes [D] in bins, and [V] in cycles an interval.
         visible: [V]. It is false where a target could not be told from clutter.
     """
 
@@ -32,7 +32,7 @@ class RangeDopplerMap:
     antennas: int
 
 
-def _kept_share(weight: Tensor, size: int, steps: Tensor) -> Tensor:
+def _share_left(weight: Tensor, size: int, steps: Tensor) -> Tensor:
     """What a line in time leaves [V] of each Doppler, on pieces of this `weight`."""
     times = torch.arange(len(weight), dtype=weight.dtype, device=weight.device)
     times = times - weight @ times / weight.sum()
@@ -56,12 +56,12 @@ class Correlator(nn.Module):
             raise InputError(f"max_speed_mps={max_speed_mps} must be above min_speed_mps={min_speed_mps}")
 
     def reports(self, interval: Interval, doppler: Tensor) -> Tensor:
-        """Whether targets of this `doppler`, in turns an interval, are wanted."""
+        """Whether targets of this `doppler`, in cycles an interval, are wanted."""
         speed = doppler.abs() * interval.speed_per_cell
         return (speed >= self.slowest) & (speed <= self.fastest)
 
     def _window(self, interval: Interval) -> tuple[float, float]:
-        """In turns an interval."""
+        """In cycles an interval."""
         per_bin, limit = (
             interval.frame.doppler_resolution * interval.duration_s,
             2 * self.fastest / interval.speed_per_cell,
@@ -88,14 +88,14 @@ class Correlator(nn.Module):
             abs2(delayed) @ like,
             in_pieces(delayed.to(torch.complex64)).permute(1, 2, 0).conj_physical().contiguous(),
         )
-        kept, doppler = _kept_share(in_pieces(like).sum(1), size, steps), spacing * steps.to(like)
-        visible = kept >= _VISIBLE
+        share_left, doppler = _share_left(in_pieces(like).sum(1), size, steps), spacing * steps.to(like)
+        visible = share_left >= _VISIBLE
 
         def map_of(moving: Tensor) -> RangeDopplerMap:
             sums = in_pieces((moving * like).to(torch.complex64)).transpose(0, 1) @ templates
             power = sum(abs2(torch.fft.fft(one.T, size)[:, steps % size]) for one in sums.unbind(1))
             return RangeDopplerMap(
-                power / (energy[:, None] * kept.clamp(min=_VISIBLE)), delay, doppler, visible, len(moving)
+                power / (energy[:, None] * share_left.clamp(min=_VISIBLE)), delay, doppler, visible, len(moving)
             )
 
         return map_of

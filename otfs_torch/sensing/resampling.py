@@ -63,7 +63,7 @@ def _lines(runs: np.ndarray, places: np.ndarray, arrivals: np.ndarray, period: f
 def stored_interval(frame: Frame, frames: Decoded) -> Interval:
     """Of frames that were stored one by one."""
     numbers = (frames.time_s * frame.sample_rate / frame.length).round().long()
-    interval, (direct, spread) = (
+    interval, (direct, direct_std) = (
         Interval.of_frames(frame, frames.samples, frames.symbols, numbers),
         _median(frames.direct.numpy()),
     )
@@ -71,7 +71,7 @@ def stored_interval(frame: Frame, frames: Decoded) -> Interval:
         interval,
         start_s=float(frames.time_s[0]),
         direct=direct,
-        direct_std=spread,
+        direct_std=direct_std,
         direct_share=float(frames.direct_share.median()),
     )
 

@@ -41,9 +41,11 @@ class Ripple:
     def found(cls, interval: Interval, model: Tensor, residual: Tensor, phase: Tensor) -> Self | None:
         """One that is still flat, if the `residual` [A, T] shows any. `phase` [T] is the oscillator's walk."""
         pull, power = _pull(interval, model, residual)
-        turn = pull.imag + power * (phase - (power @ phase) / power.sum())
+        phase_pull = pull.imag + power * (phase - (power @ phase) / power.sum())
         fastest = _PADDING * max(interval.size // interval.length * 2, 4)
-        of_gain, of_phase = torch.fft.rfft(torch.stack([pull.real, turn]), _PADDING * interval.size).abs()[:, :fastest]
+        of_gain, of_phase = torch.fft.rfft(torch.stack([pull.real, phase_pull]), _PADDING * interval.size).abs()[
+            :, :fastest
+        ]
         peak = (first := round(_SLOWEST * _PADDING)) + int(of_gain[first:].argmax())
         is_line = _PADDING * of_gain[peak] ** 2 > _MOST_OF_IT * of_gain.square().sum()  # Bad frames are no line.
         if (

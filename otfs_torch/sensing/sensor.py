@@ -20,14 +20,14 @@ from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import mixed_precision
 from otfs_torch.support.tensors import abs2, phasor
 
-# Turns: of weighing the frames, of aligning runs, and for a new target. One at the direct path's own delay
-# gains 6 dB a turn, so the last is enough for 90 dB.
-_FIRST_TURNS, _ALIGNING_TURNS, _MOST_TURNS = 2, 3, 16
-_SETTLED = 1.0  # The energy, over the noise, that a last turn may still explain.
+_FIRST_ROUNDS = 2  # In which the frames are weighed.
+_ALIGNING_ROUNDS = 3  # For runs of frames, or for a ripple.
+_MOST_ROUNDS = 16  # For a new target. One at the direct path's own delay gains 6 dB a round, so this covers 90 dB.
+_CONVERGED = 1.0  # The energy, over the noise, that a last round may still explain.
 _APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
 _WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
-_RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
-_SPREAD = 10 ** (-22 / 10)  # Of a body, measured on people.
+_FILTER_RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
+_BODY_LEFTOVER = 10 ** (-22 / 10)  # Of a body, measured on people.
 _MOST_PARTS = 1.5  # For each of `max_targets`, on average.
 _STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
 
@@ -78,7 +78,7 @@ class _Explanation:
             "clutter filter", self.sensor.clutter(self.interval, self.turned - self.echo), self.samples
         )
 
-    def turn(self, afresh: bool = False, held: int = 0) -> float:
+    def improve(self, afresh: bool = False, held: int = 0) -> float:
         """One step on the targets but the first `held`, and one on the phase. It returns what the former explained."""
         explained = 0.0
         if len(self.targets):
@@ -99,12 +99,12 @@ class _Explanation:
 
     def look_for_ripple(self) -> None:
         self.ripple = Ripple.found(self.interval, self.turned - self.residual, self.residual, self.phase.walk)
-        for _ in range(_ALIGNING_TURNS if self.ripple else 0):
-            self.turn(afresh=True)
+        for _ in range(_ALIGNING_ROUNDS if self.ripple else 0):
+            self.improve(afresh=True)
 
-    def settle(self, turns: int = _MOST_TURNS) -> None:
-        for number in range(turns):
-            if self.turn(afresh=number == 0) < _SETTLED:
+    def converge(self, rounds: int = _MOST_ROUNDS) -> None:
+        for number in range(rounds):
+            if self.improve(afresh=number == 0) < _CONVERGED:
                 return
 
     def hold_still(self, doppler: Tensor) -> None:
@@ -149,12 +149,12 @@ def _checked(part: str, result: object, like: Tensor) -> Tensor:
 def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
     """Without those that only mend the model: a slow change of the clutter, or the ripple of a stronger target."""
     doppler, power = targets.motion[:, 1:2], abs2(targets.gains).sum(1, keepdim=True)
-    ripple = (((doppler - doppler.T).abs() < _APART) & (power < _RIPPLE * power.T)).any(1)
+    ripple = (((doppler - doppler.T).abs() < _APART) & (power < _FILTER_RIPPLE * power.T)).any(1)
     for parts in objects_of(targets) if len(targets) else ():
         if len(parts) > 2:  # What its points leave of a body spreads over all delays, at its own Dopplers.
             among = (doppler > doppler[parts].min() - _APART) & (doppler < doppler[parts].max() + _APART)
-            spread = (among & (targets.snr[:, None] < _SPREAD * targets.snr[parts].sum()))[:, 0]
-            ripple |= spread.index_fill(0, torch.tensor(parts), False)
+            leftover = (among & (targets.snr[:, None] < _BODY_LEFTOVER * targets.snr[parts].sum()))[:, 0]
+            ripple |= leftover.index_fill(0, torch.tensor(parts), False)
     return targets[picture.visible[(picture.doppler - doppler).abs().argmin(1)] & ~ripple]
 
 
@@ -209,14 +209,14 @@ class Sensor(nn.Module):
             return self._scan(_Explanation(self, interval))
 
     def _scan(self, parts: _Explanation) -> Scan:
-        for number in range(_FIRST_TURNS):
-            parts.turn(afresh=True)
+        for number in range(_FIRST_ROUNDS):
+            parts.improve(afresh=True)
             if not number:
                 parts.look_for_ripple()
-            for _ in range(_ALIGNING_TURNS * bool(parts.interval.runs[-1])):
-                parts.turn()
+            for _ in range(_ALIGNING_ROUNDS * bool(parts.interval.runs[-1])):
+                parts.improve()
             parts.level()
-        parts.turn()
+        parts.improve()
         interval, antennas = parts.interval, len(parts.samples)
         map_of, least = self.correlator(interval), _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
         picture = map_of(parts.whitened(parts.residual))
@@ -224,9 +224,9 @@ class Sensor(nn.Module):
         while not (full := self._is_full(parts.targets)) and (new := self._next_target(picture, parts.targets, least)):
             parts.set_targets(Targets.concat([parts.targets, new]))
             if extended := len(objects_of(parts.targets)) < len(parts.targets) - 2:
-                parts.turn(held=len(parts.targets) - 1)  # A body is no set of points, and its parts never settle.
+                parts.improve(held=len(parts.targets) - 1)  # A body is no set of points, and its parts never settle.
             else:
-                parts.settle()
+                parts.converge()
             if not turned and (doppler := parts.moving_direct_path()) is not None:
                 parts.hold_still(doppler)
                 turned = True
@@ -234,16 +234,19 @@ class Sensor(nn.Module):
 
         # The phase takes up a share of each echo, which is then missing from the evidence.
         floor = max(map_floor(picture), 1e-30)
-        spread = math.sqrt(floor * float(noise_levels(interval, parts.residual).square().mean())) / (
+        noise_std = math.sqrt(floor * float(noise_levels(interval, parts.residual).square().mean())) / (
             1 - parts.phase.absorbed
         )
-        if not (needed := parts.targets.snr / spread**2 > antennas + _STILL_NEEDED).all():
+        if not (needed := parts.targets.snr / noise_std**2 > antennas + _STILL_NEEDED).all():
             parts.set_targets(parts.targets[needed])
-            parts.settle(0 if extended else _MOST_TURNS)
+            parts.converge(0 if extended else _MOST_ROUNDS)
         targets, unit = _real(parts.targets, picture), float(parts.scale.square().mean().sqrt())
         targets = targets[self.correlator.reports(interval, targets.motion[:, 1])]
         targets = Targets(
-            targets.motion, targets.gains * parts.scale.T, targets.motion_std * spread, targets.gain_std * spread * unit
+            targets.motion,
+            targets.gains * parts.scale.T,
+            targets.motion_std * noise_std,
+            targets.gain_std * noise_std * unit,
         )
         hann = math.sqrt(8 / 3 / (floor * antennas)) * (math.pi * interval.times).cos().square()
         slowest = picture.doppler.abs()[picture.visible & self.correlator.reports(interval, picture.doppler)]

@@ -68,7 +68,7 @@ class Targets(Bundle):
     """L targets, each with the echo g s(t - delay) exp(j (2 pi doppler t + chirp t^2)) for t from -1/2 to 1/2.
 
     Attributes:
-        motion: [L, 4]: delay in bins, Doppler in turns an interval, the chirp of an acceleration, and by how much the
+        motion: [L, 4]: delay in bins, Doppler in cycles an interval, the chirp of an acceleration, and by how much the
             delay walks in the interval beyond what the Doppler implies.
         gains: g [L, A], in units of the noise's deviation.
         motion_std, gain_std: their deviations [L, 4] and [L].
@@ -98,7 +98,7 @@ class Targets(Bundle):
     def refined(self, interval: Interval, samples: Tensor) -> tuple["Targets", float]:
         """After one step on `samples` [A, T], whose static part is unknown. Also the energy that the step explains."""
         root = interval.weight.sqrt()[None]
-        covariance = Covariance(root.new_ones(1), leak=interval.static_basis[None])
+        covariance = Covariance(root.new_ones(1), low_rank=interval.static_basis[None])
         atoms, approaching = EchoAtoms(interval, root), self.motion[None, :, 1] > 0
         problem = _Movers((samples * root)[None], atoms, covariance, samples.numel(), approaching)
         active = torch.ones(1, len(self), dtype=torch.bool, device=root.device)

@@ -59,8 +59,8 @@ class Tracker:
         now, seen = interval["time_s"], {}
         stamp = _EPOCH + timedelta(seconds=now)
         for found in interval["detections"]:
-            spread = np.diag((_MODEL_ERROR * np.array([found["range_std_m"], found["range_rate_std_mps"]])) ** 2)
-            model = LinearGaussian(2, (0, 1), spread)
+            covariance = np.diag((_MODEL_ERROR * np.array([found["range_std_m"], found["range_rate_std_mps"]])) ** 2)
+            model = LinearGaussian(2, (0, 1), covariance)
             seen[Detection([found["range_m"], found["range_rate_mps"]], stamp, model)] = found
         self._live = {track: last for track, last in self._live.items() if 0 < now - last[0] < self._patience}
         pairs = self._associator.associate(set(self._live), set(seen), stamp) if self._live and seen else {}

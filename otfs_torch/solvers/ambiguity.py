@@ -26,8 +26,8 @@ def ambiguity(
     places, taper = axis.tick_numbers(samples).flatten() % size, axis.tapers(samples)[0]
     for part in delays.split(max(1, _ELEMENTS // (size * len(samples)))):
         product = to_time(frame, frame.delay_axis.vector(part) * spectrum[:, None]).conj() * samples[:, None]
-        spread = torch.view_as_real((product[:, :, None] * taper).flatten(2))
-        in_order = torch.view_as_complex(spread.new_zeros(*product.shape[:2], size, 2).index_add_(2, places, spread))
+        tapered = torch.view_as_real((product[:, :, None] * taper).flatten(2))
+        in_order = torch.view_as_complex(tapered.new_zeros(*product.shape[:2], size, 2).index_add_(2, places, tapered))
         rows.append(torch.fft.fft(in_order)[..., steps % size])
     return torch.cat(rows, 1)
 

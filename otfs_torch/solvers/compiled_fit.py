@@ -79,8 +79,12 @@ def fastest(problem: Problem, start: Sources) -> Problem | CompiledProblem:
         array(samples),
         array(variance.rsqrt().expand(len(samples), samples.shape[2])),
         np.exp(2j * np.pi * np.outer(blocks, blocks) / max(len(blocks), 1)) / math.sqrt(max(len(blocks), 1)),
-        array(nothing if covariance.leak is None else covariance.leak.mT),
-        array(nothing if covariance.turns is None else covariance.turns.reshape(len(samples), -1, samples.shape[2])),
+        array(nothing if covariance.low_rank is None else covariance.low_rank.mT),
+        array(
+            nothing
+            if covariance.real_rows is None
+            else covariance.real_rows.reshape(len(samples), -1, samples.shape[2])
+        ),
         problem.atoms.gain_precision,
         problem.atoms.coordinates[0].precision,
     )

@@ -1,7 +1,8 @@
-"""The covariance C of all that disturbs the samples: white noise, and terms that can be added to it.
+"""The covariance C of all that disturbs the samples: white noise, diagonal terms, and terms of low rank.
 
-It splits vectors into parts (kept, removed), with a^H C^-1 b = <kept> - <removed>. An unknown with real coordinates,
-such as a phase, takes a further Re(turned a) . Re(turned b) off the real part of that.
+C^-1 follows from Woodbury's identity. A vector splits into a part that is whitened by the diagonal terms, and one that
+the complex low-rank term removes: a^H C^-1 b = <white a, white b> - <removed a, removed b>. An unknown with real
+coordinates, such as a phase, takes a further Re(R* a) . Re(R* b) off the real part of that, with R the `real_rows`.
 """
 
 from dataclasses import dataclass
@@ -26,26 +27,28 @@ class Covariance(Bundle):
     Attributes:
         on_samples: more variance in each sample [B, Q], in units of the noise. A pulse's tails leave it.
         on_cells: the same for each cell [B, M, N] of the `waveform`'s grid. It is the diagonal of uncertain data.
-        leak: T [B, Q, D] of complex unknowns, with C^-1 = (I - T T^H) / noise. It is uncertain data in full.
-        turns: [B, K, A Q] of real unknowns, which the antennas share. See `plus_real`.
+        low_rank: T [B, Q, D] of complex unknowns, with C^-1 = (I - T T^H) / noise. It is uncertain data in full.
+        real_rows: R [B, K, A Q] of real unknowns, which the antennas share. See `plus_real`.
     """
 
     noise: Tensor
     on_samples: Tensor | None = None
     on_cells: Tensor | None = None
     waveform: Waveform | None = None
-    leak: Tensor | None = None
-    turns: Tensor | None = None
+    low_rank: Tensor | None = None
+    real_rows: Tensor | None = None
 
     def plus_real(self, directions: Tensor) -> Self:
         """With real unknowns of variance 1/2, which move the samples along `directions` [B, K, A Q]."""
-        kept = self._kept(directions)
-        weighted = self._without_leak(kept)
-        if self.turns is not None:
-            weighted = weighted - (kept @ self.turns.mH).real.to(kept) @ self.turns
-        own = (kept @ weighted.mH).real + torch.eye(kept.shape[1], device=kept.device)
-        turns = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(own).L.to(kept), weighted, upper=False)
-        return self.replace(turns=turns if self.turns is None else torch.cat([self.turns, turns], 1))
+        white = self._whitened(directions)
+        weighted = self._less_low_rank(white)
+        if self.real_rows is not None:
+            weighted = weighted - (white @ self.real_rows.mH).real.to(white) @ self.real_rows
+        own = (white @ weighted.mH).real + torch.eye(white.shape[1], device=white.device)
+        real_rows = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(own).L.to(white), weighted, upper=False)
+        return self.replace(
+            real_rows=real_rows if self.real_rows is None else torch.cat([self.real_rows, real_rows], 1)
+        )
 
     @cached_tensors
     def _cell_precisions(self) -> Tensor:
@@ -59,7 +62,7 @@ class Covariance(Bundle):
             return (1 / self.noise)[:, None, None].expand(-1, frame.M, frame.N)
         return self._cell_precisions[:, 0]
 
-    def _kept(self, vectors: Tensor) -> Tensor:
+    def _whitened(self, vectors: Tensor) -> Tensor:
         """C^-1/2 of the noise and the two diagonals, on `vectors` [B, V, Q or A Q]."""
         shape, scale = vectors.shape, self.noise.rsqrt()
         if self.on_samples is not None:
@@ -69,49 +72,51 @@ class Covariance(Bundle):
         grid = self.waveform.to_grid(vectors.reshape(shape[0], -1, self.on_cells.shape[1:].numel()))
         return (grid * ((1 + self.on_cells).rsqrt() * scale[:, None, None])[:, None]).reshape(shape)
 
-    def _kept_adjoint(self, kept: Tensor) -> Tensor:
-        shape = kept.shape
+    def _whitened_adjoint(self, white: Tensor) -> Tensor:
+        shape = white.shape
         if self.on_cells is not None and self.waveform is not None:
-            grid = kept.reshape(shape[0], -1, *self.on_cells.shape[1:])
-            kept = self.waveform.to_samples(grid * (1 + self.on_cells).rsqrt()[:, None])
+            grid = white.reshape(shape[0], -1, *self.on_cells.shape[1:])
+            white = self.waveform.to_samples(grid * (1 + self.on_cells).rsqrt()[:, None])
         if self.on_samples is not None:
-            kept = kept.reshape(shape[0], -1, self.on_samples.shape[1]) * (1 + self.on_samples).rsqrt()[:, None]
-        return scaled(kept, self.noise.rsqrt()).reshape(shape)
+            white = white.reshape(shape[0], -1, self.on_samples.shape[1]) * (1 + self.on_samples).rsqrt()[:, None]
+        return scaled(white, self.noise.rsqrt()).reshape(shape)
 
-    def _removed(self, kept: Tensor) -> Tensor:
-        return kept[..., :0] if self.leak is None else (kept.conj() @ self.leak).conj_physical()
+    def _removed(self, white: Tensor) -> Tensor:
+        return white[..., :0] if self.low_rank is None else (white.conj() @ self.low_rank).conj_physical()
 
-    def _without_leak(self, kept: Tensor) -> Tensor:
-        return kept if self.leak is None else kept - self._removed(kept) @ self.leak.mT
+    def _less_low_rank(self, white: Tensor) -> Tensor:
+        return white if self.low_rank is None else white - self._removed(white) @ self.low_rank.mT
 
     def split(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """The kept and the removed parts of `vectors` [B, V, Q or A Q]."""
-        kept = self._kept(vectors)
-        return kept, self._removed(kept)
+        """The whitened and the removed parts of `vectors` [B, V, Q or A Q]."""
+        white = self._whitened(vectors)
+        return white, self._removed(white)
 
-    def turned(self, kept: Tensor) -> Tensor:
-        """The inner products [B, K, A, V] of each turn, at each antenna, with the `kept` parts [B, V, Q]."""
-        if self.turns is None:
-            return kept[:, :0, None, :1].expand(-1, -1, -1, kept.shape[1])
-        turns = self.turns.reshape(len(self.turns), -1, kept.shape[2])  # Broadcasting would copy `kept` for each.
-        return (turns.conj() @ kept.mT).unflatten(1, (self.turns.shape[1], -1))
+    def along_real(self, white: Tensor) -> Tensor:
+        """The inner products [B, K, A, V] of the `real_rows`, antenna by antenna, with the `white` parts [B, V, Q]."""
+        if self.real_rows is None:
+            return white[:, :0, None, :1].expand(-1, -1, -1, white.shape[1])
+        real_rows = self.real_rows.reshape(
+            len(self.real_rows), -1, white.shape[2]
+        )  # Broadcasting would copy `white` for each.
+        return (real_rows.conj() @ white.mT).unflatten(1, (self.real_rows.shape[1], -1))
 
     def solve(self, error: Tensor) -> Tensor:
         """C^-1 error [B, A Q]."""
-        if self.waveform is not None and self.on_samples is self.leak is self.turns is None:
+        if self.waveform is not None and self.on_samples is self.low_rank is self.real_rows is None:
             grid = self.waveform.to_grid(error.unflatten(1, (-1, self.waveform.M * self.waveform.N)))
             return self.waveform.to_samples(grid * self._cell_precisions).flatten(1)
-        kept = self._kept(error[:, None])
-        weighted = self._without_leak(kept)
-        if self.turns is not None:
-            weighted = weighted - (kept @ self.turns.mH).real.to(kept) @ self.turns
-        return self._kept_adjoint(weighted)[:, 0]
+        white = self._whitened(error[:, None])
+        weighted = self._less_low_rank(white)
+        if self.real_rows is not None:
+            weighted = weighted - (white @ self.real_rows.mH).real.to(white) @ self.real_rows
+        return self._whitened_adjoint(weighted)[:, 0]
 
     def noise_part(self, error: Tensor) -> tuple[Tensor, Tensor]:
         """What C ascribes to noise in `error` [B, A Q]: the energy of noise C^-1 error, and noise tr(C^-1)."""
         freedom = torch.full_like(self.noise, error.shape[1])
         if self.on_cells is not None:
             freedom = freedom * (1 / (1 + self.on_cells)).mean((1, 2))
-        if self.leak is not None:
-            freedom = freedom - energy(self.leak.flatten(1))
+        if self.low_rank is not None:
+            freedom = freedom - energy(self.low_rank.flatten(1))
         return energy(self.solve(error)) * self.noise.square(), freedom

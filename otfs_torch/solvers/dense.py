@@ -45,10 +45,10 @@ def _solve(gram: Tensor, matched: Tensor, variance: Tensor, noise: Tensor) -> tu
     return solution / variance, (1 - ridge * left).clamp(min=0) / variance + LEAST_INFORMATION
 
 
-def _leak(gram: Tensor, rows: Tensor, ridge: Tensor) -> Tensor:
+def _low_rank_factor(gram: Tensor, rows: Tensor, ridge: Tensor) -> Tensor:
     """H L^-H [B, Q, D], from `rows` = H^T."""
     if dense := _kernels(gram, rows, ridge):
-        return tensor_like(dense.leak(array(gram.mT), array(ridge), array(rows)), ridge).mT
+        return tensor_like(dense.low_rank_factor(array(gram.mT), array(ridge), array(rows)), ridge).mT
     return torch.linalg.solve_triangular(_factor(gram, ridge).mH, rows.mT, upper=True, left=False)
 
 
@@ -69,7 +69,7 @@ class DenseModel:
         return _solve(self._gram, (self._rows @ error.conj()[..., None]).conj(), variance, noise)
 
     def covariance(self, variance: Tensor, noise: Tensor) -> Covariance:
-        return Covariance(noise, leak=_leak(self._gram, self._rows, _ridge(self._gram, variance, noise)))
+        return Covariance(noise, low_rank=_low_rank_factor(self._gram, self._rows, _ridge(self._gram, variance, noise)))
 
 
 class WidelyLinearModel:

@@ -185,22 +185,22 @@ class Problem(Bundle):
         """Solve for the gains at these coordinates. Solving for their change avoids cancellation at high SNR."""
         return self._linearise(sources, *self._split(sources))
 
-    def _linearise(self, sources: Sources, kept: Tensor, removed: Tensor) -> Local:
+    def _linearise(self, sources: Sources, white: Tensor, removed: Tensor) -> Local:
         (_, kinds, slots), gains, prior = sources.theta.shape, sources.gains.mT, self.atoms.gain_precision
         own, slopes, errors = slice(slots), slice(slots, (1 + kinds) * slots), slice((1 + kinds) * slots, None)
-        products, turned = gram(kept) - gram(removed), self.covariance.turned(kept)
+        products, along_real = gram(white) - gram(removed), self.covariance.along_real(white)
         unit = torch.eye(slots, dtype=gains.dtype, device=gains.device)
         factor = torch.linalg.cholesky_ex(regularised(products[:, own, own], prior)).L
         root = torch.linalg.solve_triangular(factor, unit, upper=False)
         wanted = root @ (products[:, own, errors] - prior * gains)
         cost = products[:, errors, errors].diagonal(dim1=1, dim2=2).real.sum(1) + prior * energy(gains.flatten(1))
         cost, unknowns = cost - energy(wanted.flatten(1)), cost[:, None][:, :0]
-        if count := turned.shape[1]:  # The real unknowns are fitted with the gains.
-            turns, itself = root[:, None] @ turned[..., own].mH, torch.eye(count, device=gains.device)
-            pull = turned[..., errors].diagonal(dim1=2, dim2=3).real.sum(2)
-            pull = pull - _real_products(turns, wanted[:, None])[..., 0]
-            unknowns = _solve(regularised(itself - _real_products(turns, turns), 1e-9), pull)
-            cost, wanted = cost - (pull * unknowns).sum(1), wanted - (unknowns[..., None, None] * turns).sum(1)
+        if count := along_real.shape[1]:  # The real unknowns are fitted with the gains.
+            real_rows, itself = root[:, None] @ along_real[..., own].mH, torch.eye(count, device=gains.device)
+            pull = along_real[..., errors].diagonal(dim1=2, dim2=3).real.sum(2)
+            pull = pull - _real_products(real_rows, wanted[:, None])[..., 0]
+            unknowns = _solve(regularised(itself - _real_products(real_rows, real_rows), 1e-9), pull)
+            cost, wanted = cost - (pull * unknowns).sum(1), wanted - (unknowns[..., None, None] * real_rows).sum(1)
         change = root.mH @ wanted
         gains = gains + change
 
@@ -210,11 +210,11 @@ class Problem(Bundle):
         descent = (each.conj() * (products[:, slopes, errors] - products[:, slopes, own] @ change)).real.sum(2)
         descent, curvature = descent - anchored * precision * sources.theta.flatten(1), direct.diagonal(dim1=1, dim2=2)
         if count:
-            along = (turned[..., slopes] * each.mT[:, None]).real.sum(2)
+            along = (along_real[..., slopes] * each.mT[:, None]).real.sum(2)
             descent = pad_to(descent - (unknowns[..., None] * along).sum(1), len(precision) + count)
             lower = torch.cat([along, (1 + 1e-9) * itself.to(along).expand(len(along), -1, -1)], 2)
             direct = torch.cat([torch.cat([direct, along.mT], 2), lower], 1)
-            coupling, curvature = torch.cat([coupling, turns], 1), curvature - along.square().sum(1)
+            coupling, curvature = torch.cat([coupling, real_rows], 1), curvature - along.square().sum(1)
         information = direct - _real_products(coupling, coupling)
         sources = sources.replace(gains=gains.mT)
         return Local(cost, sources, descent, information, curvature, root, coupling, change, unknowns)
@@ -272,18 +272,20 @@ class Problem(Bundle):
     @torch.no_grad()
     def best_candidate(self, sources: Sources, oversampling: int) -> tuple[Tensor, Tensor]:
         """By how much [B] a new source lowers the cost at most, once the others may shift too, and where [B, P, 1]."""
-        kept, removed = self._split(sources)
-        local, (_, kinds, slots) = self._linearise(sources, kept, removed), sources.theta.shape
-        inverse, prior = torch.linalg.inv_ex(local.information).inverse.to(kept), self.atoms.gain_precision
-        each, step = local.sources.gains.mT.repeat(1, kinds, 1).conj(), inverse @ local.descent.to(kept)[..., None]
+        white, removed = self._split(sources)
+        local, (_, kinds, slots) = self._linearise(sources, white, removed), sources.theta.shape
+        inverse, prior = torch.linalg.inv_ex(local.information).inverse.to(white), self.atoms.gain_precision
+        each, step = local.sources.gains.mT.repeat(1, kinds, 1).conj(), inverse @ local.descent.to(white)[..., None]
         grid, scores = self._candidates(local.sources, oversampling), []
         for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples[:, 0].numel()), 2):
             new, gone = self.covariance.split(self.atoms.at(block))
-            cross = kept.conj() @ new.mT - removed.conj() @ gone.mT
+            cross = white.conj() @ new.mT - removed.conj() @ gone.mT
             own, slopes, errors = cross.split([slots, kinds * slots, each.shape[2]], 1)
-            seen, turned = local.root @ own, self.covariance.turned(new).expand(-1, -1, each.shape[2], -1)
-            overlap = torch.cat([each[..., None] * slopes[:, :, None], turned], 1) - local.coupling.mH @ seen[:, None]
-            pull = errors - local.change.mH @ own - (local.unknowns[..., None, None] * turned).sum(1)
+            seen, along_real = local.root @ own, self.covariance.along_real(new).expand(-1, -1, each.shape[2], -1)
+            overlap = (
+                torch.cat([each[..., None] * slopes[:, :, None], along_real], 1) - local.coupling.mH @ seen[:, None]
+            )
+            pull = errors - local.change.mH @ own - (local.unknowns[..., None, None] * along_real).sum(1)
             pull = pull - (step[..., None] * overlap).sum(1)
             # Along the pattern of the pull, what is left of the candidate is an ellipse in one complex gain.
             size = energy(pull.mT)
@@ -299,14 +301,14 @@ class Problem(Bundle):
 def assessed(local: Local) -> Fit:
     """With deviations, and Wald's statistic for each gain being zero: its own place held, and all else free."""
     sources, (_, kinds, slots), size = local.sources, local.sources.theta.shape, local.descent.shape[1]
-    spread = torch.linalg.inv_ex(local.information).inverse.diagonal(dim1=1, dim2=2).clamp(min=0) / 2
-    others = 1 - pad_to(torch.eye(slots, dtype=spread.dtype, device=spread.device).repeat(1, kinds), size)
+    theta_var = torch.linalg.inv_ex(local.information).inverse.diagonal(dim1=1, dim2=2).clamp(min=0) / 2
+    others = 1 - pad_to(torch.eye(slots, dtype=theta_var.dtype, device=theta_var.device).repeat(1, kinds), size)
     variance, gains = energy(local.root.mT), sources.gains.mT
     following = (local.root.mH[:, None] @ local.coupling).transpose(1, 2) * others[..., None]  # [B, L, J + K, A]
     pull = (following.conj() @ gains[..., None]).real[..., 0] / variance[..., None]
     freed = (following.conj() @ following.mT).real / variance[..., None, None]
     information = local.information[:, None] * (others[..., None] * others[:, None]) + torch.diag_embed(1 - others)
     significance = energy(gains) / variance - (pull * _solve(information + freed, pull)).sum(2)
-    gain_std = (variance + (abs2(following).mean(3) * spread[:, None]).sum(2)).sqrt()
-    theta_std = spread[:, : kinds * slots].sqrt().view(sources.theta.shape)
+    gain_std = (variance + (abs2(following).mean(3) * theta_var[:, None]).sum(2)).sqrt()
+    theta_std = theta_var[:, : kinds * slots].sqrt().view(sources.theta.shape)
     return Fit(local.cost, sources, theta_std * sources.active[:, None], gain_std * sources.active, significance)

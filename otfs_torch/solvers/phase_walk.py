@@ -41,8 +41,8 @@ def _count(frame: Frame, least: int) -> int:
 def slow_excess(frame: Frame, count: int, response: Tensor, error: Tensor) -> Tensor:
     """By how many deviations [B] the first of `count` modes hold more of `error` than noise would."""
     modes = _modes((frame, _count(frame, count)), response)
-    turns = (error * response.conj()).imag.unflatten(1, (-1, frame.cells)).sum(1)
-    shares = (turns @ modes).square() / (turns.square().mean(1, keepdim=True) * modes.square().sum(0) + 1e-30)
+    quadrature = (error * response.conj()).imag.unflatten(1, (-1, frame.cells)).sum(1)
+    shares = (quadrature @ modes).square() / (quadrature.square().mean(1, keepdim=True) * modes.square().sum(0) + 1e-30)
     numbers = torch.arange(1, modes.shape[1] + 1, device=modes.device)
     return ((shares - 1).cumsum(1) / (2 * numbers).sqrt()).amax(1)
 
@@ -89,8 +89,8 @@ class PhaseWalk:
 
     def _along(self, vectors: Tensor) -> Tensor:
         """The coordinates [B, K, V] of `vectors` [B, V, Q] on the orthonormal modes."""
-        turns = (vectors * (self.response.conj() * self.weight.square())[:, None]).imag @ self.modes
-        return torch.linalg.solve_triangular(self.root, turns.mT, upper=False)
+        quadrature = (vectors * (self.response.conj() * self.weight.square())[:, None]).imag @ self.modes
+        return torch.linalg.solve_triangular(self.root, quadrature.mT, upper=False)
 
     def _share(self, variance: Tensor) -> Tensor:
         strength = self._strength(variance)
@@ -131,13 +131,13 @@ class PhaseWalk:
 
         # With path i the last to be kept, what is to be explained is the error and the later paths' responses.
         slot = torch.arange(slots, device=source.device)
-        kept = (slot[:, None] <= slot).repeat_interleave(4, 0)
+        included = (slot[:, None] <= slot).repeat_interleave(4, 0)
         gains = torch.view_as_real(torch.stack([paths.gain, torch.zeros_like(paths.gain)], -1)).flatten(1)
-        target = torch.cat([gains[..., None] * ~kept, torch.ones_like(gains[:, None, :slots])], 1)[:, None]
+        target = torch.cat([gains[..., None] * ~included, torch.ones_like(gains[:, None, :slots])], 1)[:, None]
         pull = gram @ target
         information = regularised(gram[..., :-1, :-1], GAIN_PRECISION * self.noise[:, None, None])
         root = torch.linalg.cholesky_ex(information).L
-        explained = torch.linalg.solve_triangular(root, pull[:, :, :-1], upper=False).square() * kept
+        explained = torch.linalg.solve_triangular(root, pull[:, :, :-1], upper=False).square() * included
         volume = root.diagonal(dim1=2, dim2=3).log().cumsum(2)[..., 3::4]
         freedom = strength.log1p().sum(2, keepdim=True) / 2 + volume - volume[:, :1]
         return Evidence((target * pull).sum(2) - explained.sum(2), freedom)

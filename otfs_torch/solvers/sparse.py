@@ -41,8 +41,10 @@ def sparse_bayes(
     offsets [2, B, L] in delay and Doppler of the `movable` atoms [B, L] that minimise the expected residual to first
     order in their `slopes` [2, B, L, n], and the new `noise` [B].
     """
-    spread = (atoms * variance[..., None]).mT @ atoms.conj() + torch.diag_embed(noise[:, None].expand(observed.shape))
-    factor = torch.linalg.cholesky_ex(spread).L
+    covariance = (atoms * variance[..., None]).mT @ atoms.conj() + torch.diag_embed(
+        noise[:, None].expand(observed.shape)
+    )
+    factor = torch.linalg.cholesky_ex(covariance).L
     white = torch.linalg.solve_triangular(factor, torch.cat([atoms, observed[:, None]], 1).mT, upper=False).mT
     scaled = white[:, :-1] * variance[..., None]
     mean = (scaled.conj() @ white[:, -1, :, None])[..., 0]

@@ -35,6 +35,6 @@ def wiener_denoised(samples: Tensor, window: int) -> Tensor:
     if window == 1:
         return samples * _gain(_smoothed(abs2(samples), 1))
     spectrum = short_time_spectrum(samples, window)
-    kept = spectrum * _gain(_smoothed(_smoothed(abs2(spectrum), 1), 2))
-    early, late = (torch.fft.ifft(kept, norm="ortho") * (_taper(window, samples) / math.sqrt(2))).chunk(2, 2)
+    filtered = spectrum * _gain(_smoothed(_smoothed(abs2(spectrum), 1), 2))
+    early, late = (torch.fft.ifft(filtered, norm="ortho") * (_taper(window, samples) / math.sqrt(2))).chunk(2, 2)
     return (late[:, :-1] + early[:, 1:]).flatten(1)[:, : samples.shape[1]]

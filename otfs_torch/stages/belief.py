@@ -54,10 +54,10 @@ class Belief(Bundle):
     A site is the symbol's posterior divided by its observation, so the two only change together.
 
     Attributes:
-        equalised, spread: each symbol as it was observed [B, D], and the variance of that, if a detector gave one.
+        equalised, equalised_var: each symbol as it was observed [B, D], and its variance, if a detector gave one.
         llr: log p(1)/p(0) [B, bits] from that observation.
         site_mean, site_var: [B, D].
-        doubt: the symbols' mean posterior variance [B], once they have been detected.
+        symbol_var: the symbols' mean posterior variance [B], once they have been detected.
         prior: LLRs [B, bits] from a decoder, which every posterior then uses.
         views: with several transmitters, how the symbols of each cell were observed together. `equalised` is then each
             symbol given the others.
@@ -69,8 +69,8 @@ class Belief(Bundle):
     llr: Tensor
     site_mean: Tensor
     site_var: Tensor
-    doubt: Tensor | None = None
-    spread: Tensor | None = None
+    symbol_var: Tensor | None = None
+    equalised_var: Tensor | None = None
     prior: Tensor | None = None
     views: CellViews | None = None
     site_correlation: Tensor | None = None
@@ -86,32 +86,32 @@ class Belief(Bundle):
     def observing(
         self,
         alphabet: Constellation,
-        seen: Tensor,
-        spread: Tensor,
+        equalised: Tensor,
+        equalised_var: Tensor,
         pool: Callable[[Tensor], Tensor],
         damping: Callable[[Tensor], Tensor] | None = None,
     ) -> Self:
-        """After the symbols were `seen` [B, D] in noise of variance `spread`. The LLRs stay as they are.
+        """After the symbols were `equalised` [B, D] in noise of variance `equalised_var`. The LLRs stay as they are.
 
         Args:
             pool: maps the posterior variances to those that the sites get.
             damping: maps those to the share [B] of the old site that is kept.
         """
-        symbols, doubt = alphabet.posterior(seen, spread, self.prior)
-        doubt = torch.maximum(pool(doubt), SURE * spread.clamp(max=1))
+        symbols, posterior_var = alphabet.posterior(equalised, equalised_var, self.prior)
+        posterior_var = torch.maximum(pool(posterior_var), SURE * equalised_var.clamp(max=1))
         # A posterior wider than its observation would give a negative variance: keep the old site there.
-        usable = doubt < 0.98 * spread
-        ratio = doubt / torch.where(usable, spread - doubt, 1)
-        weight = usable if damping is None else usable * (1 - damping(doubt))[:, None]
-        mean = self.site_mean + weight * (symbols + ratio * (symbols - seen) - self.site_mean)
-        variance = self.site_var + weight * (ratio * spread - self.site_var)
+        is_narrower = posterior_var < 0.98 * equalised_var
+        ratio = posterior_var / torch.where(is_narrower, equalised_var - posterior_var, 1)
+        weight = is_narrower if damping is None else is_narrower * (1 - damping(posterior_var))[:, None]
+        mean = self.site_mean + weight * (symbols + ratio * (symbols - equalised) - self.site_mean)
+        variance = self.site_var + weight * (ratio * equalised_var - self.site_var)
         return self.replace(
             symbols=symbols,
-            equalised=seen,
-            spread=spread,
+            equalised=equalised,
+            equalised_var=equalised_var,
             site_mean=mean,
             site_var=variance,
-            doubt=doubt.mean(1),
+            symbol_var=posterior_var.mean(1),
             views=None,
         )
 
@@ -135,29 +135,29 @@ class Belief(Bundle):
         posterior = cell_posterior(alphabet, cells.at_cells(frame, precision), eta, log_prior)
         llr = alphabet.llr_of_weights(cells.by_symbol(frame, posterior.log_weights)) - prior
 
-        doubt = cells.among_senders(frame, cells.group_means(frame, posterior.covariance), 1)
+        posterior_var = cells.among_senders(frame, cells.group_means(frame, posterior.covariance), 1)
         pull = eta - cells.times(frame, precision, posterior.mean)
-        covariance, mean = _at_least_sure(widest(doubt), widest(precision)), posterior.mean
+        covariance, mean = _at_least_sure(widest(posterior_var), widest(precision)), posterior.mean
         # A cell with a channel of its own is seen the same whatever its site, so its posterior can be the site.
         if frame.cells_alike:
             covariance = _extrinsic(covariance, widest(precision))
             mean = mean - cells.times(frame, covariance.to(eta), pull)
         mean, covariance = cells.by_symbol(frame, mean), covariance.to(eta)
-        kept = damping(cells.diagonals(frame, doubt))
-        mean = mean + kept[:, None] * (self.site_mean - mean)
-        covariance = covariance + kept[:, None, None, None] * (self.site_covariance(frame) - covariance)
+        old_share = damping(cells.diagonals(frame, posterior_var))
+        mean = mean + old_share[:, None] * (self.site_mean - mean)
+        covariance = covariance + old_share[:, None, None, None] * (self.site_covariance(frame) - covariance)
         covariance = covariance + _LEAST_OWN * torch.diag_embed(covariance.diagonal(dim1=2, dim2=3).real)
         scale = covariance.diagonal(dim1=2, dim2=3).real.rsqrt()
 
-        symbols, spread = cells.by_symbol(frame, posterior.mean), 1 / cells.diagonals(frame, precision)
+        symbols, equalised_var = cells.by_symbol(frame, posterior.mean), 1 / cells.diagonals(frame, precision)
         belief = self.replace(
             symbols=symbols,
-            equalised=symbols + spread * cells.by_symbol(frame, pull),
-            spread=spread,
+            equalised=symbols + equalised_var * cells.by_symbol(frame, pull),
+            equalised_var=equalised_var,
             site_mean=mean,
             site_var=cells.diagonals(frame, covariance),
             site_correlation=covariance * (scale[..., None] * scale[..., None, :]),
-            doubt=cells.diagonals(frame, doubt).mean(1),
+            symbol_var=cells.diagonals(frame, posterior_var).mean(1),
             views=views,
         )
         return belief, llr
@@ -170,11 +170,12 @@ class Belief(Bundle):
         """
         least = SURE * noise.clamp(max=1)
         then, now = (abs2(values - alphabet.nearest(values)) for values in (self.symbols, symbols))
-        kept = ((now.mean(1) + least) / (then.mean(1) + least)).clamp(max=1)
+        old_share = ((now.mean(1) + least) / (then.mean(1) + least)).clamp(max=1)
         wider = (now - then).clamp(min=0)
         return self.replace(
             symbols=symbols,
-            site_mean=symbols + scaled(self.site_mean - self.symbols, kept),
-            site_var=torch.lerp(least[:, None].to(wider), self.site_var.to(wider), kept[:, None].to(wider)) + wider,
-            doubt=None if self.doubt is None else kept * self.doubt + wider.mean(1),
+            site_mean=symbols + scaled(self.site_mean - self.symbols, old_share),
+            site_var=torch.lerp(least[:, None].to(wider), self.site_var.to(wider), old_share[:, None].to(wider))
+            + wider,
+            symbol_var=None if self.symbol_var is None else old_share * self.symbol_var + wider.mean(1),
         )

@@ -103,6 +103,6 @@ class ResidualNoise(Stage):
 
     def forward(self, state: State) -> State:
         level = residual_noise(state)
-        variance = 1 if state.belief.doubt is None else state.belief.doubt
+        variance = 1 if state.belief.symbol_var is None else state.belief.symbol_var
         seen = state.replace(disturbance=level)
         return state.with_noise(level * self.scale(seen) * torch.exp(self.doubt(seen) * variance))

@@ -114,10 +114,12 @@ class OscillatorPhase(Stage):
         part, needed = part[indices(likely)], scores[likely, 0] - self.evidence
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
-        if (belief := part.belief).spread is not None:  # A few damped rounds leave the sites far too wide for a fit.
+        if (
+            belief := part.belief
+        ).equalised_var is not None:  # A few damped rounds leave the sites far too wide for a fit.
             pool = linear_model(part.channel, "auto" if part.antennas == 1 else "matrix_free").pool
             part = part.replace(
-                belief=belief.observing(part.frame.constellation, belief.equalised, belief.spread, pool)
+                belief=belief.observing(part.frame.constellation, belief.equalised, belief.equalised_var, pool)
             )
         part = part.replace(paths=with_common_doppler(part, part.paths)).whitened_like(state)
         better = indices(self._scores(part, variances)[0][:, 1:].amin((1, 2)) < needed)

@@ -259,8 +259,8 @@ class State(Bundle):
     def concat(cls, parts: Sequence[Self]) -> Self:
         """Join frames. Those that finished before a memory was first written get its initial value."""
         kinds = dict.fromkeys(type(memory) for part in parts for memory in part.memories.parts.values())
-        kept = [part.whitening and (part.whitening.leak is None) for part in parts]
-        if len(set(kept)) > 1:  # Zeros cannot stand in for a covariance.
+        kinds_of_covariance = [part.whitening and (part.whitening.low_rank is None) for part in parts]
+        if len(set(kinds_of_covariance)) > 1:  # Zeros cannot stand in for a covariance.
             parts = [part.replace(whitening=None) for part in parts]
         return super().concat([part.remember(*map(part.recall, kinds)) for part in parts])
 
@@ -315,7 +315,7 @@ class State(Bundle):
         """With the covariance of its own sites, if `other` has a covariance, and of that kind."""
         if other.whitening is None:
             return self
-        model = linear_model(self.channel, "matrix_free" if other.whitening.leak is None else "dense")
+        model = linear_model(self.channel, "matrix_free" if other.whitening.low_rank is None else "dense")
         return self.replace(whitening=model.covariance(self.site_var, self.disturbance))
 
     def with_noise(self, level: Tensor) -> Self:
@@ -331,13 +331,15 @@ class State(Bundle):
     def with_detection(self, equalised: Tensor, variance: Tensor) -> Self:
         """With the symbols seen as `equalised` [B, D], in noise of `variance`. Every later stage works from that."""
         alphabet, seen = self.frame.constellation, self._shaped_like_symbols("equalised", equalised)
-        spread = torch.as_tensor(variance, dtype=seen.real.dtype, device=seen.device).expand(seen.shape)
-        belief = self.belief.observing(alphabet, seen, spread, lambda doubt: doubt)
-        return self.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior))).whitened_like(self)
+        equalised_var = torch.as_tensor(variance, dtype=seen.real.dtype, device=seen.device).expand(seen.shape)
+        belief = self.belief.observing(alphabet, seen, equalised_var, lambda own: own)
+        return self.replace(belief=belief.replace(llr=alphabet.llr(seen, equalised_var, belief.prior))).whitened_like(
+            self
+        )
 
     def with_guess(self, symbols: Tensor, **views: Any) -> Self:
         """As `replace(symbols=...)`, for a detector without sites. It moves them only if they are in use."""
-        if self.whitening is not None or self.belief.doubt is not None:
+        if self.whitening is not None or self.belief.symbol_var is not None:
             return self.replace(symbols=symbols, **views)
         return self.replace(belief=self.belief.replace(symbols=symbols, **views))
 
@@ -358,7 +360,7 @@ class State(Bundle):
 
     def with_phase(self, phase: Tensor, linewidth_hz: Tensor | None = None) -> Self:
         """With the samples turned back by an oscillator's `phase` [B, Q], in place of any earlier one."""
-        turn = phase if self.phase is None else phase - self.phase
+        change = phase if self.phase is None else phase - self.phase
         linewidth_hz = self.linewidth_hz if linewidth_hz is None else linewidth_hz
         link = self.link.replace(phase=phase, linewidth_hz=linewidth_hz)
-        return self.replace(samples=self.samples * phasor(-turn), link=link)
+        return self.replace(samples=self.samples * phasor(-change), link=link)

@@ -13,9 +13,11 @@ from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy
 
-_SITES_REST = 0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
-_NOISE_RESTS = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
-_FIT_RESTS = 1.5  # The same for a field, whose error counts less than that of a target.
+_LEAST_SITE_CHANGE = (
+    0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
+)
+_LEAST_NOISE_FALL = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
+_LEAST_FIELD_NOISE_FALL = 1.5  # The same for a field, whose error counts less than that of a target.
 
 
 @dataclass(frozen=True)
@@ -33,13 +35,13 @@ class PaperStop:
         then, now = before.recall(ChannelMemory), after.recall(ChannelMemory)
         new = now.basis.image(after.channel.medium)[:, 0] if now.image is None else now.image
         change = new - (now.basis.image(before.channel.medium)[:, 0] if then.image is None else then.image)
-        channel_rests = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
-        return channel_rests & now.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
+        channel_converged = energy(change.flatten(1)) * after.frame.cells**2 <= self.channel**2
+        return channel_converged & now.prox_solved & (energy(after.symbols - before.symbols) <= self.symbols)
 
 
 @dataclass(frozen=True)
 class SymbolStop:
-    """The soft symbols moved little beside the noise in which they are seen, and were as sure for the channel's fit.
+    """A frame is done when its soft symbols have hardly moved, and their variance has stopped falling.
 
     Attributes:
         change: the most for their mean squared change, as a share of the mean variance of that noise.
@@ -54,13 +56,13 @@ class SymbolStop:
         whole("stop.first", self.first, 1)
 
     def __call__(self, before: State, after: State) -> Tensor:
-        if after.layer < self.first or (variance := after.belief.spread) is None:
+        if after.layer < self.first or (variance := after.belief.equalised_var) is None:
             return torch.zeros_like(after.noise_var, dtype=torch.bool)
         # In noise that covers several points, soft symbols move little even while the receiver still gains.
         variance = variance.clamp(max=after.frame.constellation.least_distance**2 / 4)
-        symbols_rest = (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
+        symbols_converged = (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
         then, now = (after.disturbance + state.site_var.mean(1) for state in (before, after))
-        return symbols_rest & (then < _FIT_RESTS * now)
+        return symbols_converged & (then < _LEAST_FIELD_NOISE_FALL * now)
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ class NoiseStop:
     Attributes:
         channel: on the change of the frame's response, in units of the noise variance of one sample.
         symbols: on the mean squared change of a symbol.
-        lean_channel: past 256 cells, so much change for each path is let pass once all that it was fitted to rests.
+        lean_channel: past 256 cells, the change that each path may still make once the symbols and the noise level
+            have converged.
     """
 
     channel: float = 0.3
@@ -82,22 +85,22 @@ class NoiseStop:
         number("stop.symbols", self.symbols, 0)
         number("stop.lean_channel", self.lean_channel or 0, 0)
 
-    def symbols_rest(self, before: State, after: State) -> Tensor:
+    def symbols_converged(self, before: State, after: State) -> Tensor:
         """Whether [B] the mean squared change of a symbol is at most `symbols`."""
         return energy(after.symbols - before.symbols) <= self.symbols * after.frame.num_symbols
 
     def __call__(self, before: State, after: State) -> Tensor:
         frame = after.frame
         change = channel_error(frame, before.channel.paths, after.channel.paths)
-        channel_rests = change * frame.cells <= self.channel * after.noise_var
+        channel_converged = change * frame.cells <= self.channel * after.noise_var
         if self.lean_channel is not None and suits_image(frame):
             then, now = before.belief, after.belief
             moved = energy(now.site_mean - then.site_mean) / max(frame.num_symbols, 1)
-            inputs_rest = moved <= _SITES_REST * after.disturbance + now.site_var.mean(1)
+            inputs_converged = moved <= _LEAST_SITE_CHANGE * after.disturbance + now.site_var.mean(1)
             unknown = after.disturbance + now.site_var.mean(1)
-            inputs_rest &= before.disturbance + then.site_var.mean(1) < _NOISE_RESTS * unknown
-            channel_rests |= inputs_rest & (
+            inputs_converged &= before.disturbance + then.site_var.mean(1) < _LEAST_NOISE_FALL * unknown
+            channel_converged |= inputs_converged & (
                 change * frame.cells <= self.lean_channel * after.paths.count * after.noise_var
             )
         paths_stay = (before.paths.count == after.paths.count) & ~after.recall(Probation).on_trial
-        return channel_rests & self.symbols_rest(before, after) & paths_stay
+        return channel_converged & self.symbols_converged(before, after) & paths_stay

@@ -43,8 +43,8 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     pad = torch.nn.functional.pad
     power = pad(late, (0, frame.block - late.shape[-1])) + pad(early, (frame.block - early.shape[-1], 0))
     if frame.whitens:  # The whitening filter spreads the error.
-        spread = abs2(torch.fft.ifft(1 / frame.delay_axis.noise_root(power)[: frame.block]))
-        power = torch.fft.ifft(torch.fft.fft(power) * torch.fft.fft(spread)).real.clamp(min=0)
+        smearing = abs2(torch.fft.ifft(1 / frame.delay_axis.noise_root(power)[: frame.block]))
+        power = torch.fft.ifft(torch.fft.fft(power) * torch.fft.fft(smearing)).real.clamp(min=0)
     return 2 * frame.mean_power * power.flatten(1)[:, order.flatten().argsort()]
 
 

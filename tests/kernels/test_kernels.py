@@ -63,7 +63,7 @@ def test_dense_solves(size, cells):
     np.testing.assert_allclose(solution, np.linalg.solve(matrix, matched)[..., 0], atol=1e-10)
     np.testing.assert_allclose(diagonal, np.linalg.inv(matrix).diagonal(axis1=1, axis2=2), atol=1e-10)
     expected = np.linalg.solve(np.linalg.cholesky(matrix).conj(), rows)
-    np.testing.assert_allclose(dense.leak(transposed, ridge, rows), expected, atol=1e-10)
+    np.testing.assert_allclose(dense.low_rank_factor(transposed, ridge, rows), expected, atol=1e-10)
 
 
 @pytest.mark.slow

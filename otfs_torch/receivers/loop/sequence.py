@@ -86,7 +86,7 @@ def _checked(name: str, stage: nn.Module, before: State) -> State:
 
 def sequence_of(stages: Stages | None) -> StageSequence:
     """The stages in order. A None is left out, which is how a config switches a stage off."""
-    kept = OrderedDict[str, nn.Module]()
+    ordered = OrderedDict[str, nn.Module]()
     if isinstance(stages, nn.Sequential | nn.ModuleList | nn.ModuleDict):
         stages = named(stages)
     elif isinstance(stages, list | tuple):
@@ -100,7 +100,7 @@ def sequence_of(stages: Stages | None) -> StageSequence:
         if stage is not None and (not name or "." in name or hasattr(nn.Sequential, name)):
             raise InputError(f"a stage cannot be named {name!r}")
         if isinstance(stage, list | tuple) or type(stage) is nn.ModuleList:
-            kept[name] = PerLayer(stage)
+            ordered[name] = PerLayer(stage)
         elif isinstance(stage, nn.Module):
-            kept[name] = stage
-    return StageSequence(kept)
+            ordered[name] = stage
+    return StageSequence(ordered)

@@ -106,8 +106,8 @@ def with_map(state: State, values: Tensor) -> State:
     ((_, delay), (_, doppler)), (image, level) = _pictures(state), noisy_image(state)
     change = delay @ (values.to(noisy) - noisy).reshape(*image.shape[:2], *noisy.shape[-2:]) @ doppler.T
     # An entry that is kept by a factor takes about that share of a degree of freedom.
-    kept = ((values * noisy.conj()).real / (abs2(noisy) + 1e-30)).detach().clamp(0, 1).flatten(1).mean(1).to(level)
-    after = with_image(state, image + change, level, kept * (image[0].numel() if waiting else state.path_freedom))
+    share = ((values * noisy.conj()).real / (abs2(noisy) + 1e-30)).detach().clamp(0, 1).flatten(1).mean(1).to(level)
+    after = with_image(state, image + change, level, share * (image[0].numel() if waiting else state.path_freedom))
     if memory is None:
         return after
     # A prox that follows still gets the step's result, as far as the map has left it.

@@ -158,4 +158,4 @@ class FieldStep(Stage):
         frame = state.frame
         if not self.exact or image[0].numel() > _MOST_EXACT * state.antennas:
             return False
-        return not frame.cells_alike or (state.belief.doubt is None and _colour_of_pilots(frame) > _MOST_COLOUR)
+        return not frame.cells_alike or (state.belief.symbol_var is None and _colour_of_pilots(frame) > _MOST_COLOUR)

@@ -164,9 +164,9 @@ class CancelInterference(Stage):
         found, divergence = scaled(found, variance.sqrt()), divergence.clamp(max=_MOST_DIVERGENCE)
 
         mean = scaled(found - scaled(view, divergence), 1 / (1 - divergence))
-        kept = self.damping(state) * (not is_first) * (site.variance > 0)
-        mean = mean + scaled(site.mean - mean, kept)
-        site_variance = torch.lerp(variance * divergence / (1 - divergence), site.variance, kept)
+        damping = self.damping(state) * (not is_first) * (site.variance > 0)
+        mean = mean + scaled(site.mean - mean, damping)
+        site_variance = torch.lerp(variance * divergence / (1 - divergence), site.variance, damping)
         change = torch.where((site_variance > 0) | (site.variance > 0), noise + site_variance - state.noise_var, 0)
         after = state.replace(
             samples=state.samples + (site.mean - mean),

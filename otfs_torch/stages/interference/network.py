@@ -70,8 +70,8 @@ class _GatedBank(nn.Module):
         level = _level(power)
         hidden = gelu(self.local(level) + self.whole(_level(power.mean(2, keepdim=True))))
         gates = (self.gates(hidden + gelu(self.wider(hidden))) + self.slope * level - 1).sigmoid()
-        kept = (bands * gates[:, None]).flatten(1, 2)
-        joined = conv_transpose1d(kept, _as_real_kernel(self.synthesis), stride=_STRIDE, padding=margin)
+        gated = (bands * gates[:, None]).flatten(1, 2)
+        joined = conv_transpose1d(gated, _as_real_kernel(self.synthesis), stride=_STRIDE, padding=margin)
         return joined * (_STRIDE / _FILTERS)
 
 

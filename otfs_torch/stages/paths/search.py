@@ -42,7 +42,7 @@ def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> 
 
 def image_serves(state: State) -> bool:
     """Whether a lean search runs on an image of the channel."""
-    return suits_image(state.frame) and (state.whitening is None or state.whitening.leak is None)
+    return suits_image(state.frame) and (state.whitening is None or state.whitening.low_rank is None)
 
 
 def operator_of(state: State, paths: Paths) -> EffectiveChannel:

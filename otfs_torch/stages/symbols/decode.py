@@ -46,13 +46,15 @@ class Decode(Stage):
         decoding = state.code.decode(state.llr, state.code.coding.loop_iterations, state.recall(Decoded).decoding)
         belief = state.belief.replace(prior=decoding.prior)
 
-        def pool(doubt: Tensor) -> Tensor:
+        def pool(posterior_var: Tensor) -> Tensor:
             alike = (belief.site_var == belief.site_var[:, :1]).all(1, keepdim=True)  # As the detector has left them.
-            return doubt.mean(1, keepdim=True).where(alike, doubt)
+            return posterior_var.mean(1, keepdim=True).where(alike, posterior_var)
 
-        kept = self.damping(state) * ~decoding.ok
+        damping = self.damping(state) * ~decoding.ok
         if belief.views is not None:
-            belief, _ = belief.observing_cells(state.frame, belief.views, lambda _: kept)
-        elif belief.spread is not None:
-            belief = belief.observing(state.frame.constellation, belief.equalised, belief.spread, pool, lambda _: kept)
+            belief, _ = belief.observing_cells(state.frame, belief.views, lambda _: damping)
+        elif belief.equalised_var is not None:
+            belief = belief.observing(
+                state.frame.constellation, belief.equalised, belief.equalised_var, pool, lambda _: damping
+            )
         return state.replace(belief=belief).remember(Decoded(decoding))

@@ -55,5 +55,7 @@ class MessagePassing(Stage):
         cells, gains, dropped = self._graph(state)
         received = demodulate(frame, state.data_samples)
         noise, points = state.disturbance + dropped / frame.num_symbols, alphabet.points(gains)
-        seen, spread = pass_messages(received.flatten(1), cells, gains, points, noise, self.rounds, self.damping(state))
-        return state.with_detection(seen, spread)
+        equalised, variance = pass_messages(
+            received.flatten(1), cells, gains, points, noise, self.rounds, self.damping(state)
+        )
+        return state.with_detection(equalised, variance)

@@ -78,8 +78,8 @@ def _common_phase(state: State, training: int) -> Tensor:
     frame, flat = state.frame, state.frame.flat_pilot(state.samples)
     pilot = flat.index_fill(0, frame.data_cells(flat), 0).view(frame.M, frame.N)
     seen = demodulate(frame, by_antenna(frame, state.samples)) * pilot.conj()
-    turns = (seen * seen[..., training, None].conj()).sum((1, 2)) @ _phase_weights(frame, flat).T
-    return turns.angle().repeat_interleave(frame.M, 1).repeat(1, state.antennas)
+    products = (seen * seen[..., training, None].conj()).sum((1, 2)) @ _phase_weights(frame, flat).T
+    return products.angle().repeat_interleave(frame.M, 1).repeat(1, state.antennas)
 
 
 def _with_own_carriers(state: State) -> State:
@@ -88,11 +88,11 @@ def _with_own_carriers(state: State) -> State:
     response = cell_taps(state.channel).flatten(3)[..., cells].movedim(3, 1)
     received = demodulate(frame, by_antenna(frame, state.samples)).flatten(2)[..., cells].mT
     seen = _cell_lmmse(response, received, state.noise_var)[0].mT
-    turns = seen * frame.flat_pilot(seen).view(frame.transmitters, -1)[:, cells].conj()
+    products = seen * frame.flat_pilot(seen).view(frame.transmitters, -1)[:, cells].conj()
 
     rates = state.noise_var.new_tensor(search_grid(frame.doppler_window, _RATES_PER_BIN))
     by_time = doppler_vector(frame, rates).unflatten(-1, (frame.N, frame.M)).mean(-1)[:, cells % frame.N]
-    matches = turns @ by_time.mH.to(turns)
+    matches = products @ by_time.mH.to(products)
     best = matches.abs().argmax(2, keepdim=True)
     phase = torch.diag_embed(matches.gather(2, best)[..., 0].sgn()).to(paths.gain)
 

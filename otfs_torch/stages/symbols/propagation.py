@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Self
 
 import torch
@@ -21,7 +22,7 @@ from otfs_torch.support.tensors import widest
 
 # A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
-_DOUBT_TO_DAMP = 0.005
+_VARIANCE_TO_DAMP = 0.005
 _LEAN_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
 _COLD_STEPS, _WARM_STEPS = 40, 3
 
@@ -37,7 +38,7 @@ class LinearEstimate(Memory):
     def initial(cls, state: State) -> Self:
         """For a detector without a linear model, whose soft symbols take about as much as they are unsure."""
         belief = state.belief
-        if belief.spread is None or belief.doubt is None:
+        if belief.equalised_var is None or belief.symbol_var is None:
             return cls(belief.symbols, torch.zeros_like(state.noise_var))
         if belief.views is not None:
             share = belief.views.precision @ belief.site_covariance(state.frame)
@@ -46,7 +47,7 @@ class LinearEstimate(Memory):
             return cls(
                 belief.symbols, cells.diagonals(state.frame, share).mean(1).clamp(0, 1) * state.frame.num_symbols
             )
-        return cls(belief.symbols, (belief.doubt[:, None] / belief.spread).clamp(max=1).sum(1))
+        return cls(belief.symbols, (belief.symbol_var[:, None] / belief.equalised_var).clamp(max=1).sum(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +87,13 @@ def _on_fitted_paths(state: State, solver: str) -> str:
     Under a spread pilot, a variance for each symbol lets wrong decisions and wrong paths confirm each other. With
     several antennas the symbols are seen so evenly that it gains nothing.
     """
-    spread = state.frame.pilot_on_data and state.frame.transform.cells_alike
-    return "matrix_free" if solver == "auto" and (spread or state.antennas > 1) else solver
+    has_spread_pilot = state.frame.pilot_on_data and state.frame.transform.cells_alike
+    return "matrix_free" if solver == "auto" and (has_spread_pilot or state.antennas > 1) else solver
 
 
-def _when_unsure(damping: Tensor, doubt: Tensor) -> Tensor:
-    """The `damping` [B], and less of it for symbols whose posterior variances `doubt` [B, D] are nearly zero."""
-    return damping * (doubt.mean(1) / _DOUBT_TO_DAMP).clamp(max=1)
+def _damping_for(damping: Tensor, warm: bool, posterior_var: Tensor) -> Tensor:
+    """The `damping` [B]. A `warm` detector has less of it where the `posterior_var` [B, D] is nearly zero."""
+    return damping * (posterior_var.mean(1) / _VARIANCE_TO_DAMP).clamp(max=1) if warm else damping
 
 
 def run_rounds(
@@ -112,21 +113,18 @@ def run_rounds(
 
     fit = state.recall(ChannelFit)
 
-    def kept(doubt: Tensor) -> Tensor:
-        return _when_unsure(damping, doubt) if warm else damping
-
-    for damping in dampings:  # noqa: B007 (`kept` reads it)
+    for damping in dampings:
         mean, variance = belief.site_mean, belief.site_var
         if warm and isinstance(model, MatrixFreeModel):
             pull, information = model.solve(error_of(belief.symbols), variance, noise, belief.symbols - mean)
         else:
             pull, information = model.solve(error_of(mean), variance, noise)
-        seen = mean + pull / (information * (1 - fit.leverage))
-        spread = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
-        belief = belief.observing(alphabet, seen, spread, model.pool, kept)
+        equalised = mean + pull / (information * (1 - fit.leverage))
+        equalised_var = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
+        belief = belief.observing(alphabet, equalised, equalised_var, model.pool, partial(_damping_for, damping, warm))
     if state.holds(UnevenNoise):
-        spread = spread * state.recall(UnevenNoise).factor
-    state = state.replace(belief=belief.replace(llr=alphabet.llr(seen, spread, belief.prior)))
+        equalised_var = equalised_var * state.recall(UnevenNoise).factor
+    state = state.replace(belief=belief.replace(llr=alphabet.llr(equalised, equalised_var, belief.prior)))
     return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
 
 
@@ -136,10 +134,7 @@ def run_joint_rounds(
     """The same for several transmitters, whose symbols in a cell are detected together."""
     frame, belief, fit = state.frame, state.belief, state.recall(ChannelFit)
 
-    def kept(doubt: Tensor) -> Tensor:
-        return _when_unsure(damping, doubt) if warm else damping
-
-    for damping in dampings:  # noqa: B007 (`kept` reads it)
+    for damping in dampings:
         mean, covariance = belief.site_mean, widest(belief.site_covariance(frame))
         guess = belief.symbols if warm else mean
         change, precision = model.solve_jointly(error_of(guess), covariance, noise, guess - mean if warm else None)
@@ -150,7 +145,7 @@ def run_joint_rounds(
         if fit.noise_factor.shape[1] > 1:
             factor = cells.by_cell(frame, fit.noise_factor).amax(2, keepdim=True)
             views = CellViews(views.eta / factor, precision / factor[..., None])
-        belief, llr = belief.observing_cells(frame, views.to(mean), kept)
+        belief, llr = belief.observing_cells(frame, views.to(mean), partial(_damping_for, damping, warm))
     if state.holds(UnevenNoise):
         llr = llr / state.recall(UnevenNoise).factor.repeat_interleave(frame.constellation.bits_per_symbol, 1)
     state = state.replace(belief=belief.replace(llr=llr))
@@ -251,5 +246,5 @@ class Interference(Stage):
         trusted = state.has_channel[:, None]
         mean, variance = state.site_mean * trusted, torch.where(trusted, state.site_var, 1)
         model = linear_model(state.channel, _on_fitted_paths(state, self.solver))
-        belief = state.belief.replace(site_mean=mean, site_var=variance, doubt=None)
+        belief = state.belief.replace(site_mean=mean, site_var=variance, symbol_var=None)
         return state.replace(belief=belief, whitening=model.covariance(variance, state.disturbance))
