@@ -37,7 +37,8 @@ _COMMANDS = {
 # The imports make a million objects. Collecting among them as they come, and at the exit, takes over a second.
 _GC_THRESHOLD = 50_000
 _AFTER_FINALISER_S = 0.01
-_HYDRA_APPS, _OF_RECORDINGS = ("simulate", "train"), ("receive", "adapt", "sense")
+_HYDRA_APPS = ("simulate", "train")
+_OF_RECORDINGS = ("receive", "adapt", "sense")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -78,7 +79,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     from otfs_torch.config import thread_count
     from otfs_torch.support.threads import using_threads
 
-    name, path = arguments.command, None
+    name = arguments.command
+    path = None
     if _COMMANDS[name][1]:
         path, words = _split_path(name, words)
     if name in _OF_RECORDINGS and (more := [word for word in words if not re.match(r"[+~-]|[\w./@]+=", word)]):
@@ -94,7 +96,8 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
         if name in _HYDRA_APPS:
             launch.launch(name, words, command, folder)
             return
-        config, typed = launch.compose(name, words, folder), set(map(spelling.key_of, words))
+        config = launch.compose(name, words, folder)
+        typed = set(map(spelling.key_of, words))
         extra: dict[str, list[object]] = {"plot": [path], "layout": [], "bench": []}
         with using_threads(thread_count(config)):
             import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))

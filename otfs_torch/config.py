@@ -29,7 +29,8 @@ _INITIAL_WEIGHTS = 1 << 31  # A key for random numbers that no block of frames h
 def build_frame(config: Config) -> Frame:
     """The frame of a `frame` config, fitted to `max_delay_s` and `max_doppler_hz` if it has them."""
     options = {"region_given": False, **config}
-    delay, doppler = options.pop("max_delay_s", None), options.pop("max_doppler_hz", None)
+    delay = options.pop("max_delay_s", None)
+    doppler = options.pop("max_doppler_hz", None)
     if isinstance(options.get("waveform"), Mapping):
         options["waveform"] = instantiate(options["waveform"], "waveform")
     check_keys(options, [*DEFAULTS, "region_given"], "frame.")

@@ -64,7 +64,8 @@ class AdaptationModule(ReceiverModule):
     def decoded(self, batch: Batch) -> State:
         """The frames at unit power, with their symbols and paths: the receiver's own, or as many as were stated."""
         estimate, batch = self._decode(batch)
-        frame, samples = self.receiver.frame.whitened, batch.samples.to(self.sample_type)
+        frame = self.receiver.frame.whitened
+        samples = batch.samples.to(self.sample_type)
         samples = as_seen(frame, scaled(samples, (frame.cells / energy(samples)).sqrt()))
         symbols = (
             estimate.symbols if batch.bits is None else frame.constellation.map(batch.bits, samples.dtype).to(samples)
@@ -136,7 +137,8 @@ def adapt(
     check_folder(Path(folder).expanduser(), "adapt")
     equip(receiver, paths is not None)
     module = AdaptationModule(receiver, frames, learning_rate, steps_per_epoch, single, paths)
-    weights, held = check_output(Path(folder).expanduser() / WEIGHTS), frames.held_back(_MOST_HELD_BACK)
+    weights = check_output(Path(folder).expanduser() / WEIGHTS)
+    held = frames.held_back(_MOST_HELD_BACK)
     with torch.no_grad():
         residuals = [module.residual_db(held)]
 

@@ -153,12 +153,14 @@ class SimulatedFrames:
         return self._draw(index, generator, self.scenario, index * self._channels)
 
     def _draw(self, index: int, generator: torch.Generator, scenario: Scenario, first: int) -> Batch:
-        frame, scenarios = self.learned() if self.learned else self.frame, [scenario]
+        frame = self.learned() if self.learned else self.frame
+        scenarios = [scenario]
         if self.modulations:
             frame = replace(frame, modulation=self.modulations[index % len(self.modulations)])
         if self.targets and isinstance(scenario, RandomTargets):
             scenarios = [replace(scenario, targets=count) for count in self.targets]
-        numbers, sequences = range(first, first + self._channels), Sequences.of(self.sequence, self.drift)
+        numbers = range(first, first + self._channels)
+        sequences = Sequences.of(self.sequence, self.drift)
         shares = ((one, numbers[place :: len(scenarios)]) for place, one in enumerate(scenarios))
         paths = Paths.concat([draw_paths(self.frame, *share, generator, self.array, sequences) for share in shares])
         more = 3 * (frame.constellation.bits_per_symbol - self.frame.constellation.bits_per_symbol)
@@ -231,7 +233,8 @@ class RecordedFrames:
         return self._batch(self._frames_of(order[: self.batch_size // self._length]))
 
     def validation(self, index: int) -> Batch:
-        held, size = (len(self.samples) - self._split) // self._length, self.batch_size // self._length
+        held = (len(self.samples) - self._split) // self._length
+        size = self.batch_size // self._length
         return self._batch(self._split + self._frames_of((index * size + torch.arange(min(held, size))) % held))
 
     def by_antenna(self) -> "RecordedFrames":
@@ -251,5 +254,6 @@ class RecordedFrames:
         return self._batch(torch.arange(min(self._split, most)))
 
     def _batch(self, rows: Tensor) -> Batch:
-        truth, bits = self.labels and self.labels[rows], None if self.bits is None else self.bits[rows]
+        truth = self.labels and self.labels[rows]
+        bits = None if self.bits is None else self.bits[rows]
         return Batch(self.samples[rows], self.noise_var[rows], truth, bits=bits, start=self.start and self.start[rows])

@@ -26,7 +26,8 @@ _CARRIER_DRIFT = 0.005  # Cycles a sample, by which a recorded interferer may ha
 
 def synthetic(count: int, length: int, generator: torch.Generator) -> Tensor:
     """A `Source` of all shipped kinds. Those with a waveform to learn come twice as often."""
-    kinds, frame = (Clicks(), Patch(), Sweeps(), Sweeps(), Gfsk(), Gfsk(centre=(-0.1, 0.1))), Frame()
+    kinds = (Clicks(), Patch(), Sweeps(), Sweeps(), Gfsk(), Gfsk(centre=(-0.1, 0.1)))
+    frame = Frame()
     each = math.ceil(count / len(kinds))
     samples = torch.cat([kind.waveform(frame, each, length, generator) for kind in kinds])
     return _keyed(samples, generator)[torch.randperm(len(samples), generator=generator)[:count]]
@@ -80,7 +81,8 @@ def train_denoiser(
     schedule = torch.optim.lr_scheduler.LambdaLR(
         optimizer, lambda step: min((step + 1) / warm_up, 1) * (1 + math.cos(math.pi * step / steps)) / 2
     )
-    generator, device = seeded_generator(seed), parameters[0].device
+    generator = seeded_generator(seed)
+    device = parameters[0].device
     for _ in tqdm(range(steps), unit="step", leave=False, disable=None):
         noisy, clean = (part.to(device) for part in noisy_pairs(source, whole("batch_size", batch_size, 1), generator))
         optimizer.zero_grad()

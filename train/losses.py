@@ -46,11 +46,9 @@ def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
 
     This is a variational bound on -log p(r). The bare residual would reward fitting the noise.
     """
-    array, llr, channel = (
-        batch.array,
-        estimate.llr.to(batch.samples.dtype.to_real()),
-        estimate.channel.to(batch.samples),
-    )
+    array = batch.array
+    llr = estimate.llr.to(batch.samples.dtype.to_real())
+    channel = estimate.channel.to(batch.samples)
     alphabet = frame.constellation
     points = alphabet.points(llr)
     logits = llr.unflatten(-1, (frame.num_symbols, -1)) @ alphabet.labels(llr).to(llr).T

@@ -86,11 +86,11 @@ class ReceiverModule(lightning.LightningModule):
         self.link = _with_own_parameters(getattr(frames, "hardware", None), receiver)
         if not (list(receiver.parameters()) or self.learned_frame or self.link):
             raise InputError(f"{receiver.name} has nothing to train: name its coefficients in receiver.learn")
-        self.receiver, self.frames, self.loss = receiver.train().thaw(), frames, loss
-        self.known_noise, self.frozen = (
-            flag("known_noise", known_noise),
-            [freeze] if isinstance(freeze, str) else list(freeze),
-        )
+        self.receiver = receiver.train().thaw()
+        self.frames = frames
+        self.loss = loss
+        self.known_noise = flag("known_noise", known_noise)
+        self.frozen = [freeze] if isinstance(freeze, str) else list(freeze)
         for pattern in self.frozen:
             if not (matches := [value for name, value in receiver.named_parameters() if fnmatchcase(name, pattern)]):
                 raise InputError(f"freeze: {pattern!r} matches no parameter of {receiver.name}")
@@ -105,7 +105,8 @@ class ReceiverModule(lightning.LightningModule):
         for modulation in mixed:
             receiver.check(replace(receiver.frame, modulation=modulation))
         self.frame_clip = None if frame_clip is None else positive("frame_clip", frame_clip)
-        self.recipe, self.layer_loss = Recipe(optimizer, scheduler, interval), number("layer_loss", layer_loss, 0)
+        self.recipe = Recipe(optimizer, scheduler, interval)
+        self.layer_loss = number("layer_loss", layer_loss, 0)
         if self.layer_loss and not receiver.layers:
             raise InputError(f"layer_loss is for a receiver with layers, and {receiver.name} has none")
         self.follow = flag("follow", follow)
@@ -223,7 +224,8 @@ class ReceiverModule(lightning.LightningModule):
 
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""
-        data, trainer = described(self.frames), self.trainer
+        data = described(self.frames)
+        trainer = self.trainer
         data = {key: value for key, value in data.items() if key not in ("frame", "code", "learned")}
         settings = {
             key: data.pop(key)
@@ -257,7 +259,8 @@ class ReceiverModule(lightning.LightningModule):
         return dict(json.loads(json.dumps(flattened(settings))))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["otfs_torch_format"], checkpoint["otfs_torch_version"] = FORMAT, __version__
+        checkpoint["otfs_torch_format"] = FORMAT
+        checkpoint["otfs_torch_version"] = __version__
         checkpoint["otfs_torch_frame"] = self.receiver.frame.settings()
         checkpoint["otfs_torch_settings"] = json.dumps(self._settings())
 

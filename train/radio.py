@@ -76,7 +76,8 @@ def with_few_paths(state: State, count: int) -> State:
 
 def _best_knots(stage: RadioResponse, state: State) -> tuple[Tensor, Tensor]:
     """argmin sum |r - H (G s)|^2 / noise + |second differences|^2 / bend^2, and the weight of the data at each knot."""
-    frame, size = state.frame, len(stage.knots)
+    frame = state.frame
+    size = len(stage.knots)
     below, share = stage.weights(frame, state.samples)
     unit = torch.eye(size, dtype=share.dtype, device=share.device)
     hats = (unit[below] * (1 - share[:, None]) + unit[below + 1] * share[:, None]).T
@@ -93,7 +94,8 @@ def _best_knots(stage: RadioResponse, state: State) -> tuple[Tensor, Tensor]:
 
 def _without_delay(frame: Frame, knots: Tensor, weight: Tensor) -> Tensor:
     """`knots` over the response of their mean delay. Where a pulse's skirts fold over, that is no straight phase."""
-    axis, places = frame.delay_axis, np.linspace(-0.5, 0.5, len(knots)) + np.arange(-1, 2)[:, None]
+    axis = frame.delay_axis
+    places = np.linspace(-0.5, 0.5, len(knots)) + np.arange(-1, 2)[:, None]
     power = pulse_power(axis.pulse, axis.rolloff, places) if axis.shaped else np.eye(3)[:, 1:2] + 0 * places
     plain = weight.new_tensor(power[1] > _UNFOLDED * power.sum(0))
     slope = (knots[1:] * knots[:-1].conj() * (weight * plain)[1:]).sum().angle()

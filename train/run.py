@@ -27,8 +27,10 @@ from otfs_torch.support.threads import own_threads, using_threads
 from otfs_torch.train.checkpoints import SafeCheckpoints
 from otfs_torch.train.module import ReceiverModule
 
-CHECKPOINT, WEIGHTS = "last.ckpt", "weights.safetensors"
-LAYOUT, LINK = "layout.npz", "link.safetensors"
+CHECKPOINT = "last.ckpt"
+WEIGHTS = "weights.safetensors"
+LAYOUT = "layout.npz"
+LINK = "link.safetensors"
 ADAPTED = {"adapted": True}  # In place of a record of the training.
 _TRAINER: dict[str, Any] = {
     "accelerator": "cpu",
@@ -40,7 +42,8 @@ _TRAINER: dict[str, Any] = {
 
 class _SaveEachEpoch(Checkpoint):
     def __init__(self, folder: Path, command: str) -> None:
-        self.folder, self.command = folder, command
+        self.folder = folder
+        self.command = command
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         self.on_train_end(trainer, module)
@@ -85,8 +88,10 @@ def _check_results(module: ReceiverModule, folder: Path) -> None:
 @contextmanager
 def _process_left_alone() -> Iterator[None]:
     """Lightning changes signal handlers, and under DDP the threads unless OMP_NUM_THREADS is set."""
-    log, given = logging.getLogger("lightning.pytorch.utilities.rank_zero"), "OMP_NUM_THREADS" in os.environ
-    level, handlers = log.level, {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    log = logging.getLogger("lightning.pytorch.utilities.rank_zero")
+    given = "OMP_NUM_THREADS" in os.environ
+    level = log.level
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
     log.setLevel(logging.WARNING)
     os.environ.setdefault("OMP_NUM_THREADS", str(own_threads()))
     try:
@@ -106,7 +111,8 @@ def _process_left_alone() -> Iterator[None]:
 
 def _run(trainer: lightning.Trainer, module: ReceiverModule, folder: Path) -> None:
     """Lightning ends Ctrl-C with a silent exit, and SIGTERM with one that looks like success."""
-    checkpoint, stopped = folder / CHECKPOINT, False
+    checkpoint = folder / CHECKPOINT
+    stopped = False
     try:
         trainer.fit(module, ckpt_path=checkpoint if checkpoint.exists() else None)
     except SystemExit as error:
@@ -124,7 +130,8 @@ def check_folder(folder: Path, command: str) -> None:
     if not (folder / WEIGHTS).is_file():
         return
     with guarding_inputs():  # This look does not make them an input.
-        header, other = read_header(folder / WEIGHTS), {"train": "adapt", "adapt": "train"}[command]
+        header = read_header(folder / WEIGHTS)
+        other = {"train": "adapt", "adapt": "train"}[command]
     made_by = "training" in header and ("adapt" if header["training"] == ADAPTED else "train")
     if made_by == other or (not made_by and str(header.get("command")).startswith(f"otfs-torch {other}")):
         raise InputError(

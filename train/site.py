@@ -19,7 +19,8 @@ from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder
 
 FEWEST_SAMPLES = 4096
 _TRIALS = 256  # Stretches of the part that is held back.
-_LEAST_GAIN_DB, _STANDARD_ERRORS = 0.1, 3.0
+_LEAST_GAIN_DB = 0.1
+_STANDARD_ERRORS = 3.0
 
 
 @dataclass(frozen=True)
@@ -71,12 +72,15 @@ def adapt_to_site(
     if not runs.isfinite().all():
         raise InputError("the recording holds NaN or infinity")
     name, stage = next(iter(stages.items()))
-    folder, device = Path(folder).expanduser(), next(receiver.parameters(), runs).device
+    folder = Path(folder).expanduser()
+    device = next(receiver.parameters(), runs).device
     check_folder(folder, "adapt")
     folder.mkdir(parents=True, exist_ok=True)
-    weights, (trained, held) = check_output(folder / WEIGHTS), _split(runs)
+    weights = check_output(folder / WEIGHTS)
+    trained, held = _split(runs)
     trials = [part.to(device) for part in noisy_pairs(stretches_of(held), _TRIALS, seeded_generator(seed, 1))]
-    before, earlier = _errors_db(stage, *trials), stage.denoiser
+    before = _errors_db(stage, *trials)
+    earlier = stage.denoiser
     with claimed(folder, "0"), torch.enable_grad():
         network = InterferenceNetwork(pretrained=True).to(device)
         stage.denoiser = train_denoiser(network, stretches_of(trained), steps, batch_size, learning_rate, seed)

@@ -101,7 +101,8 @@ class Array:
     def phases(self, frame: Frame, azimuth: Tensor) -> tuple[Tensor, Tensor]:
         """The phase [..., A, L] at each element of paths from `azimuth` [..., L] in degrees, and its slope a radian."""
         x, y = azimuth.new_tensor(2 * math.pi * self.places(frame)).T[..., None]
-        cos, sin = azimuth.deg2rad().cos()[..., None, :], azimuth.deg2rad().sin()[..., None, :]
+        cos = azimuth.deg2rad().cos()[..., None, :]
+        sin = azimuth.deg2rad().sin()[..., None, :]
         return x * cos + y * sin, y * cos - x * sin
 
     def steering(self, frame: Frame, azimuth: Tensor) -> Tensor:
@@ -125,7 +126,8 @@ class Array:
         """`paths` with the azimuth of the plane wave nearest to their `gains`, which deviate by `gain_std` [..., L]."""
         if not self.has_geometry or paths.gains is None or frame.transmitters > 1:
             return paths
-        gains, (middle, reach, points) = paths.gains, self._view(frame)
+        gains = paths.gains
+        middle, reach, points = self._view(frame)
         grid = paths.delay.new_tensor(middle + reach * ((2 * np.arange(points) + 1) / points - 1))
         azimuth = grid[abs2(gains.detach().mT @ self.steering(frame, grid).conj()).argmax(-1)]
         for _ in range(_NEWTON_STEPS):
@@ -155,7 +157,9 @@ def array_coordinates(frame: Frame, paths: Paths, array: Array | None) -> tuple[
 
     Each moves along one row of `responses(..., slopes=True)`, with a factor [..., coordinates, A] at each antenna.
     """
-    gains, unit, slots = paths.all_gains, paths.active[..., None, :].to(paths.gain), paths.gain.shape[-1]
+    gains = paths.all_gains
+    unit = paths.active[..., None, :].to(paths.gain)
+    slots = paths.gain.shape[-1]
     if array is not None and array.has_geometry and paths.azimuth is not None:
         wave = unit * array.steering(frame, paths.azimuth)
         factors = [1j * gains * array.phases(frame, paths.azimuth)[1].deg2rad(), wave, 1j * wave]
@@ -181,8 +185,10 @@ def locate(
 
     With T the transmitter, u the azimuth's unit vector and S = range + |T|, it is u (S^2 - |T|^2) / (2 (S - u . T)).
     """
-    angle, base = np.radians(azimuth_deg), np.linalg.norm(transmitter)
-    along, across = np.array([np.cos(angle), np.sin(angle)]), np.array([-np.sin(angle), np.cos(angle)])
+    angle = np.radians(azimuth_deg)
+    base = np.linalg.norm(transmitter)
+    along = np.array([np.cos(angle), np.sin(angle)])
+    across = np.array([-np.sin(angle), np.cos(angle)])
     total = max(range_m, 0) + base
     gap = max(total - along @ transmitter, 1e-9 * total + 1e-12)
     distance = (total**2 - base**2) / (2 * gap)

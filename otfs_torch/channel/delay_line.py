@@ -43,13 +43,15 @@ class DelayLine:
     @cached_property
     def wiring(self) -> np.ndarray:
         """For each tap [T P, 2], its copy and the samples by which that is rolled within a block."""
-        (fractions, copy), frame = self._fractions, self.delay.frame
+        fractions, copy = self._fractions
+        frame = self.delay.frame
         rolls = np.rint(self.delay.shifts - fractions[copy]).astype(np.int64) % frame.block
         return np.concatenate([np.stack([copy + t * len(fractions), rolls], 1) for t in range(frame.transmitters)])
 
     def _places(self) -> np.ndarray:
         """Where each tap finds each of its samples [T P, Q] in the flattened copies."""
-        frame, (copy, roll) = self.delay.frame, self.wiring.T[..., None]
+        frame = self.delay.frame
+        copy, roll = self.wiring.T[..., None]
         block, place = np.divmod(np.arange(frame.cells), frame.block)
         return np.asarray(copy * frame.cells + block * frame.block + (place - roll) % frame.block)
 
@@ -175,7 +177,8 @@ class _Loop(torch.autograd.Function):
 
     @staticmethod
     def forward(context: Any, line: DelayLine, name: str, first: Tensor, second: Tensor) -> Tensor:
-        context.line, context.loop = line, name
+        context.line = line
+        context.loop = name
         context.save_for_backward(first, second)
         return _run_loop(line, name, first, second)
 

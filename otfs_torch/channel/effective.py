@@ -143,7 +143,8 @@ class EffectiveChannel(Bundle):
 
         The channel varies slowly, so these values are distributed nearly as the eigenvalues of H^H H.
         """
-        frame, power = self.frame, abs2(self.medium.coarse).sum(-3) / self.frame.transmitters
+        frame = self.frame
+        power = abs2(self.medium.coarse).sum(-3) / self.frame.transmitters
         if self.response is not None:
             rising = abs2(self.response[..., : frame.block]).roll(-frame.delay_axis.roll, -1)
             pooled = adaptive_avg_pool1d(rising.reshape(-1, 1, frame.block), power.shape[-2])

@@ -48,10 +48,8 @@ class Amplifier(Impairment):
     def __init__(self, model: str = "rapp", backoff_db: float = 4.0, smoothness: float = 2.0) -> None:
         super().__init__()
         self.model = choice("amplifier", model, ("rapp", "saleh"))
-        self.backoff_db, self.smoothness = (
-            number("backoff_db", backoff_db, -20, 100),
-            positive("smoothness", smoothness),
-        )
+        self.backoff_db = number("backoff_db", backoff_db, -20, 100)
+        self.smoothness = positive("smoothness", smoothness)
 
     def forward(self, samples: Tensor, frame: Frame | None = None, generator: torch.Generator | None = None) -> Tensor:
         drive = abs2(samples) / (10 ** (self.backoff_db / 10) * (frame.sent_power(samples) if frame else 1))

@@ -39,7 +39,9 @@ class _DopplerFit:
 @lru_cache(maxsize=4)
 def _doppler_fits(frame: Frame, steps: int, samples_apart: float) -> list[_DopplerFit]:
     """For ever wider ranges of Doppler, as long as they leave a step to judge the fit by."""
-    axis, fits, reach = frame.doppler_axis, [], 0.125
+    axis = frame.doppler_axis
+    fits = []
+    reach = 0.125
     samples = torch.arange(steps, dtype=torch.float64, device="cpu") * samples_apart
     times = (samples - frame.prefix - frame.block_prefixes[0] + axis.first) / axis.period
     while reach <= _WIDEST:
@@ -139,7 +141,8 @@ class ImpulseResponses:
                 f"{self.path}: its {self.gain.shape[3]} steps last {held} frames, and a sequence takes {needed}: "
                 "save more steps, shorten sequence, or check scenario.step_rate_hz"
             )
-        turns, stretches = (held + spacing - 1) // (length * spacing), []
+        turns = (held + spacing - 1) // (length * spacing)
+        stretches = []
         for number in numbers:
             turn, row = divmod(number, len(self.rows))
             stretches += [(self.rows[row], (turn % turns * length + place) * spacing) for place in range(length)]
@@ -165,7 +168,9 @@ class ImpulseResponses:
 
     def _one(self, frame: Frame, row: int, place: int, noise: float) -> Paths:
         if self.gain.shape[3] == 1:
-            first, gains, dopplers = 0, self.gain[row], self.step_s.new_zeros(1)
+            first = 0
+            gains = self.gain[row]
+            dopplers = self.step_s.new_zeros(1)
         else:
             first, gains, dopplers = self._in_time(frame, row, place, noise)
         seconds = self.own_delay_s[row] if hasattr(self, "own_delay_s") else self.delay_s[row, None, :, None]
@@ -190,7 +195,9 @@ class ImpulseResponses:
 
     def _narrowest(self, taps: Tensor, fits: Sequence[_DopplerFit], noise: float) -> _DopplerFit:
         """The first fit that explains `taps` [V, steps] about as well as any, or as their `noise` allows."""
-        steps, power, errors = taps.shape[1], float(abs2(taps).sum()), []
+        steps = taps.shape[1]
+        power = float(abs2(taps).sum())
+        errors = []
         for fit in fits:
             left = 1 - float(abs2(taps @ fit.basis).sum()) / power if power else 0.0
             errors.append(left * steps / (steps - fit.basis.shape[1]))

@@ -130,7 +130,8 @@ class Sweeps(Interferer):
         self._check("width", 0, 1)
 
     def waveform(self, frame: Frame, count: int, length: int, generator: torch.Generator) -> Tensor:
-        period, width = _log_between(self.period, count, generator), _between(self.width, count, generator)
+        period = _log_between(self.period, count, generator)
+        width = _between(self.width, count, generator)
         start, direction, centre, phase = uniform((4, count, 1), generator)
         ramp = (_ticks(length, generator) / period + start) % 1 - 0.5
         frequency = ramp * width * (direction - 0.5).sign() + (centre - 0.5) * (1 - width)

@@ -48,6 +48,7 @@ class Link(Bundle):
         """`samples` [B, A Q] about as they would be without the filters, for whatever reads the bare pilot."""
         if (response := self.channel.response) is None:
             return samples
-        frame, power = self.channel.frame, abs2(response)
+        frame = self.channel.frame
+        power = abs2(response)
         inverse = response.conj() / power.maximum(_STOP_BAND * power.mean(1, keepdim=True))
         return to_time(frame, to_frequency(frame, by_antenna(frame, samples)) * inverse[:, None]).flatten(1)

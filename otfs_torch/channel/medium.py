@@ -120,7 +120,8 @@ class Rays(Medium):
     @cached_tensors
     def _flat(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """Gains [B, A, L], and delays, Dopplers and the mask [B, L]."""
-        rays, lead = self.rays, self.rays.gain.ndim - 1
+        rays = self.rays
+        lead = self.rays.gain.ndim - 1
         count = math.prod(rays.gain.shape[:-1])
         gains, *rest = (
             v.reshape(count, *v.shape[lead:]) for v in (rays.all_gains, rays.delay, rays.doppler, rays.active)
@@ -160,7 +161,8 @@ class Rays(Medium):
         Padding is left out, so that a batch costs what its mean frame does and not its fullest.
         """
         gain, delay, doppler, active = (values.flatten() for values in self._flat)
-        used, frame = indices(active), self.frame
+        used = indices(active)
+        frame = self.frame
         in_time = (gain[used, None] / math.sqrt(frame.block)) * doppler_vector(frame, doppler[used])  # Unitary FFTs.
         return used // max(self.rays.gain.shape[-1], 1), in_time, delay_vector(frame, delay[used])
 

@@ -160,7 +160,8 @@ def responses(frame: Frame, spectrum: Tensor, delay: Tensor, doppler: Tensor, sl
 
     With `slopes`, [..., 3L, Q]: the responses, then their derivatives by delay, then by Doppler.
     """
-    in_time, in_frequency = doppler_vector(frame, doppler), delay_vector(frame, delay)
+    in_time = doppler_vector(frame, doppler)
+    in_frequency = delay_vector(frame, delay)
     turned = centring(frame, delay, doppler).conj()[..., None] * spectrum[..., None, :]
     if not turned.numel():  # The FFT backend rejects empty input.
         return turned
@@ -176,7 +177,8 @@ def coordinates(paths: Paths) -> tuple[Tensor, Tensor]:
     """For the 4L real coordinates (Re g, Im g, delay, Doppler) of centred `paths`: the row [4L] of
     `responses(..., slopes=True)` that each moves along, and its factor [..., 4L] on that row.
     """
-    slots, unit = paths.gain.shape[-1], paths.active.to(paths.gain.dtype)
+    slots = paths.gain.shape[-1]
+    unit = paths.active.to(paths.gain.dtype)
     rows = torch.arange(3 * slots, device=unit.device)
     return torch.cat([rows[:slots], rows]), torch.cat([unit, 1j * unit, paths.gain, paths.gain], -1)
 
@@ -194,7 +196,8 @@ def channel_energy(frame: Frame, paths: Paths) -> Tensor:
         image = image_of(frame, paths, spans)
         return (image.conj() * (spans[0].gram(image) @ image @ spans[1].gram(image).T)).real.sum((-2, -1)).mean(-1)
     paths = centred(frame, paths)
-    gain, overlap = paths.gain, frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
+    gain = paths.gain
+    overlap = frame.delay_axis.overlap(paths.delay) * frame.doppler_axis.overlap(paths.doppler)
     if paths.gains is not None:
         return (paths.gains.mH @ paths.gains * overlap).real.sum((-2, -1)) / paths.antennas
     return (gain.conj()[..., None] * gain[..., None, :] * overlap).real.sum((-2, -1))

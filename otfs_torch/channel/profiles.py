@@ -88,7 +88,8 @@ class DelayProfile:
         delay, power_db = taps.repeat_interleave(self.rays, -1)
         power = 10 ** (power_db / 10)
         shape = (len(numbers), len(power))
-        fading, angle = complex_normal(shape, generator), 2 * math.pi * uniform(shape, generator)
+        fading = complex_normal(shape, generator)
+        angle = 2 * math.pi * uniform(shape, generator)
         doppler = angle.cos()
         if self.profile in _LINE_OF_SIGHT:
             fading[:, : self.rays] = phasor(angle[:, :1]) / math.sqrt(self.rays)

@@ -67,14 +67,16 @@ def _sionnas_gains(path: Path, arrays: Arrays) -> np.ndarray:
 
 
 def _of_sionna(path: Path, arrays: Arrays) -> Responses:
-    given_a, given_tau = _sionnas_gains(path, arrays), arrays["tau"].whole(path)
+    given_a = _sionnas_gains(path, arrays)
+    given_tau = arrays["tau"].whole(path)
     possible = [axes for axes in _SIONNA_AXES if given_a.ndim <= axes[0] and given_tau.ndim <= axes[1]]
     for a_axes, tau_axes in sorted(possible, key=sum):
         a, tau = _with_axes(given_a, a_axes), _with_axes(given_tau, tau_axes)
         if a_axes in (2, 6):
             a, tau = a[None], tau[None]
         if a.ndim == 3:
-            a, tau = a[:, None, None, None, None], tau[:, None, None]
+            a = a[:, None, None, None, None]
+            tau = tau[:, None, None]
         if tau.ndim == 4:
             tau = tau[:, :, None, :, None]
         batch, receivers, antennas, devices, device_antennas, paths, steps = a.shape
@@ -112,7 +114,8 @@ def _of_quadriga(path: Path, arrays: Arrays) -> Responses:
         stored = by_lower_name.get(f"{stem}delay") or by_lower_name.get(f"{stem}delays")
         if stored is None or len(arrays[match[0]].shape) > 4 or len(stored.shape) > 4:
             raise InputError(f"{path}: {match[0]} must be [rx, tx, paths, snapshots], and have a delay beside it")
-        gain, delay = _with_axes(arrays[match[0]].whole(path), 4), stored.whole(path)
+        gain = _with_axes(arrays[match[0]].whole(path), 4)
+        delay = stored.whole(path)
         is_shared = delay.ndim <= 2 and _with_axes(delay, 4).shape != gain.shape
         if is_shared and delay.size == gain.shape[2]:
             delay = delay.reshape(-1, 1)

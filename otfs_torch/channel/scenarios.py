@@ -66,7 +66,8 @@ class RandomTargets:
 
     def _on_the_grid(self, shape: tuple[int, int], generator: torch.Generator) -> Paths:
         reach = int(self.max_doppler)
-        rows, columns = int(self.max_delay) + 1, 2 * reach + 1
+        rows = int(self.max_delay) + 1
+        columns = 2 * reach + 1
         if not self.targets <= rows * columns <= _MOST_WHOLE_BINS:
             raise InputError(
                 f"the scenario spans {rows * columns} whole bins, and needs from {self.targets} to {_MOST_WHOLE_BINS}"

@@ -37,10 +37,8 @@ class Scatterer:
         """The points that it is made of, which share its power."""
         if not (self.extent_m or self.extent_mps):
             return [self]
-        along, level = (
-            self.velocity_mps / max(float(np.hypot(*self.velocity_mps)), 1e-9),
-            self.level_db - 10 * np.log10(_PARTS),
-        )
+        along = self.velocity_mps / max(float(np.hypot(*self.velocity_mps)), 1e-9)
+        level = self.level_db - 10 * np.log10(_PARTS)
         steps = np.linspace(-0.5, 0.5, _PARTS)
         return [
             replace(

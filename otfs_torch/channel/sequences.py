@@ -37,7 +37,8 @@ class Sequences:
     def going_on(self, frame: Frame, first: Paths, generator: torch.Generator) -> Paths:
         """The paths [S length, L] of each frame, from those of the `first` [S, L] of each sequence."""
         rows = torch.arange(len(first) * self.length, device=first.gain.device)
-        sequence, place = rows // self.length, (rows % self.length).to(first.delay)[:, None]
+        sequence = rows // self.length
+        place = (rows % self.length).to(first.delay)[:, None]
         paths = later(frame, first[sequence], place * self.spacing)
         # The rates are drawn in any case, so that bits and noise are the same with any drift.
         rates = self.drift * (2 * uniform((2, *first.gain.shape), generator) - 1) * first.active

@@ -53,7 +53,8 @@ class Span:
 
     def _coarse(self) -> np.ndarray:
         """The same [K, G] at the positions of `Axis.coarse`."""
-        (low, high), places = self.frame.window[self.side], self._places()
+        low, high = self.frame.window[self.side]
+        places = self._places()
         vectors = self.axis.coarse(torch.from_numpy(places), high - low, self.frame.whitens).numpy()
         return np.asarray(self.mixture() * np.exp(1j * self.axis.turn * places) @ vectors)
 
@@ -87,7 +88,8 @@ class WindowSpan(Span):
 
     def _rule(self) -> np.ndarray:
         """Rates and amplitudes [2, n]."""
-        axis, reach = self.axis, 1.5 if self.axis.shaped else 0.5
+        axis = self.axis
+        reach = 1.5 if self.axis.shaped else 0.5
         nodes, weights = leggauss(math.ceil(reach * (4 * (self.shifts[-1] - self.shifts[0]) + 32)))
         weights = weights * (pulse_power(axis.pulse, axis.rolloff, reach * nodes) if axis.shaped else 1)
         return np.stack([2 * np.pi * reach * nodes, np.sqrt(weights / weights.sum())])

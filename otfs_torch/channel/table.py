@@ -50,7 +50,8 @@ class PathTable:
         if flag("scenario.normalise", normalise):
             power = energy(self.gain)[:, None]
             self.gain = self.gain / torch.where(power > 0, power, 1).sqrt()
-        self.path, self.rows = Path(path), range(len(channels))
+        self.path = Path(path)
+        self.rows = range(len(channels))
 
     @property
     def typical_power(self) -> float:
@@ -95,7 +96,8 @@ def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
             body = (line.strip(" ") for line in lines[start + 1 :])
             reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
             for row in reader:
-                cells, where = [cell.strip() for cell in row], start + 1 + reader.line_num
+                cells = [cell.strip() for cell in row]
+                where = start + 1 + reader.line_num
                 if not any(cells) or cells[0].startswith("#") or list(map(_column_name, cells)) == titles:
                     continue
                 if any(cells[len(header) :]):

@@ -94,7 +94,8 @@ def _of_one_transmitter(
     With a geometry they are plane waves, from the scenario's azimuths or from uniform ones within its
     `max_azimuth_deg`. Without, each antenna draws the scenario's gains anew, and turns them at random.
     """
-    paths, array = scenario(frame, numbers, generator), several(array)
+    paths = scenario(frame, numbers, generator)
+    array = several(array)
     if array is None or getattr(scenario, "antennas", None):
         return paths.replace(azimuth=None)
     if not array.has_geometry:
@@ -126,7 +127,8 @@ def send_random_bits(
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
     info = None if code is None else bits[:, : code.on(frame).info_bits]
     bits = bits if code is None or info is None else code.on(frame).encode(info)
-    symbols, channel = frame.constellation.map(bits), EffectiveChannel(frame, paths)
+    symbols = frame.constellation.map(bits)
+    channel = EffectiveChannel(frame, paths)
     silence = symbols.new_zeros(len(bits), paths.antennas // frame.transmitters, frame.cells)
     noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
     if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
@@ -185,7 +187,8 @@ def draw_frames(
     sequences = Sequences.of(sequence, drift, 1 if sounding is None else 2)
     length = sequences.length if sequences else 1
     channels = max(1, _BLOCK // length)
-    size, blocks = channels * length, []
+    size = channels * length
+    blocks = []
     for start in range(first - first % size, stop, size):
         generator = (
             seeded_generator(seed, start // size, length) if sequences else seeded_generator(seed, start // size)

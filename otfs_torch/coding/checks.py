@@ -43,9 +43,11 @@ def _check_messages(incoming: Tensor) -> Tensor:
     With a and b the two least magnitudes among the other bits, min-sum sends a. The sum-product rule on those two
     sends a - f(b - a) + f(b + a) with f(x) = log(1 + exp(-x)), and that correction is kept.
     """
-    magnitude, signs = incoming.abs().clamp(max=_MOST), torch.where(incoming > 0, -1, 1)
+    magnitude = incoming.abs().clamp(max=_MOST)
+    signs = torch.where(incoming > 0, -1, 1)
     least, second, third = magnitude.topk(3, 1, largest=False).values.split(1, 1)
-    a, b = torch.where(magnitude <= least, second, least), torch.where(magnitude <= second, third, second)
+    a = torch.where(magnitude <= least, second, least)
+    b = torch.where(magnitude <= second, third, second)
     correction = math.log(2) * ((1 - (b - a) / _REACH).relu().square() - (1 - (b + a) / _REACH).relu().square())
     return -_SCALE * (a - correction) * signs * signs.prod(1, keepdim=True)
 
@@ -59,11 +61,10 @@ def min_sum(llr: Tensor, graph: BaseGraph, messages: Tensor, iterations: int) ->
         posterior = kernels.min_sum(given, graph.edges, graph.rows, held, rule, iterations)
         return torch.from_numpy(posterior).flatten(1).to(llr), torch.from_numpy(held)
 
-    bits, rows = graph.bits(llr), [slice(*ends) for ends in pairwise(graph.rows.tolist())]
-    totals, by_row = (
-        llr.index_add(1, bits.flatten(), messages.to(llr).flatten(1)),
-        [messages[:, row].to(llr) for row in rows],
-    )
+    bits = graph.bits(llr)
+    rows = [slice(*ends) for ends in pairwise(graph.rows.tolist())]
+    totals = llr.index_add(1, bits.flatten(), messages.to(llr).flatten(1))
+    by_row = [messages[:, row].to(llr) for row in rows]
     running = torch.ones(len(llr), 1, 1, dtype=torch.bool, device=llr.device)
     for _ in range(iterations):
         for number, row in enumerate(rows):

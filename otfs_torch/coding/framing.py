@@ -116,7 +116,11 @@ class CodedFrame:
     """`info_bits` and their CRC in so many `codewords`, padded with zeros to the frame's `bits`, and scrambled."""
 
     def __init__(self, coding: Coding, code: Code, codewords: int, k: int, bits: int) -> None:
-        self.coding, self.code, self.codewords, self.k, self.bits = coding, code, codewords, k, bits
+        self.coding = coding
+        self.code = code
+        self.codewords = codewords
+        self.k = k
+        self.bits = bits
         self.info_bits = k - crc_length(coding.crc)
         if self.info_bits < 1:
             raise InputError(f"code.crc={coding.crc} takes all {k} bits that this frame encodes: choose a shorter CRC")
@@ -158,18 +162,22 @@ class CodedFrame:
         while left > 0 and len(rows := indices(~before.ok)):
             steps = left if before.memory is None and self.coding.own else min(left, self.coding.loop_iterations)
             now = self._advanced(llr[rows], steps, None if before.memory is None else before.memory[rows])
-            before, left = now if len(rows) == len(llr) else before.put(rows, now), left - steps
+            before = now if len(rows) == len(llr) else before.put(rows, now)
+            left = left - steps
         return before
 
     def _advanced(self, llr: Tensor, iterations: int, memory: Tensor | None) -> Decoding:
-        count, used, signs = len(llr), self.codewords * self.code.n, 1 - 2 * self._flips(llr).to(llr)
+        count = len(llr)
+        used = self.codewords * self.code.n
+        signs = 1 - 2 * self._flips(llr).to(llr)
         plain = (llr * signs).nan_to_num()[:, :used].reshape(-1, self.code.n)
         words, posterior, memory = self.code.decode(plain, iterations, None if memory is None else memory.flatten(0, 1))
         words = words.to(llr).reshape(count, -1)[:, : self.k]
         prior = (
             torch.nn.functional.pad((posterior - plain).reshape(count, -1), (0, self.bits - used), value=-_SURE) * signs
         )
-        info, decided = words[:, : self.info_bits], (words > 0).to(torch.uint8)
+        info = words[:, : self.info_bits]
+        decided = (words > 0).to(torch.uint8)
         ok = (self._with_crc(decided[:, : self.info_bits]) == decided).all(1) & (words != 0).all(1)
         if len(rows := indices(ok)):
             sent = self.encode(decided[rows, : self.info_bits])
@@ -186,7 +194,9 @@ class CodedStreams(CodedFrame):
 
     def __init__(self, each: CodedFrame, count: int) -> None:
         super().__init__(each.coding, each.code, each.codewords, each.k, count * each.bits)
-        self.each, self.count, self.info_bits = each, count, count * each.info_bits
+        self.each = each
+        self.count = count
+        self.info_bits = count * each.info_bits
 
     def encode(self, info: Tensor) -> Tensor:
         return self.each.encode(info.reshape(len(info) * self.count, -1)).reshape(len(info), -1)
@@ -230,7 +240,8 @@ def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int, transmitter
 def _in_equal_codewords(coding: Coding, k: int, symbols: int, bits_per_symbol: int) -> CodedFrame | None:
     bits = symbols * bits_per_symbol
     count = math.ceil(k / most_bits(k / bits))
-    each, length = math.ceil(k / count), symbols // count * bits_per_symbol
+    each = math.ceil(k / count)
+    length = symbols // count * bits_per_symbol
     if each > HIGHEST_RATE * length:
         return None
     return CodedFrame(coding, Ldpc(each, length, bits_per_symbol), count, k, bits)
@@ -242,7 +253,8 @@ def _as_standard(coding: Coding, k: int, symbols: int, bits_per_symbol: int) -> 
         return None
     if coding.crc not in ("crc16", segmentation.crc):
         raise InputError(f"TS 38.212 gives {k} bits {segmentation.crc}: leave code.crc out")
-    coding, blocks = replace(coding, crc=segmentation.crc), segmentation.blocks
+    coding = replace(coding, crc=segmentation.crc)
+    blocks = segmentation.blocks
     if blocks == 1:
         return CodedFrame(coding, Ldpc(k, bits, bits_per_symbol, segmentation.base_graph), 1, k, bits)
     if k // blocks + crc_length("crc24b") > HIGHEST_RATE * (symbols // blocks * bits_per_symbol):

@@ -16,7 +16,9 @@ from otfs_torch.support.tensors import constant
 
 _KNOWN_ZERO = -1e4  # The LLR of a filler bit.
 _CORE_ROWS = 4  # Of a base graph. Each later row adds a column of parity bits that no other row has.
-FEWEST_BITS, LOWEST_RATE, HIGHEST_RATE = 12, 0.2, 0.95
+FEWEST_BITS = 12
+LOWEST_RATE = 0.2
+HIGHEST_RATE = 0.95
 
 
 def most_bits(rate: float) -> int:
@@ -52,9 +54,12 @@ class Ldpc:
     """
 
     def __init__(self, k: int, n: int, bits_per_symbol: int = 1, base_graph: int | None = None) -> None:
-        self.k, self.n, self._sionna = k, n, (encoder := _encoder(k, n, bits_per_symbol, base_graph))
+        self.k = k
+        self.n = n
+        self._sionna = (encoder := _encoder(k, n, bits_per_symbol, base_graph))
         # The first two columns are never sent, and neither are the filler bits after the information.
-        lifting, self._filler = encoder.z, slice(k, encoder.k_ldpc)
+        lifting = encoder.z
+        self._filler = slice(k, encoder.k_ldpc)
         sent = 2 * lifting + encoder.out_int.long().numpy()
         self._sent = np.where(sent < k, sent, sent + encoder.k_ldpc - k)
         # A row whose own parity bits were not sent says nothing of the others.
@@ -68,8 +73,10 @@ class Ldpc:
     @cached_property
     def is_decodable(self) -> bool:
         """Whether the checks can fill in the information that is never sent, one unknown bit at a time."""
-        graph, like = self._graph, torch.zeros(0, device="cpu")
-        unknown, bits = np.ones(self._columns * graph.lifting, bool), graph.bits(like).numpy()
+        graph = self._graph
+        like = torch.zeros(0, device="cpu")
+        unknown = np.ones(self._columns * graph.lifting, bool)
+        bits = graph.bits(like).numpy()
         unknown[self._sent] = unknown[self._filler] = False
         before = len(unknown)
         while unknown[: self.k].any() and (left := unknown.sum()) < before:
@@ -87,7 +94,8 @@ class Ldpc:
         return torch.Tensor.to(self._sionna(bits.float().cpu()), bits)
 
     def decode(self, llr: Tensor, iterations: int, memory: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        graph, sent = self._graph, self.sent_bits(llr)
+        graph = self._graph
+        sent = self.sent_bits(llr)
         memory = llr.new_zeros(len(llr), *self.memory_shape) if memory is None else memory
         every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_copy(1, sent, llr)
         every_bit[:, self._filler] = _KNOWN_ZERO

@@ -18,7 +18,8 @@ def crc_length(name: str | None) -> int:
 @constant
 def crc_matrix(key: tuple[str, int]) -> np.ndarray:
     """[bits, length]: the CRC of a message with a single 1, for each place of that."""
-    (name, bits), rows = key, []
+    name, bits = key
+    rows = []
     length = crc_length(name)
     remainder = CRCS[name] ^ (1 << length)
     for _ in range(bits):

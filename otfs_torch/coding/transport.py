@@ -40,8 +40,11 @@ class TransportBlock:
     """`k` bits in code blocks with a CRC each. The last blocks take one symbol more, so that all `symbols` are used."""
 
     def __init__(self, k: int, symbols: int, bits_per_symbol: int, segmentation: Segmentation) -> None:
-        self.k, self.n, count = k, symbols * bits_per_symbol, segmentation.blocks
-        self.share, (each, longer) = k // count, divmod(symbols, count)
+        self.k = k
+        self.n = symbols * bits_per_symbol
+        count = segmentation.blocks
+        self.share = k // count
+        each, longer = divmod(symbols, count)
         size = self.share + crc_length(_BLOCK_CRC)
         self.groups = [
             (Ldpc(size, length * bits_per_symbol, bits_per_symbol, segmentation.base_graph), blocks)

@@ -46,7 +46,8 @@ def _runs_of(config: Config, stream: Stream, frame: Frame) -> Tensor:
     """The samples [R, n] at the frame's rate: a row for each antenna, or for each frame that was stored by itself."""
     first = round(whole("start", config["start"]) / stream.step)
     stop = stream.length if config["frames"] is None else first + whole("frames", config["frames"], 1) * stream.stride
-    stop, most = min(stop, stream.length), MAX_TRAINING_SAMPLES // 4 // len(stream.antennas)
+    stop = min(stop, stream.length)
+    most = MAX_TRAINING_SAMPLES // 4 // len(stream.antennas)
     if stop - first > most:
         warn(f"only the first {most} samples of {stream.recording.path} are used: choose others with start=")
     count = max(min(stop - first, most), 0) // (length := 1 if stream.continuous else stream.stride) * length
@@ -83,9 +84,11 @@ def _learn_interference(config: Config, path: Path, typed: Collection[str]) -> N
 
 
 def _learn_radio(config: Config, path: Path, typed: Collection[str]) -> None:
-    like, (config, recording, frame, array) = tensor_type(config), source_of(config, path, typed)
+    like = tensor_type(config)
+    config, recording, frame, array = source_of(config, path, typed)
     frame.check_one_transmitter("adapt")
-    receiver, folder = receiver_of(config, frame, None), Path(text("out", config["out"]))
+    receiver = receiver_of(config, frame, None)
+    folder = Path(text("out", config["out"]))
     equip(receiver, config["paths"] is not None)
     blocks = frames_of(
         stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]

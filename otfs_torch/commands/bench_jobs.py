@@ -25,7 +25,8 @@ def _training(name: str, config: Config) -> Row:
     from otfs_torch.train import Loss  # Lightning takes seconds to import.
 
     like = tensor_type(config)
-    frame, array = build_frame(config["frame"]), build_array(config)
+    frame = build_frame(config["frame"])
+    array = build_array(config)
     scenario = build_scenario(config["scenario"])
     receiver = receiver_of({**config, "receiver": receiver_config(name)}, frame, array).to(like.device).thaw()
     optimizer = torch.optim.AdamW(receiver.parameters())
@@ -49,7 +50,8 @@ def _repeated(samples: np.ndarray, length: int) -> Iterator[np.ndarray]:
 
 def _listening(name: str, config: Config, samples: np.ndarray) -> Row:
     """All that `receive sync=true follow=true` does, up to each frame's record."""
-    frame, count = build_frame(config["frame"]), config["frames"]
+    frame = build_frame(config["frame"])
+    count = config["frames"]
     settings = {"frame": config["frame"], "code": build_code(config), "receiver": name, "device": config["device"]}
     settings |= {"sync": True, "follow": True}
     list(listen(_repeated(samples, _WARM_UP * frame.length), **settings))
@@ -61,7 +63,8 @@ def _listening(name: str, config: Config, samples: np.ndarray) -> Row:
 
 
 def _stream(name: str, config: Config) -> Row:
-    frame, scenario = build_frame(config["frame"]), build_scenario(config["scenario"])
+    frame = build_frame(config["frame"])
+    scenario = build_scenario(config["scenario"])
     settings = config["snr_db"], _BURST, config["seed"]
     sent = draw_frames(frame, scenario, *settings, code=build_code(config), sequence=_BURST)
     return _listening(name, config, add_prefix(frame, sent.samples).numpy().ravel())

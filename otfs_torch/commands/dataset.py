@@ -35,11 +35,9 @@ def _is_dataset(path: Path) -> bool:
 
 def run(config: Config, path: Path, typed: Collection[str]) -> None:
     """Draw the frames block by block, and write them to `path`."""
-    path, frame, dtype = (
-        check_output(path),
-        build_frame(config["frame"]),
-        tensor_type({**config, "device": "cpu"}).dtype,
-    )
+    path = check_output(path)
+    frame = build_frame(config["frame"])
+    dtype = tensor_type({**config, "device": "cpu"}).dtype
     if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
     options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed", "sequence", "drift")} | {

@@ -60,10 +60,12 @@ def _anchor_paths(settings: dict[str, Any], home: Path) -> None:
 def _job(name: str, command: str, config: DictConfig) -> float:
     """One job, in whichever process the launcher has chosen."""
     runtime = HydraConfig.get()
-    folder, words = Path(runtime.runtime.output_dir), list(runtime.overrides.task)
+    folder = Path(runtime.runtime.output_dir)
+    words = list(runtime.overrides.task)
     with one_line_warnings(), guarding_inputs():
         with chdir(home := Path(runtime.runtime.cwd)):
-            settings, started = settings_of(name, config, words), partial(_write_record, folder, _record_of(config))
+            settings = settings_of(name, config, words)
+            started = partial(_write_record, folder, _record_of(config))
         if has_moved := home != Path.cwd():  # By hydra.job.chdir=true. What the user named is still where it was.
             _anchor_paths(settings, home)
         if settings["threads"] is None and "submitit" in runtime.launcher["_target_"]:
@@ -84,8 +86,10 @@ def _job(name: str, command: str, config: DictConfig) -> float:
 @contextmanager
 def _command_line(arguments: Sequence[str]) -> Iterator[None]:
     """Hydra reads sys.argv, and prints tracebacks of its own unless told to let errors through."""
-    argv, full_error = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
-    sys.argv, os.environ["HYDRA_FULL_ERROR"] = [argv[0], *arguments], "1"
+    argv = sys.argv
+    full_error = os.environ.get("HYDRA_FULL_ERROR")
+    sys.argv = [argv[0], *arguments]
+    os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         yield
     finally:
@@ -98,7 +102,8 @@ def _command_line(arguments: Sequence[str]) -> Iterator[None]:
 
 def launch(name: str, arguments: Sequence[str], command: str, config_dir: Path | None = None) -> None:
     """Run `simulate` or `train` as a Hydra app, with its launchers and sweepers. `command` is what was typed."""
-    argv, pid = sys.argv, os.getpid()
+    argv = sys.argv
+    pid = os.getpid()
 
     def task(config: DictConfig) -> float:
         sys.argv = argv  # Lightning starts DDP's other processes with the original command line.

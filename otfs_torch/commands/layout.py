@@ -13,7 +13,8 @@ from otfs_torch.plots.waveform import peak_to_average_db, random_frames, wavefor
 
 def run(config: Config) -> None:
     """Print the frame's sizes, and draw it."""
-    frame, out = build_frame(config["frame"]), Path(text("out", config["out"]))
+    frame = build_frame(config["frame"])
+    out = Path(text("out", config["out"]))
     print(
         f"{frame.num_symbols} symbols and {frame.num_bits} bits in {frame.length} samples at {frame.sample_rate:g} Hz"
     )

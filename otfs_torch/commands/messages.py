@@ -52,7 +52,8 @@ def say_if_assumed(result: Mapping[str, Any]) -> None:
 
 def explain(error: BaseException) -> str | None:
     """The line for an error that the user can put right; None for a fault of ours, whose traceback is needed."""
-    text, library = str(error).strip(), type(error).__module__.split(".")[0]
+    text = str(error).strip()
+    library = type(error).__module__.split(".")[0]
     if isinstance(error, InputError):
         return " ".join(text.split())
     if isinstance(error, MemoryError):

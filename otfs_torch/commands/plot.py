@@ -50,7 +50,8 @@ def report(
     labels: object = None,
 ) -> None:
     """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
-    curves, out = gather(folder), out or folder
+    curves = gather(folder)
+    out = out or folder
     if x is not None and x not in SNR_AXES:
         check_keys([x], {key for curve in curves for key in curve.values})
         curves = [replace(curve, swept=[*curve.swept, x]) for curve in curves]

@@ -15,7 +15,9 @@ from otfs_torch.pipelines.receive import Reception, Summary
 
 def _show(job: Reception) -> None:
     summary = job.summary
-    frames, decoded, misfits = summary.statuses.total(), summary.decoded, summary.misfits.count
+    frames = summary.statuses.total()
+    decoded = summary.decoded
+    misfits = summary.misfits.count
     counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(summary.statuses.items()))
     print(f"{frames} frames with {job.receiver.name}: {counts}" + f"; {misfits} do not fit" * bool(misfits))
     if job.sync:

@@ -45,8 +45,12 @@ def run(config: Config, source: Path | str, typed: Collection[str]) -> None:
 
 
 def _sense(job: Sensing, lines: Lines) -> None:
-    path, status = job.recording.path, StatusLine(job.live)
-    score, counts, slowest, linewidth = _score_of(job.config, path, job.frame), [0, 0], float("inf"), 0.0
+    path = job.recording.path
+    status = StatusLine(job.live)
+    score = _score_of(job.config, path, job.frame)
+    counts = [0, 0]
+    slowest = float("inf")
+    linewidth = 0.0
     job.on_progress = lambda: status.show(f"{job.frames} frames, {counts[1]} detections in {counts[0]} intervals")
 
     def take(interval: Record) -> bool:
@@ -54,7 +58,8 @@ def _sense(job: Sensing, lines: Lines) -> None:
         for found in interval["detections"][: None if job.live else max(_SHOWN - counts[1], 0)]:
             print(_line(interval, found), flush=True)
         counts[:] = counts[0] + 1, counts[1] + len(interval["detections"])
-        slowest, linewidth = min(slowest, interval["slowest_mps"]), linewidth + interval["linewidth_hz"]
+        slowest = min(slowest, interval["slowest_mps"])
+        linewidth = linewidth + interval["linewidth_hz"]
         if score:
             score.add(interval)
         return lines.write([interval])

@@ -115,7 +115,8 @@ def _replayed(saved: Mapping[str, Any], given: Collection[str]) -> Iterator[str]
 
 def words_of(path: Path, typed: Sequence[str]) -> list[str]:
     """A file of settings as overrides, without those that the `typed` ones replace."""
-    settings, given = read_settings(path), set(map(key_of, typed))
+    settings = read_settings(path)
+    given = set(map(key_of, typed))
     if _is_saved(settings):
         with reading(path, "a saved config"):  # As it was written: a user's own stage may have keys in any case.
             saved: Any = OmegaConf.to_container(OmegaConf.create(read_text(path, MAX_SETTINGS_BYTES)))

@@ -73,7 +73,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
     """Paths and names stay text, groups may be in any letter case, and an `objective` replaces the one before."""
     sweeping = any(w in ("-m", "--multirun") or re.match(r"\+?(experiment=(?!null)|hydra.mode=M)", w) for w in words)
     for word in words:
-        (head, _, value), key = word.partition("="), key_of(word)
+        head, _, value = word.partition("=")
+        key = key_of(word)
         if word == "~objective.ber":
             yield "++objective.ber=0"
         elif "=" not in word or word.startswith(("-", "~")):

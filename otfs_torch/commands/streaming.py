@@ -57,7 +57,10 @@ class StatusLine:
     """On a terminal it is rewritten in place."""
 
     def __init__(self, live: Live | None) -> None:
-        self.live, self.in_place, self.shown, self.width = live, sys.stderr.isatty(), time.monotonic(), 0
+        self.live = live
+        self.in_place = sys.stderr.isatty()
+        self.shown = time.monotonic()
+        self.width = 0
 
     def show(self, words: str, now: bool = False) -> None:
         pause = _ON_TERMINAL_S if self.in_place else _IN_LOG_S

@@ -89,7 +89,8 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         frame = build_frame(config["frame"])
         if "scenario.targets" in typed and "data.targets" not in typed:
             data["targets"] = None
-        data["array"], data["code"] = build_array(config), build_code(config)
+        data["array"] = build_array(config)
+        data["code"] = build_code(config)
         data |= {"sequence": config["sequence"], "drift": config["drift"], "interferer": build_interferer(config)}
         data["learned"] = LearnedFrame(frame, config["learn_frame"]) if config["learn_frame"] else None
         return (
@@ -134,7 +135,8 @@ def _loss(config: Config) -> Any:
 
 def _recipe(config: Config) -> dict[str, Any]:
     """The arguments of `ReceiverModule` for an optimiser and a scheduler of the user's."""
-    given, usual = {key: dict(config[key] or {}) for key in ("optimizer", "scheduler")}, defaults_of("train")[0]
+    given = {key: dict(config[key] or {}) for key in ("optimizer", "scheduler")}
+    usual = defaults_of("train")[0]
     if key := next((key for key, part in given.items() if part and "_target_" not in part), None):
         raise InputError(f"{key} needs a _target_, as in optimizer._target_=torch.optim.SGD")
     if optimizer := given["optimizer"]:
@@ -194,7 +196,8 @@ def _say_how_to_send(learned: LearnedFrame, path: Path) -> None:
 def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
     config = _as_begun(config, folder / CHECKPOINT, typed)
-    like, (frame, array, frames) = tensor_type(config), _frames(config, typed)
+    like = tensor_type(config)
+    frame, array, frames = _frames(config, typed)
     receiver = receiver_of(config, frame, array)
     options = {
         key: config[key]

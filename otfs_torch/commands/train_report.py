@@ -38,7 +38,8 @@ def _over_seeds(rows: list[Row], swept: list[str]) -> list[Row]:
     for setting, group in groups.items():
         means.append(mean := dict(setting) | {"seeds": len(group)})
         for name in [key for key in group[0] if key.startswith("val_") and all(key in row for row in group)]:
-            middle, half = statistics.fmean(values := [row[name] for row in group]), margin(values)
+            middle = statistics.fmean(values := [row[name] for row in group])
+            half = margin(values)
             mean |= {name: middle, f"{name}_low": middle - half, f"{name}_high": middle + half}
     return means
 

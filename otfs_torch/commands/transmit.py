@@ -69,7 +69,8 @@ def _information(config: Config, frame: Frame, coding: Coding | None, typed: Col
 
 def _lead(config: Config) -> np.ndarray | None:
     """The preamble and its gap."""
-    word, gap = preamble_of(config), whole("preamble_gap", config["preamble_gap"], 0, MAX_SAMPLES >> 6)
+    word = preamble_of(config)
+    gap = whole("preamble_gap", config["preamble_gap"], 0, MAX_SAMPLES >> 6)
     if word is None and gap:
         raise InputError("preamble_gap is the gap behind a preamble: give preamble=")
     return None if word is None else np.pad(word, (0, gap))
@@ -79,8 +80,11 @@ class _Waveform:
     """The frames of some information bits as they go out, piece by piece, with a row for each transmitter."""
 
     def __init__(self, config: Config, frame: Frame, info: Tensor, code: CodedFrame | None, oversampling: int) -> None:
-        self.frame, self.air, self.oversampling = frame, Air(frame), oversampling
-        self.lead, self.sounding = _lead(config), build_sounding(config, frame)
+        self.frame = frame
+        self.air = Air(frame)
+        self.oversampling = oversampling
+        self.lead = _lead(config)
+        self.sounding = build_sounding(config, frame)
         parts = info.split(max(1, _PIECE_SAMPLES // (self.air.length * oversampling)))
         self.bits = [code.encode(part) for part in parts] if code else list(parts)
 
@@ -178,12 +182,16 @@ def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     name = path or text("out", config["out"])
-    target, (config, scene) = None if name == "-" else check_output(name), _with_scene(config, typed)
-    frame, array = build_frame(config["frame"]), scene.array if scene else None
+    target = None if name == "-" else check_output(name)
+    config, scene = _with_scene(config, typed)
+    frame = build_frame(config["frame"])
+    array = scene.array if scene else None
     if scene:
         frame.check_one_transmitter("a scene")
     array = Array(frame.transmitters) if frame.transmitters > 1 else array  # A channel for each.
-    suffix, air, times = target.suffix.lower() if target else ".cf32", Air(frame), _repetitions(config, not target)
+    suffix = target.suffix.lower() if target else ".cf32"
+    air = Air(frame)
+    times = _repetitions(config, not target)
     kind = SampleType.named(config["datatype"] or TYPED.get(suffix, "cf32_le"))
     audio_rate = _audio_rate(frame) if suffix == ".wav" else None
     oversampling = _oversampling(config, frame, bool(scene), audio_rate)
@@ -204,10 +212,12 @@ def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None
         if scene:
             samples = render(scene, frame, samples[0], oversampling, config["seed"], build_interferer(config))
         if rate and audio_rate:
-            samples, rate = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples]), audio_rate
+            samples = np.stack([_on_carrier(row, rate, frame, audio_rate) for row in samples])
+            rate = audio_rate
     length, peak = 0, 0.0
     for piece in waveform.pieces(min(times or 2, 2) if not target else times) if streamed else [samples]:
-        length, peak = length + piece.shape[1], max(peak, float(abs(piece).max(initial=0)))
+        length = length + piece.shape[1]
+        peak = max(peak, float(abs(piece).max(initial=0)))
     # A radio or a loudspeaker needs it within full scale.
     gain = _PEAK / peak if rate or suffix == ".wav" or kind.part.kind != "f" else 1.0
     pieces = (piece * gain for piece in (waveform.pieces(times) if streamed else [samples]))

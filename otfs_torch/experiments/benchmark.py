@@ -38,7 +38,8 @@ from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate
 
-REFERENCE, DENSE_SOLVE = "dense reference", "dense LMMSE solve"
+REFERENCE = "dense reference"
+DENSE_SOLVE = "dense LMMSE solve"
 _SOLVE_FRAMES = 200  # Enough to hide the cost of the call.
 _LATENCY_FRAMES = 9  # Their median leaves the first, slow call out.
 _OWN = ("scenario", "snr_db", "array", "follow", "code")  # What a row of `others` may also set.
@@ -48,13 +49,15 @@ Job = Callable[[str, Config], Row]  # The row of the receiver with this name.
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
     frame = build_frame(config["frame"])
-    scenario, array = build_scenario(config["scenario"]), build_array(config)
+    scenario = build_scenario(config["scenario"])
+    array = build_array(config)
     draw = draw_burst if config.get("follow") else partial(draw_frames, code=build_code(config))
     return frame, draw(frame, scenario, config["snr_db"], count, config["seed"], array=array)
 
 
 def _receiver_row(name: str, config: Config) -> Row:
-    like, (frame, truth) = tensor_type(config), _frames(config, config["frames"])
+    like = tensor_type(config)
+    frame, truth = _frames(config, config["frames"])
     receiver = receiver_of({**config, "receiver": receiver_config(name)}, frame, build_array(config)).to(like.device)
     warn_if_untrained(receiver)
     # The first call also builds the constants, and loads the kernels.
@@ -65,7 +68,8 @@ def _receiver_row(name: str, config: Config) -> Row:
     if config.get("follow"):
         start = time.perf_counter()
         estimate = follow(receiver, truth.samples.to(like), truth.noise_var if config["known_noise"] else None)
-        estimate, seconds = estimate.to("cpu"), time.perf_counter() - start
+        estimate = estimate.to("cpu")
+        seconds = time.perf_counter() - start
     else:
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"])
     row = {"latency_ms": 1e3 * statistics.median(singles), "peak_mb": peak_mb()}
@@ -91,7 +95,8 @@ def _receiver_row(name: str, config: Config) -> Row:
 def _reference_row(config: Config) -> Row:
     frame, truth = _frames(config, config["reference_frames"])
     model = reference.Model(frame.M, frame.N, frame.constellation.order, frame.pilot_region, frame.guard_reach)
-    symbols, start = [], time.perf_counter()
+    symbols = []
+    start = time.perf_counter()
     for samples, noise_var in zip(truth.samples.numpy(), truth.noise_var.tolist(), strict=True):
         power = float(np.mean(abs(samples) ** 2))
         for iterate in reference.algorithm_2(model, samples / math.sqrt(power), noise_var / power):
@@ -105,7 +110,8 @@ def _reference_row(config: Config) -> Row:
 
 def _solve_row(config: Config) -> Row:
     """(H^H H + sigma^2 I)^-1 H^H y with H given: the least that any dense receiver does."""
-    like, (frame, truth) = tensor_type(config), _frames(config, _SOLVE_FRAMES)
+    like = tensor_type(config)
+    frame, truth = _frames(config, _SOLVE_FRAMES)
     matrix = EffectiveChannel(frame, truth.paths).matrix().to(like)
     grid = demodulate(frame, truth.samples).flatten(1).to(like)[..., None]
     ridge = float(truth.noise_var[0]) * torch.eye(frame.cells, device=like.device)

@@ -62,9 +62,11 @@ def run_receiver(
     Args:
         follow: the length of the sequences within which the receiver's memory is handed on.
     """
-    samples, told = truth.samples.to(like), getattr(truth, receiver.told) if receiver.told else None
+    samples = truth.samples.to(like)
+    told = getattr(truth, receiver.told) if receiver.told else None
     with torch.inference_mode():
-        start, noise_var = time.perf_counter(), truth.noise_var if known_noise else None
+        start = time.perf_counter()
+        noise_var = truth.noise_var if known_noise else None
         if sounder and truth.sounding is not None and receiver.told != "paths":
             estimate = sounder.decode(truth.sounding.to(like), samples, noise_var, trace=trace, truth=told)
         elif follow:
@@ -137,7 +139,8 @@ def _digest(receiver: Receiver, *sources: object) -> str:
     """Of what the config names only by a path."""
     files = (source for source in sources if isinstance(source, PathTable | ImpulseResponses | RecordedInterferer))
     tables = (value for source in files for value in vars(source).values() if isinstance(value, Tensor))
-    tensors, digest = [*receiver.state_dict().values(), *tables], hashlib.sha256()
+    tensors = [*receiver.state_dict().values(), *tables]
+    digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(tensor.cpu().numpy().tobytes())
     return digest.hexdigest()[:16] if any(tensor.numel() for tensor in tensors) else ""
@@ -176,19 +179,19 @@ def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str,
 
 def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda: None) -> Progress:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
-    like, frame = tensor_type(config), build_frame(config["frame"])
+    like = tensor_type(config)
+    frame = build_frame(config["frame"])
     own_settings = [config.get(key) for key in IDENTITY]
     config = _as_begun(_checked(config, frame), folder / FILE_NAME)
-    scenario, receiver = (
-        build_scenario(config["scenario"]),
-        receiver_of(config, frame, build_array(config)).to(like.device),
-    )
+    scenario = build_scenario(config["scenario"])
+    receiver = receiver_of(config, frame, build_array(config)).to(like.device)
     array = receiver.array
     warn_if_untrained(receiver)
     sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
     if sounder is None:
         receiver.check_pilot()
-    hardware, interferer = build_hardware(config), build_interferer(config)
+    hardware = build_hardware(config)
+    interferer = build_interferer(config)
     channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
     sources = own_digest([frame, receiver, scenario, hardware, interferer], own_settings)
     inputs = _digest(receiver, channels, interferer)
@@ -213,12 +216,11 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
             "in its settings or an array that its source names, choose another out= and cache="
         )
     started()
-    watch, starts = (
-        Watch(frame, scenario, receiver, max(progress.snrs)),
-        progress.starts[config["shard"] :: config["shards"]],
-    )
+    watch = Watch(frame, scenario, receiver, max(progress.snrs))
+    starts = progress.starts[config["shard"] :: config["shards"]]
 
-    sequence, has_targets = config.get("sequence"), getattr(scenario, "has_targets", True)
+    sequence = config.get("sequence")
+    has_targets = getattr(scenario, "has_targets", True)
     draw = partial(
         draw_frames,
         frame,
@@ -247,7 +249,8 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
             store.add(snr, numbers.start, sums)
         return sums
 
-    name, total = config["label"] or receiver.name, len(progress.snrs) * len(starts)
+    name = config["label"] or receiver.name
+    total = len(progress.snrs) * len(starts)
     with tqdm(total=total, desc=name, unit="batch", leave=False, disable=None) as bar:
         for snr in progress.snrs:
             errors = dict.fromkeys(ERRORS, 0.0)

@@ -33,14 +33,17 @@ def _cost(function: Any, args: Sequence[Any], kwargs: Any, result: Any) -> float
     inputs, outputs = ([v for v in tree_leaves(side) if isinstance(v, Tensor)] for side in (args, result))
     if not (inputs and outputs and any(v.is_floating_point() or v.is_complex() for v in inputs)):
         return 0
-    name, first, complex_ = function.overloadpacket.__name__, inputs[0], any(v.is_complex() for v in inputs)
+    name = function.overloadpacket.__name__
+    first = inputs[0]
+    complex_ = any(v.is_complex() for v in inputs)
     if function.overloadpacket in flop_registry:
         return flop_registry[function.overloadpacket](*args, **kwargs, out_val=result) * (4 if complex_ else 1)
     if name.startswith("_fft"):
         whole = max(first, outputs[0], key=Tensor.numel)
         return 5 * whole.numel() * math.log2(max(math.prod(whole.shape[axis] for axis in args[1]), 1))
     if "linalg" in name and (kind := next((kind for kind in _ALGEBRA if kind in name), None)):
-        (cubic, square), size = _ALGEBRA[kind], first.shape[-1]
+        cubic, square = _ALGEBRA[kind]
+        size = first.shape[-1]
         return (cubic * first.numel() * size + square * outputs[0].numel() * size) * (4 if complex_ else 1)
     if torch.Tag.pointwise in function.tags and name != "clone":
         return outputs[0].numel() * ((6 if "mul" in name or "div" in name else 2) if complex_ else 1)
@@ -54,7 +57,8 @@ def _cost(function: Any, args: Sequence[Any], kwargs: Any, result: Any) -> float
 class _Counter(TorchDispatchMode):
     def __init__(self) -> None:
         super().__init__()
-        self.total, self.unknown = 0.0, set[str]()
+        self.total = 0.0
+        self.unknown = set[str]()
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None) -> Any:
         with self:  # In inference mode, such operations as matmul arrive whole.
@@ -70,7 +74,8 @@ class _Counter(TorchDispatchMode):
 @contextmanager
 def _unfused() -> Iterator[None]:
     """Attention, transformer layers and LSTMs as their products, in place of one opaque operation each."""
-    fast, mkldnn = torch.backends.mha.get_fastpath_enabled(), torch.backends.mkldnn.enabled
+    fast = torch.backends.mha.get_fastpath_enabled()
+    mkldnn = torch.backends.mkldnn.enabled
     torch.backends.mha.set_fastpath_enabled(False)
     torch.backends.mkldnn.enabled = False  # type: ignore[assignment]
     try:

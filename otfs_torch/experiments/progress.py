@@ -94,7 +94,8 @@ class Progress:
 
     def counted(self, snr: float) -> list[Tally]:
         """The tallies of a point in order, up to the one that has `enough` errors."""
-        tallies, errors = [], dict.fromkeys(ERRORS, 0.0)
+        tallies = []
+        errors = dict.fromkeys(ERRORS, 0.0)
         for sums in self.finished(snr).values():
             tallies.append(sums)
             if self.enough(errors := {name: errors[name] + sums.get(name, 0) for name in ERRORS}):

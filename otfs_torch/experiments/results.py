@@ -86,7 +86,8 @@ class Curve:
 
     def rows(self) -> list[Row]:
         """One for each SNR that has frames."""
-        config, rows = self.progress.config, []
+        config = self.progress.config
+        rows = []
         frame = build_frame(config["frame"])
         sent = list(filter(None, (frame, build_sounding(config, frame))))
         energy = sum((part.length - part.padding) * part.mean_power * part.transmitters for part in sent)
@@ -104,7 +105,8 @@ class Curve:
                 each = [summarise(self.reported(total(job.counted(snr)))) for job in self.seeds]
                 row = with_scatter(summarise(self.reported(total(tallies))), each)
                 if "bler" in row:  # In information bits a sample, which is bit/s/Hz.
-                    most, ends = bits / sum(part.length for part in sent), {"": "", "_low": "_high", "_high": "_low"}
+                    most = bits / sum(part.length for part in sent)
+                    ends = {"": "", "_low": "_high", "_high": "_low"}
                     row |= {f"goodput{end}": most * max(1 - row[f"bler{other}"], 0) for end, other in ends.items()}
                 rows.append(head | row | described | tail)
         return rows
@@ -181,7 +183,8 @@ def _sent(job: Progress) -> list[Any]:
 def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
     mine, theirs = curve.progress, base.progress
     both = [(a, b) for n, a in mine.finished(snr).items() if (b := theirs.done(snr, mine.batch(n)))]
-    ours, others = [curve.reported(a) for a, _ in both], [base.reported(b) for _, b in both]
+    ours = [curve.reported(a) for a, _ in both]
+    others = [base.reported(b) for _, b in both]
     row: Row = {"frames": int(sum(a["frames"] for a, _ in both))}
     for figure, column in (
         ("ber", "ber_ratio"),
@@ -194,7 +197,8 @@ def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
 
 def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     """Bit errors and channel error of each curve over those of the receiver `baseline`, on the same frames."""
-    bases, rows = [curve for curve in curves if curve.receiver == baseline], []
+    bases = [curve for curve in curves if curve.receiver == baseline]
+    rows = []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
     shared = (

@@ -14,7 +14,9 @@ class Store:
     """Each batch is appended to a journal, which is folded into the file whenever it has outgrown it."""
 
     def __init__(self, path: Path, progress: Progress) -> None:
-        self.path, self.progress, self.written = path, progress, False
+        self.path = path
+        self.progress = progress
+        self.written = False
         self._take_over()
 
     def _take_over(self) -> None:

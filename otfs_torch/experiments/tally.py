@@ -103,7 +103,8 @@ def _of_the_targets(frame: Frame, truth: Transmission, estimate: Estimate, array
     for axis in axes:
         if (deviation := getattr(estimate.paths, f"{axis}_std")) is not None:
             inside = getattr(matches, f"{axis}_error").abs() <= Z95 * deviation.gather(1, matches.slot)
-            values[f"{axis}_covered"], values["with_std"] = (inside & found).sum(1), found.sum(1)
+            values[f"{axis}_covered"] = (inside & found).sum(1)
+            values["with_std"] = found.sum(1)
     return values
 
 

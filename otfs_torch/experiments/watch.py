@@ -19,7 +19,11 @@ class Watch:
     """Looks at a whole path table at once, and at other scenarios batch by batch."""
 
     def __init__(self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float) -> None:
-        self.frame, self.receiver, self.strong, self.misfits, self.outside = frame, receiver, 0, 0, False
+        self.frame = frame
+        self.receiver = receiver
+        self.strong = 0
+        self.misfits = 0
+        self.outside = False
         self.capped = 0
         if isinstance(scenario, PathTable):
             self.outside = warn_if_outside(frame, scenario(frame, range(len(scenario.gain)), torch.Generator()))

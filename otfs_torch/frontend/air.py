@@ -20,7 +20,8 @@ class Air:
     """
 
     def __init__(self, frame: Frame, pairs: bool = False) -> None:
-        self.frame, axis = frame, frame.doppler_axis
+        self.frame = frame
+        axis = frame.doppler_axis
         self.order = sending_order(frame, torch.zeros(0, device="cpu")).numpy()
         self.order, self.taper = (
             np.pad(self.order, (0, frame.padding)),
@@ -32,7 +33,8 @@ class Air:
             self.order = ticks % frame.cells
             self.taper = np.sqrt(pulse_power(axis.pulse, axis.rolloff, ticks / frame.cells - axis.middle))
             self.taper[: frame.prefix] = 0
-        self.own_length, self.count = len(self.order), 1 + pairs
+        self.own_length = len(self.order)
+        self.count = 1 + pairs
         self.length = self.count * self.own_length
         self.order, self.taper = (np.pad(values, (0, self.length - len(values))) for values in (self.order, self.taper))
 
@@ -51,7 +53,8 @@ class Air:
         rows = rows[:, : self.own_length]
         if not self.frame.doppler_axis.shaped:
             return remove_prefix(self.frame, torch.from_numpy(rows)).numpy()
-        before, cells = int(self.order[0]), self.frame.cells
+        before = int(self.order[0])
+        cells = self.frame.cells
         padded = np.pad(rows * self.taper[: self.own_length], ((0, 0), (before, -(before + self.own_length) % cells)))
         return np.asarray(padded.reshape(len(rows), -1, cells).sum(1))
 
@@ -67,11 +70,13 @@ class Air:
             yield from streams
             return
         taps = oversampling * pulse_taps(self.frame.delay_axis, oversampling)
-        lead_in, tail = len(taps) // 2, np.zeros((1, 0))
+        lead_in = len(taps) // 2
+        tail = np.zeros((1, 0))
         for stream in streams:
             size = stream.shape[1] * oversampling
             piece = upfirdn(taps, np.pad(stream, ((0, 0), (0, 1))), oversampling)
             piece[:, : tail.shape[1]] += tail
             yield piece[:, min(lead_in, size) : size]
-            lead_in, tail = max(lead_in - size, 0), piece[:, size:]
+            lead_in = max(lead_in - size, 0)
+            tail = piece[:, size:]
         yield tail[:, lead_in : len(taps) // 2 + (PULSE_REACH - 1) * oversampling]

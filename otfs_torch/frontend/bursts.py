@@ -24,7 +24,10 @@ class BurstSearch:
     """Looks through a stream of one sample a bin. Carrier offsets are in Doppler bins."""
 
     def __init__(self, stream: Signal, detector: PilotDetector) -> None:
-        self.stream, self.detector, self.frame, self.length = stream, detector, detector.frame, detector.air.length
+        self.stream = stream
+        self.detector = detector
+        self.frame = detector.frame
+        self.length = detector.air.length
         self._shows_no_gaps = detector.repeats_each_block and not detector.frame.prefix  # Those of whole blocks.
 
     def opening(self, position: int, scan: int, until: int) -> tuple[int, float] | None:
@@ -101,7 +104,8 @@ class BurstSearch:
 
     def _share(self, first: int, count: int) -> np.ndarray:
         """The most energy [count] in 2 x 2 cells, less that half a period later, which a tone would have too."""
-        half, chance = self.frame.M // 2, 4 / self.frame.cells
+        half = self.frame.M // 2
+        chance = 4 / self.frame.cells
         power = self._power(first, count + half + 1, 1).T
         power = power[:, :-1] + power[:, 1:]
         power += np.roll(power, 1, 0)
@@ -111,7 +115,8 @@ class BurstSearch:
 
     def _score(self, first: int, count: int) -> np.ndarray:
         """How well each start [count] fits: the pilot's share and, where there is one, the prefix's coherence."""
-        share, coherence = self._share(first, count), self.detector.coherence(self._finite(first, count), count)
+        share = self._share(first, count)
+        coherence = self.detector.coherence(self._finite(first, count), count)
         return np.asarray(share / self.detector.expected + coherence * (share / self.detector.clear_stacked).clip(0, 1))
 
     def _next_pilot(self, position: int, until: int) -> int | None:
@@ -148,7 +153,8 @@ class BurstSearch:
     def _offset(self, starts: list[int]) -> float:
         """The circular mean of the pilot's Doppler, with the peaks stressed over the data."""
         if self.detector.is_brief and (repeats := self.detector.air.repeats).any():  # The prefixes know better.
-            rows, lag = np.stack([self._finite(at, 0)[: self.length] for at in starts]), self.frame.block
+            rows = np.stack([self._finite(at, 0)[: self.length] for at in starts])
+            lag = self.frame.block
             return float(
                 np.angle((rows[:, :-lag].conj() * rows[:, lag:]).sum(0) @ repeats)
                 / (2 * np.pi * lag)
@@ -185,8 +191,10 @@ class BurstSearch:
         """The start and offset of the frame where the power steps up, if it does so within a frame of `start`."""
         first = max(start - self.length - self.frame.M, position - self.length // 4)
         power = abs(self.stream.read(first, start + 2 * self.length)) ** 2
-        total, sizes = np.cumsum(np.nan_to_num(power, nan=0, posinf=0)), np.arange(1, len(power))
-        before, after = total[:-1] / sizes + 1e-4 * total[-1] / len(power), (total[-1] - total[:-1]) / sizes[::-1]
+        total = np.cumsum(np.nan_to_num(power, nan=0, posinf=0))
+        sizes = np.arange(1, len(power))
+        before = total[:-1] / sizes + 1e-4 * total[-1] / len(power)
+        after = (total[-1] - total[:-1]) / sizes[::-1]
         cost = (sizes * np.log(before) + sizes[::-1] * np.log(after + 1e-300))[: -self.length // 2]
         if after[best := int(cost.argmin())] < 2 * before[best]:
             return None

@@ -76,10 +76,13 @@ class Listener:
         findings: Findings | None,
         pairs: bool,
     ) -> None:
-        self.settings, self.signals, self.step = settings, signals, step
+        self.settings = settings
+        self.signals = signals
+        self.step = step
         self.detector = PilotDetector(frame, settings.preamble is not None, pairs)
         self.surveyor = Surveyor(settings, self.detector, step, real)
-        prompt, fewest = _WINDOW_S * self.surveyor.rate, _FEWEST_FRAMES * self.detector.air.length * step
+        prompt = _WINDOW_S * self.surveyor.rate
+        fewest = _FEWEST_FRAMES * self.detector.air.length * step
         self.window = math.ceil(max(min(prompt, _MOST_SAMPLES) if prompt >= fewest else _MOST_SAMPLES, fewest))
         self.findings = Findings() if findings is None else findings
         self.findings.found = {"bursts": 0}
@@ -116,22 +119,28 @@ class Listener:
         return surveys, int(np.argmax([self.surveyor.likeness(one.segments[:1], one.cycles) for one in surveys]))
 
     def _in_stretch(self, signals: Sequence[Signal], origin: int, first: int) -> Iterator[Frames | Pause]:
-        found, begin = self.findings.found, first
-        position, follows_one = round(first / self.step) - max(self.detector.frame.prefix, 2), False
+        found = self.findings.found
+        begin = first
+        position = round(first / self.step) - max(self.detector.frame.prefix, 2)
+        follows_one = False
         quiet: np.ndarray | None = None  # The spectrum of the last window, if no burst was in it.
         while (stop := signals[0].available(first + self.window)) > first:
-            is_last, earliest = stop < first + self.window, max(stop - self.window, begin)
+            is_last = stop < first + self.window
+            earliest = max(stop - self.window, begin)
             spectrum = survey.highest_spectrum(signals[0].read(earliest, stop))
             if quiet is None or not (np.maximum(spectrum, quiet) <= _UNCHANGED * np.minimum(spectrum, quiet)).all():
                 surveys, lead = self._surveyed(signals, earliest, stop)
-                finder, quiet = BurstFinder(self.settings, self.detector, self.step, signals, surveys, lead), spectrum
+                finder = BurstFinder(self.settings, self.detector, self.step, signals, surveys, lead)
+                quiet = spectrum
                 finder.trials.noise = self.noise
                 found |= {} if found["bursts"] else surveys[lead].found
-            until, scan = stop if is_last else first + self.window // 2, round(first / self.step) * (first > begin)
+            until = stop if is_last else first + self.window // 2
+            scan = round(first / self.step) * (first > begin)
             position = max(position, scan - round(self.window / self.step / 2))
             while burst := finder.next_burst(position, scan, round(until / self.step), follows_one):
                 self._note(surveys, lead, origin + burst.start, is_new=quiet is not None)
-                quiet, self.noise = None, finder.trials.noise
+                quiet = None
+                self.noise = finder.trials.noise
                 for frames in burst:
                     yield replace(frames, carrier=frames.carrier + finder.offset)
                     if burst.goes_on:
@@ -139,11 +148,13 @@ class Listener:
                 if burst.cut_off:
                     warn(f"the frame at sample {origin + round(burst.start)} is cut off, and was left out")
                     return
-                position, follows_one = math.floor(burst.start / self.step) - 2, True
+                position = math.floor(burst.start / self.step) - 2
+                follows_one = True
             yield Pause.IN_SIGNAL if quiet is None else Pause.IN_SILENCE
             if is_last:
                 return
-            first, follows_one = max(until, round(position * self.step)), follows_one and quiet is None
+            first = max(until, round(position * self.step))
+            follows_one = follows_one and quiet is None
 
     def _note(self, surveys: Sequence[Survey], lead: int, start: float, is_new: bool) -> None:
         """A burst has been found with these surveys."""

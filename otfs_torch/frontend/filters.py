@@ -60,7 +60,8 @@ def interpolate(signal: Signal, times: np.ndarray, reach: int, fine: bool = Fals
     Its error is 60 dB down. With `fine` it is 80 dB down, which takes a reach of at least 16.
     """
     reach = max(reach, PULSE_REACH) if fine else reach
-    values, table = np.empty(len(times), complex), _sinc_table(reach, _FINE_KAISER if fine else _KAISER)
+    values = np.empty(len(times), complex)
+    table = _sinc_table(reach, _FINE_KAISER if fine else _KAISER)
     size = max(1, int(_AT_A_TIME / max(reach, (times[-1] - times[0]) / len(times))))
     for low in range(0, len(times), size):
         whole, phase = np.divmod(np.rint(times[low : low + size] * _PHASES).astype(int), _PHASES)
@@ -80,7 +81,8 @@ class MatchedFilter:
     """
 
     def __init__(self, signal: Signal, axis: Axis, step: float) -> None:
-        self.step, self.oversampled = step, step >= LEAST_OVERSAMPLING
+        self.step = step
+        self.oversampled = step >= LEAST_OVERSAMPLING
         self.signal = filtered(signal, pulse_taps(axis, step)) if self.oversampled else signal
         edge = (0.5 + pulse_excess(axis.pulse, axis.rolloff) + axis.middle * axis.shaped) / step
         self.aliased = axis.shaped and not self.oversampled  # Then there is nothing between its samples.

@@ -53,8 +53,12 @@ class Surveyor:
     """The blind estimates, with the checks on them that need the frame."""
 
     def __init__(self, settings: Blocks, detector: PilotDetector, step: float, real: bool) -> None:
-        self.settings, self.detector, self.step, self.real = settings, detector, step, real
-        self.frame, self.rate = detector.frame, step * detector.frame.sample_rate
+        self.settings = settings
+        self.detector = detector
+        self.step = step
+        self.real = real
+        self.frame = detector.frame
+        self.rate = step * detector.frame.sample_rate
         hint = settings.carrier_offset_hz
         self.hint = (
             None if hint is None else number("carrier_offset_hz", hint, -self.rate / 2, self.rate / 2) / self.rate
@@ -76,8 +80,11 @@ class Surveyor:
         return (nearest := min(bands, key=abs)), nearest
 
     def __call__(self, segments: np.ndarray) -> Survey:
-        settings, frame, pilot = self.settings, self.frame, self.detector.pilot
-        centred, period = segments - segments.mean(), self.step * self.detector.air.length
+        settings = self.settings
+        frame = self.frame
+        pilot = self.detector.pilot
+        centred = segments - segments.mean()
+        period = self.step * self.detector.air.length
         own_line = (abs(np.fft.fft(pilot, 4 * len(pilot))).max() / len(pilot)) ** 2 / frame.mean_power
         tones = find_tones(centred, period, own_line) if settings.tones else []
         centred = subtracted(centred, tones)
@@ -104,10 +111,8 @@ class Surveyor:
 
     def _noise_left(self, signal: Signal, choice: Survey) -> float:
         """By the first frames of a `signal` that is cleaned in this way."""
-        finder, count = (
-            BurstFinder(self.settings, self.detector, self.step, [signal], [choice], 0),
-            self.detector.air.count,
-        )
+        finder = BurstFinder(self.settings, self.detector, self.step, [signal], [choice], 0)
+        count = self.detector.air.count
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             burst = finder.next_burst(-max(self.frame.prefix, 2), 0, ENDLESS)
@@ -146,7 +151,11 @@ class BurstFinder:
         surveys: Sequence[Survey],
         lead: int,
     ) -> None:
-        self.settings, self.detector, self.step, self.lead, self.survey = settings, detector, step, lead, surveys[lead]
+        self.settings = settings
+        self.detector = detector
+        self.step = step
+        self.lead = lead
+        self.survey = surveys[lead]
         self.signals = [one.cleaned(signal) for one, signal in zip(surveys, signals, strict=True)]
         axis = detector.frame.delay_axis
         self.axis = axis if settings.matched_filter else replace(axis, pulse="sinc")
@@ -161,13 +170,17 @@ class BurstFinder:
         """The first from `position` on that shows from `scan` up to `until`, all in bins."""
         if (opening := self.search.opening(position, max(scan, position) if scan else position, until)) is None:
             return None
-        bins, length = self.step * self.detector.period, self.detector.air.length
-        start, offset = opening[0], opening[1] + self.survey.cycles * bins
+        bins = self.step * self.detector.period
+        length = self.detector.air.length
+        start = opening[0]
+        offset = opening[1] + self.survey.cycles * bins
         # Where samples were lost, the next burst begins at once, and with what is left of a frame.
         at_once = follows_one and self.settings.preamble is None and start < position + length
         if at_once and self.trials.is_broken(start, offset):
-            position, start = start + length // 2, start + length
-        others, suspect = self.search.other_starts(start, position), self.survey.other_cycles * bins
+            position = start + length // 2
+            start = start + length
+        others = self.search.other_starts(start, position)
+        suspect = self.survey.other_cycles * bins
         exact, self.offset = self.trials.settled(start, offset, others, suspect)
         exact = self.search.earliest(exact, self.offset - self.survey.cycles * bins, position)
         sources = [MatchedFilter(mixed(one, self.offset / bins), self.axis, self.step) for one in self.signals]

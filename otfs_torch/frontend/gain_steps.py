@@ -9,7 +9,8 @@ _MARGIN = 3  # Samples by which a step may be misplaced.
 
 def hit_by_steps(rows: np.ndarray, profile: np.ndarray) -> np.ndarray:
     """A mask [F] over frames `rows` [F, length] in a row, whose samples are sent with the mean powers `profile`."""
-    hit, length = np.zeros(len(rows), bool), rows.shape[1]
+    hit = np.zeros(len(rows), bool)
+    length = rows.shape[1]
     power = np.nan_to_num(abs(rows) ** 2, posinf=0) + 1e-300
     levels = np.log(power.mean(1))
     if len(rows) < 5:

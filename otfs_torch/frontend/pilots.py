@@ -48,7 +48,9 @@ class PilotDetector:
     def __init__(self, frame: Frame, behind_word: bool = False, pairs: bool = False) -> None:
         if not frame.pilot_energy:
             raise InputError("sync=true needs a frame with a pilot")
-        self.frame, self.air, self.first_sender = frame, Air(frame, pairs), frame.of_transmitter(0)
+        self.frame = frame
+        self.air = Air(frame, pairs)
+        self.first_sender = frame.of_transmitter(0)
         is_pulses = frame.layout == "embedded" and frame.waveform == "otfs"
         self.is_train = is_pulses and not (frame.block_prefix or frame.doppler_axis.shaped)
         if self.is_train and not (frame.prefix or frame.zero_rows or frame.padding or behind_word):
@@ -102,11 +104,13 @@ class PilotDetector:
 
     def power(self, samples: np.ndarray, count: int, oversampling: int, every: int = 1) -> np.ndarray:
         """The pilot's share of the energy [count / every, oversampling span], from count + length + M `samples`."""
-        frame, length = self.frame, self.air.length
+        frame = self.frame
+        length = self.air.length
         # Single precision halves the time, and has the range once the samples are scaled.
         scaled = (samples / (abs(samples.view(float)).max() or 1.0)).astype(np.complex64)
         if self.is_train:
-            scaled, span = scaled[frame.prefix :], frame.cells
+            scaled = scaled[frame.prefix :]
+            span = frame.cells
             pulses = sliding_window_view(scaled[frame.pilot_cell[0] :], count)[:: frame.M][: frame.N, ::every]
             products = (_train_templates(frame.N, frame.pilot_cell[1], oversampling) @ np.ascontiguousarray(pulses))[
                 None
@@ -115,7 +119,8 @@ class PilotDetector:
             span = self.air.own_length
             products = self._templates(oversampling) @ sliding_window_view(scaled, length)[:count:every].T
         else:
-            span, size = self.air.own_length, fft.next_fast_len(len(samples))
+            span = self.air.own_length
+            size = fft.next_fast_len(len(samples))
             products = fft.ifft(fft.fft(scaled, size) * self._template_spectra(oversampling, size))[..., :count]
         energy = running_sum((scaled.real**2 + scaled.imag**2).astype(float), span)[:count:every]
         power = products.real**2 + products.imag**2
@@ -125,10 +130,12 @@ class PilotDetector:
         """How well [count], from 0 to 1, the prefixes repeat what they copy."""
         from scipy.signal import correlate
 
-        weights, lag = np.trim_zeros(self.air.repeats, "b"), self.frame.block
+        weights = np.trim_zeros(self.air.repeats, "b")
+        lag = self.frame.block
         if not len(weights):
             return np.zeros(count)
-        early, late = samples[: count + len(weights) - 1], samples[lag:][: count + len(weights) - 1]
+        early = samples[: count + len(weights) - 1]
+        late = samples[lag:][: count + len(weights) - 1]
         method = "direct" if len(weights) < 64 else "fft"
         energy = correlate(abs(early) ** 2 + abs(late) ** 2, weights, "valid", method)
         product = abs(correlate(early.conj() * late, weights, "valid", method))

@@ -8,7 +8,8 @@ from otfs_torch.frontend.bursts import BurstSearch
 from otfs_torch.frontend.pilots import PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
-SHORTEST, LONGEST = 16, 1 << 14
+SHORTEST = 16
+LONGEST = 1 << 14
 _FALSE_WORD = 1e-9  # For each sample of noise.
 _SCAN = 1 << 12  # Starts that are searched at a time.
 _MOST_OFFSETS = 256  # Carrier offsets that are tried, which bounds the time for a long word.
@@ -32,7 +33,10 @@ class WordSearch:
     """Looks through a stream of one sample a bin, within a subcarrier spacing of 0 Hz. Offsets are in Doppler bins."""
 
     def __init__(self, stream: Signal, detector: PilotDetector, word: np.ndarray, gap: int) -> None:
-        self.stream, self.detector, self.word, self.gap = stream, detector, word / np.linalg.norm(word), gap
+        self.stream = stream
+        self.detector = detector
+        self.word = word / np.linalg.norm(word)
+        self.gap = gap
         reach = min(-(-2 * len(word) // detector.frame.M), _MOST_OFFSETS // 2)
         self.cycles = np.arange(-reach, reach + 1) / (2 * len(word))
         self.clear = special.betainccinv(1, len(word) - 1, _FALSE_WORD / len(self.cycles))
@@ -48,14 +52,16 @@ class WordSearch:
 
     def opening(self, position: int, scan: int, until: int) -> tuple[int, float] | None:
         """The start and carrier offset of the frame behind the first word from `scan` up to `until`."""
-        size, count = len(self.word), min(_SCAN, self.detector.read_ahead)
+        size = len(self.word)
+        count = min(_SCAN, self.detector.read_ahead)
         for first in range(scan - 2, self.stream.available(until + size) - size, count):
             share = self._share(self.stream.read(first, first + count + 2 * size), self.cycles)
             if not len(hits := np.flatnonzero(share.max(0)[:count] > self.clear)):
                 continue
             near = share[:, hits[0] : hits[0] + size]
             row, column = divmod(int(near.argmax()), near.shape[1])
-            at, fine = first + hits[0] + column, self.cycles[row] + np.linspace(-0.5, 0.5, 65) / size
+            at = first + hits[0] + column
+            fine = self.cycles[row] + np.linspace(-0.5, 0.5, 65) / size
             share = self._share(self.stream.read(at - 2, at + size), fine)
             profile = share[(row := share[:, 2].argmax())]
             at += int(np.argmax(profile >= _FIRST_ARRIVAL * profile[2])) - 2
@@ -81,7 +87,8 @@ class WordSearch:
 
     def following(self, rows: np.ndarray, first: int, most: int) -> int:
         """How many of the frames `rows` [F, length] from `first` on, `most` at most, come before silence or a word."""
-        length, quarter = rows.shape[1], rows.shape[1] // 4
+        length = rows.shape[1]
+        quarter = rows.shape[1] // 4
         power = (abs(rows[:, : 4 * quarter]) ** 2).reshape(len(rows), 4, -1).mean(2)
         ends = (power.mean(1) < self.level) | (power.min(1) < self.level / 2)
         # Data that nobody scrambled may leave a frame nearly silent, but for its pilot.

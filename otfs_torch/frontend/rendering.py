@@ -36,20 +36,24 @@ def render(
     """
     from scipy.signal import resample_poly
 
-    rng, rate, sent = np.random.default_rng(seed), oversampling * frame.sample_rate, Signal.of(waveform)
+    rng = np.random.default_rng(seed)
+    rate = oversampling * frame.sample_rate
+    sent = Signal.of(waveform)
     places = scene.array.places(frame) if scene.array else np.zeros((1, 2))
     samples = np.zeros((len(places), len(waveform) + 2 * _QUIET_BINS * oversampling), np.complex64)
     _warn_unless_in_window(scene, frame, samples.shape[1] / rate)
     gains = [10 ** (one.level_db / 20) * np.exp(2j * np.pi * rng.random()) for one in scene.scatterers]
     reach = 1 if frame.band == "centred" or oversampling > 3 else SHARP_REACH
-    noise, walk = (frame.mean_power * oversampling / 2) ** 0.5 * 10 ** (-scene.snr_db / 20), np.zeros(1)
+    noise = (frame.mean_power * oversampling / 2) ** 0.5 * 10 ** (-scene.snr_db / 20)
+    walk = np.zeros(1)
     for first in range(0, samples.shape[1], _AT_A_TIME):
         part = samples[:, first : first + _AT_A_TIME]
         ticks = first + np.arange(part.shape[1])
         time_s = ticks / (rate * (1 + scene.clock_ppm / 1e6))
         for scatterer, gain in zip(scene.scatterers, gains, strict=True):
             where = scatterer.at(time_s if scatterer.velocity_mps.any() else time_s[:1])
-            beyond, towards = scene.range_m(where), where / np.hypot(*where.T)[:, None].clip(min=1e-9)
+            beyond = scene.range_m(where)
+            towards = where / np.hypot(*where.T)[:, None].clip(min=1e-9)
             times = (time_s - beyond / frame.wave_speed) * rate - _QUIET_BINS * oversampling
             cycles = places @ towards.T - beyond / frame.wavelength
             part += (

@@ -47,12 +47,14 @@ class Signal:
 
     def buffered(self, behind: int, ahead: int) -> "Signal":
         """For a reader of many short, overlapping runs: each read from the source takes so much more to both sides."""
-        first, held = 0, np.zeros(0, np.complex128)
+        first = 0
+        held = np.zeros(0, np.complex128)
 
         def source(start: int, stop: int) -> np.ndarray:
             nonlocal first, held
             if start < first or stop > first + len(held):
-                first, held = start - behind, self.read(start - behind, stop + ahead)
+                first = start - behind
+                held = self.read(start - behind, stop + ahead)
             return held[start - first : stop - first]
 
         return self.through(source)
@@ -60,7 +62,8 @@ class Signal:
     def read(self, start: int, stop: int) -> np.ndarray:
         """Samples `start` ... `stop` - 1 as complex128, with zeros outside the signal."""
         samples = np.zeros(stop - start, dtype=np.complex128)
-        low, high = max(start, 0), self.available(stop)
+        low = max(start, 0)
+        high = self.available(stop)
         if low < high:
             samples[low - start : high - start] = self.source(low, high)
         return samples

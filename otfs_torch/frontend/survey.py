@@ -41,13 +41,15 @@ def clipped_share(segments: np.ndarray) -> float:
     """The share of I and Q values that sit at the largest one, if far more do than lie just under it; or else 0."""
     sizes = abs(segments.view(float))
     top = sizes.max()
-    share, under = np.mean(sizes >= 0.99 * top), np.mean((sizes >= 0.9 * top) & (sizes < 0.99 * top))
+    share = np.mean(sizes >= 0.99 * top)
+    under = np.mean((sizes >= 0.9 * top) & (sizes < 0.99 * top))
     return float(share) if top and share > max(under, 8 / sizes.size) else 0.0
 
 
 def dc_offset(segments: np.ndarray, own: float) -> complex:
     """The mean, if it stands out of the spectrum around it and of the share `own` of the power that is the frame's."""
-    mean, spectrum = segments.mean(), fft.fft(segments, norm="forward")
+    mean = segments.mean()
+    spectrum = fft.fft(segments, norm="forward")
     around = np.median(abs(np.roll(spectrum, _NEIGHBOURS // 2, 1)[:, :_NEIGHBOURS]) ** 2) / len(segments)
     return complex(mean) if abs(mean) ** 2 > 20 * around + 4 * own * segments.var() else 0j
 
@@ -84,7 +86,9 @@ def iq_image(segments: np.ndarray, period: float) -> tuple[complex, float]:
     if resolves_lines(segments, period):
         between = (np.arange(1, count + 1) + _LINE_REACH) % (size / (2 * period)) > 2 * _LINE_REACH
         usable &= np.tile(between, len(segments)).reshape(usable.shape)
-    upper, lower, image = upper[usable][:_MOST_PAIRS], lower[usable][:_MOST_PAIRS], 0j
+    upper = upper[usable][:_MOST_PAIRS]
+    lower = lower[usable][:_MOST_PAIRS]
+    image = 0j
     if len(upper) < _NEIGHBOURS:
         return 0j, np.inf
     for _ in range(5):
@@ -117,7 +121,8 @@ def occupancy(frame: Frame) -> np.ndarray:
 
 def _best_band(level: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint: float | None) -> float:
     """Where the frame's spectrum best covers the logarithm of the spectrum `level`, in cycles a sample."""
-    width, cycles = used.mean() / step, fft.fftfreq(len(level))
+    width = used.mean() / step
+    cycles = fft.fftfreq(len(level))
     level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - width / 4)) + 1e-300)
     low, high = np.quantile(level, [0.5 - width / 2, 1 - width / 2])
     band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
@@ -140,7 +145,8 @@ def bands(segments: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint:
     level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
     if not level.any():
         return [hint or 0.0]
-    found, floor = [_best_band(level, axis, used, step, hint)], np.quantile(level, 0.1)
+    found = [_best_band(level, axis, used, step, hint)]
+    floor = np.quantile(level, 0.1)
 
     def around(centre: float, reach: float) -> np.ndarray:
         return np.asarray(

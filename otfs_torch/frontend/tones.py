@@ -52,7 +52,8 @@ def find_tones(segments: np.ndarray, period: float, own: float) -> list[Tone]:
     """
     if (size := segments.shape[1]) < _FEWEST_SAMPLES or not segments.any():
         return []
-    (cycles, powers), total = _lines(segments), segments.var()
+    cycles, powers = _lines(segments)
+    total = segments.var()
     apart = ((cycles - cycles[:, None] + 0.5) % 1 - 0.5) * period
     alike = powers > _COMPANION * powers[:, None]
     alone = (alike & (abs(apart - np.rint(apart)) < 0.5 * period / size)).sum(1) < 3
@@ -74,7 +75,8 @@ def without_tone(signal: Signal, tone: Tone) -> Signal:
         stop = signal.available(max(knot + 1, 2) * _SPAN)
         start = max(stop - 2 * _SPAN, 0)
         turned = np.nan_to_num(signal.read(start, stop), posinf=0, neginf=0) * _wave(-tone.cycles, start, stop)
-        window, times = np.hanning(stop - start + 2)[1:-1], np.arange(start, stop) - (start + stop - 1) / 2
+        window = np.hanning(stop - start + 2)[1:-1]
+        times = np.arange(start, stop) - (start + stop - 1) / 2
         slope = turned @ (window * times) / (window @ times**2)
         return np.asarray(turned @ window / window.sum() + slope * (knot * _SPAN - (start + stop - 1) / 2))
 

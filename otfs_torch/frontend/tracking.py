@@ -49,7 +49,8 @@ def _peak(power: np.ndarray) -> np.ndarray:
 
 def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     """The first value and the slope of a line through `values`; each is zero unless it is significant."""
-    times, weights = np.arange(len(values)) - (len(values) - 1) / 2, np.minimum(weights, np.median(weights)) + 1e-300
+    times = np.arange(len(values)) - (len(values) - 1) / 2
+    weights = np.minimum(weights, np.median(weights)) + 1e-300
     for _ in range(2):
         (slope, level), covariance = np.polyfit(times, values, 1, w=np.sqrt(weights / weights.max()), cov=True)
         errors = abs(values - level - slope * times)
@@ -63,7 +64,8 @@ def _drift(values: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
 def _turn_between(responses: np.ndarray) -> float:
     """The cycles that the pilot's `responses` [F, ...] make from one frame to the next, unless that is next to none."""
     products = (responses[1:] * responses[:-1].conj()).sum(1)
-    cycles, total = float(np.angle(products.sum())) / (2 * np.pi), products.sum()
+    cycles = float(np.angle(products.sum())) / (2 * np.pi)
+    total = products.sum()
     deviation = np.linalg.norm((products * total.conj()).imag) / (2 * np.pi * abs(total) ** 2 + 1e-300)
     return cycles * bool(abs(cycles) > _SIGNIFICANT * deviation)
 
@@ -75,12 +77,14 @@ def _late_in_prefix(frame: Frame, samples: np.ndarray) -> float:
     spread come from the lowest harmonic of the delay profile that the pilot shows.
     """
     given = torch.from_numpy(samples)
-    pilot, delays = pilot_spectrum(frame, given), torch.arange(2 * frame.block).double() / 2
+    pilot = pilot_spectrum(frame, given)
+    delays = torch.arange(2 * frame.block).double() / 2
     rows = torch.cat([to_time(frame, pilot), given])
     profiles = ambiguity(frame, pilot, rows, delays, torch.zeros(1, dtype=torch.long))[..., 0].abs().square()
     own, *each = np.fft.ifft(profiles.numpy())
     lowest = 1 + int(np.argmax(abs(own[1:]) > abs(own[1:]).max() / 2))
-    (power, moment), rate = np.sum(each, 0)[[0, lowest]] / own[[0, lowest]] + 1e-300, 2 * np.pi * lowest / frame.block
+    power, moment = np.sum(each, 0)[[0, lowest]] / own[[0, lowest]] + 1e-300
+    rate = 2 * np.pi * lowest / frame.block
     deviation = np.sqrt(2 * max(np.log(abs(power / moment)), 0)) / rate
     return float(np.angle(moment) / rate - min(2 * deviation, sum(frame.delay_window) / 2))
 
@@ -94,11 +98,18 @@ class Burst:
     def __init__(
         self, sources: list[MatchedFilter], lead: int, search: BurstSearch | WordSearch, start: float, tracking: bool
     ) -> None:
-        self.sources, self.source, self.search, self.tracking = sources, sources[lead], search, tracking
-        self.detector, self.air = search.detector, search.detector.air
-        self.start, self.step = start, self.source.step
+        self.sources = sources
+        self.source = sources[lead]
+        self.search = search
+        self.tracking = tracking
+        self.detector = search.detector
+        self.air = search.detector.air
+        self.start = start
+        self.step = self.source.step
         self.carrier = self.carrier_slope = self.cycles_reached = 0.0  # Bins, bins a frame, and the phase reached.
-        self.place, self.reference, self.cut_off = np.zeros(2), np.zeros(2), False
+        self.place = np.zeros(2)
+        self.reference = np.zeros(2)
+        self.cut_off = False
         self.goes_on = False  # Whether the last frames that were given have filled their window.
         self.templates: np.ndarray | None = None
 
@@ -117,7 +128,8 @@ class Burst:
 
     def _read(self, first: int, stop: int, source: MatchedFilter) -> np.ndarray:
         """Frames [stop - first, length] by the present lines of timing and carrier."""
-        frames, ticks = np.arange(first, stop)[:, None], np.arange(self.air.length)
+        frames = np.arange(first, stop)[:, None]
+        ticks = np.arange(self.air.length)
         times = self._starts(frames[:, 0])[0][:, None] + ticks * (1 if self.source.aliased else self.step)
         rows = source.at(times.ravel()).reshape(times.shape)
         if self.carrier or self.carrier_slope or self.cycles_reached:
@@ -126,7 +138,8 @@ class Burst:
 
     def _aim(self, samples: np.ndarray) -> np.ndarray:
         """Find the strongest path, and return the pilot's responses [delays, Dopplers, MN] around it."""
-        frame, given = self.detector.first_sender, torch.from_numpy(samples[:_FIRST_FRAMES])
+        frame = self.detector.first_sender
+        given = torch.from_numpy(samples[:_FIRST_FRAMES])
         delays, steps = (window_steps(window, 4, given) for window in frame.window)
         power = (
             ambiguity(frame, pilot_spectrum(frame, given), given, delays.double() / 4, steps, 4).abs().square().sum(0)
@@ -145,7 +158,8 @@ class Burst:
         found = [_peak(power.max(2)) - self._starts(np.arange(len(rows)))[1], _peak(power.max(1))]
         lines = np.array([_drift(v - at, power.max((1, 2))) for v, at in zip(found, self.reference, strict=True)])
         if opening:  # The first frame is what the others are held to.
-            self.reference, lines[:, 0] = self.reference + lines[:, 0], 0
+            self.reference = self.reference + lines[:, 0]
+            lines[:, 0] = 0
         if self.detector.is_brief:
             lines[1] = _turn_between(samples @ templates) * self.detector.period / self.air.length, 0
         if (
@@ -160,11 +174,10 @@ class Burst:
 
     def __iter__(self) -> Iterator[Frames]:
         """Window by window. The first grows, so that the drift is known before it takes the pilot out of sight."""
-        length, opening = self.air.length, True
-        most, prompt = (
-            max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length),
-            int(_WINDOW_S * self.air.frame.sample_rate / length),
-        )
+        length = self.air.length
+        opening = True
+        most = max(_FEWEST_FRAMES, _WINDOW_SAMPLES // length)
+        prompt = int(_WINDOW_S * self.air.frame.sample_rate / length)
         most = min(most, prompt) if prompt >= _FEWEST_FRAMES else most
         size = min(_FIRST_FRAMES, most)
         while True:
@@ -182,10 +195,8 @@ class Burst:
             self.goes_on = whole == size
             if whole:
                 each = (rows if one is self.source and not moved else self._read(0, whole, one) for one in self.sources)
-                frames, samples = (
-                    np.arange(0, whole, 1 / self.air.count),
-                    np.stack([self.air.receive_all(part) for part in each], 1),
-                )
+                frames = np.arange(0, whole, 1 / self.air.count)
+                samples = np.stack([self.air.receive_all(part) for part in each], 1)
                 carrier = self.carrier + self.carrier_slope * frames
                 clock = self.step / self.source.step - 1
                 yield Frames(
@@ -199,6 +210,8 @@ class Burst:
                 self.start + whole * length * self.step,
                 float(self._cycles_at(np.array(whole))),
             )
-            self.carrier, self.cut_off, opening = self.carrier + whole * self.carrier_slope, whole < count, False
+            self.carrier = self.carrier + whole * self.carrier_slope
+            self.cut_off = whole < count
+            opening = False
             if whole < size:
                 return

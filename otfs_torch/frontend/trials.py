@@ -74,8 +74,12 @@ class Trials:
     def __init__(
         self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector, noise: float = 0.0
     ) -> None:
-        self.signals, self.axis, self.step, self.detector = signals[:_MOST_ANTENNAS], axis, step, detector
-        self.noise, self.together = noise, len(self.signals) > 1 and detector.frame.transmitters > 1
+        self.signals = signals[:_MOST_ANTENNAS]
+        self.axis = axis
+        self.step = step
+        self.detector = detector
+        self.noise = noise
+        self.together = len(self.signals) > 1 and detector.frame.transmitters > 1
 
     @property
     def receiver(self) -> Receiver | None:
@@ -83,7 +87,8 @@ class Trials:
 
     def _decode(self, receiver: Receiver, places: list[tuple[float, float]]) -> tuple[Estimate, np.ndarray]:
         """The frame at each start and offset, and the share of its power that is left as noise."""
-        air, rows = self.detector.air, []
+        air = self.detector.air
+        rows = []
         for (start, offset), signal in product(places, self.signals if receiver.array else self.signals[:1]):
             source = MatchedFilter(mixed(signal, offset / (self.step * self.detector.period)), self.axis, self.step)
             rows.append(source.at((start + np.arange(air.length)) * (1 if source.aliased else self.step)))
@@ -113,7 +118,8 @@ class Trials:
         """The start and offset that best explain a frame, among these and the offsets that the pilot cannot tell."""
         if (receiver := self.receiver) is None:
             return start, offset
-        (estimate, noise), best = self._decode(receiver, [(start, offset)]), 0
+        estimate, noise = self._decode(receiver, [(start, offset)])
+        best = 0
         if noise[0] > _TOO_NOISY and len(self.signals) > 1 and not receiver.array:
             self.together = True
             return self.settled(start, offset, other_starts, suspect)
@@ -129,7 +135,9 @@ class Trials:
                 # Some wrong carriers turn the symbols into others, and then leave little noise without fitting.
                 left = np.where(rivals.fits.numpy() | (left < _DECODED * (not estimate.fits[best])), left, np.inf)
                 if left.min() < better * noise[best]:
-                    estimate, noise, best = rivals, left, int(left.argmin())
+                    estimate = rivals
+                    noise = left
+                    best = int(left.argmin())
                     start, offset = others[best]
         if not (estimate.fits[best] or noise[best] < _DECODED):
             return start, offset

@@ -73,5 +73,6 @@ def array(tensor: Tensor) -> np.ndarray:
 
 def tensor_like(values: np.ndarray, like: Tensor) -> Tensor:
     """The inverse of `array`, in the precision of `like`."""
-    result, real = torch.from_numpy(values), like.dtype.to_real()
+    result = torch.from_numpy(values)
+    real = like.dtype.to_real()
     return result.to(real.to_complex() if result.is_complex() else real) if values.dtype.kind in "fc" else result

@@ -30,12 +30,19 @@ class Side(NamedTuple):
 @kernel
 def factor(side: Side, position: float, out: ndarray) -> None:
     """beta and its two derivatives [3, K]. The rates come in pairs of opposite sign."""
-    size, offset = len(side.rate), position - (side.low + side.high) / 2
+    size = len(side.rate)
+    offset = position - (side.low + side.high) / 2
     for j in range((size + 1) // 2):
-        rate, mirror = side.rate[j], size - 1 - j
-        cos, sin = side.amplitude[j] * math.cos(rate * offset), side.amplitude[j] * math.sin(rate * offset)
-        out[0, j], out[1, j], out[2, j] = cos + sin, rate * (cos - sin), -rate * rate * (cos + sin)
-        out[0, mirror], out[1, mirror], out[2, mirror] = cos - sin, -rate * (cos + sin), -rate * rate * (cos - sin)
+        rate = side.rate[j]
+        mirror = size - 1 - j
+        cos = side.amplitude[j] * math.cos(rate * offset)
+        sin = side.amplitude[j] * math.sin(rate * offset)
+        out[0, j] = cos + sin
+        out[1, j] = rate * (cos - sin)
+        out[2, j] = -rate * rate * (cos + sin)
+        out[0, mirror] = cos - sin
+        out[1, mirror] = -rate * (cos + sin)
+        out[2, mirror] = -rate * rate * (cos - sin)
 
 
 @kernel
@@ -79,7 +86,8 @@ def abs2(value: complex) -> float:
 def grid_power(delay: Side, doppler: Side, residual: ndarray) -> ndarray:
     """|<a, residual>|^2 on the search grid."""
     rows, columns = len(delay.rate), len(doppler.rate)
-    power, partial = np.empty((len(delay.grid), len(doppler.grid))), np.empty((2, columns))
+    power = np.empty((len(delay.grid), len(doppler.grid)))
+    partial = np.empty((2, columns))
     for g in range(len(delay.grid)):
         partial[:] = 0.0
         for i in range(rows):
@@ -90,7 +98,8 @@ def grid_power(delay: Side, doppler: Side, residual: ndarray) -> ndarray:
         for h in range(len(doppler.grid)):
             real = imag = 0.0
             for j in range(columns):
-                real, imag = real + partial[0, j] * doppler.on_grid[h, j], imag + partial[1, j] * doppler.on_grid[h, j]
+                real = real + partial[0, j] * doppler.on_grid[h, j]
+                imag = imag + partial[1, j] * doppler.on_grid[h, j]
             power[g, h] = real * real + imag * imag
     return power
 
@@ -117,19 +126,26 @@ def climb(
         value, slope_l, slope_k, bend_l, bend_lk, bend_k = correlations(residual, by_l, by_k)
         turn = value.conjugate()
         pull_l, pull_k = (slope_l * turn).real, (slope_k * turn).real
-        ll, kk = -(bend_l * turn).real - abs2(slope_l), -(bend_k * turn).real - abs2(slope_k)
+        ll = -(bend_l * turn).real - abs2(slope_l)
+        kk = -(bend_k * turn).real - abs2(slope_k)
         lk = -(bend_lk * turn + slope_l.conjugate() * slope_k).real
         if pinned(at_l, pull_l, delay.low, delay.high):
-            pull_l, ll, lk = 0.0, abs2(value) + _TINY, 0.0
+            pull_l = 0.0
+            ll = abs2(value) + _TINY
+            lk = 0.0
         if pinned(at_k, pull_k, doppler.low, doppler.high):
-            pull_k, kk, lk = 0.0, abs2(value) + _TINY, 0.0
+            pull_k = 0.0
+            kk = abs2(value) + _TINY
+            lk = 0.0
         shift = max(math.sqrt(pull_l**2 + pull_k**2) / MAX_MOVE + _TINY - lowest_eigenvalue(ll, lk, kk), 0.0)
         ll, kk = ll + shift, kk + shift
         determinant = max(ll * kk - lk * lk, _TINY**2)
-        move_l, move_k = (kk * pull_l - lk * pull_k) / determinant, (ll * pull_k - lk * pull_l) / determinant
+        move_l = (kk * pull_l - lk * pull_k) / determinant
+        move_k = (ll * pull_k - lk * pull_l) / determinant
         if step == steps or abs(move_l) + abs(move_k) < 1e-11:
             break
-        at_l, at_k = clamp(at_l + move_l, delay.low, delay.high), clamp(at_k + move_k, doppler.low, doppler.high)
+        at_l = clamp(at_l + move_l, delay.low, delay.high)
+        at_k = clamp(at_k + move_k, doppler.low, doppler.high)
     return value, at_l, at_k
 
 
@@ -146,7 +162,10 @@ def size_of(atoms: ndarray, i: int) -> float:
 
 @kernel
 def put(atoms: ndarray, i: int, gain: complex, delay: float, doppler: float) -> None:
-    atoms[i, 0], atoms[i, 1], atoms[i, 2], atoms[i, 3] = gain.real, gain.imag, delay, doppler
+    atoms[i, 0] = gain.real
+    atoms[i, 1] = gain.imag
+    atoms[i, 2] = delay
+    atoms[i, 3] = doppler
 
 
 @kernel

@@ -24,14 +24,19 @@ def _along(side: Side, positions: ndarray, rows: ndarray) -> ndarray:
 @kernel
 def _candidates(model: Model, frame: int, split: Split, delayed: ndarray, waves: ndarray) -> Split:
     """The candidates' products [3L + A, G] with the vectors of `split`, their energies [1, G], and turned parts."""
-    count, antennas = len(delayed) * len(waves), model.samples.shape[1]
+    count = len(delayed) * len(waves)
+    antennas = model.samples.shape[1]
     energies = np.empty((1, count), np.complex128)
     if model.columns.on_image:
-        weight, size, rows = model.scale[frame, 0] ** 2, len(split[0]), delayed.shape[1]
+        weight = model.scale[frame, 0] ** 2
+        size = len(split[0])
+        rows = delayed.shape[1]
         cross = np.empty((size + antennas, count), np.complex128)
-        by_delay, by_doppler = inner_products(split[0], delayed), inner_products(split[1], waves)
+        by_delay = inner_products(split[0], delayed)
+        by_doppler = inner_products(split[1], waves)
         seen = inner_products(delayed, inner_products(waves, split[2]).reshape(-1, rows))
-        own_delay, own_doppler = inner_products(delayed, delayed), inner_products(waves, waves)
+        own_delay = inner_products(delayed, delayed)
+        own_doppler = inner_products(waves, waves)
         for number in range(count):
             g, h = divmod(number, len(waves))
             energies[0, number] = weight * own_delay[g, g] * own_doppler[h, h]
@@ -54,18 +59,25 @@ def _candidates(model: Model, frame: int, split: Split, delayed: ndarray, waves:
 
 @kernel
 def _score(model: Model, local: Local, candidates: Split, scores: ndarray) -> None:
-    (count, antennas), size, (cross, energies, turned) = local.gains.shape, len(local.descent), candidates
-    covariance, step, along = inverse(local.information, size), local.descent.copy(), np.empty((2, size))
+    count, antennas = local.gains.shape
+    size = len(local.descent)
+    cross, energies, turned = candidates
+    covariance = inverse(local.information, size)
+    step = local.descent.copy()
+    along = np.empty((2, size))
     solve(local.information.copy(), step, size)
     seen, pull = np.empty(count, np.complex128), np.empty(antennas, np.complex128)
     overlap = np.empty((size, antennas), np.complex128)
     for g in range(len(scores)):
-        mean, skew, power = energies[0, g].real + model.gain_prior, 0j, 0.0
+        mean = energies[0, g].real + model.gain_prior
+        skew = 0j
+        power = 0.0
         for i in range(count):
             value = 0j
             for m in range(i + 1):
                 value += local.root[i, m] * cross[m, g]
-            seen[i], mean = value, mean - abs2(value)
+            seen[i] = value
+            mean = mean - abs2(value)
         for a in range(antennas):
             total = cross[3 * count + a, g]
             for i in range(count):
@@ -78,8 +90,10 @@ def _score(model: Model, local: Local, candidates: Split, scores: ndarray) -> No
                     total -= local.unknowns[j - 2 * count] * value
                 for i in range(count):
                     value -= local.coupling[j, i * antennas + a].conjugate() * seen[i]
-                overlap[j, a], total = value, total - step[j] * value
-            pull[a], power = total, power + abs2(total)
+                overlap[j, a] = value
+                total = total - step[j] * value
+            pull[a] = total
+            power = power + abs2(total)
         unit = 1 / (math.sqrt(power) + 1e-300)
         for j in range(size):
             value = 0j
@@ -89,7 +103,8 @@ def _score(model: Model, local: Local, candidates: Split, scores: ndarray) -> No
         for j in range(size):
             real = imag = 0.0
             for n in range(size):
-                real, imag = real + covariance[j, n] * along[0, n], imag + covariance[j, n] * along[1, n]
+                real = real + covariance[j, n] * along[0, n]
+                imag = imag + covariance[j, n] * along[1, n]
             mean -= (along[0, j] * real + along[1, j] * imag) / 2
             skew += complex(along[0, j], along[1, j]) * complex(real, imag) / 2
         scores[g] = power * (mean + skew.real) / max(mean**2 - abs2(skew), model.gain_prior * abs(mean) / 2)
@@ -100,7 +115,8 @@ def candidate_scores(
     model: Model, frames: ndarray, places: ndarray, start: ndarray, active: ndarray, delays: ndarray, dopplers: ndarray
 ) -> ndarray:
     """The fall in cost [B, G] for a new path at each of the `delays` with each of the `dopplers`."""
-    columns, scores = model.columns, np.empty((len(frames), len(delays) * len(dopplers)))
+    columns = model.columns
+    scores = np.empty((len(frames), len(delays) * len(dopplers)))
     waves = _along(columns.doppler, dopplers, columns.waves)
     for row, frame in enumerate(frames):
         _, theta, gains = active_ones(places[row], start[row], active[row])

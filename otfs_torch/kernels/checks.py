@@ -11,7 +11,9 @@ from numpy import ndarray
 
 from otfs_torch.kernels.compiling import inner_kernel, kernel
 
-_ZERO, _ONE, _LOG_2 = np.float32(0), np.float32(1), np.float32(np.log(2))
+_ZERO = np.float32(0)
+_ONE = np.float32(1)
+_LOG_2 = np.float32(np.log(2))
 
 
 @inner_kernel
@@ -32,25 +34,33 @@ def _update_row(
     edges: ndarray, totals: ndarray, rotations: ndarray, messages: ndarray, work: ndarray, rule: ndarray
 ) -> None:
     """New messages from one row of the base graph, which go into the totals at once."""
-    size, least, second, third, signs = messages.shape[1], work[0], work[1], work[2], work[3]
+    size = messages.shape[1]
+    least = work[0]
+    second = work[1]
+    third = work[2]
+    signs = work[3]
     scale, reach, most = rule[0], rule[1], rule[2]
     for z in range(size):
         least[z], second[z], third[z], signs[z] = most, most, most, _ONE
     for edge in range(len(edges)):
-        column, own = edges[edge, 0], messages[edge]
+        column = edges[edge, 0]
+        own = messages[edge]
         total = totals[column, _start(edges[edge, 1], rotations[column], size) :]
         for z in range(size):
             own[z] = total[z] - own[z]
             signs[z] = -signs[z] if own[z] > 0 else signs[z]
         for z in range(size):  # `min` and `max` would keep this loop from being vectorised.
-            magnitude, low, middle = abs(own[z]), least[z], second[z]
+            magnitude = abs(own[z])
+            low = least[z]
+            middle = second[z]
             past_low = magnitude if magnitude > low else low
             past_middle = past_low if past_low > middle else middle
             least[z] = magnitude if magnitude < low else low
             second[z] = past_low if past_low < middle else middle
             third[z] = past_middle if past_middle < third[z] else third[z]
     for edge in range(len(edges)):
-        total, own = totals[edges[edge, 0]], messages[edge]
+        total = totals[edges[edge, 0]]
+        own = messages[edge]
         rotations[edges[edge, 0]] = edges[edge, 1]
         for z in range(size):
             incoming, low, middle, high = own[z], least[z], second[z], third[z]
@@ -58,7 +68,8 @@ def _update_row(
                 middle if abs(incoming) <= low else low, high if abs(incoming) <= middle else middle, scale, reach
             )
             message = magnitude * (signs[z] if incoming > 0 else -signs[z])
-            own[z], total[z] = message, incoming + message
+            own[z] = message
+            total[z] = incoming + message
         again = total[size:]
         for z in range(size):
             again[z] = total[z]
@@ -95,7 +106,8 @@ def _decode(
 ) -> None:
     size = messages.shape[1]
     for edge in range(len(edges)):
-        total, own = totals[edges[edge, 0], edges[edge, 1] :], messages[edge]
+        total = totals[edges[edge, 0], edges[edge, 1] :]
+        own = messages[edge]
         for z in range(size):
             total[z] += own[z]
     for column in range(len(totals)):
@@ -114,8 +126,10 @@ def _decode(
 def min_sum(llr: ndarray, edges: ndarray, rows: ndarray, messages: ndarray, rule: ndarray, iterations: int) -> ndarray:
     """The totals. It changes the `messages` in place."""
     words, columns, size = llr.shape
-    posterior, rotations = np.empty_like(llr), np.empty(columns, np.int64)
-    totals, work = np.empty((columns, 2 * size), np.float32), np.empty((4, size), np.float32)
+    posterior = np.empty_like(llr)
+    rotations = np.empty(columns, np.int64)
+    totals = np.empty((columns, 2 * size), np.float32)
+    work = np.empty((4, size), np.float32)
     for word in range(words):
         totals[:] = 0
         rotations[:] = 0

@@ -49,21 +49,24 @@ def _twice_over(copies: ndarray, block: int, doubled: ndarray) -> None:
     for copy in range(len(copies)):
         for first in range(0, copies.shape[1] // 2, block):
             for to in (2 * first, 2 * first + block):
-                real, imag = doubled[copy, 0, to : to + block], doubled[copy, 1, to : to + block]
+                real = doubled[copy, 0, to : to + block]
+                imag = doubled[copy, 1, to : to + block]
                 _split(copies[copy, 2 * first : 2 * (first + block)], real, imag)
 
 
 @kernel
 def send(taps: ndarray, copies: ndarray, wiring: ndarray, block: int, samples: ndarray) -> None:
     size = taps.shape[-1]
-    doubled, total = np.empty((copies.shape[2], 2, 2 * size), taps.dtype), np.empty((2, size), taps.dtype)
+    doubled = np.empty((copies.shape[2], 2, 2 * size), taps.dtype)
+    total = np.empty((2, size), taps.dtype)
     for frame in range(len(copies)):
         for row in range(copies.shape[1]):
             _twice_over(copies[frame, row], block, doubled)
             for antenna in range(taps.shape[1]):
                 total[:] = 0
                 for tap in range(len(wiring)):
-                    own, source = taps[frame, antenna, tap], doubled[wiring[tap, 0]]
+                    own = taps[frame, antenna, tap]
+                    source = doubled[wiring[tap, 0]]
                     for first in range(0, size, block):
                         _add_product(1, own, first, source, 2 * first + block - wiring[tap, 1], block, total, first)
                 _join(total[0], total[1], samples[frame, row, antenna])
@@ -72,14 +75,16 @@ def send(taps: ndarray, copies: ndarray, wiring: ndarray, block: int, samples: n
 @kernel
 def match(taps: ndarray, samples: ndarray, wiring: ndarray, block: int, copies: ndarray) -> None:
     size = taps.shape[-1]
-    doubled, received = np.empty((copies.shape[2], 2, 2 * size), taps.dtype), np.empty((2, size), taps.dtype)
+    doubled = np.empty((copies.shape[2], 2, 2 * size), taps.dtype)
+    received = np.empty((2, size), taps.dtype)
     for frame in range(len(copies)):
         for row in range(copies.shape[1]):
             doubled[:] = 0
             for antenna in range(taps.shape[1]):
                 _split(samples[frame, row, antenna], received[0], received[1])
                 for tap in range(len(wiring)):
-                    own, source = taps[frame, antenna, tap], doubled[wiring[tap, 0]]
+                    own = taps[frame, antenna, tap]
+                    source = doubled[wiring[tap, 0]]
                     for first in range(0, size, block):
                         _add_product(-1, own, first, received, first, block, source, 2 * first + block - wiring[tap, 1])
             for copy in range(len(doubled)):
@@ -100,7 +105,8 @@ def _fold(doubled: ndarray, start: int, block: int, values: ndarray) -> None:
 @kernel
 def correlate(copies: ndarray, samples: ndarray, wiring: ndarray, block: int, taps: ndarray) -> None:
     size = taps.shape[-1]
-    doubled, received = np.empty((copies.shape[2], 2, 2 * size), taps.dtype), np.empty((2, size), taps.dtype)
+    doubled = np.empty((copies.shape[2], 2, 2 * size), taps.dtype)
+    received = np.empty((2, size), taps.dtype)
     for frame in range(len(copies)):
         taps[frame] = 0
         for row in range(copies.shape[1]):
@@ -108,6 +114,7 @@ def correlate(copies: ndarray, samples: ndarray, wiring: ndarray, block: int, ta
             for antenna in range(taps.shape[1]):
                 _split(samples[frame, row, antenna], received[0], received[1])
                 for tap in range(len(wiring)):
-                    own, source = taps[frame, antenna, tap], doubled[wiring[tap, 0]]
+                    own = taps[frame, antenna, tap]
+                    source = doubled[wiring[tap, 0]]
                     for first in range(0, size, block):
                         _add_product(-1, source, 2 * first + block - wiring[tap, 1], received, first, block, own, first)

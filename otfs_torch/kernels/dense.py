@@ -30,7 +30,8 @@ def _combine(planes: ndarray, row: int, stop: int, real: ndarray, imag: ndarray)
     """real + j imag = sum_k conj(planes[k, row]) planes[k], from column `row` to `stop`. Later rows must be zero."""
     # Unsigned indices spare the test for negative ones, which stops the loop from being vectorised.
     first = row // _GROUP * _GROUP
-    low, high = np.uint64(first), np.uint64(first - (first - stop) // (2 * _GROUP) * 2 * _GROUP)
+    low = np.uint64(first)
+    high = np.uint64(first - (first - stop) // (2 * _GROUP) * 2 * _GROUP)
     for n in range(low, high):
         real[n] = imag[n] = 0.0
     for k in range(0, row, _GROUP):
@@ -49,7 +50,9 @@ def _eliminate(matrix: ndarray, ridge: ndarray, beside: ndarray, triangular: boo
 
     If `triangular`, only the lower triangle of `beside` is read.
     """
-    size, real, imag = len(matrix), np.empty(planes.shape[2]), np.empty(planes.shape[2])
+    size = len(matrix)
+    real = np.empty(planes.shape[2])
+    imag = np.empty(planes.shape[2])
     planes.fill(0.0)
     for i in range(size):
         width = i + 1 if triangular else beside.shape[1]
@@ -57,10 +60,13 @@ def _eliminate(matrix: ndarray, ridge: ndarray, beside: ndarray, triangular: boo
         scale = 1 / math.sqrt(max(matrix[i, i].real - real[i], 0.0) + ridge[i])
         for n in range(np.uint64(i + 1), np.uint64(size)):
             value = matrix[i, n]
-            planes[0, i, n], planes[1, i, n] = scale * (value.real - real[n]), -scale * (value.imag + imag[n])
+            planes[0, i, n] = scale * (value.real - real[n])
+            planes[1, i, n] = -scale * (value.imag + imag[n])
         for n in range(np.uint64(width)):
-            at, value = np.uint64(size) + n, beside[i, n]
-            planes[0, i, at], planes[1, i, at] = scale * (value.real - real[at]), -scale * (value.imag + imag[at])
+            at = np.uint64(size) + n
+            value = beside[i, n]
+            planes[0, i, at] = scale * (value.real - real[at])
+            planes[1, i, at] = -scale * (value.imag + imag[at])
 
 
 @kernel
@@ -68,11 +74,14 @@ def solve(matrix: ndarray, ridge: ndarray, matched: ndarray) -> tuple[ndarray, n
     """A^-1 matched and diag(A^-1), both [B, D], for A = matrix^T + diag(ridge)."""
     frames, size = ridge.shape
     solution, diagonal = np.zeros_like(matched), np.zeros_like(ridge)
-    planes, unit = _planes(size, 2 * size), np.eye(size, dtype=np.complex128)
+    planes = _planes(size, 2 * size)
+    unit = np.eye(size, dtype=np.complex128)
     for frame in range(frames):
         _eliminate(matrix[frame], ridge[frame], unit, True, planes)
         for i in range(size):
-            real, imag, half = planes[0, i, size:], planes[1, i, size:], 0j
+            real = planes[0, i, size:]
+            imag = planes[1, i, size:]
+            half = 0j
             for n in range(i + 1):
                 half += complex(real[n], imag[n]) * matched[frame, n]
             for n in range(i + 1):
@@ -85,7 +94,8 @@ def solve(matrix: ndarray, ridge: ndarray, matched: ndarray) -> tuple[ndarray, n
 def low_rank_factor(matrix: ndarray, ridge: ndarray, rows: ndarray) -> ndarray:
     """conj(L)^-1 rows [B, D, Q], where L L^H = matrix^T + diag(ridge)."""
     frames, size, cells = rows.shape
-    out, planes = np.empty_like(rows), _planes(size, size + cells)
+    out = np.empty_like(rows)
+    planes = _planes(size, size + cells)
     for frame in range(frames):
         _eliminate(matrix[frame], ridge[frame], rows[frame], False, planes)
         for i in range(size):

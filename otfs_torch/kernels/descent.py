@@ -34,7 +34,10 @@ def coordinate_descent(
     taken = np.full(len(target), max_steps)
     by_l, by_k = np.empty((3, len(delay.rate))), np.empty((3, len(doppler.rate)))
     for frame in range(len(target)):
-        atoms, residual, level, slack = found[frame], target[frame].copy(), threshold[frame], tolerance[frame]
+        atoms = found[frame]
+        residual = target[frame].copy()
+        level = threshold[frame]
+        slack = tolerance[frame]
         whole, left = target[frame].ravel(), residual.ravel()
         lowered = level * (1 - slack / (dot(whole, whole, len(whole)) / level + slack))
         count = place = 0
@@ -59,7 +62,8 @@ def coordinate_descent(
             put(atoms, place, gain, at_l, at_k)
             subtract(residual, gain.real, gain.imag, by_l, by_k)
             if place == count:
-                count, place = count + 1, 0
+                count = count + 1
+                place = 0
             elif gain != 0:
                 place += 1
             else:

@@ -67,11 +67,16 @@ class Local(NamedTuple):
 @kernel
 def combine(side: Side, position: float, rows: ndarray) -> ndarray:
     """sum_j beta_j rows[j], and its derivative [2, Q]."""
-    beta, out = np.empty((3, len(rows))), np.zeros((2, rows.shape[1]), np.complex128)
+    beta = np.empty((3, len(rows)))
+    out = np.zeros((2, rows.shape[1]), np.complex128)
     factor(side, position, beta)
-    parts, value, slope = rows.view(np.float64), out[0].view(np.float64), out[1].view(np.float64)
+    parts = rows.view(np.float64)
+    value = out[0].view(np.float64)
+    slope = out[1].view(np.float64)
     for j in range(len(rows)):
-        one, other, part = beta[0, j], beta[1, j], parts[j]
+        one = beta[0, j]
+        other = beta[1, j]
+        part = parts[j]
         for n in range(len(part)):
             value[n] += one * part[n]
             slope[n] += other * part[n]
@@ -80,9 +85,12 @@ def combine(side: Side, position: float, rows: ndarray) -> ndarray:
 
 @kernel
 def split_of(model: Model, frame: int, vectors: ndarray) -> Split:
-    (count, cells), blocks, scale = vectors.shape, len(model.zak), model.scale[frame]
+    count, cells = vectors.shape
+    blocks = len(model.zak)
+    scale = model.scale[frame]
     if blocks:
-        rows, trains = cells // blocks, np.empty((count * cells // blocks, blocks), np.complex128)
+        rows = cells // blocks
+        trains = np.empty((count * cells // blocks, blocks), np.complex128)
         for v in range(count):
             for n in range(blocks):
                 for m in range(rows):
@@ -106,7 +114,9 @@ def products_of(first: Split, second: Split) -> ndarray:
 
 @kernel
 def _on_samples(model: Model, frame: int, theta: ndarray, gains: ndarray) -> tuple[ndarray, ndarray, Split]:
-    (count, antennas), cells, columns = gains.shape, model.samples.shape[2], model.columns
+    count, antennas = gains.shape
+    cells = model.samples.shape[2]
+    columns = model.columns
     vectors = np.empty((3 * count + antennas, cells), np.complex128)
     for a in range(antennas):
         for n in range(cells):
@@ -116,9 +126,12 @@ def _on_samples(model: Model, frame: int, theta: ndarray, gains: ndarray) -> tup
         wave = combine(columns.doppler, theta[1, i], columns.waves)
         for n in range(cells):
             vectors[i, n] = delayed[0, n] * wave[0, n]
-            vectors[count + i, n], vectors[2 * count + i, n] = delayed[1, n] * wave[0, n], delayed[0, n] * wave[1, n]
+            vectors[count + i, n] = delayed[1, n] * wave[0, n]
+            vectors[2 * count + i, n] = delayed[0, n] * wave[1, n]
         for a in range(antennas):
-            gain, error, atom = gains[i, a], vectors[3 * count + a], vectors[i]
+            gain = gains[i, a]
+            error = vectors[3 * count + a]
+            atom = vectors[i]
             for n in range(cells):
                 error[n] -= gain * atom[n]
     split = split_of(model, frame, vectors)
@@ -128,9 +141,14 @@ def _on_samples(model: Model, frame: int, theta: ndarray, gains: ndarray) -> tup
 @kernel
 def _on_image(model: Model, frame: int, theta: ndarray, gains: ndarray) -> tuple[ndarray, ndarray, Split]:
     """Each vector is an outer product. Its `Split` is the factors [3L, Kb] and [3L, Kd], and the error [A Kb, Kd]."""
-    (count, antennas), columns, weight = gains.shape, model.columns, model.scale[frame, 0] ** 2
-    size, rows, width = 3 * count, columns.delayed.shape[1], len(columns.waves)
-    left, right = np.empty((size, rows), np.complex128), np.empty((size, width), np.complex128)
+    count, antennas = gains.shape
+    columns = model.columns
+    weight = model.scale[frame, 0] ** 2
+    size = 3 * count
+    rows = columns.delayed.shape[1]
+    width = len(columns.waves)
+    left = np.empty((size, rows), np.complex128)
+    right = np.empty((size, width), np.complex128)
     error = model.samples[frame, :, :-1].copy().reshape(antennas * rows, width)
     for i in range(count):
         one = combine(columns.delay, theta[0, i], columns.delayed[0])
@@ -145,7 +163,9 @@ def _on_image(model: Model, frame: int, theta: ndarray, gains: ndarray) -> tuple
                 value = gains[i, a] * one[0, m]
                 for n in range(width):
                     error[a * rows + m, n] -= value * other[0, n]
-    by_delay, by_doppler, seen = inner_products(left, left), inner_products(right, right), inner_products(right, error)
+    by_delay = inner_products(left, left)
+    by_doppler = inner_products(right, right)
+    seen = inner_products(right, error)
     out = np.zeros((size + antennas, size + antennas), np.complex128)
     for v in range(size):
         for a in range(antennas):
@@ -165,10 +185,16 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
         products, turned, split = _on_image(model, frame, theta, start)
     else:
         products, turned, split = _on_samples(model, frame, theta, start)
-    (count, antennas), prior = start.shape, model.gain_prior
-    places, real_unknowns, errors = 2 * count, len(turned) // antennas, 3 * count
-    size, cost, root = places + real_unknowns, 0.0, inverse_root(products, count, prior, _ROUNDING)
-    wanted, coupling = np.zeros(count * antennas, np.complex128), np.zeros((size, count * antennas), np.complex128)
+    count, antennas = start.shape
+    prior = model.gain_prior
+    places = 2 * count
+    real_unknowns = len(turned) // antennas
+    errors = 3 * count
+    size = places + real_unknowns
+    cost = 0.0
+    root = inverse_root(products, count, prior, _ROUNDING)
+    wanted = np.zeros(count * antennas, np.complex128)
+    coupling = np.zeros((size, count * antennas), np.complex128)
     for a in range(antennas):
         cost += products[errors + a, errors + a].real
         for i in range(count):
@@ -178,8 +204,11 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
                     coupling[places + k, i * antennas + a] += root[i, m] * turned[k * antennas + a, m].conjugate()
             cost += prior * abs2(start[i, a]) - abs2(wanted[i * antennas + a])
 
-    parts, width, information = coupling.view(np.float64), 2 * len(wanted), np.empty((size, size))
-    pull, own = np.zeros(real_unknowns), np.empty((real_unknowns, real_unknowns))
+    parts = coupling.view(np.float64)
+    width = 2 * len(wanted)
+    information = np.empty((size, size))
+    pull = np.zeros(real_unknowns)
+    own = np.empty((real_unknowns, real_unknowns))
     for k in range(real_unknowns):
         for a in range(antennas):
             pull[k] += turned[k * antennas + a, errors + a].real
@@ -187,7 +216,8 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
         for m in range(real_unknowns):
             own[k, m] = (k == m) * (1 + 1e-9) - dot(parts[places + k], parts[places + m], width)
             information[places + k, places + m] = own[k, m]
-    unknowns, change = pull.copy(), np.zeros((count, antennas), np.complex128)
+    unknowns = pull.copy()
+    change = np.zeros((count, antennas), np.complex128)
     solve(own, unknowns, real_unknowns)
     for i in range(count):
         for a in range(antennas):
@@ -197,7 +227,9 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
             for m in range(i + 1):
                 change[m, a] += root[i, m].conjugate() * value
 
-    gains, descent, curvature = start + change, np.zeros(size), np.empty(places)
+    gains = start + change
+    descent = np.zeros(size)
+    curvature = np.empty(places)
     for j in range(places):
         gain = gains[j % count]
         for i in range(count):
@@ -223,7 +255,8 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
             along = 0.0
             for a in range(antennas):
                 along += (turned[k * antennas + a, count + j] * gain[a]).real
-            descent[j], curvature[j] = descent[j] - unknowns[k] * along, curvature[j] - along**2
+            descent[j] = descent[j] - unknowns[k] * along
+            curvature[j] = curvature[j] - along**2
             information[j, places + k] = information[places + k, j] = along - dot(parts[j], parts[places + k], width)
     cost -= dot(pull, unknowns, real_unknowns)
     return Local(cost, gains, descent, information, curvature, root, coupling, change, unknowns), split
@@ -231,7 +264,9 @@ def linearise(model: Model, frame: int, theta: ndarray, start: ndarray) -> tuple
 
 @kernel
 def _newton_step(model: Model, theta: ndarray, local: Local, damping: float) -> ndarray:
-    count, matrix, step = theta.shape[1], local.information.copy(), local.descent.copy()
+    count = theta.shape[1]
+    matrix = local.information.copy()
+    step = local.descent.copy()
     for j in range(2 * count):
         side = model.columns.delay if j < count else model.columns.doppler
         matrix[j, j] += damping * local.curvature[j]
@@ -245,7 +280,9 @@ def _newton_step(model: Model, theta: ndarray, local: Local, damping: float) -> 
 
 @kernel
 def _moved(model: Model, theta: ndarray, step: ndarray) -> ndarray:
-    count, reach, moved = theta.shape[1], 1.0, np.empty_like(theta)
+    count = theta.shape[1]
+    reach = 1.0
+    moved = np.empty_like(theta)
     for j in range(2 * count):
         reach = max(reach, abs(step[j]) / MAX_MOVE)
     for j in range(2 * count):
@@ -257,11 +294,17 @@ def _moved(model: Model, theta: ndarray, step: ndarray) -> ndarray:
 @kernel
 def _assess(theta: ndarray, local: Local, slots: ndarray, gains: ndarray, table: ndarray) -> None:
     """Write to the `slots` of `gains` [L, A], and of the `table` [6, L] of theta, deviations and significance."""
-    (count, antennas), size = local.gains.shape, len(local.descent)
-    covariance, following = inverse(local.information, size), np.empty((size, antennas), np.complex128)
-    parts, matrix, pull = following.view(np.float64), np.empty((size, size)), np.empty(size)
+    count, antennas = local.gains.shape
+    size = len(local.descent)
+    covariance = inverse(local.information, size)
+    following = np.empty((size, antennas), np.complex128)
+    parts = following.view(np.float64)
+    matrix = np.empty((size, size))
+    pull = np.empty(size)
     for i, slot in enumerate(slots):
-        variance, moved, gain = 0.0, 0.0, local.gains[i].view(np.float64)
+        variance = 0.0
+        moved = 0.0
+        gain = local.gains[i].view(np.float64)
         following.fill(0)
         for m in range(i, count):
             variance += abs2(local.root[m, i])
@@ -282,7 +325,8 @@ def _assess(theta: ndarray, local: Local, slots: ndarray, gains: ndarray, table:
             gains[slot, a] = local.gains[i, a]
         for side in range(2):
             j = side * count + i
-            table[side, slot], table[2 + side, slot] = theta[side, i], math.sqrt(max(covariance[j, j], 0.0) / 2)
+            table[side, slot] = theta[side, i]
+            table[2 + side, slot] = math.sqrt(max(covariance[j, j], 0.0) / 2)
         table[4, slot] = math.sqrt(variance + moved)
         table[5, slot] = dot(gain, gain, 2 * antennas) / variance - dot(pull, solved, size)
 
@@ -290,7 +334,8 @@ def _assess(theta: ndarray, local: Local, slots: ndarray, gains: ndarray, table:
 @kernel
 def active_ones(theta: ndarray, gains: ndarray, active: ndarray) -> tuple[ndarray, ndarray, ndarray]:
     slots = np.nonzero(active)[0]
-    places, own = np.empty((2, len(slots))), np.empty((len(slots), gains.shape[1]), np.complex128)
+    places = np.empty((2, len(slots)))
+    own = np.empty((len(slots), gains.shape[1]), np.complex128)
     for i, slot in enumerate(slots):
         places[0, i], places[1, i] = theta[0, slot], theta[1, slot]
         for a in range(gains.shape[1]):
@@ -303,9 +348,12 @@ def fit(
     model: Model, frames: ndarray, places: ndarray, start: ndarray, active: ndarray, steps: int, converged: float
 ) -> tuple[ndarray, ndarray, ndarray]:
     """The cost [B], gains [B, L, A] and table [B, 6, L] of the model's `frames` [B], from these sources."""
-    costs, gains, tables = np.empty(len(frames)), np.zeros_like(start), np.zeros((len(frames), 6, start.shape[1]))
+    costs = np.empty(len(frames))
+    gains = np.zeros_like(start)
+    tables = np.zeros((len(frames), 6, start.shape[1]))
     for row, frame in enumerate(frames):
-        (slots, theta, first), damping = active_ones(places[row], start[row], active[row]), 0.0
+        slots, theta, first = active_ones(places[row], start[row], active[row])
+        damping = 0.0
         local = linearise(model, frame, theta, first)[0]
         for _ in range(steps):
             step = _newton_step(model, theta, local, damping)
@@ -314,7 +362,9 @@ def fit(
             moved = _moved(model, theta, step)
             trial = linearise(model, frame, moved, local.gains)[0]
             if trial.cost < local.cost:
-                theta, local, damping = moved, trial, damping / 5
+                theta = moved
+                local = trial
+                damping = damping / 5
             else:
                 damping = max(damping * 10, 1e-2)
         costs[row] = local.cost

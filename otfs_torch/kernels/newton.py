@@ -72,11 +72,10 @@ def _linearise(delay: Side, doppler: Side, atoms: ndarray, count: int, threshold
         free[4 * i], free[4 * i + 1] = 1.0, 1.0
         free[4 * i + 2] = not pinned(atoms[i, 2], turned[i, 1].real, delay.low, delay.high)
         free[4 * i + 3] = not pinned(atoms[i, 3], turned[i, 2].real, doppler.low, doppler.high)
-        descent[4 * i], descent[4 * i + 1] = turned[i, 0].real - threshold, turned[i, 0].imag
-        descent[4 * i + 2], descent[4 * i + 3] = (
-            turned[i, 1].real * free[4 * i + 2],
-            turned[i, 2].real * free[4 * i + 3],
-        )
+        descent[4 * i] = turned[i, 0].real - threshold
+        descent[4 * i + 1] = turned[i, 0].imag
+        descent[4 * i + 2] = turned[i, 1].real * free[4 * i + 2]
+        descent[4 * i + 3] = turned[i, 2].real * free[4 * i + 3]
 
 
 @kernel
@@ -84,8 +83,10 @@ def _overlaps(factors: ndarray, i: int, j: int) -> tuple[float, float, float, fl
     """Of the factors and first derivatives of atoms i and j, by the order of i, then of j."""
     a = b = c = d = 0.0
     for n in range(factors.shape[2]):
-        a, b = a + factors[i, 0, n] * factors[j, 0, n], b + factors[i, 0, n] * factors[j, 1, n]
-        c, d = c + factors[i, 1, n] * factors[j, 0, n], d + factors[i, 1, n] * factors[j, 1, n]
+        a = a + factors[i, 0, n] * factors[j, 0, n]
+        b = b + factors[i, 0, n] * factors[j, 1, n]
+        c = c + factors[i, 1, n] * factors[j, 0, n]
+        d = d + factors[i, 1, n] * factors[j, 1, n]
     return a, b, c, d
 
 
@@ -104,10 +105,14 @@ def _hessian(atoms: ndarray, count: int, threshold: float, damping: float, tunin
                     hessian[4 * i + a, 4 * j + b] = hessian[4 * j + b, 4 * i + a] = (
                         value * free[4 * i + a] * free[4 * j + b]
                     )
-        y, free_l, free_k = 4 * i + 1, free[4 * i + 2], free[4 * i + 3]
+        y = 4 * i + 1
+        free_l = free[4 * i + 2]
+        free_k = free[4 * i + 3]
         yy = max(math.sqrt(abs2(turned[i, 0])), threshold)
         yl, yk = -turned[i, 1].imag * free_l, -turned[i, 2].imag * free_k
-        ll, lk, kk = -turned[i, 3].real * free_l, -turned[i, 4].real * free_l * free_k, -turned[i, 5].real * free_k
+        ll = -turned[i, 3].real * free_l
+        lk = -turned[i, 4].real * free_l * free_k
+        kk = -turned[i, 5].real * free_k
         cover = tuning.cover * size * (damping < tuning.retry_damping)
         pivot = yy + cover
         shift = min(
@@ -121,7 +126,10 @@ def _hessian(atoms: ndarray, count: int, threshold: float, damping: float, tunin
 
 @kernel
 def _inside_window(delay: Side, doppler: Side, atoms: ndarray, count: int, local: _Local) -> None:
-    size, hessian, scratch, step = 4 * count, local.hessian, local.scratch, local.step
+    size = 4 * count
+    hessian = local.hessian
+    scratch = local.scratch
+    step = local.step
     held, fixed = np.zeros(size, np.bool_), np.zeros(size)
     for _ in range(2):
         for a in range(size):
@@ -135,7 +143,9 @@ def _inside_window(delay: Side, doppler: Side, atoms: ndarray, count: int, local
                 room = size_of(atoms, i)
                 allowed = clamp(step[4 * i + c], (side.low - atoms[i, c]) * room, (side.high - atoms[i, c]) * room)
                 if allowed != step[4 * i + c]:
-                    held[4 * i + c], fixed[4 * i + c], outside = True, allowed, True
+                    held[4 * i + c] = True
+                    fixed[4 * i + c] = allowed
+                    outside = True
         if not outside:
             return
 
@@ -168,8 +178,10 @@ def _birth(
         own = max(own, abs2(local.turned[i, 0]) + local.descent[4 * i + 2] ** 2 + local.descent[4 * i + 3] ** 2)
     for a in range(4 * count):
         steepest = max(steepest, abs(local.descent[a]))
-    level, power = threshold**2, grid_power(delay, doppler, local.residual)
-    settled, (peak, at_l, at_k) = own <= level, grid_peak(delay, doppler, power)
+    level = threshold**2
+    power = grid_power(delay, doppler, local.residual)
+    settled = own <= level
+    peak, at_l, at_k = grid_peak(delay, doppler, power)
     by_l, by_k = local.by_l[count], local.by_k[count]
     if settled and tuning.grid_loss * level < peak <= level:
         for i in range(count):
@@ -216,12 +228,18 @@ def joint_newton(
     tuning: Tuning,
 ) -> ndarray:
     """Move the atoms `found` [B, L, 4] to the solution, and return the steps taken [B]."""
-    taken, local = np.full(len(target), max_steps), _workspace(found.shape[1], len(delay.rate), len(doppler.rate))
+    taken = np.full(len(target), max_steps)
+    local = _workspace(found.shape[1], len(delay.rate), len(doppler.rate))
     for frame in range(len(target)):
-        atoms, level, slack, damping = found[frame], threshold[frame], tolerance[frame], 1e-6
+        atoms = found[frame]
+        level = threshold[frame]
+        slack = tolerance[frame]
+        damping = 1e-6
         for step in range(max_steps):
             count = strongest_first(atoms)
-            before, mass, gap = _residual(delay, doppler, target[frame], atoms, count, local), 0.0, 0.0
+            before = _residual(delay, doppler, target[frame], atoms, count, local)
+            mass = 0.0
+            gap = 0.0
             for i in range(count):
                 mass += size_of(atoms, i)
             lowered = level - slack / (2 * mass + 100 * slack / level)
@@ -235,7 +253,8 @@ def joint_newton(
                     break
                 if gain != 0 and count < max_atoms:
                     put(atoms, count, gain, at_l, at_k)
-                    count, mass = strongest_first(atoms), mass + abs(gain)
+                    count = strongest_first(atoms)
+                    mass = mass + abs(gain)
                     before = _residual(delay, doppler, target[frame], atoms, count, local)
                     _linearise(delay, doppler, atoms, count, lowered, local)
             _hessian(atoms, count, lowered, damping, tuning, local)

@@ -16,8 +16,14 @@ _GROUP = 8  # Rows that are combined in one pass, and numbers in a vector regist
 @inner_kernel
 def _subtract_group(rows: ndarray, k: int, i: int, first: int, total: ndarray) -> None:
     """total[first:] -= the sum over a group of rows from k on, of rows[k, i] rows[k, first:]."""
-    a0, a1, a2, a3 = rows[k, i], rows[k + 1, i], rows[k + 2, i], rows[k + 3, i]
-    a4, a5, a6, a7 = rows[k + 4, i], rows[k + 5, i], rows[k + 6, i], rows[k + 7, i]
+    a0 = rows[k, i]
+    a1 = rows[k + 1, i]
+    a2 = rows[k + 2, i]
+    a3 = rows[k + 3, i]
+    a4 = rows[k + 4, i]
+    a5 = rows[k + 5, i]
+    a6 = rows[k + 6, i]
+    a7 = rows[k + 7, i]
     for n in range(np.uint64(first), np.uint64(len(total))):
         low = a0 * rows[k, n] + a1 * rows[k + 1, n] + a2 * rows[k + 2, n] + a3 * rows[k + 3, n]
         high = a4 * rows[k + 4, n] + a5 * rows[k + 5, n] + a6 * rows[k + 6, n] + a7 * rows[k + 7, n]
@@ -27,15 +33,18 @@ def _subtract_group(rows: ndarray, k: int, i: int, first: int, total: ndarray) -
 @inner_kernel
 def _eliminate(by_axis: ndarray, level: float, beside: ndarray, rows: ndarray, total: ndarray) -> None:
     """Write [U, U^-T beside] to `rows`, where U^T U is the covariance that `by_axis` [Kb, Kb, Kd, Kd] holds, plus s."""
-    size, side = len(beside), by_axis.shape[2]
+    size = len(beside)
+    side = by_axis.shape[2]
     rows[:] = 0.0
     total[:] = 0.0
     for i in range(size):
         for delay in range(i // side, len(by_axis)):
-            source, target = by_axis[i // side, delay, i % side], total[delay * side :]
+            source = by_axis[i // side, delay, i % side]
+            target = total[delay * side :]
             for n in range(side):
                 target[n] = source[n]
-        source, target = beside[i], total[size:]
+        source = beside[i]
+        target = total[size:]
         for n in range(len(source)):
             target[n] = source[n]
         for k in range(0, i, _GROUP):
@@ -55,7 +64,8 @@ def _work_arrays(size: int, more: int) -> tuple[ndarray, ndarray]:
 @kernel
 def statistics(by_axis: ndarray, level: ndarray, atoms: ndarray, parts: ndarray) -> tuple[ndarray, ndarray]:
     """Phi^T W parts [B, V, P] and diag(Phi^T W Phi) [B, P], for the `atoms` Phi [K, P]."""
-    (frames, count, size), points = parts.shape, atoms.shape[1]
+    frames, count, size = parts.shape
+    points = atoms.shape[1]
     gains, expected = np.zeros((frames, count, points)), np.zeros((frames, points))
     rows, total = _work_arrays(size, points + count)
     beside = np.empty((size, points + count))

@@ -36,7 +36,8 @@ def associate(truth: Paths, estimate: Paths) -> Matches:
         [estimate.delay[:, None] - truth.delay[..., None], estimate.doppler[:, None] - truth.doppler[..., None]]
     )
     allowed = (errors.abs().amax(0) <= GATE) & truth.active[..., None] & estimate.active[:, None]
-    distance, turns = errors.abs().sum(0), None
+    distance = errors.abs().sum(0)
+    turns = None
     if truth.azimuth is not None and estimate.azimuth is not None:
         turns = (estimate.azimuth[:, None] - truth.azimuth[..., None] + 180).remainder(360) - 180
         distance = distance + GATE * turns.abs() / 180

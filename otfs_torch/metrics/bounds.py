@@ -29,7 +29,8 @@ class Bounds(Bundle):
 
 
 def _centred_vectors(axis: Axis, shift: Tensor) -> tuple[Tensor, Tensor]:
-    vector, turn = axis.vector(shift), phasor(-axis.turn * shift)[..., None]
+    vector = axis.vector(shift)
+    turn = phasor(-axis.turn * shift)[..., None]
     return vector * turn, axis.slope(shift, vector) * turn
 
 
@@ -43,7 +44,8 @@ def cramer_rao(
     slots = paths.gain.shape[-1]
     vectors = responses(frame.whitened, spectrum_of(frame, symbols), paths.delay, paths.doppler, slopes=True)
     source, factors = array_coordinates(frame, centred(frame, paths).replace(azimuth=paths.azimuth), array)
-    ties, kinds = gram(factors), len(source) // slots if slots else 4
+    ties = gram(factors)
+    kinds = len(source) // slots if slots else 4
     fisher = 2 * (gram(vectors)[..., source, :][..., source] * ties).real
     # Padding and coinciding paths make it singular; the latter then get a huge bound, as they should.
     diagonal = fisher.diagonal(dim1=-2, dim2=-1)

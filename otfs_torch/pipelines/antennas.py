@@ -39,7 +39,8 @@ def split(recording: Recording, count: int | None, axes: str | None) -> Recordin
 
 def chosen(config: Config, recording: Recording, frame: Frame) -> tuple[Recording, Array | None]:
     """The `channels` of a recording, and their array. What the user typed wins over what the file states."""
-    antennas, given = recording.antennas, config.get("channels")
+    antennas = recording.antennas
+    given = config.get("channels")
     numbers = range(len(antennas)) if given is None else given if isinstance(given, list) else [given]
     numbers = [whole("channels", number, 0, len(antennas) - 1) for number in numbers]
     if not numbers or len(set(numbers)) < len(numbers):

@@ -38,7 +38,8 @@ class Misfits:
 
     def add(self, samples: Tensor, estimate: Estimate) -> None:
         wrong = (estimate.status < Status.NOT_FINITE) & ~estimate.fits
-        paths, self.count = estimate.paths[wrong], self.count + int(wrong.sum())
+        paths = estimate.paths[wrong]
+        self.count = self.count + int(wrong.sum())
         self.capped += int(paths.active.all(1).sum())
         self.disturbed += int((estimate.interference_power[wrong] > 0).sum())
         if wrong.any():

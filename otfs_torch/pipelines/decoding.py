@@ -79,7 +79,11 @@ class Pace:
     """The time taken against the signal's duration, as text and perhaps as a progress `bar`."""
 
     def __init__(self, stream: Stream, frame: Frame, start: int, bar: bool) -> None:
-        self.stream, self.frame, self.start, self.began, self.ratio = stream, frame, start, time.perf_counter(), 0.0
+        self.stream = stream
+        self.frame = frame
+        self.start = start
+        self.began = time.perf_counter()
+        self.ratio = 0.0
         shown = bar and not stream.recording.is_live
         self.bar = tqdm(
             total=stream.length, unit="sample", unit_scale=True, leave=False, disable=None if shown else True
@@ -103,7 +107,8 @@ class Pace:
 
 
 def _sounder_of(config: Config, receiver: Receiver) -> Sounder | None:
-    frame, lead = receiver.frame, config["sounding_lead"]
+    frame = receiver.frame
+    lead = config["sounding_lead"]
     if (sounding := build_sounding(config, frame)) is None:
         if lead is not None:
             raise InputError("sounding_lead is the time from a sounding frame to its data frame: give sounding=")
@@ -170,10 +175,12 @@ def decoded_blocks(
     fallback: Sequence[Receiver] = (),
 ) -> Iterator[tuple[Block, Estimate] | None]:
     """The recording's frames with their estimates, block by block, and None for each silence of a live source."""
-    decode, count = _BlockDecoder(config, stream, receiver, fallback), config["frames"]
+    decode = _BlockDecoder(config, stream, receiver, fallback)
+    count = config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = 2 * BLOCK_CELLS // len(stream.antennas)
-    sounding, released = decode.sounder.frame if decode.sounder else None, time.perf_counter()
+    sounding = decode.sounder.frame if decode.sounder else None
+    released = time.perf_counter()
     blocks = blocks_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
     pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)
     for frames, after in pairs:

@@ -32,7 +32,9 @@ class Live:
     """Samples that arrive from a `source`: its name, or an iterable of complex blocks [n] or [A, n]."""
 
     def __init__(self, config: Config, source: Named) -> None:
-        self.config, self.source, self.antennas = config, source, stated_count(config) or 1
+        self.config = config
+        self.source = source
+        self.antennas = stated_count(config) or 1
         self.name = str(source) if isinstance(source, str | Path) else "the blocks"
         if key := next((key for key in ("variable", "axes", "files") if config[key]), None):
             raise InputError(f"{key} is for a file, and {self.name} is a live source")
@@ -45,7 +47,8 @@ class Live:
         ):
             raise InputError(f"{key} is for a pipe or a socket, and blocks are read as they are needed")
         self.kind = SampleType.named(config["datatype"] or TYPED.get(Path(self.name).suffix.lower(), "cf32_le"))
-        self.tape, self.rate = Tape(self.antennas), 1.0
+        self.tape = Tape(self.antennas)
+        self.rate = 1.0
         self.backlog: Backlog | None = None
 
     @classmethod

@@ -85,7 +85,8 @@ class Summary:
         self.linewidth_hz += float(estimate.linewidth_hz.sum())
         self.paths += int(estimate.paths.count.sum())
         if len(snrs := snr_db(block, estimate)[decoded]):
-            self.snr_db, self.last_snr_db = self.snr_db + float(snrs.sum()), float(snrs.mean())
+            self.snr_db = self.snr_db + float(snrs.sum())
+            self.last_snr_db = float(snrs.mean())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
         self.fields += int(estimate.is_field.sum())
@@ -105,7 +106,8 @@ class Summary:
 def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, first: int) -> None:
     """Keep the map of one frame: the first that fits, or until then the first that was decoded."""
     rank = estimate.fits.int() + (estimate.status < Status.NOT_FINITE)
-    row, held = int(rank.argmax()), closing.get("map")
+    row = int(rank.argmax())
+    held = closing.get("map")
     if frame.transmitters == 1 and rank[row] > (1 + held["fits"] if held else 0):
         picture = range_doppler_map(frame, block.samples[row].reshape(-1, frame.cells), estimate.bits[row])
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
@@ -121,19 +123,24 @@ class Reception:
         if self.frame.transmitters > 1:
             config = {**config, "receiver": receiver_in_place("diffuse", config, typed)}
         self.config = config
-        self.receiver, self.transmitter = decoder_of(config, self.frame, self.array), transmitter_of(config, self.array)
+        self.receiver = decoder_of(config, self.frame, self.array)
+        self.transmitter = transmitter_of(config, self.array)
         self.fallback = fallback_of(config, self.receiver, typed)
-        self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
+        self.stream = stream_of(config, self.recording, self.frame)
+        self.sync = front_end_of(config)
         self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
         self.closing |= (
             {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
-        self.outputs, self.findings, self.pace = outputs_of(config, (".json", ".csv")), Findings(), ""
+        self.outputs = outputs_of(config, (".json", ".csv"))
+        self.findings = Findings()
+        self.pace = ""
         self.payloads = None
         if code := payload_code(config, self.receiver.coding, self.frame):
-            path, overwrite = check_output(text("payload", config["payload"])), flag("overwrite", config["overwrite"])
+            path = check_output(text("payload", config["payload"]))
+            overwrite = flag("overwrite", config["overwrite"])
             if path in self.outputs:
                 raise InputError(f"out and payload both name {path}")
             self.payloads = PayloadFiles(path, code.info_bits, overwrite)
@@ -141,7 +148,9 @@ class Reception:
 
     def _add_pictures(self, block: Block, estimate: Estimate) -> None:
         """Each of them shows one frame."""
-        frame, closing, first = self.frame, self.closing, self.summary.statuses.total()
+        frame = self.frame
+        closing = self.closing
+        first = self.summary.statuses.total()
         _offer_map(closing, frame, block, estimate, first)
         if "power_map" not in closing and estimate.is_field.any():
             closing["power_map"] = stored_power_map(frame, estimate, first)
@@ -185,7 +194,9 @@ class Reception:
 
     def warn(self) -> None:
         """Of all that casts doubt on the results."""
-        summary, score, frames = self.summary, self.summary.score, self.summary.statuses.total()
+        summary = self.summary
+        score = self.summary.score
+        frames = self.summary.statuses.total()
         if self.live:
             self.live.warn()
         if score and score.bits and score.strangers:

@@ -52,9 +52,13 @@ class Sensing:
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
         if self.receiver.has("makes_field"):
             raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=turbo")
-        self.transmitter, self.findings, self.bar = transmitter_of(config, self.array), Findings(), bar
-        self.stream, self.sync = stream_of(config, self.recording, self.frame), front_end_of(config)
-        self.integrate, self.maps = whole("integrate", config["integrate"], FEWEST_FRAMES), flag("maps", config["maps"])
+        self.transmitter = transmitter_of(config, self.array)
+        self.findings = Findings()
+        self.bar = bar
+        self.stream = stream_of(config, self.recording, self.frame)
+        self.sync = front_end_of(config)
+        self.integrate = whole("integrate", config["integrate"], FEWEST_FRAMES)
+        self.maps = flag("maps", config["maps"])
         length = Air(self.frame).length if self.stream.continuous else self.frame.length
         self.period_s = length / self.frame.sample_rate
         check_size(len(self.stream.antennas), self.integrate * length)
@@ -77,7 +81,8 @@ class Sensing:
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
-        self.sensing_s, self.pace = 0.0, ""
+        self.sensing_s = 0.0
+        self.pace = ""
         self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
 
@@ -164,7 +169,8 @@ def _own_part(config: Config, key: str) -> nn.Module | None:
 
 def sensed(job: Sensing, take: Callable[[Record], bool | None]) -> list[Path]:
     """Hand each interval to `take`, until that returns False, and write the files in `out`."""
-    outputs, shown = outputs_of(job.config, (".json", ".csv", ".png")), list[Record]()
+    outputs = outputs_of(job.config, (".json", ".csv", ".png"))
+    shown = list[Record]()
     pictures = [output for output in outputs if output.suffix.lower() == ".png"]
     if pictures and not job.maps:
         raise InputError(f"{pictures[0]} shows a map: leave maps=false out")
@@ -194,7 +200,8 @@ def sense(path: Named, clutter: nn.Module | None = None, detector: nn.Module | N
         clutter, detector: modules of your own, in place of `ClutterFilter` and `CfarDetector`.
         settings: the command's keys. Dotted ones go in as `**{"frame.M": 32}`.
     """
-    (config, typed), intervals = config_for("sense", settings), list[Record]()
+    config, typed = config_for("sense", settings)
+    intervals = list[Record]()
     with using_threads(thread_count(config)):
         job = Sensing(config, path, typed, clutter=clutter, detector=detector)
         if writes_lines(config):

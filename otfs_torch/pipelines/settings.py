@@ -60,7 +60,8 @@ def config_for(command: str, settings: Mapping[str, Any]) -> tuple[dict[str, Any
     check_keys([key for key in rest if key.startswith("frontend.")], [f"frontend.{key}" for key in config["frontend"]])
     typed = set(given)
     if "frame.pilot_region" in typed:
-        config["frame"]["region_given"], typed = True, typed | {"frame.region_given"}
+        config["frame"]["region_given"] = True
+        typed = typed | {"frame.region_given"}
     return overridden(config, rest, command) | {"frame": with_own_guard(config["frame"], typed)}, typed
 
 

@@ -25,7 +25,8 @@ _OTHER = {"band": ("one_sided", "centred"), "fill": ("rows", "columns"), "mappin
 
 
 def _first_frames(config: Config, recording: Recording, frame: Frame, count: int) -> Tensor | None:
-    stream, sync = stream_of(config, recording, frame), front_end_of(config)
+    stream = stream_of(config, recording, frame)
+    sync = front_end_of(config)
     block = next(frames_of(stream, frame, sync, config["start"], count if sync else config["frames"]), None)
     return None if block is None else block.samples[:count]
 

@@ -28,7 +28,8 @@ from otfs_torch.waveform.frame_settings import LAYOUT_KEYS
 
 def recording_of(config: Config, source: Path | Recording) -> Recording:
     """The file and any further `files`, with the config's `sample_rate` and `noise_var` in place of their own."""
-    variable, count = None if config["variable"] is None else text("variable", config["variable"]), stated_count(config)
+    variable = None if config["variable"] is None else text("variable", config["variable"])
+    count = stated_count(config)
     if isinstance(source, Recording):
         recording = source
     elif more := config["files"] if isinstance(config["files"], list) else [config["files"]]:
@@ -97,7 +98,8 @@ def assumes_carrier(recording: Recording, typed: Collection[str]) -> bool:
 
 def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collection[str]) -> Coding | None:
     """The config's code, or else the one that the file states. Those two have to agree."""
-    coding, stated = build_code(config), recording.code
+    coding = build_code(config)
+    stated = recording.code
     if not isinstance(stated, dict):
         return coding
     keys = {key: stated.get(key) for key in ("k", "crc", "scramble")} | {"standard": stated.get("standard", False)}

@@ -44,7 +44,9 @@ def _measured(curves: Sequence[Curve], names: Sequence[str]) -> tuple[list[Curve
 
 def _against_snr(curves: Sequence[Curve], names: Sequence[str], across: str = "snr_db") -> Figure:
     curves, names = _measured(curves, names)
-    (figure, axes), (styles, legend), bands = panels(len(names)), styles_of(curves), {}
+    figure, axes = panels(len(names))
+    styles, legend = styles_of(curves)
+    bands = {}
     # The bound is over the targets that a receiver detected: the last such receiver's, for each kind of frames.
     bounded = {_shared_setting(curve): curve for curve in _with(curves, "delay_crb") or _with(curves, "nmse_crb_db")}
     for panel, name in zip(axes, names, strict=True):
@@ -86,12 +88,14 @@ def _against_key(curves: Sequence[Curve], names: Sequence[str], key: str) -> Fig
     places = {
         str(v): v if numeric else n for n, v in enumerate(dict.fromkeys(v if numeric else str(v) for v in values))
     }
-    (figure, axes), (styles, legend) = panels(len(names)), styles_of([line for line, _ in groups.values()])
+    figure, axes = panels(len(names))
+    styles, legend = styles_of([line for line, _ in groups.values()])
     for panel, name in zip(axes, names, strict=True):
         prepare(panel, key, name)
         for (_, rows), style in zip(groups.values(), styles, strict=True):
             if len(rows) == 1 and swept:
-                rows, across = rows * 2, np.array([min(places.values()), max(places.values())], float)
+                rows = rows * 2
+                across = np.array([min(places.values()), max(places.values())], float)
             else:
                 rows = sorted(rows, key=lambda row: places[str(row[key])])
                 across = np.array([places[str(row[key])] for row in rows], float)
@@ -112,7 +116,8 @@ def _against_speed(curves: Sequence[Curve]) -> Figure:
     fastest = [group[max(group)] for group in groups.values()]
     spans = np.array([(min(values), max(values)) for values in (_column(curve, "ebn0_db") for curve in curves)])
     ebn0 = round((spans[:, 0].max() + 2 * spans[:, 1].min()) / 3)
-    (figure, (left, right)), (styles, legend) = panels(2), styles_of(fastest)
+    figure, (left, right) = panels(2)
+    styles, legend = styles_of(fastest)
     left.set(
         xlabel=LABELS["ebn0_db"], ylabel=LABELS["ber"], yscale="log", title=f"At {max(map(max, groups.values())):g} m/s"
     )
@@ -177,7 +182,8 @@ def _example(curves: Sequence[Curve]) -> Figure:
 
 
 def _tradeoff(curves: Sequence[Curve]) -> Figure:
-    (figure, axes), (styles, legend) = panels(2), styles_of(curves)
+    figure, axes = panels(2)
+    styles, legend = styles_of(curves)
     for panel, name in zip(axes, ("ber", "nmse_db"), strict=True):
         prepare(panel, "Time per frame (ms)", name)
         panel.set_xscale("log")

@@ -40,7 +40,8 @@ def response_figure(response: RadioResponse, frame: Frame) -> Figure:
     bits = torch.randint(2, (16, frame.num_bits), generator=seeded_generator(0))
     power = abs2(spectrum_of(frame, frame.constellation.map(bits))).view(-1, frame.block).mean(0)
     places, order = band_positions(frame, power)[: frame.block].sort()
-    values, used = response.on(frame, power + 0j).cpu()[order].numpy(), (power[order] > 1e-9).numpy()
+    values = response.on(frame, power + 0j).cpu()[order].numpy()
+    used = (power[order] > 1e-9).numpy()
     kilohertz = (places.numpy() - 0.5 * (frame.band == "centred")) * frame.sample_rate / 1e3
     left.plot(kilohertz, np.where(used, 20 * np.log10(abs(values) + 1e-12), np.nan), color=COLOURS[0])
     right.plot(kilohertz, np.where(used, np.degrees(np.angle(values)), np.nan), color=COLOURS[0])

@@ -18,7 +18,8 @@ def layout_figure(frame: Frame, transmitter: int = 0) -> Figure:
     """One transmitter's grid with pilot, guard and the order in which data fill it, beside the labelled alphabet."""
     frame = frame.of_transmitter(transmitter)
     figure, (left, right) = panels(2)
-    like, order = torch.zeros(0, dtype=torch.complex128), np.full((frame.M, frame.N), np.nan)
+    like = torch.zeros(0, dtype=torch.complex128)
+    order = np.full((frame.M, frame.N), np.nan)
     order.flat[frame.data_cells(like).numpy()] = np.arange(frame.num_symbols)
     image = left.imshow(order, "Blues", vmin=-0.15 * frame.num_symbols, vmax=1.6 * frame.num_symbols, aspect="auto")
     figure.colorbar(image, label="Symbol number").ax.set_ylim(0, max(frame.num_symbols - 1, 1))

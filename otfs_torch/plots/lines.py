@@ -43,7 +43,8 @@ def styles_of(curves: Sequence[Curve]) -> tuple[list[Style], list[Line2D]]:
     by_colour, by_line = sorted(names, key=lambda side: -len(set(side)))
     sparse = len(curves) <= max(len(set(by_colour)) + len(set(by_line)), 1)
     if sparse or len(set(by_line)) > _MOST_DASHES:
-        by_colour, by_line = [", ".join(filter(None, pair)) for pair in zip(*names, strict=True)], [""] * len(curves)
+        by_colour = [", ".join(filter(None, pair)) for pair in zip(*names, strict=True)]
+        by_line = [""] * len(curves)
     colours = dict(zip(dict.fromkeys(by_colour), zip(cycle(COLOURS), cycle(_MARKERS)), strict=False))
     dashes = chain(("-", "--", ":", "-."), ((0, (5, 1, *(1, 1) * dots)) for dots in count(2)))
     lines: dict[str, Any] = dict(zip(dict.fromkeys(by_line), dashes, strict=False))

@@ -32,7 +32,8 @@ def draw_plan(panel: Axes, transmitter: Sequence[float], targets: Sequence[Mappi
         panel.scatter(places[:, 0], places[:, 1], 9, colours, zorder=3)
         some = slice(None, None, -(-len(targets) // _MOST_ELLIPSES))
         sizes, turns = np.linalg.eigh(np.array([target["position_cov_m2"] for target in targets[some]]))
-        widths, angles = 2 * _95_PERCENT * np.sqrt(sizes.clip(min=0)), np.degrees(np.arctan2(*turns[:, ::-1, 0].T))
+        widths = 2 * _95_PERCENT * np.sqrt(sizes.clip(min=0))
+        angles = np.degrees(np.arctan2(*turns[:, ::-1, 0].T))
         options: dict[str, Any] = {"offsets": places[some], "offset_transform": panel.transData, "linewidths": 0.6}
         ellipses = EllipseCollection(
             widths[:, 0], widths[:, 1], angles, units="xy", facecolors="none", edgecolors=colours[some], **options

@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from otfs_torch.plots.canvas import COLOURS, panels
 from otfs_torch.recordings.result_file import Record
 
-RANGE, RATE = "Bistatic range (m)", "Range rate (m/s)"
+RANGE = "Bistatic range (m)"
+RATE = "Range rate (m/s)"
 _DEPTH_DB = 35  # About the dynamic range of one frame.
 _LINK = {"snr_db": "SNR (dB)", "carrier_offset_hz": "Carrier offset (Hz)", "clock_offset_ppm": "Clock offset (ppm)"}
 _LEAST_SPAN = {"snr_db": 3.0, "carrier_offset_hz": 200.0, "clock_offset_ppm": 4.0}
@@ -25,7 +26,8 @@ def draw_map(panel: Axes, stored: Record, limits: tuple[float, float], label: st
 
 def map_figure(result: Record) -> Figure:
     """The range-Doppler map of one frame, with its detections."""
-    (figure, (panel,)), stored = panels(1), result["map"]
+    figure, (panel,) = panels(1)
+    stored = result["map"]
     draw_map(panel, stored, (-_DEPTH_DB, 0), "Power (dB below the peak)")
     found = [(path["range_rate_mps"], path["range_m"]) for path in result["frames"][stored["frame"]]["paths"]]
     panel.plot(
@@ -60,7 +62,8 @@ def tracks_figure(result: Record) -> Figure:
 
 def link_figure(result: Record) -> Figure | None:
     """SNR, carrier and clock against time, as far as the result has them."""
-    frames, (times, label) = result["frames"], _times(result)
+    frames = result["frames"]
+    times, label = _times(result)
     if not (names := [name for name in _LINK if any(frame.get(name) is not None for frame in frames)]):
         return None
     figure, axes = panels(len(names))

@@ -35,7 +35,8 @@ def roc_figure(curves: Sequence[Curve]) -> Figure:
     lines = _lines(curves)
     styles, legend = styles_of([replace(c, labels={**c.labels, "snr_db": f"{snr:g} dB"}) for c, snr, _ in lines])
     has_targets = any(np.isfinite(column(rows, "detection_rate")).any() for *_, rows in lines)
-    (figure, axes), false = panels(1 + has_targets), "False alarms a frame"
+    figure, axes = panels(1 + has_targets)
+    false = "False alarms a frame"
     axes[-1].set(xlabel="Least SNR of a reported path (dB)", ylabel=false)
     for (*_, rows), style in zip(lines, styles, strict=True):
         line: Style = style | {"marker": "", "linewidth": 1.1}

@@ -34,7 +34,8 @@ def _draw_interval(panel: Axes, interval: Record, reach: float) -> Line2D:
     draw_map(panel, interval["map"], _LIMITS_DB, "Power over the noise (dB)")
     places = np.reshape([(found["range_rate_mps"], found["range_m"]) for found in interval["detections"]], (-1, 2))
     panel.plot(*places.T, "o", color="w", fillstyle="none", markersize=12, markeredgewidth=0.9)
-    (low, high), ranges = sorted(interval["map"]["range_rate_mps"]), interval["map"]["range_m"]
+    low, high = sorted(interval["map"]["range_rate_mps"])
+    ranges = interval["map"]["range_m"]
     panel.set(xlim=(max(low, -reach), min(high, reach)), ylim=ranges, title=f"At {interval['time_s']:.3f} s")
     return Line2D([], [], linestyle="", marker="o", color="0.3", fillstyle="none", markersize=9, label="detection")
 
@@ -51,7 +52,8 @@ def overview_figure(result: Record) -> Figure:
 
 
 def _draw_tracks(panel: Axes, detections: Sequence[Record], name: str, label: str) -> list[Line2D]:
-    handles, tracks = [], dict[int | None, list[Record]]()
+    handles = []
+    tracks = dict[int | None, list[Record]]()
     for found in detections:
         tracks.setdefault(found["track"], []).append(found)
     for track, own in tracks.items():
@@ -64,7 +66,8 @@ def _draw_tracks(panel: Axes, detections: Sequence[Record], name: str, label: st
 
 def tracks_figure(result: Record) -> Figure:
     """Range, range rate and perhaps azimuth against time."""
-    detections, labels = _detections(result), {"range_m": RANGE, "range_rate_mps": RATE}
+    detections = _detections(result)
+    labels = {"range_m": RANGE, "range_rate_mps": RATE}
     labels |= {"azimuth_deg": "Azimuth (degrees)"} if detections and "azimuth_deg" in detections[0] else {}
     figure, axes = panels(len(labels))
     handles = [_draw_tracks(panel, detections, *pair) for panel, pair in zip(axes, labels.items(), strict=True)][0]  # noqa: RUF015
@@ -92,7 +95,9 @@ def draw_result(result: Record, stem: Path) -> list[Path]:
         written.append(save(plan, stem.with_name(f"{stem.name}_plan")))
     if not result["intervals"] or "map" not in result["intervals"][0]:
         return written
-    folder, reach, maps = stem.with_name(f"{stem.name}_maps"), _reach(result), []
+    folder = stem.with_name(f"{stem.name}_maps")
+    reach = _reach(result)
+    maps = []
     for number, interval in enumerate(result["intervals"]):
         figure, (panel,) = panels(1)
         legend_below(figure, [_draw_interval(panel, interval, reach)])

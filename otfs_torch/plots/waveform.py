@@ -39,7 +39,8 @@ def waveform_figure(frame: Frame, samples: torch.Tensor, peaks_db: np.ndarray) -
     delays, dopplers = (torch.arange(-2 * reach, 2 * reach + 1) for reach in (rows, columns))
     few = samples[:_AVERAGED]
     power = abs2(ambiguity(frame, to_frequency(frame, few), few, delays.double() / 2, dopplers, 2)).mean(0)
-    levels, extent = 10 * (power / power.max()).clamp(min=1e-9).log10(), (-columns, columns, -rows, rows)
+    levels = 10 * (power / power.max()).clamp(min=1e-9).log10()
+    extent = (-columns, columns, -rows, rows)
     picture = right.imshow(levels.numpy(), origin="lower", aspect="auto", extent=extent, vmin=-_RANGE_DB, vmax=0)
     right.grid(False)
     right.set(xlabel="Doppler (bins)", ylabel="Delay (bins)", title="Ambiguity function")

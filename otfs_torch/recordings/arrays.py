@@ -40,7 +40,8 @@ def of_real_array(path: Path, shape: tuple[int, ...], read: Reader) -> Recording
 
 def _with_pairs_joined(arrays: Mapping[str, StoredArray]) -> dict[str, StoredArray]:
     """With a complex array in place of two real ones that are named as its parts, such as rx_I and rx_Q."""
-    joined, by_lower = dict(arrays), {name.lower(): name for name in arrays}
+    joined = dict(arrays)
+    by_lower = {name.lower(): name for name in arrays}
     for name, real in arrays.items():
         for first, second in PART_NAMES:
             lower = name.lower()
@@ -85,7 +86,8 @@ def _choose(path: Path, arrays: Mapping[str, StoredArray], variable: str | None)
 def open_array_file(path: Path, variable: str | None = None) -> Recording:
     arrays = open_arrays(path, [*([variable] if variable else _DOMAINS), _NOISE])
     arrays = arrays if any(array.kind == "c" for array in arrays.values()) else _with_pairs_joined(arrays)
-    name, noise = _choose(path, arrays, variable), None
+    name = _choose(path, arrays, variable)
+    noise = None
     beside = (f"{name.rpartition('.')[0]}.{_NOISE}".lower(), _NOISE)
     if stored := next((array for key in beside for other, array in arrays.items() if other.lower() == key), None):
         noise = stored.whole(path).astype(float).ravel() if stored.kind in "fiu" else None

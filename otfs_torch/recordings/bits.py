@@ -31,7 +31,8 @@ def write_bits(path: Path, parts: Iterable[Tensor]) -> None:
 
 def read_bits(name: str | Path, per_frame: int) -> np.ndarray:
     """[frames, per_frame] from text, or from JSON that lists `bits`, or frames with theirs as a result does."""
-    path, text = Path(name), read_text(name)
+    path = Path(name)
+    text = read_text(name)
     if path.suffix.lower() == ".json":
         with reading(path, "a JSON list of frames with their bits"):
             stored = json.loads(text)

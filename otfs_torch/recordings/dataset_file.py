@@ -55,7 +55,8 @@ def _write_hdf5(path: Path, blocks: Blocks, frames: int, header: np.ndarray) -> 
     import h5py
 
     with _Patient(path, "w+") as raw, h5py.File(raw, "w") as file:
-        file[HEADER], first = header, 0
+        file[HEADER] = header
+        first = 0
         for block in blocks:
             for name, values in block.items():
                 stored = file.require_dataset(name, (frames, *values.shape[1:]), values.dtype)

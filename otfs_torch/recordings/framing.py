@@ -89,7 +89,8 @@ def blocks_of(
     if stream.recording.is_live and not sync:
         most = min(most, int(_LIVE_BLOCK_S * frame.sample_rate / stream.stride))
     size = max(2, most // 2 * 2)
-    start, limit = whole("start", start), None if frames is None else whole("frames", frames, 1)
+    start = whole("start", start)
+    limit = None if frames is None else whole("frames", frames, 1)
     blocks: Iterator[Block | None]
     if sync:
         front_end = FrontEnd() if sync is True else sync
@@ -101,7 +102,8 @@ def blocks_of(
 
 
 def _timed(block: Block, stream: Stream, frame: Frame) -> Block:
-    rate, cuts = stream.step * frame.sample_rate, stream.recording.cuts
+    rate = stream.step * frame.sample_rate
+    cuts = stream.recording.cuts
     rate *= 1 if stream.continuous else stream.stride / frame.length  # A prefix took time, even if it was not stored.
     # A frame's middle tells its side of a cut, wherever its start was rounded to.
     numbers = (bisect(cuts, start + frame.cells * stream.step / 2, key=int) for start in block.start)
@@ -139,7 +141,10 @@ def _back_to_back(stream: Stream, frame: Frame, first: int, count: int, size: in
 
 def _between_cuts(stream: Stream, frame: Frame, start: int, limit: int | None, size: int) -> Iterator[Block]:
     """The transmitter's frames go on while samples are lost. Those that lie whole between two cuts are kept."""
-    period, left, cuts, number = stream.stride * stream.step, limit or ENDLESS, stream.recording.cuts, 0
+    period = stream.stride * stream.step
+    left = limit or ENDLESS
+    cuts = stream.recording.cuts
+    number = 0
     while left and number <= len(cuts):
         cut = cuts[number - 1] if number else Cut(0)
         first = round(start - cut.lost + max(math.ceil((cut.sample + cut.lost - start) / period), 0) * period)
@@ -168,11 +173,13 @@ def _found(
         raise InputError(f"{stream.recording.path} is stored frame by frame, and sync=true needs one stream")
     signals = [antenna.recorded or antenna.signal for antenna in stream.antennas]
     listener = Listener(front_end, signals, frame, stream.step, stream.recording.real, findings, pairs)
-    rows, left = list[tuple[Any, ...]](), limit or ENDLESS
+    rows = list[tuple[Any, ...]]()
+    left = limit or ENDLESS
     for event in chain(listener.events(start, stream.recording.cuts), [None]):
         if isinstance(event, Frames):
             new = list(zip(event.samples, event.start, event.carrier, repeat(event.clock), event.stepped))[:left]
-            rows, left = rows + new, left - len(new)
+            rows = rows + new
+            left = left - len(new)
         is_due = event is None or not left or (stream.recording.is_live and isinstance(event, Pause))
         while len(rows) >= (1 if is_due else size):
             yield _block_of(rows[:size], frame, noise)

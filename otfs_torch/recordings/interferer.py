@@ -55,7 +55,8 @@ class RecordedInterferer(Interferer):
     @lru_cache(maxsize=2)  # noqa: B019 (a run has one)
     def _in_band(self, frame: Frame) -> Tensor:
         """At one sample a bin, and of unit power."""
-        step, samples = (self.sample_rate or frame.sample_rate) / frame.sample_rate, self.samples
+        step = (self.sample_rate or frame.sample_rate) / frame.sample_rate
+        samples = self.samples
         if step < 2 - LEAST_OVERSAMPLING:
             raise InputError(f"{self.path} has {self.sample_rate:g} Hz, and the frame needs {frame.sample_rate:g} Hz")
         if step >= LEAST_OVERSAMPLING:

@@ -37,7 +37,8 @@ def _room(info_bits: int) -> int:
 def frames_of_payload(data: bytes, info_bits: int) -> np.ndarray:
     """The bits [F, info_bits]."""
     stream = _HEADER.pack(FORMAT, len(data), hashlib.sha256(data).digest()) + data
-    bits, room = np.unpackbits(np.frombuffer(stream, np.uint8)), _room(info_bits)
+    bits = np.unpackbits(np.frombuffer(stream, np.uint8))
+    room = _room(info_bits)
     count = -(-len(bits) // room)
     rows = np.pad(bits, (0, count * room - len(bits))).reshape(count, room)
     numbers = np.unpackbits(np.arange(count, dtype=">u4").view(np.uint8).reshape(-1, 4), 1)[:, -_NUMBER_BITS:]
@@ -86,10 +87,12 @@ class Assembly:
     """
 
     def __init__(self, info_bits: int) -> None:
-        self.room, self.files = _room(info_bits), list[bytes]()
+        self.room = _room(info_bits)
+        self.files = list[bytes]()
         self._versions = defaultdict[int, Counter[bytes]](Counter)
         self._newest: dict[int, bytes] = {}
-        self._last, self._has_news = -1, False
+        self._last = -1
+        self._has_news = False
 
     def _frames_stated(self) -> int | None:
         """How many frames the newest header speaks of, if it is there."""
@@ -143,7 +146,10 @@ class PayloadFiles:
     """
 
     def __init__(self, path: Path, info_bits: int, overwrite: bool) -> None:
-        self.path, self.assembly, self.overwrite, self.written = path, Assembly(info_bits), overwrite, list[Path]()
+        self.path = path
+        self.assembly = Assembly(info_bits)
+        self.overwrite = overwrite
+        self.written = list[Path]()
 
     def add(self, rows: np.ndarray, at_once: bool) -> None:
         """As in `Assembly`. `at_once` writes a file once it is whole."""

@@ -86,7 +86,9 @@ def file_bytes(path: Path, first: int = 0) -> Bytes:
 
 def open_raw(path: Path, datatype: str | None = None) -> Recording:
     """A file of samples alone. Without a `datatype` it has to look like GNU Radio's complex floats."""
-    kind, size, source = SampleType.named(datatype or _COMMON[0]), path.stat().st_size, file_bytes(path)
+    kind = SampleType.named(datatype or _COMMON[0])
+    size = path.stat().st_size
+    source = file_bytes(path)
     for signature, name in _SIGNATURES.items():
         if source(0, 8).startswith(signature):
             raise InputError(f"{path} is named as raw samples but is a {name} file")

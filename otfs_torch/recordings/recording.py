@@ -87,10 +87,8 @@ class Recording:
         def read(number: int, index: tuple[slice, ...]) -> np.ndarray:
             return self.read((*index[:axis], slice(number, number + 1), *index[axis:])).squeeze(axis)
 
-        shape, count = (
-            self.shape[:axis] + self.shape[axis + 1 :],
-            whole("the antennas", self.shape[axis], 1, MAX_ELEMENTS),
-        )
+        shape = self.shape[:axis] + self.shape[axis + 1 :]
+        count = whole("the antennas", self.shape[axis], 1, MAX_ELEMENTS)
         return together([replace(self, shape=shape, read=partial(read, number)) for number in range(count)])
 
     def interleaved(self, count: int) -> "Recording":

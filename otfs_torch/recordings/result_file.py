@@ -31,7 +31,8 @@ from otfs_torch.waveform.frame import Frame
 
 FORMAT = 1
 _PATH_COLUMNS = ("delay", "doppler", "delay_s", "doppler_hz", "range_m", "range_rate_mps", "delay_std", "doppler_std")
-ANGLE_COLUMNS, POSITION_COLUMNS = ["azimuth_deg", "azimuth_std_deg"], ["x_m", "y_m"]
+ANGLE_COLUMNS = ["azimuth_deg", "azimuth_std_deg"]
+POSITION_COLUMNS = ["x_m", "y_m"]
 _BEGINNINGS = re.compile(
     rb'\{\s*"format": ?\d+,\s*"(receiver|intervals)"|channel,start,gain_re|time_s,range_m,range_rate_mps'
 )
@@ -115,7 +116,8 @@ def _add_positions(frame: Frame, paths: list[Record], transmitter: np.ndarray) -
 
 def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndarray | None = None) -> Iterator[Record]:
     """One JSON object for each frame of a block. Its `symbols` are still an array; see `as_plain`."""
-    paths, wavelength = estimate.paths, frame.wavelength / estimate.noise_var.new_tensor(block.retuned or [1])[:, None]
+    paths = estimate.paths
+    wavelength = frame.wavelength / estimate.noise_var.new_tensor(block.retuned or [1])[:, None]
     columns = {
         "delay": paths.delay,
         "doppler": paths.doppler,
@@ -134,7 +136,9 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
     arrays = {name: values.numpy() for name, values in columns.items() if values is not None}
     symbols = torch.view_as_real(estimate.equalised).double().nan_to_num(0, 0, 0).contiguous().numpy().round(3)
     snrs, expected = snr_db(block, estimate).tolist(), estimate.expected_ber.tolist()
-    fields, bits, levels = estimate.is_field.tolist(), estimate.bits.numpy(), estimate.noise_var.tolist()
+    fields = estimate.is_field.tolist()
+    bits = estimate.bits.numpy()
+    levels = estimate.noise_var.tolist()
     interference = interference_db(block, estimate).tolist()
     plain = {name: getattr(estimate, name).tolist() for name in ("fits", "linewidth_hz", "iterations")}
     for row, (slots, status) in enumerate(
@@ -207,7 +211,8 @@ def result_writer(
             with json_list(file, {"format": FORMAT, "receiver": receiver}, "frames", closing) as add:
                 yield add
             return
-        table, numbers = csv.writer(file), count()
+        table = csv.writer(file)
+        numbers = count()
         names = ["channel", "start", "gain_re", "gain_im", *_PATH_COLUMNS, "time_s", *extra]
 
         def add_rows(record: Record) -> None:

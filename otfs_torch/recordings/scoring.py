@@ -19,7 +19,8 @@ class Score:
     """
 
     def __init__(self, sent: np.ndarray) -> None:
-        self.sent, self.packed = sent, np.packbits(sent.astype(np.uint8), 1)
+        self.sent = sent
+        self.packed = np.packbits(sent.astype(np.uint8), 1)
         chances = special.bdtr(np.arange(sent.shape[1]), sent.shape[1], 0.5)  # Of so few errors in random bits.
         self.most = min((chances < _FALSE_MATCH / len(sent)).sum() - 1, _MOST_WRONG * sent.shape[1])
         self.errors = self.bits = self.strangers = self.next = self._skipped = 0
@@ -33,7 +34,8 @@ class Score:
         """Score the frames `bits` [B, bits] that were `decoded` [B], and return the sent frame that each is, or -1."""
         matches = []
         for packed, usable in zip(np.packbits(bits, 1), decoded, strict=True):
-            wrong, skipped = int(self._wrong(np.array([self.next]), packed)[0]), 0
+            wrong = int(self._wrong(np.array([self.next]), packed)[0])
+            skipped = 0
             if usable and wrong > self.most:
                 others = self._wrong(
                     self.next + np.arange(min(len(self.sent), _SEARCHED_BYTES // len(packed) + 1)), packed
@@ -49,7 +51,9 @@ class Score:
                 self.strangers += bool(usable)
             matches.append((self.next + skipped) % len(self.sent) if usable and wrong <= self.most else -1)
             if self._first is None:
-                self._first, self.next, skipped = skipped, skipped, 0
+                self._first = skipped
+                self.next = skipped
+                skipped = 0
             self._skipped, self.next = self._skipped + skipped, self.next + skipped + 1
         return np.array(matches, int)
 

@@ -23,7 +23,8 @@ def sense_writer(path: Path, closing: Record, extra: Sequence[str] = ()) -> Iter
             with json_list(file, {"format": FORMAT}, "intervals", closing) as add:
                 yield add
             return
-        table, names = csv.writer(file), [*_COLUMNS, *extra, "track"]
+        table = csv.writer(file)
+        names = [*_COLUMNS, *extra, "track"]
 
         def add_rows(interval: Record) -> None:
             for found in interval["detections"]:

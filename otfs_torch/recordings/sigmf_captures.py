@@ -15,7 +15,9 @@ from otfs_torch.recordings.recording import Cut, Recording, together
 
 Capture = dict[str, Any]
 Read = Callable[[tuple[slice, ...]], np.ndarray]
-GEOMETRY, INDEX, PHASE = "spatial:element_geometry", "spatial:channel_index", "spatial:phase_offset"
+GEOMETRY = "spatial:element_geometry"
+INDEX = "spatial:channel_index"
+PHASE = "spatial:phase_offset"
 _CLOCKS_DIFFER = 1e-4  # A radio's from the computer's, at most.
 
 
@@ -40,11 +42,14 @@ def _lost_by_the_clock(before: Capture, after: Capture, rate: float | None) -> i
 
 def cuts_of(captures: list[Capture], offset: int, length: int, rate: float | None) -> tuple[Cut, ...]:
     """Where `core:global_index` or else `core:datetime` jumps, or `core:frequency` changes."""
-    first, cuts = captures[0], [Cut(0)]
+    first = captures[0]
+    cuts = [Cut(0)]
     origin = first.get("core:global_index", first.get("core:sample_start", 0)) - first.get("core:sample_start", 0)
-    tuned, timed = next((capture["core:frequency"] for capture in captures if capture.get("core:frequency")), 1), first
+    tuned = next((capture["core:frequency"] for capture in captures if capture.get("core:frequency")), 1)
+    timed = first
     for capture in captures[1:]:
-        start, last = whole("core:sample_start", capture["core:sample_start"]), cuts[-1]
+        start = whole("core:sample_start", capture["core:sample_start"])
+        last = cuts[-1]
         if "core:global_index" in capture:
             lost = int(capture["core:global_index"]) - start - origin
         else:
@@ -81,10 +86,8 @@ def with_later_phases(path: Path, read: Read, info: Capture, captures: list[Capt
         row[:] = capture.get(PHASE, info.get(PHASE, 0))
     if (phases == phases[0]).all():
         return read
-    starts, phasors = (
-        [c["core:sample_start"] - info.get("core:offset", 0) for c in captures[1:]],
-        np.exp(-1j * np.radians(phases - phases[0])),
-    )
+    starts = [c["core:sample_start"] - info.get("core:offset", 0) for c in captures[1:]]
+    phasors = np.exp(-1j * np.radians(phases - phases[0]))
 
     def turned(index: tuple[slice, ...]) -> np.ndarray:
         times, channel = np.divmod((index[0].start or 0) + np.arange(len(values := read(index))), channels)
@@ -97,7 +100,8 @@ def joined(recordings: list[Recording], collection: Capture | None = None) -> Re
     """The antennas of several files as one recording. What a file says of its array wins over its `collection`."""
     if collection is not None and all(one.channel_index is not None for one in recordings):
         recordings = sorted(recordings, key=lambda one: one.channel_index or 0)
-    antennas, settings = [antenna for one in recordings for antenna in one.antennas], list[dict[str, Any]]()
+    antennas = [antenna for one in recordings for antenna in one.antennas]
+    settings = list[dict[str, Any]]()
     for one in recordings:
         index = (
             sum(len(other.antennas) for other in recordings[: len(settings)])

@@ -18,9 +18,12 @@ from otfs_torch.recordings.sigmf_captures import INDEX, cuts_of, joined, spatial
 from otfs_torch.support.files import check_loadable, existing_file, read_text, reading
 from otfs_torch.waveform.frame import check_stored
 
-FRAME_KEY, FORMAT_KEY, FORMAT = "otfs:frame", "otfs:format", 1
+FRAME_KEY = "otfs:frame"
+FORMAT_KEY = "otfs:format"
+FORMAT = 1
 CODE_KEY = "otfs:code"
-META, DATA = ".sigmf-meta", ".sigmf-data"
+META = ".sigmf-meta"
+DATA = ".sigmf-data"
 COLLECTION = ".sigmf-collection"
 _KNOWN = ("otfs", "spatial")  # Extensions.
 _HASH_BYTES = 1 << 22
@@ -63,7 +66,8 @@ def _archive(path: Path) -> Iterator[tuple[list[str], Callable[[str], tuple[Byte
 
             yield zipped.namelist(), unzipped
         return
-    plain, members = file_bytes(path)(257, 5) == b"ustar", dict[str, tarfile.TarInfo]()
+    plain = file_bytes(path)(257, 5) == b"ustar"
+    members = dict[str, tarfile.TarInfo]()
     with tarfile.open(path) as tar:
         for member in tar:
             check_loadable(path, 0 if plain and member.name.endswith(DATA) and not member.issparse() else member.size)
@@ -115,8 +119,10 @@ def open_sigmf(path: Path, variable: str | None = None) -> Recording:
 
 
 def _recording(path: Path, metadata: dict[str, Any], source: Bytes, size: int) -> Recording:
-    info, captures = metadata["global"], metadata.get("captures") or [{}]
-    kind, settings = SampleType.named(info["core:datatype"]), dict(info.get(FRAME_KEY, {}))
+    info = metadata["global"]
+    captures = metadata.get("captures") or [{}]
+    kind = SampleType.named(info["core:datatype"])
+    settings = dict(info.get(FRAME_KEY, {}))
     _check(path, info, source, size)
     check_stored(settings)
     header = whole("core:header_bytes", captures[0].get("core:header_bytes", 0))
@@ -150,7 +156,8 @@ def _recording(path: Path, metadata: dict[str, Any], source: Bytes, size: int) -
 
 def _collected(path: Path, text: str | bytes, stream: Callable[[str], tuple[Recording, bytes]]) -> Recording:
     """The recordings that a collection lists, as antennas. `stream` gives one by name, with its metadata."""
-    collection, recordings = json.loads(text)["collection"], []
+    collection = json.loads(text)["collection"]
+    recordings = []
     for entry in collection["core:streams"][: MAX_ELEMENTS + 1]:
         name, stated = (entry["name"], entry.get("hash")) if isinstance(entry, dict) else entry
         recording, metadata = stream(name := PurePosixPath(name).name.removesuffix(META))

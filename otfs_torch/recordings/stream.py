@@ -115,7 +115,8 @@ class Stream:
         return replace(self, length=signal.length, source=signal.source, extent=signal.extent)
 
     def _resampled(self, rate: float, frame: Frame) -> Self:
-        where, wanted = f"{self.recording.path} was recorded at {rate:g} Hz", frame.sample_rate
+        where = f"{self.recording.path} was recorded at {rate:g} Hz"
+        wanted = frame.sample_rate
         if not self.continuous:
             raise InputError(f"{where}, and only a continuous recording can be resampled to {wanted:g} Hz")
         if not (1 - _RATE_SLACK) * wanted < rate <= MAX_RATE_RATIO * wanted:
@@ -124,7 +125,8 @@ class Stream:
                 "check frame.M and frame.subcarrier_spacing"
             )
         source = MatchedFilter(self.signal, frame.delay_axis, rate / wanted)
-        signal, air = source.sampled(), Air(frame) if source.oversampled else None
+        signal = source.sampled()
+        air = Air(frame) if source.oversampled else None
         stream = replace(self, length=signal.length, source=signal.source, extent=signal.extent)
         stream = replace(stream, step=source.step, recorded=self.signal)
         return replace(stream, air=air, stride=air.length) if air else stream
@@ -132,7 +134,8 @@ class Stream:
 
 def _check_real(recording: Recording, frame: Frame) -> None:
     """A real signal can be mixed down if its band lies between 0 Hz and half its rate."""
-    half, rate = frame.sample_rate / 2, recording.sample_rate
+    half = frame.sample_rate / 2
+    rate = recording.sample_rate
     if sum(size > 1 for size in recording.shape) > 1 or not (rate and half < frame.carrier_frequency < rate / 2 - half):
         raise InputError(
             f"{recording.path} holds real-valued samples. They must be complex (I + jQ), or else one signal on a "

@@ -22,7 +22,10 @@ _PROBE = 1 << 18  # Samples from the middle, on which the two channels are compa
 
 def _chunks(path: Path) -> dict[bytes, tuple[int, int]]:
     """Where each chunk of a RIFF or RF64 file begins, and the size that it claims."""
-    source, size, offset, chunks = file_bytes(path), path.stat().st_size, 12, dict[bytes, tuple[int, int]]()
+    source = file_bytes(path)
+    size = path.stat().st_size
+    offset = 12
+    chunks = dict[bytes, tuple[int, int]]()
     while source(0, 4) in (b"RIFF", b"RF64") and offset + 8 <= size and len(chunks) < _MOST_CHUNKS:
         name, claimed = struct.unpack("<4sI", source(offset, 8))
         if name == b"data" and b"ds64" in chunks:
@@ -62,7 +65,8 @@ def open_wav(path: Path, variable: str | None = None, antennas: int | None = Non
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
     with reading(path, "a WAV file"):
-        info, chunks = soundfile.info(path), _chunks(path)
+        info = soundfile.info(path)
+        chunks = _chunks(path)
     first, claimed = chunks.get(b"data", (0, 1))
     held = path.stat().st_size - first
     offset = first if _is_open(claimed, held) else None
@@ -114,7 +118,8 @@ def write_wav(path: Path, samples: np.ndarray, sample_rate: float, carrier: floa
     )  # It hides why a write fails.
     body = buffer.getvalue()[8:]
     if np.iscomplexobj(samples) and 0 < round(carrier) < 1 << 32:
-        auxi, place = _AUXI.pack(round(carrier), round(sample_rate)).ljust(68, b"\0"), body.index(b"data")
+        auxi = _AUXI.pack(round(carrier), round(sample_rate)).ljust(68, b"\0")
+        place = body.index(b"data")
         body = body[:place] + struct.pack("<4sI", b"auxi", len(auxi)) + auxi + body[place:]
     with atomic(path) as scratch:
         scratch.write_bytes(struct.pack("<4sI", b"RIFF", len(body)) + body)

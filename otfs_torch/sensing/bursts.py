@@ -86,8 +86,11 @@ class Decoded(Bundle):
     @classmethod
     def of(cls, frame: Frame, block: Block, estimate: Estimate, known: Score | None = None) -> Self:
         """Soft symbols stand for the data, or the `known` bits in each frame that matches some."""
-        estimate, zeros = estimate.to(torch.float64), [0.0] * len(block.start)
-        paths, symbols, decoded = estimate.channel, estimate.symbols, estimate.status < Status.NOT_FINITE
+        estimate = estimate.to(torch.float64)
+        zeros = [0.0] * len(block.start)
+        paths = estimate.channel
+        symbols = estimate.symbols
+        decoded = estimate.status < Status.NOT_FINITE
         sure = estimate.llr.abs().unflatten(1, (-1, frame.constellation.bits_per_symbol)).amin(2) > _SURE
         if estimate.info_bits is not None:  # Where its checks hold, the decoder has corrected the symbols.
             sure &= ~estimate.fits[:, None]
@@ -98,7 +101,8 @@ class Decoded(Bundle):
             numbers = known.add(estimate.bits.numpy(), decoded.numpy())
             matched = torch.from_numpy(numbers >= 0)
             sent = frame.constellation.map(torch.from_numpy(known.sent[numbers]))
-            symbols, usable = torch.where(matched[:, None], sent, symbols), usable | matched
+            symbols = torch.where(matched[:, None], sent, symbols)
+            usable = usable | matched
         power = abs2(paths.gain)
         share = power / channel_energy(frame, paths)[:, None]
         first = torch.where(share >= _DIRECT, paths.delay, torch.inf).argmin(1, keepdim=True)

@@ -37,9 +37,11 @@ class CfarDetector(nn.Module):
     def _raised(self, picture: RangeDopplerMap, floor: float) -> Tensor:
         """The factor [D, V] by which what is left of the clutter lifts the floor."""
         power = picture.power[:, ::PER_CELL] / (floor * float(gammaincinv(picture.antennas, 0.5)))
-        places, factor = torch.arange(len(picture.doppler), device=power.device), torch.ones_like(picture.power)
+        places = torch.arange(len(picture.doppler), device=power.device)
+        factor = torch.ones_like(picture.power)
         for cells in {min(cells, power.shape[1]) for cells in _WINDOWS}:
-            stride, scatter = max(cells // 4, 1), _SCATTER / math.sqrt(cells * picture.antennas)
+            stride = max(cells // 4, 1)
+            scatter = _SCATTER / math.sqrt(cells * picture.antennas)
             local = power.unfold(1, cells, stride).median(2).values
             local = torch.where(local > 1 + _DEVIATIONS * scatter, local * (1 + 1.5 * scatter), 1)
             local = max_pool1d(local, 3, 1, 1)  # At the edge of a raised part, the higher side counts.
@@ -51,8 +53,6 @@ class CfarDetector(nn.Module):
         """A score [D, V] that is positive where there is a target, and highest at the surest one."""
         width = float(picture.delay[-1] - picture.delay[0])
         height = float((picture.doppler[1] - picture.doppler[0]) * picture.visible.sum())
-        floor, level = (
-            map_floor(picture),
-            peak_threshold(width, height, _MISSED_PEAKS * self.false_alarm, picture.antennas),
-        )
+        floor = map_floor(picture)
+        level = peak_threshold(width, height, _MISSED_PEAKS * self.false_alarm, picture.antennas)
         return picture.power * (picture.power > level * floor * self._raised(picture, floor))

@@ -60,10 +60,12 @@ class Interval:
             )
         samples = samples.to(torch.complex128).reshape(len(samples), -1, frame.cells)
         numbers = torch.arange(len(samples)) if numbers is None else numbers - numbers[0]
-        starts, size = numbers.to(samples.device) * frame.length, (int(numbers[-1]) + 1) * frame.length
+        starts = numbers.to(samples.device) * frame.length
+        size = (int(numbers[-1]) + 1) * frame.length
         check_size(samples.shape[1], size)
         reference = Reference.of_frames(frame, samples_of(frame, frame.place(symbols.to(samples))), starts, size)
-        places, stream = starts[:, None] + kept_times(frame, samples), samples.new_zeros(samples.shape[1], size)
+        places = starts[:, None] + kept_times(frame, samples)
+        stream = samples.new_zeros(samples.shape[1], size)
         stream[:, places] = samples.transpose(0, 1)
         weight = stream.real.new_zeros(size).index_fill_(0, places.flatten(), 1)
         runs = (starts.diff(prepend=starts[:1]) > frame.length).cumsum(0)

@@ -62,16 +62,16 @@ class Correlator(nn.Module):
 
     def _window(self, interval: Interval) -> tuple[float, float]:
         """In cycles an interval."""
-        per_bin, limit = (
-            interval.frame.doppler_resolution * interval.duration_s,
-            2 * self.fastest / interval.speed_per_cell,
-        )
+        per_bin = interval.frame.doppler_resolution * interval.duration_s
+        limit = 2 * self.fastest / interval.speed_per_cell
         low, high = (max(-limit, min(edge * per_bin, limit)) for edge in interval.frame.doppler_window)
         return min(low, -1), max(high, 1)
 
     def forward(self, interval: Interval) -> Callable[[Tensor], RangeDopplerMap]:
         """The function from what moves [A, T], in units of the noise's deviation, to its map."""
-        like, (near, far), (low, high) = interval.weight, interval.delay_window, self._window(interval)
+        like = interval.weight
+        near, far = interval.delay_window
+        low, high = self._window(interval)
         delay = torch.linspace(near, far, math.ceil((far - near) * PER_CELL) + 1, dtype=like.dtype, device=like.device)
         piece = max(1, int(interval.size / (_PIECES_A_TURN * max(-low, high))))
         count = math.ceil(interval.size / piece)
@@ -88,7 +88,8 @@ class Correlator(nn.Module):
             abs2(delayed) @ like,
             in_pieces(delayed.to(torch.complex64)).permute(1, 2, 0).conj_physical().contiguous(),
         )
-        share_left, doppler = _share_left(in_pieces(like).sum(1), size, steps), spacing * steps.to(like)
+        share_left = _share_left(in_pieces(like).sum(1), size, steps)
+        doppler = spacing * steps.to(like)
         visible = share_left >= _VISIBLE
 
         def map_of(moving: Tensor) -> RangeDopplerMap:

@@ -53,15 +53,16 @@ class PhaseTracker(nn.Module):
 
     def start(self, interval: Interval) -> Phase:
         """From each frame's own phase: that of its channel against the channel which all frames share."""
-        received, bank = (
-            interval.by_frame(interval.samples * interval.weight),
-            interval.by_frame(interval.reference.bank),
-        )
+        received = interval.by_frame(interval.samples * interval.weight)
+        bank = interval.by_frame(interval.reference.bank)
         channels = (received.transpose(0, 1) @ bank.permute(1, 2, 0).conj()).flatten(1)
         shared = torch.linalg.svd(channels, full_matrices=False).Vh[0]
-        angles, runs = (channels @ shared.conj()).angle().cpu().numpy(), interval.runs.cpu().numpy()
-        middles, places = interval.starts.cpu().numpy() + interval.length / 2, interval.run_numbers.cpu().numpy()
-        phase, ticks = np.empty(interval.size), np.arange(interval.size)
+        angles = (channels @ shared.conj()).angle().cpu().numpy()
+        runs = interval.runs.cpu().numpy()
+        middles = interval.starts.cpu().numpy() + interval.length / 2
+        places = interval.run_numbers.cpu().numpy()
+        phase = np.empty(interval.size)
+        ticks = np.arange(interval.size)
         for run in np.unique(runs):
             own = slice(*np.searchsorted(places, [run, run + 1]))
             phase[own] = np.interp(ticks[own], middles[runs == run], np.unwrap(angles[runs == run]))
@@ -72,14 +73,18 @@ class PhaseTracker(nn.Module):
 
         With `afresh`, the linewidth is estimated again.
         """
-        power, turned = abs2(model).sum(0) * interval.weight, (residual * model.conj()).imag.sum(0) * interval.weight
+        power = abs2(model).sum(0) * interval.weight
+        turned = (residual * model.conj()).imag.sum(0) * interval.weight
         used = float((interval.weight > 0).sum())
         unit = float(power.sum()) / used + np.finfo(float).tiny
         seen, pull, walk = (values.cpu().numpy() for values in (power / unit, turned / unit, phase.walk))
         links = (interval.run_numbers.diff() == 0).cpu().numpy().astype(float)
-        degree, steps = np.pad(links, (0, 1)) + np.pad(links, (1, 0)), links * np.diff(walk)
-        bend, roughness = -np.diff(steps, prepend=0, append=0), float(steps @ steps)
-        left, count = float(abs2(residual).sum(0) @ interval.weight) / unit, used * len(model)
+        degree = np.pad(links, (0, 1)) + np.pad(links, (1, 0))
+        steps = links * np.diff(walk)
+        bend = -np.diff(steps, prepend=0, append=0)
+        roughness = float(steps @ steps)
+        left = float(abs2(residual).sum(0) @ interval.weight) / unit
+        count = used * len(model)
 
         def solve(stiffness: float) -> tuple[np.ndarray, float, float]:
             """The step, the noise's variance, and -log p(samples)."""

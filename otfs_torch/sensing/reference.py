@@ -25,7 +25,8 @@ _TAPS = 512  # Of the filters for a stream, besides the window's own width.
 @functools.lru_cache(maxsize=4)
 def _filters(axis: Axis, window: tuple[float, float]) -> Tensor:
     """Orthonormal frequency responses [K, Q] that span the pulse at each delay of the window, and whole delays."""
-    low, high = math.floor(window[0]), math.ceil(window[1])
+    low = math.floor(window[0])
+    high = math.ceil(window[1])
     quarters = torch.arange(4 * low - 2, 4 * (high + BEYOND) + 3, dtype=torch.float64, device="cpu") / 4
     whole = torch.arange(low - _SPARE_TAPS, high + _SPARE_TAPS + 1, dtype=torch.float64, device="cpu")
     _, sizes, rows = torch.linalg.svd(torch.cat([axis.vector(quarters), axis.ramp(whole)]), full_matrices=False)
@@ -57,7 +58,8 @@ class Reference:
         axis = replace(frame.delay_axis, period=size, first=lowest, rows=size // 16, stride=16, columns=16, roll=lowest)
         filters = _filters(axis, frame.delay_window).to(sent)
         check_size(len(filters), len(sent))
-        taps, length = torch.fft.ifft(filters).roll(size // 2, 1), next_fast_len(len(sent) + size)
+        taps = torch.fft.ifft(filters).roll(size // 2, 1)
+        length = next_fast_len(len(sent) + size)
         bank = torch.fft.ifft(torch.fft.fft(taps, length).mul_(torch.fft.fft(sent, length)))
         return cls(axis, filters, bank[:, size // 2 :][:, : len(sent)].contiguous())
 

@@ -25,13 +25,16 @@ def _as_one(parts: list[Record], weights: list[float]) -> Record:
         ("range_rate_mps", "range_rate_std_mps", "extent_mps"),
     ):
         values = np.array([part[key] for part in parts])
-        whole[key], whole[extent] = float(np.average(values, weights=np.square(weights))), float(np.ptp(values))
+        whole[key] = float(np.average(values, weights=np.square(weights)))
+        whole[extent] = float(np.ptp(values))
         whole[deviation] = math.hypot(whole[deviation], np.average((values - whole[key]) ** 2, weights=weights) ** 0.5)
     return whole | {"snr_db": 10 * math.log10(sum(weights)), "parts": parts}
 
 
 def _detections(scan: Scan, array: Array | None, transmitter: np.ndarray | None) -> list[Record]:
-    interval, targets, metres = scan.interval, scan.targets, scan.interval.metres_a_bin
+    interval = scan.interval
+    targets = scan.targets
+    metres = scan.interval.metres_a_bin
     columns = {
         "range_m": (targets.motion[:, 0] - interval.direct) * metres,
         "range_rate_mps": -targets.motion[:, 1] * interval.speed_per_cell,
@@ -48,7 +51,8 @@ def _detections(scan: Scan, array: Array | None, transmitter: np.ndarray | None)
     found: list[Record] = [
         {name: values[row].item() for name, values in columns.items()} for row in range(len(targets))
     ]
-    weights, far = targets.snr.tolist(), (interval.frame.delay_window[1] - interval.direct) * metres
+    weights = targets.snr.tolist()
+    far = (interval.frame.delay_window[1] - interval.direct) * metres
     groups = objects_of(targets) if found else []
     found = [
         _as_one([found[i] for i in own], [weights[i] for i in own]) if own[1:] else found[own[0]] for own in groups
@@ -66,7 +70,8 @@ def stored_map(scan: Scan) -> Record:
     """The map in whole dB over the noise, by range and falling range rate. Each point is the peak of its cell."""
     picture = scan.picture
     shape = min(len(picture.delay), _MOST_RANGES), min(math.ceil(len(picture.doppler) / PER_CELL * 2), _MOST_RATES)
-    power, ends = adaptive_max_pool2d(picture.power[None], shape)[0], []
+    power = adaptive_max_pool2d(picture.power[None], shape)[0]
+    ends = []
     for axis, points in zip((picture.delay, picture.doppler), shape, strict=True):
         inset = (axis[1] - axis[0]) * (len(axis) / points - 1) / 2
         ends.append(torch.stack([axis[0] + inset, axis[-1] - inset]))

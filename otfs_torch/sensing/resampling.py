@@ -38,7 +38,8 @@ def _shifts(profiles: np.ndarray) -> np.ndarray:
 
     A clock moves the whole profile. An echo that grows or fades changes its height, and not its peaks' places.
     """
-    shifts, places = np.zeros(len(profiles)), np.arange(profiles.shape[1])
+    shifts = np.zeros(len(profiles))
+    places = np.arange(profiles.shape[1])
     for _ in range(_SHIFT_STEPS):
         moved = np.sqrt([np.interp(places + shift, places, row) for shift, row in zip(shifts, profiles, strict=True)])
         slope = np.gradient(usual := np.median(moved, 0))
@@ -63,10 +64,8 @@ def _lines(runs: np.ndarray, places: np.ndarray, arrivals: np.ndarray, period: f
 def stored_interval(frame: Frame, frames: Decoded) -> Interval:
     """Of frames that were stored one by one."""
     numbers = (frames.time_s * frame.sample_rate / frame.length).round().long()
-    interval, (direct, direct_std) = (
-        Interval.of_frames(frame, frames.samples, frames.symbols, numbers),
-        _median(frames.direct.numpy()),
-    )
+    interval = Interval.of_frames(frame, frames.samples, frames.symbols, numbers)
+    direct, direct_std = _median(frames.direct.numpy())
     return replace(
         interval,
         start_s=float(frames.time_s[0]),
@@ -80,7 +79,9 @@ class Resampler:
     """Makes intervals of the `signals`, one for each antenna, which have `step` samples a bin."""
 
     def __init__(self, frame: Frame, signals: Sequence[Signal], step: float, matched_filter: bool = True) -> None:
-        self.frame, self.air, self.step = frame, Air(frame), step
+        self.frame = frame
+        self.air = Air(frame)
+        self.step = step
         self.signals = [_finite(signal) for signal in signals]
         self.axis = frame.delay_axis if matched_filter else replace(frame.delay_axis, pulse="sinc")
         probe = MatchedFilter(signals[0], frame.delay_axis, step)
@@ -88,7 +89,9 @@ class Resampler:
 
     def _timing(self, frames: Decoded) -> tuple[np.ndarray, np.ndarray, float]:
         """Each frame's run, where it begins in the recording, and the samples that it takes."""
-        starts, nominal, centres = frames.start.numpy(), self.air.length * self.step, _shifts(frames.profile.numpy())
+        starts = frames.start.numpy()
+        nominal = self.air.length * self.step
+        centres = _shifts(frames.profile.numpy())
         period = nominal * (1 + float(frames.clock.median()))
         lost = abs(np.diff(frames.time_s.numpy()) * self.frame.sample_rate - self.air.length) > self.air.length / 2
         runs = np.cumsum(np.r_[0, lost | (abs(np.diff(starts) - period) > _JUMP * self.step)])
@@ -106,22 +109,30 @@ class Resampler:
         )
 
     def __call__(self, frames: Decoded) -> Interval:
-        frame, length, (runs, begins, period) = self.frame, self.air.length, self._timing(frames)
+        frame = self.frame
+        length = self.air.length
+        runs, begins, period = self._timing(frames)
         elapsed = (frames.time_s - frames.time_s[0]).numpy() * frame.sample_rate * self.step * length / period
-        rows, starts, end = np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1), [], 0
+        rows = np.split(np.arange(len(runs)), np.flatnonzero(np.diff(runs)) + 1)
+        starts = []
+        end = 0
         for own in rows:
             starts.append(max(round(elapsed[own[0]]), end) + length * np.arange(len(own)))
             end = int(starts[-1][-1]) + length
         check_size(len(self.signals), end)
 
-        samples, weight, sent = np.zeros((len(self.signals), end), complex), np.zeros(end), np.zeros(end, complex)
+        samples = np.zeros((len(self.signals), end), complex)
+        weight = np.zeros(end)
+        sent = np.zeros(end, complex)
         slopes = np.zeros_like(samples) if len(rows) > 1 and self.between_samples else None
         waves = self.air.send(samples_of(frame, frame.place(frames.symbols)).numpy())
         edge = min(PULSE_REACH + max(round(frame.delay_window[1]), 0), length // 4)  # Unknown neighbours reach so far.
         for own, (first, *_) in zip(rows, starts, strict=True):
-            span, carrier = slice(first, first + length * len(own)), float(frames.carrier_hz[own].median())
+            span = slice(first, first + length * len(own))
+            carrier = float(frames.carrier_hz[own].median())
             times = begins[own[0]] + np.arange(length * len(own)) * (period / length)
-            sent[span], weight[first + edge : span.stop - edge] = waves[own].ravel(), 1
+            sent[span] = waves[own].ravel()
+            weight[first + edge : span.stop - edge] = 1
             samples[:, span] = self._read(times, carrier)
             if slopes is not None:
                 slopes[:, span] = (self._read(times + _NUDGE, carrier) - samples[:, span]) / _NUDGE

@@ -27,7 +27,8 @@ class SceneScore:
     """
 
     def __init__(self, frame: Frame, truth: Mapping[str, Any]) -> None:
-        self.frame, self.times = frame, np.array(truth["time_s"], float).reshape(-1)
+        self.frame = frame
+        self.times = np.array(truth["time_s"], float).reshape(-1)
         self.targets = [
             {name: np.array(target[name], float).reshape(len(self.times), -1) for name in _WORDS if name in target}
             for target in truth["targets"]
@@ -49,7 +50,8 @@ class SceneScore:
 
     def add(self, interval: Record) -> None:
         """Score one interval of a result."""
-        truths, detections = self._at(interval["time_s"]), interval["detections"]
+        truths = self._at(interval["time_s"])
+        detections = interval["detections"]
         cells = {"range_m": self.frame.delay_resolution * self.frame.wave_speed}
         cells["range_rate_mps"] = self.frame.wavelength / interval["duration_s"]
         apart = [

@@ -61,10 +61,13 @@ class _Explanation:
     """samples = exp(j phase) (clutter + the targets' echo + residual), improved one part at a time."""
 
     def __init__(self, sensor: "Sensor", interval: Interval) -> None:
-        self.sensor, self.interval, self.alignment = sensor, interval, Alignment.of(interval)
+        self.sensor = sensor
+        self.interval = interval
+        self.alignment = Alignment.of(interval)
         self.samples = self.alignment.undone(interval)
         self.ripple: Ripple | None = None
-        self.phase, self.scale = sensor.phase.start(interval), torch.ones_like(interval.samples.real[:, :1])
+        self.phase = sensor.phase.start(interval)
+        self.scale = torch.ones_like(interval.samples.real[:, :1])
         self.set_targets(Targets.at(interval.weight.new_zeros(0, 2), len(interval.samples)))
 
     def set_targets(self, targets: Targets) -> None:
@@ -148,7 +151,8 @@ def _checked(part: str, result: object, like: Tensor) -> Tensor:
 
 def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
     """Without those that only mend the model: a slow change of the clutter, or the ripple of a stronger target."""
-    doppler, power = targets.motion[:, 1:2], abs2(targets.gains).sum(1, keepdim=True)
+    doppler = targets.motion[:, 1:2]
+    power = abs2(targets.gains).sum(1, keepdim=True)
     ripple = (((doppler - doppler.T).abs() < _APART) & (power < _FILTER_RIPPLE * power.T)).any(1)
     for parts in objects_of(targets) if len(targets) else ():
         if len(parts) > 2:  # What its points leave of a body spreads over all delays, at its own Dopplers.
@@ -180,10 +184,12 @@ class Sensor(nn.Module):
         max_targets: int = 16,
     ) -> None:
         super().__init__()
-        self.array, self.max_targets = array, whole("max_targets", max_targets, 1, 64)
+        self.array = array
+        self.max_targets = whole("max_targets", max_targets, 1, 64)
         self.clutter = ClutterFilter() if clutter is None else clutter
         self.detector = CfarDetector() if detector is None else detector
-        self.correlator, self.phase = correlator or Correlator(), phase or PhaseTracker()
+        self.correlator = correlator or Correlator()
+        self.phase = phase or PhaseTracker()
 
     def _next_target(self, picture: RangeDopplerMap, known: Targets, least: float) -> Targets | None:
         score = _checked("detector", self.detector(picture), picture.power)
@@ -217,8 +223,10 @@ class Sensor(nn.Module):
                 parts.improve()
             parts.level()
         parts.improve()
-        interval, antennas = parts.interval, len(parts.samples)
-        map_of, least = self.correlator(interval), _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
+        interval = parts.interval
+        antennas = len(parts.samples)
+        map_of = self.correlator(interval)
+        least = _WEAKEST * float(abs2(parts.samples).sum(0) @ interval.weight)
         picture = map_of(parts.whitened(parts.residual))
         turned = extended = False
         while not (full := self._is_full(parts.targets)) and (new := self._next_target(picture, parts.targets, least)):
@@ -240,7 +248,8 @@ class Sensor(nn.Module):
         if not (needed := parts.targets.snr / noise_std**2 > antennas + _STILL_NEEDED).all():
             parts.set_targets(parts.targets[needed])
             parts.converge(0 if extended else _MOST_ROUNDS)
-        targets, unit = _real(parts.targets, picture), float(parts.scale.square().mean().sqrt())
+        targets = _real(parts.targets, picture)
+        unit = float(parts.scale.square().mean().sqrt())
         targets = targets[self.correlator.reports(interval, targets.motion[:, 1])]
         targets = Targets(
             targets.motion,

@@ -35,7 +35,8 @@ class EchoAtoms(Atoms):
         return (Coordinate(*self.interval.delay_window, 0.3, 0.25), *_MOTION)
 
     def at(self, theta: Tensor, slopes: bool = False) -> Tensor:
-        interval, (delay, doppler, chirp, walk) = self.interval, theta[0]
+        interval = self.interval
+        delay, doppler, chirp, walk = theta[0]
         times, frame = interval.times, interval.frame
         shapes = interval.reference.coordinates(delay) @ interval.reference.bank
         # The range changes with the Doppler, by a small part of a bin.
@@ -99,11 +100,13 @@ class Targets(Bundle):
         """After one step on `samples` [A, T], whose static part is unknown. Also the energy that the step explains."""
         root = interval.weight.sqrt()[None]
         covariance = Covariance(root.new_ones(1), low_rank=interval.static_basis[None])
-        atoms, approaching = EchoAtoms(interval, root), self.motion[None, :, 1] > 0
+        atoms = EchoAtoms(interval, root)
+        approaching = self.motion[None, :, 1] > 0
         problem = _Movers((samples * root)[None], atoms, covariance, samples.numel(), approaching)
         active = torch.ones(1, len(self), dtype=torch.bool, device=root.device)
         local = problem.linearise(Sources(self.motion.T[None], self.gains.T[None], active))
         step = problem.newton_step(local)
-        moved, deviations = problem.moved(local, step), assessed(local).theta_std[0].T
+        moved = problem.moved(local, step)
+        deviations = assessed(local).theta_std[0].T
         explained = float(local.fall + (step * local.descent).sum())
         return Targets(moved.theta[0].T, moved.gains[0].T, deviations, energy(local.root[0].T).sqrt()), explained

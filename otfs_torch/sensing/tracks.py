@@ -45,7 +45,8 @@ class Tracker:
 
         noise = positive("acceleration_mps2", acceleration_mps2) ** 2 * period_s
         predictor = KalmanPredictor(CombinedLinearGaussianTransitionModel([ConstantVelocity(noise)]))
-        self._updater, self._patience = KalmanUpdater(None), (_MISSES + 0.5) * period_s
+        self._updater = KalmanUpdater(None)
+        self._patience = (_MISSES + 0.5) * period_s
         self._associator = GNNWith2DAssignment(DistanceHypothesiser(predictor, self._updater, Mahalanobis(), _GATE))
         self._live: dict[Any, tuple[float, Record]] = {}  # Each track's last detection, with its time.
         self.tracks: list[Record] = []
@@ -56,7 +57,8 @@ class Tracker:
         from stonesoup.types.state import GaussianState
         from stonesoup.types.track import Track
 
-        now, seen = interval["time_s"], {}
+        now = interval["time_s"]
+        seen = {}
         stamp = _EPOCH + timedelta(seconds=now)
         for found in interval["detections"]:
             covariance = np.diag((_MODEL_ERROR * np.array([found["range_std_m"], found["range_rate_std_mps"]])) ** 2)
@@ -76,7 +78,8 @@ class Tracker:
         if last["track"] is None:
             last["track"] = len(self.tracks)
             self.tracks.append({"id": last["track"], "first_s": then, "last_s": then, "detections": 1})
-        found["track"], summary = last["track"], self.tracks[last["track"]]
+        found["track"] = last["track"]
+        summary = self.tracks[last["track"]]
         summary |= {"last_s": now, "detections": summary["detections"] + 1}
         self._live[track] = now, found
 

@@ -21,9 +21,12 @@ def ambiguity(
 
     Each delay costs two FFTs, however many Dopplers there are. `spectrum` is [B or 1, Q], and `samples` [B, Q].
     """
-    axis, samples = frame.doppler_axis, as_seen_adjoint(frame, samples)
-    size, rows = per_bin * axis.period, []
-    places, taper = axis.tick_numbers(samples).flatten() % size, axis.tapers(samples)[0]
+    axis = frame.doppler_axis
+    samples = as_seen_adjoint(frame, samples)
+    size = per_bin * axis.period
+    rows = []
+    places = axis.tick_numbers(samples).flatten() % size
+    taper = axis.tapers(samples)[0]
     for part in delays.split(max(1, _ELEMENTS // (size * len(samples)))):
         product = to_time(frame, frame.delay_axis.vector(part) * spectrum[:, None]).conj() * samples[:, None]
         tapered = torch.view_as_real((product[:, :, None] * taper).flatten(2))

@@ -33,7 +33,8 @@ class Problem(Bundle):
 def packed(paths: Paths, slots: int) -> np.ndarray:
     """A new array [B, slots, 4] of Re g, Im g, delay and Doppler, as the kernels take paths."""
     values = np.zeros((len(paths.gain), slots, 4))
-    gain, used = array(paths.gain) * paths.active.numpy(), paths.gain.shape[1]
+    gain = array(paths.gain) * paths.active.numpy()
+    used = paths.gain.shape[1]
     for column, part in enumerate((gain.real, gain.imag, array(paths.delay), array(paths.doppler))):
         values[:, :used, column] = part
     return values
@@ -47,7 +48,8 @@ def solved_by(
     steps = kernel(*sides, *map(array, (problem.target, problem.threshold, problem.tolerance)), atoms, *options)
     active = (atoms[..., 0] != 0) | (atoms[..., 1] != 0)
     used = int(active.any(0).sum())
-    atoms, active = atoms[:, :used] * active[:, :used, None], active[:, :used].copy()
+    atoms = atoms[:, :used] * active[:, :used, None]
+    active = active[:, :used].copy()
     parts = (atoms[..., 0] + 1j * atoms[..., 1], atoms[..., 2].copy(), atoms[..., 3].copy(), active)
     return Paths(*(tensor_like(part, problem.target) for part in parts)), torch.from_numpy(steps)
 
@@ -129,7 +131,8 @@ def merge(atoms: Paths, radius: float) -> Paths:
     atoms = atoms.strongest_first()
     if not atoms.gain.numel():
         return atoms
-    gain, position = atoms.gain, torch.stack([atoms.delay, atoms.doppler], -1)
+    gain = atoms.gain
+    position = torch.stack([atoms.delay, atoms.doppler], -1)
     near = (position[:, :, None] - position[:, None]).abs().amax(-1) < radius
     alike = near & ((gain[:, :, None] * gain[:, None].conj()).real > 0)
     slots = torch.arange(gain.shape[1], device=gain.device)

@@ -34,10 +34,15 @@ def _gauss_rule(axis: Axis, window: tuple[float, float], tolerance: float) -> tu
 
     The measure has the pulse's weight at each position and its J aliases.
     """
-    places, roots, width = axis.nodes.ravel(), np.sqrt(axis.weights.ravel()), window[1] - window[0]
-    size, most = np.linalg.norm(roots), len(np.unique(places[roots > 1e-12]))
-    edge, polynomials = roots * np.exp(1j * np.pi * places * width) / size, roots[None] / size
-    diagonal, beside = [0.0], list[float]()
+    places = axis.nodes.ravel()
+    roots = np.sqrt(axis.weights.ravel())
+    width = window[1] - window[0]
+    size = np.linalg.norm(roots)
+    most = len(np.unique(places[roots > 1e-12]))
+    edge = roots * np.exp(1j * np.pi * places * width) / size
+    polynomials = roots[None] / size
+    diagonal = [0.0]
+    beside = list[float]()
     while True:
         nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside))
         vectors = vectors * np.sign(vectors[0])
@@ -77,7 +82,8 @@ class Factor:
     def _table(self) -> np.ndarray:
         """Amplitude, rate and phase [3, 3, 1, K] of beta and its first two derivatives, as cosines."""
         nodes, weights, _ = self._rule
-        rate, order = 2 * np.pi * nodes, np.arange(3)[:, None]
+        rate = 2 * np.pi * nodes
+        order = np.arange(3)[:, None]
         phase = (order - 0.5) * np.pi / 2 - rate * sum(self.window) / 2
         return np.stack(np.broadcast_arrays(math.sqrt(2) * weights * rate**order, rate, phase))[:, :, None]
 
@@ -112,7 +118,8 @@ class Factor:
 def _projection(key: tuple[Factor, Span]) -> np.ndarray:
     """The coordinates [K', K] of a span's columns: of their projection, where they lie outside the window."""
     factor, span = key
-    rows, axis = factor._rule[2], factor.axis
+    rows = factor._rule[2]
+    axis = factor.axis
     waves = np.exp(2j * np.pi * axis.sign / axis.period * np.outer(span.shifts, axis.ticks))
     return np.asarray(span.mixture() @ waves @ rows.reshape(len(rows), -1).conj().T / math.sqrt(rows.shape[2]))
 
@@ -163,7 +170,9 @@ class Basis:
 
     def correlate(self, spectrum: Tensor, samples: Tensor) -> Tensor:
         """The coordinates [B, A, Kb, Kd] of S^H e, for the spectrum s [B, Q] and samples e [B, A Q]."""
-        frame, by_delay, by_doppler = self.frame, self.delay.columns(spectrum), self.doppler.columns(spectrum).T
+        frame = self.frame
+        by_delay = self.delay.columns(spectrum)
+        by_doppler = self.doppler.columns(spectrum).T
         weights = as_seen_adjoint(frame, by_antenna(frame, samples)).conj() / (frame.cells * math.sqrt(frame.block))
 
         def block(spectrum: Tensor, weights: Tensor) -> Tensor:

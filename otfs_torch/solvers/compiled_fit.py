@@ -53,7 +53,8 @@ class CompiledProblem:
 
 def _suits(problem: Problem, start: Sources) -> bool:
     """Whether the kernel takes this covariance, and its basis holds these sources."""
-    covariance, coordinates = problem.covariance, problem.atoms.coordinates
+    covariance = problem.covariance
+    coordinates = problem.atoms.coordinates
     low, high = start.theta.new_tensor([[c.low - 1e-3, c.high + 1e-3] for c in coordinates]).T[..., None]
     if (((start.theta < low) | (start.theta > high)) & start.active[:, None]).any():
         return False
@@ -70,7 +71,8 @@ def fastest(problem: Problem, start: Sources) -> Problem | CompiledProblem:
         return problem
     if (columns := problem.atoms.for_kernels()) is None:
         return problem
-    cells, nothing = covariance.on_cells, samples[:, :0]
+    cells = covariance.on_cells
+    nothing = samples[:, :0]
     more = covariance.on_samples if cells is None else cells.flatten(1)
     variance = covariance.noise[:, None] * (1 if more is None else 1 + more)
     blocks = np.arange(0 if cells is None else cells.shape[2])

@@ -40,7 +40,8 @@ def conjugate_gradient(
     # On real views, whose inner products and updates take fewer operations.
     residual = _as_real(rhs)
     solution, descent = torch.zeros_like(residual), preconditioned(residual)
-    direction, size = descent, _dot(residual, descent)
+    direction = descent
+    size = _dot(residual, descent)
     reference = size if against is None or not tolerance else against[:, None]
     goal = reference.detach() * (tolerance or _ROUNDING) ** 2 + torch.finfo(size.dtype).tiny ** 0.5
     for _ in range(steps):
@@ -51,7 +52,8 @@ def conjugate_gradient(
         length = size / torch.where(running, _dot(direction, image), torch.inf)
         solution = torch.addcmul(solution, length, direction)
         residual = torch.addcmul(residual, length, image, value=-1)
-        descent, before = preconditioned(residual), torch.where(running, size, torch.inf)
+        descent = preconditioned(residual)
+        before = torch.where(running, size, torch.inf)
         size = _dot(residual, descent)
         direction = torch.addcmul(descent, size / before, direction)
     return _as_complex(solution), _as_complex(descent)

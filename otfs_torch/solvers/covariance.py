@@ -64,7 +64,8 @@ class Covariance(Bundle):
 
     def _whitened(self, vectors: Tensor) -> Tensor:
         """C^-1/2 of the noise and the two diagonals, on `vectors` [B, V, Q or A Q]."""
-        shape, scale = vectors.shape, self.noise.rsqrt()
+        shape = vectors.shape
+        scale = self.noise.rsqrt()
         if self.on_samples is not None:
             vectors = vectors.reshape(shape[0], -1, self.on_samples.shape[1]) * (1 + self.on_samples).rsqrt()[:, None]
         if self.on_cells is None or self.waveform is None:

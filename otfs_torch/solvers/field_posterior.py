@@ -17,7 +17,9 @@ class FieldPosterior:
     """For the `power` maps [B, T, delays, Dopplers], `gram` G [B, T K, T K] and `matched` b [B, A, T K]."""
 
     def __init__(self, spans: Spans, power: Tensor, gram: Tensor, matched: Tensor) -> None:
-        self.spans, self.gram, self.matched = spans, gram, matched
+        self.spans = spans
+        self.gram = gram
+        self.matched = matched
         self.prior = prior_covariance(spans, power.flatten(0, 1)).unflatten(0, power.shape[:2]).to(gram)
 
     def _by_transmitter(self, values: Tensor, axis: int) -> Tensor:

@@ -175,7 +175,8 @@ class Problem(Bundle):
 
     def _split(self, sources: Sources) -> tuple[Tensor, Tensor]:
         """Of the atoms, their derivatives and each antenna's residual: [B, L + J + A, ...]."""
-        vectors, slots = self.atoms.at(sources.theta, slopes=True), sources.active.shape[1]
+        vectors = self.atoms.at(sources.theta, slopes=True)
+        slots = sources.active.shape[1]
         error = self.samples - sources.gains @ vectors[:, :slots]
         if not sources.active.all():
             vectors = vectors * sources.active.repeat(1, vectors.shape[1] // slots)[..., None]
@@ -186,9 +187,14 @@ class Problem(Bundle):
         return self._linearise(sources, *self._split(sources))
 
     def _linearise(self, sources: Sources, white: Tensor, removed: Tensor) -> Local:
-        (_, kinds, slots), gains, prior = sources.theta.shape, sources.gains.mT, self.atoms.gain_precision
-        own, slopes, errors = slice(slots), slice(slots, (1 + kinds) * slots), slice((1 + kinds) * slots, None)
-        products, along_real = gram(white) - gram(removed), self.covariance.along_real(white)
+        _, kinds, slots = sources.theta.shape
+        gains = sources.gains.mT
+        prior = self.atoms.gain_precision
+        own = slice(slots)
+        slopes = slice(slots, (1 + kinds) * slots)
+        errors = slice((1 + kinds) * slots, None)
+        products = gram(white) - gram(removed)
+        along_real = self.covariance.along_real(white)
         unit = torch.eye(slots, dtype=gains.dtype, device=gains.device)
         factor = torch.linalg.cholesky_ex(regularised(products[:, own, own], prior)).L
         root = torch.linalg.solve_triangular(factor, unit, upper=False)
@@ -196,40 +202,48 @@ class Problem(Bundle):
         cost = products[:, errors, errors].diagonal(dim1=1, dim2=2).real.sum(1) + prior * energy(gains.flatten(1))
         cost, unknowns = cost - energy(wanted.flatten(1)), cost[:, None][:, :0]
         if count := along_real.shape[1]:  # The real unknowns are fitted with the gains.
-            real_rows, itself = root[:, None] @ along_real[..., own].mH, torch.eye(count, device=gains.device)
+            real_rows = root[:, None] @ along_real[..., own].mH
+            itself = torch.eye(count, device=gains.device)
             pull = along_real[..., errors].diagonal(dim1=2, dim2=3).real.sum(2)
             pull = pull - _real_products(real_rows, wanted[:, None])[..., 0]
             unknowns = _solve(regularised(itself - _real_products(real_rows, real_rows), 1e-9), pull)
-            cost, wanted = cost - (pull * unknowns).sum(1), wanted - (unknowns[..., None, None] * real_rows).sum(1)
+            cost = cost - (pull * unknowns).sum(1)
+            wanted = wanted - (unknowns[..., None, None] * real_rows).sum(1)
         change = root.mH @ wanted
         gains = gains + change
 
-        each, (*_, precision, anchored) = gains.repeat(1, kinds, 1), self._limits(slots)
+        each = gains.repeat(1, kinds, 1)
+        *_, precision, anchored = self._limits(slots)
         coupling = (root @ products[:, own, slopes]).mT[..., None] * each[:, :, None]
         direct = regularised((products[:, slopes, slopes] * (each.conj() @ each.mT)).real, precision)
         descent = (each.conj() * (products[:, slopes, errors] - products[:, slopes, own] @ change)).real.sum(2)
-        descent, curvature = descent - anchored * precision * sources.theta.flatten(1), direct.diagonal(dim1=1, dim2=2)
+        descent = descent - anchored * precision * sources.theta.flatten(1)
+        curvature = direct.diagonal(dim1=1, dim2=2)
         if count:
             along = (along_real[..., slopes] * each.mT[:, None]).real.sum(2)
             descent = pad_to(descent - (unknowns[..., None] * along).sum(1), len(precision) + count)
             lower = torch.cat([along, (1 + 1e-9) * itself.to(along).expand(len(along), -1, -1)], 2)
             direct = torch.cat([torch.cat([direct, along.mT], 2), lower], 1)
-            coupling, curvature = torch.cat([coupling, real_rows], 1), curvature - along.square().sum(1)
+            coupling = torch.cat([coupling, real_rows], 1)
+            curvature = curvature - along.square().sum(1)
         information = direct - _real_products(coupling, coupling)
         sources = sources.replace(gains=gains.mT)
         return Local(cost, sources, descent, information, curvature, root, coupling, change, unknowns)
 
     def newton_step(self, local: Local, damping: Tensor | float = 0.0) -> Tensor:
         """The damped Gauss-Newton step [B, J + K], with coordinates on the edge of their range held."""
-        theta, size = local.sources.theta.flatten(1), local.descent.shape[1]
-        (low, high, *_), pull = self._limits(local.root.shape[1]), local.descent[:, : theta.shape[1]]
+        theta = local.sources.theta.flatten(1)
+        size = local.descent.shape[1]
+        low, high, *_ = self._limits(local.root.shape[1])
+        pull = local.descent[:, : theta.shape[1]]
         free = ~pad_to((theta <= low) & (pull < 0) | (theta >= high) & (pull > 0), size)
         extra = torch.diag_embed(pad_to(local.curvature.detach() * damping, size) + ~free)
         return _solve(local.information.detach() * (free[:, :, None] & free[:, None]) + extra, local.descent * free)
 
     def moved(self, local: Local, step: Tensor) -> Sources:
         """The sources after `step`, which is shortened to each coordinate's reach and kept within its range."""
-        sources, (low, high, reach, *_) = local.sources, self._limits(local.root.shape[1])
+        sources = local.sources
+        low, high, reach, *_ = self._limits(local.root.shape[1])
         step = step / (step.detach()[:, : len(reach)].abs() / reach).amax(1, keepdim=True).clamp(min=1)
         theta = (sources.theta.flatten(1) + step[:, : len(reach)]).clamp(low, high).view(sources.theta.shape)
         following = local.root.detach().mH @ (step[..., None, None] * local.coupling.detach()).sum(1)
@@ -239,7 +253,8 @@ class Problem(Bundle):
     def fit(self, start: Sources, steps: int) -> Fit:
         """Move all sources at once, by so many `steps` at most. Each frame stops when it has converged."""
         local = self.linearise(start)
-        problem, live = self, torch.arange(len(local.cost), device=local.cost.device)
+        problem = self
+        live = torch.arange(len(local.cost), device=local.cost.device)
         damping = torch.zeros_like(local.cost)
         for _ in range(steps):
             now = local[live]
@@ -248,7 +263,11 @@ class Problem(Bundle):
             if not len(rows):
                 break
             if len(rows) < len(live):
-                problem, now, live, step, damping = problem[rows], now[rows], live[rows], step[rows], damping[rows]
+                problem = problem[rows]
+                now = now[rows]
+                live = live[rows]
+                step = step[rows]
+                damping = damping[rows]
             trial = problem.linearise(problem.moved(now, step))
             better = trial.cost < now.cost
             local = local.put(live[better], trial[better])
@@ -260,7 +279,8 @@ class Problem(Bundle):
         if not (torch.is_grad_enabled() and any(values.requires_grad for values in self.tensors())):
             return sources
         local = self.linearise(sources)
-        step, gains = self.newton_step(local), sources.gains + (local.change - local.change.detach()).mT
+        step = self.newton_step(local)
+        gains = sources.gains + (local.change - local.change.detach()).mT
         return self.moved(local.replace(sources=sources.replace(gains=gains)), step - step.detach())
 
     def _candidates(self, sources: Sources, oversampling: int) -> Tensor:
@@ -273,15 +293,20 @@ class Problem(Bundle):
     def best_candidate(self, sources: Sources, oversampling: int) -> tuple[Tensor, Tensor]:
         """By how much [B] a new source lowers the cost at most, once the others may shift too, and where [B, P, 1]."""
         white, removed = self._split(sources)
-        local, (_, kinds, slots) = self._linearise(sources, white, removed), sources.theta.shape
-        inverse, prior = torch.linalg.inv_ex(local.information).inverse.to(white), self.atoms.gain_precision
-        each, step = local.sources.gains.mT.repeat(1, kinds, 1).conj(), inverse @ local.descent.to(white)[..., None]
-        grid, scores = self._candidates(local.sources, oversampling), []
+        local = self._linearise(sources, white, removed)
+        _, kinds, slots = sources.theta.shape
+        inverse = torch.linalg.inv_ex(local.information).inverse.to(white)
+        prior = self.atoms.gain_precision
+        each = local.sources.gains.mT.repeat(1, kinds, 1).conj()
+        step = inverse @ local.descent.to(white)[..., None]
+        grid = self._candidates(local.sources, oversampling)
+        scores = []
         for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples[:, 0].numel()), 2):
             new, gone = self.covariance.split(self.atoms.at(block))
             cross = white.conj() @ new.mT - removed.conj() @ gone.mT
             own, slopes, errors = cross.split([slots, kinds * slots, each.shape[2]], 1)
-            seen, along_real = local.root @ own, self.covariance.along_real(new).expand(-1, -1, each.shape[2], -1)
+            seen = local.root @ own
+            along_real = self.covariance.along_real(new).expand(-1, -1, each.shape[2], -1)
             overlap = (
                 torch.cat([each[..., None] * slopes[:, :, None], along_real], 1) - local.coupling.mH @ seen[:, None]
             )
@@ -300,10 +325,13 @@ class Problem(Bundle):
 
 def assessed(local: Local) -> Fit:
     """With deviations, and Wald's statistic for each gain being zero: its own place held, and all else free."""
-    sources, (_, kinds, slots), size = local.sources, local.sources.theta.shape, local.descent.shape[1]
+    sources = local.sources
+    _, kinds, slots = local.sources.theta.shape
+    size = local.descent.shape[1]
     theta_var = torch.linalg.inv_ex(local.information).inverse.diagonal(dim1=1, dim2=2).clamp(min=0) / 2
     others = 1 - pad_to(torch.eye(slots, dtype=theta_var.dtype, device=theta_var.device).repeat(1, kinds), size)
-    variance, gains = energy(local.root.mT), sources.gains.mT
+    variance = energy(local.root.mT)
+    gains = sources.gains.mT
     following = (local.root.mH[:, None] @ local.coupling).transpose(1, 2) * others[..., None]  # [B, L, J + K, A]
     pull = (following.conj() @ gains[..., None]).real[..., 0] / variance[..., None]
     freed = (following.conj() @ following.mT).real / variance[..., None, None]

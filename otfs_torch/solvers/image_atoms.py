@@ -84,13 +84,18 @@ class ImageAtoms(PathAtoms):
 def on_image(problem: Problem, channel: EffectiveChannel, seen: EffectiveChannel) -> tuple[Problem, Tensor]:
     """The stand-in for `problem` at the paths of `channel`, and their cost [B]. `seen` shows where responses lie."""
     assert isinstance(problem.atoms, SignalAtoms)
-    frame, spectrum, solve = channel.frame, problem.atoms.spectrum, problem.covariance.solve
-    basis, response, antennas = Basis(frame, _TOLERANCE), channel.propagate(spectrum), problem.samples.shape[1]
+    frame = channel.frame
+    spectrum = problem.atoms.spectrum
+    solve = problem.covariance.solve
+    basis = Basis(frame, _TOLERANCE)
+    response = channel.propagate(spectrum)
+    antennas = problem.samples.shape[1]
     probe = response if seen is channel else seen.propagate(spectrum)
     probe = torch.where(energy(probe)[:, None] > 0, probe, to_time(frame, spectrum).repeat(1, antennas))
     precision = inner(probe, solve(probe)) / energy(probe) * energy(spectrum)
     weighted = solve(error := problem.samples.flatten(1) - response)
-    (left, to_left), (right, to_right) = _roots(basis.delay, error), _roots(basis.doppler, error)
+    left, to_left = _roots(basis.delay, error)
+    right, to_right = _roots(basis.doppler, error)
     pair = spectrum, scaled(weighted, frame.cells**2 / precision)
     step = basis.correlate(*(part.to(torch.complex64) for part in pair)).to(error)  # It is a small correction.
     step = (to_left.mH @ step @ to_right.conj()).flatten(2)

@@ -49,14 +49,17 @@ def _likeliest(points: Tensor, precision: Tensor, eta: Tensor, log_prior: Tensor
     upper = torch.linalg.cholesky_ex(precision + unit).L.mH
     left = torch.linalg.solve_triangular(upper.mH, eta[..., None], upper=False).mT  # [B, C, list, T]
     upper = upper.expand(*eta.shape, count)
-    labels, scores = eta.new_zeros(*eta.shape[:2], 1, 0, dtype=torch.long), torch.zeros_like(left.real[..., 0])
+    labels = eta.new_zeros(*eta.shape[:2], 1, 0, dtype=torch.long)
+    scores = torch.zeros_like(left.real[..., 0])
     for t in reversed(range(count)):
-        scale, seen = upper[..., t, t, None].real, left[..., t]
+        scale = upper[..., t, t, None].real
+        seen = left[..., t]
         own = log_prior[:, :, t] + (1 - scale.square()) * abs2(points)
         matched = torch.view_as_real(2 * scale * seen) @ torch.view_as_real(points).T
         children = ((scores - abs2(seen))[..., None] + own[:, :, None] + matched).flatten(2)
         scores, chosen = children.topk(min(_LIST, children.shape[2]), sorted=False)
-        parent, label = (chosen // len(points))[..., None], (chosen % len(points))[..., None]
+        parent = (chosen // len(points))[..., None]
+        label = (chosen % len(points))[..., None]
         labels = torch.cat([label, labels.take_along_dim(parent, 2)], 3)
         left = left[..., :t].take_along_dim(parent, 2) - points[label] * upper[:, :, None, :t, t]
     return labels
@@ -68,7 +71,8 @@ def _as_real(vectors: Tensor, matrices: Tensor) -> Tensor:
 
 def _posterior(points: Tensor, precision: Tensor, eta: Tensor, log_prior: Tensor) -> Tensor:
     """The means and second moments as real numbers, and then the log weights, along one last axis."""
-    (frames, cells, count), order = eta.shape, len(points)
+    frames, cells, count = eta.shape
+    order = len(points)
     if order**count <= _ALL_UP_TO:
         labels = _all_labels((order, count), eta)
     else:
@@ -86,7 +90,8 @@ def _posterior(points: Tensor, precision: Tensor, eta: Tensor, log_prior: Tensor
 
     # A list may hold no vector with some point. The likeliest vector with that one symbol changed stands in.
     decided = labels.expand(frames, cells, -1, -1).take_along_dim(likeliest[..., None], 2)[:, :, 0, :, None]
-    symbols, own = points[decided], precision.diagonal(dim1=2, dim2=3).real[..., None]
+    symbols = points[decided]
+    own = precision.diagonal(dim1=2, dim2=3).real[..., None]
     pull = eta[..., None] - (precision * symbols.mT).sum(3, keepdim=True) + own * symbols
     changed = 2 * (pull * points.conj()).real - own * abs2(points) + log_prior
     changed = (changed - changed.take_along_dim(decided, 3)).flatten(2)
@@ -95,7 +100,8 @@ def _posterior(points: Tensor, precision: Tensor, eta: Tensor, log_prior: Tensor
 
 def cell_posterior(alphabet: Constellation, precision: Tensor, eta: Tensor, log_prior: Tensor) -> CellPosterior:
     """From `precision` [B, C or 1, T, T], `eta` [B, C, T] and the `log_prior` of each point [B, C, T, order]."""
-    points, (_, cells, count) = alphabet.points(eta), eta.shape
+    points = alphabet.points(eta)
+    _, cells, count = eta.shape
     work = cells * min(len(points) ** count, _ALL_UP_TO) // 8
     joined = in_blocks(lambda *parts: _posterior(points, *parts), max(work, 1), precision, eta, log_prior)
     moments, log_weights = joined.split([2 * count * (count + 1), count * len(points)], 2)

@@ -38,8 +38,11 @@ class MatrixFreeModel:
     def __init__(
         self, channel: EffectiveChannel, data_only: bool = True, tolerance: float = 1e-3, steps: int = 40
     ) -> None:
-        self.channel, self.frame, self.data_only = channel, channel.frame, data_only
-        self.tolerance, self.steps = tolerance, steps
+        self.channel = channel
+        self.frame = channel.frame
+        self.data_only = data_only
+        self.tolerance = tolerance
+        self.steps = steps
         self.variances = variance_rule(channel, data_only)
 
     def _send(self, unknowns: Tensor) -> Tensor:
@@ -67,9 +70,12 @@ class MatrixFreeModel:
             error: r - H (mean + start) [B, Q].
             start: a guess [B, D] of the posterior mean less the mean. None is zero.
         """
-        given, real = variance, error.dtype.to_real()
-        variance, noise = variance.to(real), noise.to(real)[:, None]
-        information, ridge = self.variances.information(variance, noise[:, 0]), noise / variance
+        given = variance
+        real = error.dtype.to_real()
+        variance = variance.to(real)
+        noise = noise.to(real)[:, None]
+        information = self.variances.information(variance, noise[:, 0])
+        ridge = noise / variance
         scale = None if (power := self.variances.power) is None else 1 / (power + ridge)
         noise_energy = (noise.square() * (information if scale is None else information * scale)).sum(1)
         change = self._mean_change(error, ridge.mul, None if scale is None else scale.mul, start, noise_energy)
@@ -122,7 +128,8 @@ class JointModel(MatrixFreeModel):
 
     def _around(self, covariance: Tensor) -> Tensor:
         """V' [B, G, T, T]."""
-        frame, own = self.frame, cells.among_senders(self.frame, covariance)
+        frame = self.frame
+        own = cells.among_senders(self.frame, covariance)
         if frame.cells_alike:
             return own
         numbers = cells.cell_numbers(frame, own)
@@ -138,7 +145,8 @@ class JointModel(MatrixFreeModel):
         return cells.among_senders(self.frame, (precision + precision.mH) / 2) + LEAST_INFORMATION * unit
 
     def _operator(self, matrices: Tensor, like: Tensor) -> Operator:
-        frame, matrices = self.frame, matrices.to(like.dtype)
+        frame = self.frame
+        matrices = matrices.to(like.dtype)
         return lambda values: cells.by_symbol(frame, cells.times(frame, matrices, cells.by_cell(frame, values)))
 
     def solve_jointly(

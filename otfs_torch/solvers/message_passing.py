@@ -18,14 +18,13 @@ def pass_messages(
     its symbols the mean and variance of all the others; a symbol tells each of its cells its probabilities over the
     `points` given all the other cells, of which the share `damping` [B] is the last round's.
     """
-    place, power = cells.flatten(1), abs2(gains)
+    place = cells.flatten(1)
+    power = abs2(gains)
     table = torch.stack([points.real, points.imag, abs2(points)])
     belief = power.new_full((*gains.shape, len(points)), 1 / len(points))
-    best, mean, precision = (
-        power.new_full(noise.shape, -1.0),
-        torch.zeros_like(gains[..., 0]),
-        torch.zeros_like(power[..., 0]),
-    )
+    best = power.new_full(noise.shape, -1.0)
+    mean = torch.zeros_like(gains[..., 0])
+    precision = torch.zeros_like(power[..., 0])
     running = torch.ones_like(best, dtype=torch.bool)
 
     def others(values: Tensor) -> Tensor:
@@ -39,7 +38,8 @@ def pass_messages(
         real, imag, second = (belief @ table.T).unbind(-1)
         variance = others(power * (second - real**2 - imag**2)).clamp(min=0) + noise[:, None, None]
         error = received.gather(1, place).view_as(gains) - others(gains * torch.complex(real, imag))
-        pull, weight = gains.conj() * error / variance, power / variance
+        pull = gains.conj() * error / variance
+        weight = power / variance
         all_pull, all_weight = pull.sum(2), weight.sum(2)
         belief = torch.lerp(
             probabilities(all_pull[..., None] - pull, all_weight[..., None] - weight), belief, damping.view(-1, 1, 1, 1)

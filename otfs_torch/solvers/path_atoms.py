@@ -62,12 +62,14 @@ class SignalAtoms(PathAtoms):
         return shortlist(self.frame, self.spectrum, error, sources.theta, sources.active, oversampling, _SHORTLIST)
 
     def for_kernels(self) -> "Columns | None":
-        frame, basis = self.frame, Basis(self.frame, _TOLERANCE)
+        frame = self.frame
+        basis = Basis(self.frame, _TOLERANCE)
         if frame.cells > _MOST_CELLS or frame.whitens or any(high - low > _WIDEST for low, high in frame.window):
             return None
         from otfs_torch.kernels.fit import Columns
 
-        spectrum, root = self.spectrum.to(torch.complex128), math.sqrt(frame.cells)
+        spectrum = self.spectrum.to(torch.complex128)
+        root = math.sqrt(frame.cells)
         delayed = to_time(frame, basis.delay.columns(spectrum) * (root * spectrum)[:, None])
         sides = basis.delay.for_kernels(), basis.doppler.for_kernels()
         return Columns(*sides, array(delayed), array(root * basis.doppler.columns(spectrum)), False)
@@ -87,7 +89,8 @@ class PlaneWaveAtoms(Atoms):
         return (*self.paths.coordinates, _AZIMUTH)
 
     def at(self, theta: Tensor, slopes: bool = False) -> Tensor:
-        vectors, (phase, slope) = self.paths.at(theta[:, :2], slopes), self.array.phases(self.paths.frame, theta[:, 2])
+        vectors = self.paths.at(theta[:, :2], slopes)
+        phase, slope = self.array.phases(self.paths.frame, theta[:, 2])
         wave = phasor(phase) / math.sqrt(self.array.elements)
         if slopes:
             vectors = torch.cat([vectors, vectors[:, : theta.shape[2]]], 1)
@@ -106,6 +109,7 @@ def sources_of(frame: Frame, paths: Paths) -> Sources:
 
 def paths_of(frame: Frame, fit: Fit) -> Paths:
     """The fit's sources, with their deviations."""
-    (theta, gains, active), gain_std = fit.sources.tensors(), fit.gain_std
+    theta, gains, active = fit.sources.tensors()
+    gain_std = fit.gain_std
     paths = Paths(gains[:, 0], theta[:, 0], theta[:, 1], active, fit.theta_std[:, 0], fit.theta_std[:, 1])
     return uncentred(frame, paths if gains.shape[1] == 1 else paths.replace(gains=gains, gain_std=gain_std))

@@ -27,7 +27,8 @@ VARIANCES = (0.0, *(2.0 ** (-step / 2) for step in range(-2, 33)))
 def _modes(key: tuple[Frame, int]) -> np.ndarray:
     """B [Q, K]: the first modes of a walk of unit variance, less its mean, at the times of the samples."""
     frame, count = key
-    axis, number = frame.doppler_axis, np.arange(1, count + 1)
+    axis = frame.doppler_axis
+    number = np.arange(1, count + 1)
     times = (axis.ticks[len(axis.ticks) // 2] - axis.first + 0.5) / axis.period
     return np.asarray(math.sqrt(2) * np.cos(np.pi * number * times[:, None]) / (np.pi * number))
 
@@ -104,7 +105,8 @@ class PhaseWalk:
 
     def log_odds(self, error: Tensor, variances: Tensor) -> Tensor:
         """Of walks of these `variances` [G] against none [B, G], with the paths held."""
-        strength, along = self._strength(variances[None]), self._along(error[:, None]).mT
+        strength = self._strength(variances[None])
+        along = self._along(error[:, None]).mT
         return (strength / (1 + strength) * along.square() / self.noise[:, None, None] - strength.log1p() / 2).sum(2)
 
     def phase(self, error: Tensor, variance: Tensor) -> Tensor:
@@ -125,7 +127,8 @@ class PhaseWalk:
             pattern = (paths.gains / torch.where(paths.active, paths.gain, 1)[:, None]).mT.repeat(1, 3, 1)
             vectors = (pattern[..., None] * vectors[:, :, None]).flatten(2)
         vectors = torch.cat([vectors[:, source[by_path]] * factor[:, by_path, None], error[:, None]], 1)
-        parts, along = torch.view_as_real(vectors * self.weight[:, None]).flatten(2), self._along(vectors)[:, None]
+        parts = torch.view_as_real(vectors * self.weight[:, None]).flatten(2)
+        along = self._along(vectors)[:, None]
         strength = self._strength(variances[None])
         gram = (parts @ parts.mT)[:, None] - along.mT @ ((strength / (1 + strength))[..., None] * along)
 

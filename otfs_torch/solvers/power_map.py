@@ -122,7 +122,8 @@ def statistics(spans: Spans, power: Tensor, level: Tensor, parts: Tensor) -> tup
     else:
         covariance = _covariance(spans, power, level)
         inverse = _Inverse.apply(covariance) if covariance.requires_grad else _Inverse.forward(covariance)
-        gains, expected = atom_gains(spans, parts @ inverse), at_atoms(spans, inverse)
+        gains = atom_gains(spans, parts @ inverse)
+        expected = at_atoms(spans, inverse)
     return 2 * gains.square().mean(1) + 1e-20, expected.clamp(min=1e-20)
 
 

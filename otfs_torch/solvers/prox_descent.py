@@ -24,10 +24,12 @@ def coordinate_descent(problem: Problem, max_steps: int, max_atoms: int) -> tupl
     gain = torch.complex(delay, doppler)
     place, steps = torch.zeros(2, len(target), dtype=torch.long, device=target.device)
     slots = torch.arange(max_atoms + 1, device=target.device)
-    residual, live = target.clone(), torch.arange(len(target), device=target.device)
+    residual = target.clone()
+    live = torch.arange(len(target), device=target.device)
 
     for _ in range(max_steps):
-        count, threshold = (gain[live] != 0).sum(1), problem.threshold[live]
+        count = (gain[live] != 0).sum(1)
+        threshold = problem.threshold[live]
         revisit = place[live] < count
         overlap = (residual[live] * (target[live] - residual[live])).sum((1, 2))
         gap_closed = (threshold * gain[live].abs().sum(1) - overlap).abs() < problem.tolerance[live]

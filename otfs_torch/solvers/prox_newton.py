@@ -73,7 +73,9 @@ def _hessian(local: _Local, free: Tensor, threshold: Tensor, damping: Tensor) ->
     first, second, third = (side.flatten(1, 2) @ side.flatten(1, 2).mT for side in sides)
     hessian = first.mul_(second).mul_(third)
 
-    turned, free_l, free_k = local.turned, free[:, 2], free[:, 3]
+    turned = local.turned
+    free_l = free[:, 2]
+    free_k = free[:, 3]
     yy = torch.maximum(abs2(turned[..., 0, 0]).sqrt(), threshold[:, None])
     yl, yk = -turned[..., 0, 1].imag * free_l, -turned[..., 1, 0].imag * free_k
     ll, kk = -turned[..., 0, 2].real * free_l, -turned[..., 2, 0].real * free_k
@@ -104,7 +106,8 @@ def _inside_window(problem: Problem, atoms: Paths, local: _Local, hessian: Tenso
 
     Merely cutting them short can turn the rest of the step uphill.
     """
-    step, room = _solve(hessian, descent), []
+    step = _solve(hessian, descent)
+    room = []
     for position, window in zip((atoms.delay, atoms.doppler), problem.basis.frame.window, strict=True):
         room.append([(edge - position) * local.size for edge in window])
     low, high = (torch.stack(side, 1) for side in zip(*room, strict=True))
@@ -112,7 +115,8 @@ def _inside_window(problem: Problem, atoms: Paths, local: _Local, hessian: Tenso
     held = allowed != step
     if len(rows := indices(held.flatten(1).any(1))):
         held, hessian = held[rows], hessian[rows]
-        fixed, loose = allowed[rows] * held, ~held.flatten(1)
+        fixed = allowed[rows] * held
+        loose = ~held.flatten(1)
         rest = descent[rows] - (hessian @ fixed.flatten(1)[..., None]).view_as(fixed)
         reduced = hessian * (loose[:, :, None] & loose[:, None]) + torch.diag_embed(~loose)
         step[rows] = _solve(reduced, torch.where(held, fixed, rest))
@@ -150,7 +154,9 @@ def _candidate(basis: Basis, threshold: Tensor, atoms: Paths, residual: Tensor, 
         if len(close):
             unsure = unsure[close]
             best = climb(basis, residual[unsure], other_delay[close], other_doppler[close], 2)
-            peak[unsure], delay[unsure], doppler[unsure] = abs2(best.gain[:, 0]), best.delay, best.doppler
+            peak[unsure] = abs2(best.gain[:, 0])
+            delay[unsure] = best.delay
+            doppler[unsure] = best.doppler
     return peak.sqrt(), delay, doppler
 
 
@@ -166,7 +172,8 @@ class _Work(Bundle):
 
 def _births(work: _Work, local: _Local, descent: Tensor, gap_closed: Tensor) -> tuple[Tensor, Paths]:
     """Algorithm 1's second test, where its first has passed: whether the atoms pass both, and new atoms [B, 1]."""
-    problem, basis = work.problem, work.problem.basis
+    problem = work.problem
+    basis = work.problem.basis
     # Each atom's own peak, by the curvature of a lobe.
     own = abs2(local.turned[..., 0, 0]) + descent[:, 2:].square().sum(1)
     settled = gap_closed & (own.amax(1) <= problem.threshold.square())
@@ -187,15 +194,18 @@ def _births(work: _Work, local: _Local, descent: Tensor, gap_closed: Tensor) -> 
 
 def _iterate(work: _Work, max_atoms: int) -> tuple[_Work, _Work]:
     """Test, then take one step: the frames that are done, and the others after their step."""
-    problem, atoms = work.problem, work.atoms.strongest_first(max(int(work.atoms.count.max()), 1))
-    work, local = work.replace(atoms=atoms), _linearise(problem, atoms)
+    problem = work.problem
+    atoms = work.atoms.strongest_first(max(int(work.atoms.count.max()), 1))
+    work = work.replace(atoms=atoms)
+    local = _linearise(problem, atoms)
     mass = local.size.sum(1)
     # Aim just under the threshold, as Algorithm 1 does, so that both tests can pass.
     lowered = problem.threshold - problem.tolerance / (2 * mass + 100 * problem.tolerance / problem.threshold)
     descent, free = _descent(problem, atoms, local, lowered)
     gap = problem.threshold * mass - (local.size * local.turned[..., 0, 0].real).sum(1)
     settled, new = _births(work, local, descent, gap.abs() < problem.tolerance)
-    solved, born = settled & ~new.active[:, 0], new.active[:, 0] & (atoms.count < max_atoms)
+    solved = settled & ~new.active[:, 0]
+    born = new.active[:, 0] & (atoms.count < max_atoms)
     done = work[indices(solved)]
 
     stepped = []
@@ -216,7 +226,8 @@ def _step(work: _Work, local: _Local, descent: Tensor, free: Tensor, threshold: 
     problem, atoms, damping = work.problem, work.atoms, work.damping
     hessian = _hessian(local, free, threshold, damping)
     step = _inside_window(problem, atoms, local, hessian, descent)
-    trial, moved = _advance(problem, atoms, local, step), step.flatten(1).any(1)
+    trial = _advance(problem, atoms, local, step)
+    moved = step.flatten(1).any(1)
     left = subtract(problem.target, trial.gain, *factors(problem.basis, trial.delay, trial.doppler, 1))
     before, after = (torch.linalg.vector_norm(v, dim=(1, 2)).square() for v in (local.residual, left))
     change = (after - before) / 2 + threshold * (abs2(trial.gain).sqrt() - local.size).sum(1)

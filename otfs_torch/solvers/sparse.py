@@ -22,7 +22,9 @@ def matching_pursuit(atoms: Tensor, observed: Tensor, level: Tensor, most: int) 
     After its first atom, a frame stops when the best one would explain less energy than `level` [B].
     """
     chosen = torch.zeros(len(observed), most, dtype=torch.long, device=observed.device)
-    used, gain, residual = torch.zeros_like(chosen, dtype=torch.bool), chosen.to(observed), observed
+    used = torch.zeros_like(chosen, dtype=torch.bool)
+    gain = chosen.to(observed)
+    residual = observed
     for step in range(most):
         score, chosen[:, step] = (abs2(residual @ atoms.mH) / energy(atoms)).max(1)
         used[:, step] = (score > level) & used[:, step - 1] if step else True
@@ -54,7 +56,8 @@ def sparse_bayes(
     # The columns [B, G, L] of the posterior covariance that belong to the movable atoms.
     own = torch.nn.functional.one_hot(movable, atoms.shape[1]).mT.to(mean)
     columns = own * variance[..., None] - scaled.conj() @ (own.mT @ scaled).mT
-    gain, both = (own.mT @ mean[..., None])[..., 0], torch.cat(list(slopes), 1)
+    gain = (own.mT @ mean[..., None])[..., 0]
+    both = torch.cat(list(slopes), 1)
     moment = (gain[..., None] * gain[:, None].conj() + own.mT @ columns).repeat(1, 2, 2)
     curvature = (gram(both) * moment.mT).real
     pull = (both.conj() * (gain.conj()[..., None] * residual[:, None] - columns.mT @ atoms).repeat(1, 2, 1)).real.sum(

@@ -37,7 +37,9 @@ class SharedVariance:
     """One variance for all symbols, which suits a waveform that spreads each over the whole frame and band."""
 
     def __init__(self, channel: EffectiveChannel, data_only: bool = True) -> None:
-        self.channel, self.frame, self.data_only = channel, channel.frame, data_only
+        self.channel = channel
+        self.frame = channel.frame
+        self.data_only = data_only
 
     def pool(self, variance: Tensor) -> Tensor:
         """The variances [B, D] as this rule uses them."""
@@ -56,7 +58,8 @@ class SharedVariance:
 
     def on_cells(self, variance: Tensor) -> Tensor:
         """The diagonal of H diag(variance) H^H on the grid [B, M, N]. It keeps the quiet cells around the pilot."""
-        frame, like = self.frame, variance.new_zeros(0, dtype=variance.dtype.to_complex())
+        frame = self.frame
+        like = variance.new_zeros(0, dtype=variance.dtype.to_complex())
         if not frame.transform.shows_paths:  # No one response stands for all, so random data do.
             received = self.channel.send(variance.sqrt()[:, None] * _random_symbols(frame, like), pilot=False)
             return abs2(demodulate(frame, by_antenna(frame, received))).mean((1, 2))
@@ -109,7 +112,8 @@ class CellVariances(SharedVariance):
         if not self.frame.transform.has_subcarriers:
             return super().on_cells(variance)
         views = self.views.unflatten(1, (-1, self.frame.transmitters))
-        own, grid = abs2(views.mean(-1)).mean(1), self._grid(variance).reshape(len(variance), *views.shape[2:5])
+        own = abs2(views.mean(-1)).mean(1)
+        grid = self._grid(variance).reshape(len(variance), *views.shape[2:5])
         crossing = (abs2(views).mean((1, -1)) - own).clamp(min=0)
         return (own * grid).sum(1) + of_neighbours((crossing * grid).sum(1)).clamp(min=0)
 

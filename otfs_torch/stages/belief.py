@@ -127,7 +127,9 @@ class Belief(Bundle):
         self, frame: Frame, views: CellViews, damping: Callable[[Tensor], Tensor]
     ) -> tuple[Self, Tensor]:
         """As `observing` for several transmitters, and the LLRs."""
-        alphabet, eta, precision = frame.constellation, views.eta, views.precision
+        alphabet = frame.constellation
+        eta = views.eta
+        precision = views.precision
         prior = torch.zeros_like(self.llr) if self.prior is None else self.prior
         log_prior = cells.by_cell(frame, alphabet.log_prior(prior))
         others = torch.arange(alphabet.order, device=eta.device) > 0
@@ -137,19 +139,22 @@ class Belief(Bundle):
 
         posterior_var = cells.among_senders(frame, cells.group_means(frame, posterior.covariance), 1)
         pull = eta - cells.times(frame, precision, posterior.mean)
-        covariance, mean = _at_least_sure(widest(posterior_var), widest(precision)), posterior.mean
+        covariance = _at_least_sure(widest(posterior_var), widest(precision))
+        mean = posterior.mean
         # A cell with a channel of its own is seen the same whatever its site, so its posterior can be the site.
         if frame.cells_alike:
             covariance = _extrinsic(covariance, widest(precision))
             mean = mean - cells.times(frame, covariance.to(eta), pull)
-        mean, covariance = cells.by_symbol(frame, mean), covariance.to(eta)
+        mean = cells.by_symbol(frame, mean)
+        covariance = covariance.to(eta)
         old_share = damping(cells.diagonals(frame, posterior_var))
         mean = mean + old_share[:, None] * (self.site_mean - mean)
         covariance = covariance + old_share[:, None, None, None] * (self.site_covariance(frame) - covariance)
         covariance = covariance + _LEAST_OWN * torch.diag_embed(covariance.diagonal(dim1=2, dim2=3).real)
         scale = covariance.diagonal(dim1=2, dim2=3).real.rsqrt()
 
-        symbols, equalised_var = cells.by_symbol(frame, posterior.mean), 1 / cells.diagonals(frame, precision)
+        symbols = cells.by_symbol(frame, posterior.mean)
+        equalised_var = 1 / cells.diagonals(frame, precision)
         belief = self.replace(
             symbols=symbols,
             equalised=symbols + equalised_var * cells.by_symbol(frame, pull),

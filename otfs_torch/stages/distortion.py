@@ -19,8 +19,10 @@ class LearnedDistortion(Stage):
     def __init__(self, width: int = 16) -> None:
         super().__init__()
         knees = torch.linspace(0.3, 3.0, whole("width", width, 1, 1024))  # In amplitude, over the RMS.
-        self.slope, self.bias = nn.Parameter(1 / knees**2), nn.Parameter(-torch.ones_like(knees))
-        self.output, self.constant = nn.Parameter(torch.zeros(width, 2)), nn.Parameter(torch.zeros(2))
+        self.slope = nn.Parameter(1 / knees**2)
+        self.bias = nn.Parameter(-torch.ones_like(knees))
+        self.output = nn.Parameter(torch.zeros(width, 2))
+        self.constant = nn.Parameter(torch.zeros(2))
 
     @property
     def idle(self) -> bool:
@@ -41,7 +43,8 @@ class LearnedDistortion(Stage):
 
         A linear detector takes that gain as 1, and only what is left as distortion.
         """
-        shape, generator = (1 + _CALIBRATION_CELLS // frame.cells, frame.num_bits), seeded_generator(0)
+        shape = (1 + _CALIBRATION_CELLS // frame.cells, frame.num_bits)
+        generator = seeded_generator(0)
         symbols = moved(frame.constellation.map(torch.randint(2, shape, generator=generator)), self.output.device)
         sent, data = (samples_of(frame, frame.place(symbols, pilot)) for pilot in (True, False))
         gain = ((self(sent) * data.conj()).sum() / abs2(data).sum()).to(self.output.dtype.to_complex())

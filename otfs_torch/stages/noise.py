@@ -99,7 +99,8 @@ class ResidualNoise(Stage):
 
     def __init__(self, scale: Rule = 1.0, doubt: Rule = 0.0) -> None:
         super().__init__()
-        self.scale, self.doubt = Schedule("scale", scale), Schedule("doubt", doubt, "real")
+        self.scale = Schedule("scale", scale)
+        self.doubt = Schedule("doubt", doubt, "real")
 
     def forward(self, state: State) -> State:
         level = residual_noise(state)

@@ -47,17 +47,20 @@ class OscillatorPhase(Stage):
 
     def __init__(self, modes: int = MODES, evidence: float = 5.0, rounds: int = 4, least_ber: float = 0.0) -> None:
         super().__init__()
-        self.modes, self.evidence = whole("modes", modes, 1, 256), number("evidence", evidence, 0)
+        self.modes = whole("modes", modes, 1, 256)
+        self.evidence = number("evidence", evidence, 0)
         self.rounds = whole("rounds", rounds, len(_SLACK) + 1, MAX_STEPS)
         self.least_ber = number("least_ber", least_ber, 0, 1)
-        self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=4, deaths=3)
+        self.refiner = PathRefinement()
+        self.searcher = PathBirthDeath(births=4, deaths=3)
         self.detector = ExpectationPropagation(rounds=3, inflation=4.0, afresh=True)
         self.distorted = DistortedDetection()
 
     @torch.no_grad()
     def _scores(self, state: State, variances: Tensor, slack: float = 0.0) -> tuple[Tensor, Tensor]:
         """-log p(r) and the noise's variance [B, G, L], for each of the `variances` and with 1 ... L paths kept."""
-        frame, paths = state.frame, centred(state.frame, state.channel.paths).strongest_first()
+        frame = state.frame
+        paths = centred(state.frame, state.channel.paths).strongest_first()
         walk, error = walk_of(state, state.disturbance + slack, self.modes)
         evidence = walk.evidence(frame, state.radiated, error, paths, variances)
         count = torch.arange(1, paths.gain.shape[1] + 1, device=error.device)
@@ -67,11 +70,14 @@ class OscillatorPhase(Stage):
         return torch.where(paths.active[:, None], scores, torch.inf).nan_to_num(torch.inf), noise
 
     def _round(self, state: State, slack: float) -> State:
-        frame, variances = state.frame, state.noise_var.new_tensor(VARIANCES)
+        frame = state.frame
+        variances = state.noise_var.new_tensor(VARIANCES)
         scores, noises = (values[:, 1:].flatten(1) for values in self._scores(state, variances, slack))
-        best, paths = scores.argmin(1, keepdim=True), state.channel.paths.strongest_first()
+        best = scores.argmin(1, keepdim=True)
+        paths = state.channel.paths.strongest_first()
         slots = paths.gain.shape[1]
-        variance, noise = variances[1 + best[:, 0] // slots], noises.gather(1, best)[:, 0]
+        variance = variances[1 + best[:, 0] // slots]
+        noise = noises.gather(1, best)[:, 0]
         if state.noise_known:
             noise = torch.maximum(noise, state.noise_var)
 
@@ -93,8 +99,10 @@ class OscillatorPhase(Stage):
     @torch.no_grad()
     def _suspect(self, state: State) -> Tensor:
         """Whether [B] the residual shows a slow phase, or a weak path at another's delay may hide one."""
-        paths, response = state.paths, state.channel.propagate(state.signal)
-        power, apart = abs2(paths.gain), (paths.delay[:, None] - paths.delay[..., None]).abs()
+        paths = state.paths
+        response = state.channel.propagate(state.signal)
+        power = abs2(paths.gain)
+        apart = (paths.delay[:, None] - paths.delay[..., None]).abs()
         shadows = (apart < _SAME_DELAY) & (power[:, None] < _WEAK * power[..., None]) & paths.active[:, None]
         excess = slow_excess(state.frame, self.modes, response, state.samples - response)
         unsure = expected_ber(state.llr) >= self.least_ber
@@ -111,7 +119,8 @@ class OscillatorPhase(Stage):
         likely = scores[:, 1:].amin(1) < scores[:, 0] - self.evidence
         if not len(rows := rows[likely]):
             return state
-        part, needed = part[indices(likely)], scores[likely, 0] - self.evidence
+        part = part[indices(likely)]
+        needed = scores[likely, 0] - self.evidence
         for slack in (*_SLACK, *[0.0] * (self.rounds - len(_SLACK))):
             part = self._round(part, slack)
         if (

@@ -40,7 +40,8 @@ class RadioResponse(Stage):
 
     def on(self, frame: Frame, like: Tensor) -> Tensor:
         """G [Q] at the bins of the frame's spectrum."""
-        (below, share), knots = self.weights(frame, like), torch.view_as_complex(self.knots).to(like)
+        below, share = self.weights(frame, like)
+        knots = torch.view_as_complex(self.knots).to(like)
         return knots[below] * (1 - share) + knots[below + 1] * share
 
     def forward(self, state: State) -> State:

@@ -90,7 +90,9 @@ class Schedule(nn.Module):
         self, name: str, rule: Rule, domain: Literal["real", "positive", "unit"] = "positive", steps: int = 1
     ) -> None:
         super().__init__()
-        self.domain, self.steps, self.level = domain, steps, "noise_var"
+        self.domain = domain
+        self.steps = steps
+        self.level = "noise_var"
         self.rule: Callable[[int], float] | list[float]
         if isinstance(rule, Tensor):
             if rule.ndim > 1 or not rule.numel() or not rule.is_floating_point():

@@ -20,7 +20,8 @@ class Stage(nn.Module):
 
     def arguments(self) -> dict[str, Any]:
         """By name. A module among them is the one that the stage holds now."""
-        signature, (arguments, keywords) = inspect.signature(type(self).__init__), self._made_with
+        signature = inspect.signature(type(self).__init__)
+        arguments, keywords = self._made_with
         given = dict(signature.bind(self, *arguments, **keywords).arguments)
         del given["self"]
         held = {name: module for name, module in self.named_children() if name in signature.parameters}

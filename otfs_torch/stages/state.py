@@ -42,7 +42,8 @@ class _View:
     """
 
     def __init__(self, home: str, field: str | None = None) -> None:
-        self.home, self.field = home, field
+        self.home = home
+        self.field = field
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = self.field or name
@@ -330,7 +331,8 @@ class State(Bundle):
 
     def with_detection(self, equalised: Tensor, variance: Tensor) -> Self:
         """With the symbols seen as `equalised` [B, D], in noise of `variance`. Every later stage works from that."""
-        alphabet, seen = self.frame.constellation, self._shaped_like_symbols("equalised", equalised)
+        alphabet = self.frame.constellation
+        seen = self._shaped_like_symbols("equalised", equalised)
         equalised_var = torch.as_tensor(variance, dtype=seen.real.dtype, device=seen.device).expand(seen.shape)
         belief = self.belief.observing(alphabet, seen, equalised_var, lambda own: own)
         return self.replace(belief=belief.replace(llr=alphabet.llr(seen, equalised_var, belief.prior))).whitened_like(

@@ -34,7 +34,9 @@ def crossing_power(channel: EffectiveChannel) -> Tensor:
     than it believes.
     """
     frame, (in_time, in_frequency) = channel.frame, channel.factors
-    order, half, prefix = _in_sending_order(frame, in_time), frame.block // 2, frame.prefix + frame.block_prefix
+    order = _in_sending_order(frame, in_time)
+    half = frame.block // 2
+    prefix = frame.prefix + frame.block_prefix
     spectra = in_frequency[:, None, :, : frame.block]
     taps = (torch.fft.ifft(in_time[..., order[:, end]].mT @ spectra) for end in (0, -1))
     first, last = (abs2(values).mean(1) for values in taps)
@@ -75,8 +77,10 @@ class PulseTails(Stage):
 
     def __init__(self, range_db: float = 54.0, rounds: int = 2) -> None:
         super().__init__()
-        self.least, self.rounds = 10 ** (-number("range_db", range_db, 0) / 10), whole("rounds", rounds, 1, 16)
-        self.refiner, self.searcher = PathRefinement(), PathBirthDeath(births=2, deaths=8)
+        self.least = 10 ** (-number("range_db", range_db, 0) / 10)
+        self.rounds = whole("rounds", rounds, 1, 16)
+        self.refiner = PathRefinement()
+        self.searcher = PathBirthDeath(births=2, deaths=8)
 
     def _weighed(self, state: State) -> tuple[Covariance, Tensor]:
         """The covariance with the tails, and how much likelier [B] it makes the residual than white noise does."""
@@ -89,7 +93,8 @@ class PulseTails(Stage):
         return Covariance(noise, excess / noise[:, None]), likelihood - white
 
     def forward(self, state: State) -> State:
-        frame, shaped = state.frame, any(axis.shaped for axis in state.frame.axes)
+        frame = state.frame
+        shaped = any(axis.shaped for axis in state.frame.axes)
         if not (shaped or frame.length > frame.cells) or not state.paths.gain.numel():
             return state
         least = shaped * self.least * state.size

@@ -88,9 +88,11 @@ def _open_npz(path: Path) -> dict[str, StoredArray]:
 def _unpacked_size(file: IO[bytes]) -> int:
     """From the tags of a v5 to v7 file. SciPy's own listing fails on a string or a datetime."""
     file.seek(126)
-    tag, total = struct.Struct("<II" if file.read(2) == b"IM" else ">II"), 0
+    tag = struct.Struct("<II" if file.read(2) == b"IM" else ">II")
+    total = 0
     while len(head := file.read(8)) == 8:
-        (kind, size), start = tag.unpack(head), file.tell()
+        kind, size = tag.unpack(head)
+        start = file.tell()
         total += tag.unpack(zlib.decompressobj().decompress(file.read(1024), 8))[1] if kind == _COMPRESSED else size
         file.seek(start + size)
     return total

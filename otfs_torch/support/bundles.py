@@ -22,7 +22,8 @@ class Bundle:
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
-        held, names = vars(self), self.__dataclass_fields__.keys()
+        held = vars(self)
+        names = self.__dataclass_fields__.keys()
         fields = (held if held.keys() <= names else {name: held[name] for name in names if name in held}) | changes
         if hasattr(type(self), "__post_init__") or not changes.keys() <= names:
             return type(self)(**fields)

@@ -23,7 +23,8 @@ def placed(items: Mapping[str, Any], name: str, before: str | None, after: str |
     """`items` with the one of this `name` moved `before` or `after` another."""
     if before is None and after is None:
         return dict(items)
-    names, other = [key for key in items if key != name], after if before is None else before
+    names = [key for key in items if key != name]
+    other = after if before is None else before
     if other not in names or (before is not None and after is not None):
         raise InputError(f"{name} can go either before or after one of {', '.join(names) or 'no stage'}, not {other!r}")
     names.insert(names.index(other) + (before is None), name)

@@ -94,13 +94,15 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
         yield
         return
     _FOLDERS.append(str(folder))
-    before, added = _own_modules(), [str(folder)] * (str(folder) not in sys.path)
+    before = _own_modules()
+    added = [str(folder)] * (str(folder) not in sys.path)
     stale = {name.partition(".")[0] for name, (module, file) in before.items() if _is_outdated(name, module, file)}
     if stale:  # Whatever was imported here may hold values of theirs.
         stale |= {name.partition(".")[0] for name, (module, _) in before.items() if _DIGEST in vars(module)}
     aside = {name: sys.modules.pop(name) for name in list(sys.modules) if name.partition(".")[0] in stale}
     # Python's cache goes by size and second, and would miss a quick edit.
-    cached, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    cached = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     sys.meta_path.insert(0, _OwnFirst)
     sys.path += added
     importlib.invalidate_caches()
@@ -115,7 +117,8 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
             sys.meta_path.append(_BesideImporter)
         if any(_file_of(module) and _DIGEST not in vars(module) for module in aside.values()):
             sys.modules.update(aside)  # The user imported these, and keeps them.
-        sys.path[:], sys.dont_write_bytecode = [entry for entry in sys.path if entry not in added], cached
+        sys.path[:] = [entry for entry in sys.path if entry not in added]
+        sys.dont_write_bytecode = cached
         sys.meta_path.remove(_OwnFirst)
         _FOLDERS.pop()
 
@@ -137,7 +140,8 @@ def _imported_by(file: Path, root: Path) -> Iterator[Path]:
     """The files under `root` that this one imports."""
     for node in ast.walk(ast.parse(file.read_bytes())):
         if isinstance(node, ast.Import | ast.ImportFrom):
-            level, package = getattr(node, "level", 0), (getattr(node, "module", None) or "").split(".")
+            level = getattr(node, "level", 0)
+            package = (getattr(node, "module", None) or "").split(".")
             for alias in node.names:
                 place = file.parents[level - 1] if level else root
                 for part in filter(None, (*package, *alias.name.split("."))):
@@ -148,9 +152,11 @@ def _imported_by(file: Path, root: Path) -> Iterator[Path]:
 
 def _source_files(objects: Iterable[object]) -> list[Path]:
     """The user's files that define these objects, and those beside them that they import."""
-    waiting, found = list[tuple[Path, Path]](), list[Path]()
+    waiting = list[tuple[Path, Path]]()
+    found = list[Path]()
     for space in (space for value in objects for space in _namespaces(value)):
-        file, names = Path(space.get("__file__") or ""), str(space.get("__name__")).split(".")
+        file = Path(space.get("__file__") or "")
+        names = str(space.get("__name__")).split(".")
         if file.suffix == ".py" and file.is_file() and names[0] not in (*_LIBRARIES, *sys.stdlib_module_names):
             waiting.append((file, file.parents[min(len(names) - (file.stem != "__init__"), len(file.parents) - 1)]))
     while waiting:
@@ -205,7 +211,8 @@ def _data_digest(path: Path) -> str:
 
 def _own_parts(*roots: object) -> list[object]:
     """The `roots` and all that they hold, however deep: whatever may have been defined by a user."""
-    waiting, found = list(roots), dict[int, object]()
+    waiting = list(roots)
+    found = dict[int, object]()
     while waiting:
         value = waiting.pop()
         if id(value) in found or value is None or isinstance(value, str | int | float | complex | ModuleType):

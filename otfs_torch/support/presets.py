@@ -12,7 +12,8 @@ from typing import Any
 from otfs_torch.errors import InputError, choice
 from otfs_torch.support.files import read_text, reading
 
-_MOST_BYTES, _MOST_PARENTS = 1 << 20, 16
+_MOST_BYTES = 1 << 20
+_MOST_PARENTS = 16
 
 
 def folder_of(group: str) -> Path:

@@ -98,7 +98,8 @@ def moved(values: Tensor, device: torch.device) -> Tensor:
 
 def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:
     """`function(*batches)`, on as few frames at a time as stay in the cache at `each` elements a frame."""
-    size, frames = max(1, _CACHE_ELEMENTS // each), len(batches[0])
+    size = max(1, _CACHE_ELEMENTS // each)
+    frames = len(batches[0])
     if frames <= size:
         return function(*batches)
     return torch.cat([function(*(batch[i : i + size] for batch in batches)) for i in range(0, frames, size)])

@@ -139,8 +139,10 @@ class Constellation:
 
     def _by_part(self, observed: Tensor, variance: Tensor, prior: Tensor | None) -> tuple[Tensor, Tensor]:
         """The same for the two parts of square QAM [levels, ..., D, 2], and the levels."""
-        levels, half = self.levels(observed).view(-1, *[1] * observed.ndim, 2), self.bits_per_symbol // 2
-        parts, labels = torch.view_as_real(observed.resolve_conj()), self.labels(observed)[: 1 << half, half:]
+        levels = self.levels(observed).view(-1, *[1] * observed.ndim, 2)
+        half = self.bits_per_symbol // 2
+        parts = torch.view_as_real(observed.resolve_conj())
+        labels = self.labels(observed)[: 1 << half, half:]
         likelihood = (
             torch.addcmul(-(levels**2), 2 * levels, parts) / torch.as_tensor(variance, device=parts.device)[..., None]
         )

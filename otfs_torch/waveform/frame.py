@@ -149,7 +149,8 @@ class Frame:
 
     def _with_padding_as_rows(self) -> dict[str, Any]:
         """The settings of the frame whose last rows are this one's `block_padding`. On that, the model is exact."""
-        extra, rows = self.block_padding, self.M + self.block_padding
+        extra = self.block_padding
+        rows = self.M + self.block_padding
         settings = {key: getattr(self, key) for key in DEFAULTS} | {"M": rows, "block_padding": 0}
         settings |= {"subcarrier_spacing": self.sample_rate / rows, "zero_rows": self.zero_rows + extra}
         pilot, data = (np.pad(grid, ((0, extra), (0, 0))) for grid in (self.pilot_grid, self.data_mask))
@@ -366,7 +367,8 @@ class Frame:
 
     def _data_cells(self) -> np.ndarray:
         """The flat indices [D] of the data cells, in the order that symbols fill them."""
-        flat, masks = np.arange(self.data_masks.size).reshape(self.data_masks.shape), self.data_masks
+        flat = np.arange(self.data_masks.size).reshape(self.data_masks.shape)
+        masks = self.data_masks
         return np.asarray(flat[masks] if self.fill == "rows" else flat.swapaxes(1, 2)[masks.swapaxes(1, 2)])
 
     def _flat_pilot(self) -> np.ndarray:

@@ -98,7 +98,8 @@ _CHECKS: dict[str, Check] = {
 def cleaned(settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
     """The settings in their one spelling. One that this frame would not read is refused."""
     clean = {key: _CHECKS[key](f"frame.{key}", value) for key, value in _with_one_prefix(settings).items()}
-    changed, layout = [key for key in clean if clean[key] != defaults[key]], clean["layout"]
+    changed = [key for key in clean if clean[key] != defaults[key]]
+    layout = clean["layout"]
     unread = {key for keys in LAYOUT_KEYS.values() for key in keys} - set(LAYOUT_KEYS.get(layout, ()))
     if isinstance(layout, Layout):
         unread |= {"modulation", "mapping"} if layout.alphabet else set()
@@ -169,7 +170,8 @@ def _check_prefixes(clean: Mapping[str, Any]) -> None:
             f"a list of prefixes must have values from 1 to M={clean['M']}, and repeat a whole number of times "
             f"over the N={clean['N']} blocks"
         )
-    key, high = guards[-1] if guards else "prefix", clean["delay_window"][1]
+    key = guards[-1] if guards else "prefix"
+    high = clean["delay_window"][1]
     if 0 < clean[key] < high - 0.5:  # A window has half a bin to spare.
         message = f"frame.{key}={clean[key]} is shorter than frame.delay_window, which reaches {high:g} samples"
         if key == "block_prefix":

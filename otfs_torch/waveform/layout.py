@@ -67,7 +67,9 @@ class Layout:
             alphabet = _alphabet(alphabet, name)
             if abs((size := np.sqrt(np.mean(abs(alphabet) ** 2))) - 1) > 1e-12:
                 alphabet, pilot = alphabet / size, pilot / size
-        self.name, self.pilot, self.data = name, pilot, data != 0
+        self.name = name
+        self.pilot = pilot
+        self.data = data != 0
         self.alphabet: tuple[complex, ...] | None = None if alphabet is None else tuple(alphabet.tolist())
         content = repr((pilot.shape, self.alphabet)).encode() + pilot.tobytes() + self.data.tobytes()
         self._digest = hashlib.sha256(content).hexdigest()
@@ -81,7 +83,8 @@ class Layout:
         if alphabet is not None:
             points = torch.as_tensor(alphabet).to("cpu", torch.complex128).flatten()
             size = abs2(points).mean().sqrt()
-            self.pilot_tensor, self.alphabet_tensor = self.pilot_tensor / size, points / size
+            self.pilot_tensor = self.pilot_tensor / size
+            self.alphabet_tensor = points / size
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -103,7 +106,8 @@ class Layout:
     @classmethod
     def read(cls, name: str | Path) -> Self:
         """From the arrays `pilot`, `data` and `alphabet` of an .npz or .mat, which may hold others too."""
-        path, keys = existing_file(name), ("pilot", "data", "alphabet")
+        path = existing_file(name)
+        keys = ("pilot", "data", "alphabet")
         arrays = open_arrays(path, keys)
         by_field = {key.rpartition(".")[2].lower(): array for key, array in arrays.items()}
         by_field |= {key.lower(): array for key, array in arrays.items()}

@@ -51,7 +51,8 @@ class LearnedFrame(nn.Module):
         pilot = pilot.view(start.grid_shape) * torch.from_numpy(~start.data_mask | start.pilot_mask)
         if "alphabet" in self.parts:
             points = points - points.mean()  # The detectors begin with symbols of zero mean.
-        of_pilot, of_data = abs2(pilot).sum(), start.num_symbols * abs2(points).mean()
+        of_pilot = abs2(pilot).sum()
+        of_data = start.num_symbols * abs2(points).mean()
         if len(self.parts) == len(PARTS):
             factor = ((start.pilot_energy + start.num_symbols) / (of_pilot + of_data)).sqrt()
             return pilot * factor, points * factor
@@ -64,7 +65,8 @@ class LearnedFrame(nn.Module):
 
     def forward(self) -> Frame:
         """As every frame, it has symbols of unit energy. So its `sent_power` changes, and the noise has to follow."""
-        (pilot, points), start = self._values(), self.start
+        pilot, points = self._values()
+        start = self.start
         layout = Layout(
             pilot, start.data_masks.reshape(start.grid_shape), points if self._has_own_alphabet else None, "learned"
         )

@@ -49,7 +49,8 @@ class Known:
     @classmethod
     def checked(cls, transform: Transform, rows: int, columns: int) -> Self:
         """Refuse one that is not unitary on this grid."""
-        kind, generator = type(transform).__name__, torch.Generator().manual_seed(0)
+        kind = type(transform).__name__
+        generator = torch.Generator().manual_seed(0)
         grid = torch.randn(2, 2, rows, columns, dtype=torch.complex128, generator=generator, device="cpu")
         try:
             samples = transform.to_samples(grid).detach()
@@ -101,7 +102,8 @@ class OwnWaveform(Waveform):
         if (cells := self.M * self.N) > _MOST_CELLS:
             raise InputError(f"a waveform whose cells are not alike is limited to {_MOST_CELLS} cells")
         samples = self.to_samples(torch.eye(cells, dtype=torch.complex64, device="cpu").view(cells, self.M, self.N))
-        shares, places = (torch.arange(_POINTS, device="cpu") + 0.5) / _POINTS, []
+        shares = (torch.arange(_POINTS, device="cpu") + 0.5) / _POINTS
+        places = []
         for power in (self.to_frequency(samples).abs().square(), samples.abs().square()):
             step = -(-cells // _PLACES) if cells > 4 * _PLACES else 1
             found = torch.searchsorted(power.detach().cumsum(1), shares.repeat(cells, 1)) // step * step + step // 2

@@ -46,12 +46,14 @@ def data_masks(frame: Any) -> np.ndarray:
 def pilot_grids(frame: Any) -> np.ndarray:
     """What each transmitter sends [T, M, N] besides the data."""
     count, cells = frame.transmitters, frame.cells
-    grids, numbers = np.zeros((count, frame.M, frame.N), complex), np.arange(count)[:, None]
+    grids = np.zeros((count, frame.M, frame.N), complex)
+    numbers = np.arange(count)[:, None]
     saved = cells - frame.num_symbols // count
     if isinstance(frame.layout, Layout):
         grids[:] = frame.layout.pilot
     elif frame.layout == "spread":  # Chirps that rise and fall in turns, each pair at its own frequency.
-        times, shift = np.arange(cells), numbers // 2 * (cells // math.ceil(count / 2))
+        times = np.arange(cells)
+        shift = numbers // 2 * (cells // math.ceil(count / 2))
         turns = ((-1) ** numbers * frame.chirp * times**2 + shift * times) % cells / cells
         grids = frame.transform.to_grid(
             torch.from_numpy(math.sqrt(frame.pilot_power) * np.exp(2j * np.pi * turns))
@@ -61,7 +63,8 @@ def pilot_grids(frame: Any) -> np.ndarray:
         grids[numbers[:, 0], rows, columns] = frame.pilot_amplitude or math.sqrt(saved)
     else:  # A chirp over the cells keeps peaks low. Each further transmitter's seems to come later.
         mask = _scattered_cells(frame)
-        size, later = int(mask.sum()), numbers / count * (np.nonzero(mask)[0] // frame.pilot_spacing[0])
+        size = int(mask.sum())
+        later = numbers / count * (np.nonzero(mask)[0] // frame.pilot_spacing[0])
         amplitude = frame.pilot_amplitude or math.sqrt(saved / size)
         grids[:, mask] = amplitude * np.exp(1j * np.pi * np.arange(size) ** 2 / size) * np.exp(-2j * np.pi * later)
     return np.asarray(grids * cmath.exp(1j * math.radians(frame.pilot_phase)))

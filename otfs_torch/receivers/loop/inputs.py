@@ -40,7 +40,8 @@ def checked_paths(paths: Paths | None, shape: torch.Size, samples: Tensor, pairs
         raise InputError(f"the paths must be a Paths with one row, or a row for each of the {list(shape)} frames")
     if paths.antennas != pairs:
         raise InputError(f"the paths have gains for {paths.antennas} antennas, and the samples are from another number")
-    rows, lead = paths.gain.shape[:-1].numel(), paths.gain.ndim - 1
+    rows = paths.gain.shape[:-1].numel()
+    lead = paths.gain.ndim - 1
     flat = paths.to(samples).map(lambda values: values.reshape(rows, *values.shape[lead:]))
     return flat.map(lambda values: values.expand(len(samples), *values.shape[1:]))
 

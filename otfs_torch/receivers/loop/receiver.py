@@ -86,21 +86,29 @@ class Receiver(Freezable):
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
         self.untrained: list[str] = []  # The stages whose parameters no weights file has set, and should have.
         self.modulations: list[str] = []  # Those that it has been trained on, besides its frame's.
-        self.frame, self.name, self.stop, self.noise_estimator = frame, name, stop, noise_estimator
+        self.frame = frame
+        self.name = name
+        self.stop = stop
+        self.noise_estimator = noise_estimator
         self.start, self.layer, self.finish = (sequence_of(stages) for stages in (start, layer, finish))
-        self.layers, self.max_paths = whole("layers", layers, 0, MAX_LAYERS), whole("max_paths", max_paths, 1, 64)
-        self.double_only, self.chunk_cells = flag("double", double), whole("chunk_cells", chunk_cells, 1)
+        self.layers = whole("layers", layers, 0, MAX_LAYERS)
+        self.max_paths = whole("max_paths", max_paths, 1, 64)
+        self.double_only = flag("double", double)
+        self.chunk_cells = whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
         if not isinstance(array, Array | None):
             raise InputError(f"array must be an Array, not {array!r}")
-        self.array, self.coding, self.loops_decoder = several(array), coding, False
+        self.array = several(array)
+        self.coding = coding
+        self.loops_decoder = False
         self.check(frame)
         patterns = [learn] if isinstance(learn, str) else list(learn)
         self.learned = {"learn": patterns, "shared": flag("shared", shared), "conditioned": conditioned}
         self._learn(patterns, shared, conditioned)
         # It comes after the learned coefficients, so the same weights serve with a code and without.
         if coding and coding.in_loop and self.layers and (looped := with_decoder(self.layer)) is not None:
-            self.layer, self.loops_decoder = looped, True
+            self.layer = looped
+            self.loops_decoder = True
             self.layers = LOOP_LAYERS if self.layers == 1 and self.told == "paths" else self.layers
 
     def check(self, frame: Frame) -> None:

@@ -127,7 +127,9 @@ class Estimate(Bundle):
 
 def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, trace: Trace | None = None) -> Estimate:
     """What a state holds, with its paths in so many `slots`, and no verdict yet."""
-    frame, channel, paths = state.frame, state.channel.paths, state.paths.strongest_first(slots)
+    frame = state.frame
+    channel = state.channel.paths
+    paths = state.paths.strongest_first(slots)
     if state.array and paths.azimuth_std is None:
         rough = (state.noise_var / (frame.cells * frame.mean_power)).sqrt()[:, None]
         paths = state.array.with_directions(frame, paths, rough if paths.gain_std is None else paths.gain_std)

@@ -81,7 +81,8 @@ def model_fits(state: State, told: bool = False) -> Tensor:
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")
 
     profile = channel.power_profile + 1e-12
-    power, matched = profile.mean(-1), channel.backpropagate(torch.stack([error, state.samples], 1))
+    power = profile.mean(-1)
+    matched = channel.backpropagate(torch.stack([error, state.samples], 1))
     overlap = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
     scatter = (profile / power[:, None]).square().mean(-1) / max(frame.num_symbols, 1) - 1 / frame.cells
     fits = overlap < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_OVERLAP)

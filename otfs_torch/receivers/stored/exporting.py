@@ -41,7 +41,8 @@ class FixedReceiver(nn.Module):
 
     def __init__(self, receiver: Receiver) -> None:
         super().__init__()
-        self.receiver, self.running = receiver, ""
+        self.receiver = receiver
+        self.running = ""
 
     def _through(self, part: str, state: State) -> State:
         for name, stage in named(getattr(self.receiver, part)).items():
@@ -51,14 +52,16 @@ class FixedReceiver(nn.Module):
 
     @torch_forms()
     def forward(self, samples: Tensor) -> Tensor:
-        receiver, frame = self.receiver, self.receiver.frame.whitened
+        receiver = self.receiver
+        frame = self.receiver.frame.whitened
         samples = samples if receiver.array is None else (samples * receiver.array.errors(samples).conj()).flatten(1)
         unit = scaled(samples, (energy(samples) / samples.shape[1] + 1e-30).rsqrt())
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), None, receiver.max_paths)
         state = self._through("start", state.replace(array=receiver.array))
         running = torch.ones_like(state.noise_var, dtype=torch.bool)
         for layer in range(receiver.layers):
-            before, state = state, self._through("layer", state).replace(layer=layer + 1)
+            before = state
+            state = self._through("layer", state).replace(layer=layer + 1)
             if receiver.stop:
                 self.running = "stop"
                 state = state.where(running, before) if layer else state

@@ -49,7 +49,8 @@ def _place(config: Mapping[str, Any], key: str) -> tuple[Any, str]:
 
 def as_tuned_then(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
     """A receiver's `config` with the older value of each key that has today's there and the older one in `stored`."""
-    older, keys = deepcopy(dict(config)), flattened(stored, targets=True)
+    older = deepcopy(dict(config))
+    keys = flattened(stored, targets=True)
     for receiver, values in RETUNED.items():
         today = preset("receiver", receiver)
         for key, then in values.items():
@@ -65,7 +66,8 @@ def as_tuned_then(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[
 
 def as_stored(config: Mapping[str, Any], stored: Mapping[str, Any]) -> dict[str, Any]:
     """A receiver's `config` without the parts, and with the values, that tell it from an older `stored` one."""
-    older, keys = as_tuned_then(config, stored), flattened(stored, targets=True)
+    older = as_tuned_then(config, stored)
+    keys = flattened(stored, targets=True)
     for part in ADDED:
         node, name = _place(older, part)
         if added_since(part, keys) and name in node:

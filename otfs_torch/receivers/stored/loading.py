@@ -129,7 +129,8 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
             for n, s in (config.get(p) or {}).items()
             if not isinstance(s, Mapping) and _objects([s])
         ]
-        then, now = trained_config(path), flattened(receiver.config, targets=True)
+        then = trained_config(path)
+        now = flattened(receiver.config, targets=True)
         other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
         own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
         # The interference network has a file of its own, so that any receiver can have it.

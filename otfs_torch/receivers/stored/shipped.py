@@ -53,7 +53,8 @@ def nearest_shipped(config: Mapping[str, Any], frame: Frame) -> Path | None:
         return len(theirs & ours) * (2 * len(theirs & ours) > min(len(theirs), len(ours)))
 
     def distance(path: Path) -> tuple[int, bool, int]:
-        then, trained = trained_config(path), _trained_frame(path)
+        then = trained_config(path)
+        trained = _trained_frame(path)
         bits = BITS_PER_SYMBOL[trained.modulation] - frame.constellation.bits_per_symbol
         changes = sum(then.get(key) != now.get(key) for key in then | now)
         return changes, trained.has_guard != frame.has_guard, abs(bits)

@@ -124,8 +124,10 @@ def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] 
     Args:
         untrained: for a receiver that was changed on purpose, prefixes of the parameters that either may lack.
     """
-    header, path = read_header(path), existing_file(path)
-    wanted, changes = _own_state(receiver), _config_changes(header, receiver)
+    header = read_header(path)
+    path = existing_file(path)
+    wanted = _own_state(receiver)
+    changes = _config_changes(header, receiver)
     tensors = {name: value for name, value in wanted.items() if name.startswith(tuple(untrained or ()))}
     for name, value in load_file(path).items():
         paired = name in wanted and wanted[name].is_complex() and value.shape == (*wanted[name].shape, 2)

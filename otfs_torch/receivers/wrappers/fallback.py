@@ -36,7 +36,8 @@ class Fallback:
     robust: Receiver
 
     def __call__(self, samples: Tensor, noise_var: Tensor | None) -> Estimate:
-        first, estimate = self.first, self.decode(samples, noise_var).replace(memory=None)
+        first = self.first
+        estimate = self.decode(samples, noise_var).replace(memory=None)
 
         def decoded(receiver: Receiver, rows: Tensor) -> Estimate:
             level = None if noise_var is None else noise_var[rows.cpu()]

@@ -26,7 +26,8 @@ class Follower:
     """Decodes a burst piece by piece. The frames of a `run` are one batch, and all begin with the same memory."""
 
     def __init__(self, receiver: Receiver, run: int = 32) -> None:
-        self.receiver, self.run = receiver, whole("run", run, 1)
+        self.receiver = receiver
+        self.run = whole("run", run, 1)
         self.memory: Lasting | None = None
         self.frames = 0
 
@@ -36,7 +37,8 @@ class Follower:
         if samples.ndim != 2 + bool(self.receiver.array):
             raise InputError(f"a burst is a row for each frame, not {list(samples.shape)}")
         levels = None if noise_var is None else torch.as_tensor(noise_var, dtype=torch.float64).expand(len(samples))
-        parts, first = list[Estimate](), 0
+        parts = list[Estimate]()
+        first = 0
         while first < len(samples) or not parts:
             rows = slice(first, first + min(self.run, max(self.frames, _FIRST_RUN)))
             estimate = self.receiver(samples[rows], None if levels is None else levels[rows], memory=self.memory)
@@ -44,7 +46,8 @@ class Follower:
             if estimate.memory is not None and len(decoded := indices(estimate.status < Status.NOT_FINITE)):
                 self.memory = estimate.memory[decoded].merged()
             parts.append(estimate)
-            first, self.frames = rows.stop, self.frames + len(estimate)
+            first = rows.stop
+            self.frames = self.frames + len(estimate)
         return Estimate.concat(parts)
 
 
@@ -64,7 +67,8 @@ def follow_sequences(
 
     The sequences are the batch, so the last may be cut short. `more` are the receiver's other arguments.
     """
-    parts, memory = list[Estimate](), None
+    parts = list[Estimate]()
+    memory = None
     numbers = [torch.arange(place, len(samples), length) for place in range(min(length, len(samples)))]
     for place, rows in enumerate(numbers):
         given = {"noise_var": noise_var, **more}

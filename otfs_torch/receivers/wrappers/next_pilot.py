@@ -25,7 +25,8 @@ def with_next_pilot(frame: Frame) -> Frame:
     pilot, data = (
         np.concatenate([grid, grid[:, : leading_pilots(frame)]], 1) for grid in (frame.pilot_grid, frame.data_mask)
     )
-    (low, high), longer = frame.doppler_window, data.shape[1] / frame.N
+    low, high = frame.doppler_window
+    longer = data.shape[1] / frame.N
     plain = {"pilot_phase": 0.0, "pilot_amplitude": None, "pilot_spacing": Frame.pilot_spacing, "N": data.shape[1]}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Whatever there is to say was said of the frame itself.

@@ -29,12 +29,15 @@ class Sounder:
     """
 
     def __init__(self, receiver: Receiver, frame: Frame, lead: float = 1.0) -> None:
-        self.receiver, self.lead = receiver, lead
+        self.receiver = receiver
+        self.lead = lead
         radio = named(receiver.start, "holds_radio") | named(receiver.layer, "holds_radio")
-        radio, own = {f"radio_{name}": stage for name, stage in radio.items()}, named(receiver.start, "reads_pilot")
+        radio = {f"radio_{name}": stage for name, stage in radio.items()}
+        own = named(receiver.start, "reads_pilot")
         options: dict[str, Any] = {"max_paths": receiver.max_paths, "array": receiver.array}
         turbo = load_receiver("turbo", frame, **options | {"layer.modulation": None})
-        self.frame, self.turbo = frame, turbo.variant(start=radio | named(turbo.start))
+        self.frame = frame
+        self.turbo = turbo.variant(start=radio | named(turbo.start))
         self.own = Receiver(frame, start=radio | own, **options) if own and not receiver.layers else None
 
     def _sounded(self, samples: Tensor, noise_var: Tensor | None) -> tuple[Estimate, Tensor]:
@@ -64,12 +67,14 @@ class Sounder:
         Doppler and phase noise predict, or else what these frames show. A start that missed in more than a common phase
         says nothing.
         """
-        frame, found = self.receiver.frame, estimate.channel.to(start.gain)
+        frame = self.receiver.frame
+        found = estimate.channel.to(start.gain)
         own, other = channel_energy(frame, start), channel_energy(frame, found)
         real, imag = (
             own + other - channel_error(frame, start, found.times(turn)) for turn in start.gain.new_tensor([[1], [1j]])
         )
-        missed, apart = torch.atan2(imag, real).abs(), 1 - (real**2 + imag**2) / (4 * own * other)
+        missed = torch.atan2(imag, real).abs()
+        apart = 1 - (real**2 + imag**2) / (4 * own * other)
         error = (start.count + found.count) * estimate.noise_var / (frame.cells * own)
         walk = 2 * math.pi * torch.maximum(heard.linewidth_hz, estimate.linewidth_hz) / frame.doppler_resolution
         variance = walk * self.lead + error

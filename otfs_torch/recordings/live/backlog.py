@@ -25,9 +25,14 @@ class Backlog:
     """
 
     def __init__(self, source: Source, sample_bytes: int, rate: float, most: int, drop: bool | None) -> None:
-        self.source, self.sample_bytes, self.rate, self.most, self.drop = source, sample_bytes, rate, most, drop
+        self.source = source
+        self.sample_bytes = sample_bytes
+        self.rate = rate
+        self.most = most
+        self.drop = drop
         self.held = self.dropped = self.stretches = self.odd_messages = 0
-        self._pieces, self._changed = deque[Piece](), threading.Condition()
+        self._pieces = deque[Piece]()
+        self._changed = threading.Condition()
         self._has_ended = self._is_abandoned = False
         self._error: Exception | None = None
         self._thread = threading.Thread(target=self._read, daemon=True)
@@ -40,7 +45,8 @@ class Backlog:
         arrived, began = 0, None
         try:
             for piece in self.source.pieces:
-                began, arrived = began or time.monotonic(), arrived + self._size(piece)
+                began = began or time.monotonic()
+                arrived = arrived + self._size(piece)
                 self.odd_messages += bool(len(piece.data) % self.sample_bytes)
                 is_ahead = arrived / self.rate > _AHEAD * (time.monotonic() - began)
                 began += self._add(piece, self.source.can_wait and is_ahead if self.drop is None else not self.drop)

@@ -12,7 +12,12 @@ _COUNTER = struct.Struct("<Q")
 # A tag's three values are serialised PMTs. By their type: the bytes of a scalar, and of an element of a uniform vector.
 _SCALARS = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _ELEMENTS = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
-_SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM, _TUPLE = 2, 7, 8, 9, 10, 12
+_SYMBOL = 2
+_PAIR = 7
+_VECTOR = 8
+_DICT = 9
+_UNIFORM = 10
+_TUPLE = 12
 _FIRST_PACKETS = 4  # That tell whether packets have a counter.
 _LATE = 1000  # Packets. A counter that goes back by more has begun again.
 _LONGEST_LOSS = 1 << 40  # Samples. A longer one is a sender that has begun again, or junk.
@@ -29,11 +34,14 @@ class Piece:
 def _after_values(message: bytes, place: int, count: int) -> int:
     """Where so many PMTs end that begin at `place`."""
     while count:
-        kind, place, count = message[place], place + 1, count - 1
+        kind = message[place]
+        place = place + 1
+        count = count - 1
         if kind in (_PAIR, _DICT):
             count += 2
         elif kind in (_VECTOR, _TUPLE):
-            count, place = count + struct.unpack_from(">I", message, place)[0], place + 4
+            count = count + struct.unpack_from(">I", message, place)[0]
+            place = place + 4
         elif kind == _SYMBOL:
             place += 2 + struct.unpack_from(">H", message, place)[0]
         elif kind == _UNIFORM:
@@ -69,7 +77,8 @@ def zmq_pieces(messages: Iterable[bytes], sample_bytes: int) -> Iterator[Piece]:
         else:
             yield Piece(data, _loss(first - expected))
         if first is not None:
-            last, expected = first, first + len(data) // sample_bytes
+            last = first
+            expected = first + len(data) // sample_bytes
 
 
 def _number_of(packet: bytes) -> int:
@@ -84,9 +93,11 @@ def udp_pieces(packets: Iterable[bytes], sample_bytes: int) -> Iterator[Piece]:
     if not rises or 2 * rises < len(first) - 2:
         yield from map(Piece, chain(first, packets))
         return
-    last, size = _number_of(first[0]) - 1, 0
+    last = _number_of(first[0]) - 1
+    size = 0
     for packet in chain(first, packets):
         if len(packet) <= _COUNTER.size or -_LATE < (step := _number_of(packet) - last) <= 0:
             continue
         yield Piece(packet[_COUNTER.size :], None if step == 1 else _loss((step - 1) * size))
-        last, size = last + step, (len(packet) - _COUNTER.size) // sample_bytes
+        last = last + step
+        size = (len(packet) - _COUNTER.size) // sample_bytes

@@ -136,7 +136,9 @@ def check_address(name: str) -> tuple[str, str, int]:
     """The scheme, host and port of a socket's address."""
     try:
         parts = urlsplit(name)
-        scheme, host, port = parts.scheme.lower(), parts.hostname, parts.port
+        scheme = parts.scheme.lower()
+        host = parts.hostname
+        port = parts.port
     except ValueError:
         scheme, host, port = "", None, None
     if scheme not in SCHEMES or not host or host == "*" or not port or parts.path.strip("/") or parts.query:

@@ -22,7 +22,8 @@ class Tape:
     """
 
     def __init__(self, antennas: int) -> None:
-        self.length, self.cuts = 0, list[Cut]()
+        self.length = 0
+        self.cuts = list[Cut]()
         self._arrivals: Iterator[Arrival] = iter(())
         self._ring = self._waiting = np.zeros((0, antennas), complex)
 
@@ -50,7 +51,9 @@ class Tape:
         return min(stop, self.length)
 
     def _read(self, antenna: int, index: tuple[slice, ...]) -> np.ndarray:
-        start, stop, size = index[0].start, index[0].stop, len(self._ring)
+        start = index[0].start
+        stop = index[0].stop
+        size = len(self._ring)
         oldest = min(max(start, self.length - size), stop)
         first = oldest % size
         head = self._ring[first : first + stop - oldest, antenna]

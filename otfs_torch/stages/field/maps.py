@@ -95,7 +95,8 @@ def map_noise(state: State) -> Tensor:
 
 
 def with_map(state: State, values: Tensor) -> State:
-    noisy, memory = state.noisy_map, _pending(state)
+    noisy = state.noisy_map
+    memory = _pending(state)
     if not isinstance(values, Tensor) or values.shape != noisy.shape or not values.is_complex():
         raise ShapeError(
             f"a map of {list(getattr(values, 'shape', ()))}, and it has to be complex and {list(noisy.shape)}"
@@ -103,7 +104,8 @@ def with_map(state: State, values: Tensor) -> State:
     waiting = memory or state.recall(FieldMemory).noisy is not None
     if not waiting and not state.is_field and not values.requires_grad and torch.equal(values.to(noisy), noisy):
         return state
-    ((_, delay), (_, doppler)), (image, level) = _pictures(state), noisy_image(state)
+    (_, delay), (_, doppler) = _pictures(state)
+    image, level = noisy_image(state)
     change = delay @ (values.to(noisy) - noisy).reshape(*image.shape[:2], *noisy.shape[-2:]) @ doppler.T
     # An entry that is kept by a factor takes about that share of a degree of freedom.
     share = ((values * noisy.conj()).real / (abs2(noisy) + 1e-30)).detach().clamp(0, 1).flatten(1).mean(1).to(level)

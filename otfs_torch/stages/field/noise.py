@@ -66,7 +66,9 @@ class FieldError(Stage):
         self.leverage = flag("leverage", leverage)
 
     def forward(self, state: State) -> State:
-        frame, memory, scale = state.frame, state.recall(FieldMemory), self.scale(state)
+        frame = state.frame
+        memory = state.recall(FieldMemory)
+        scale = self.scale(state)
         state = state.replace(disturbance=state.noise_var + scale * frame.mean_power * field_error(state))
         if not self.leverage or memory.weights is None or not frame.num_symbols:
             return state

@@ -61,7 +61,8 @@ class PowerMapProx(Stage):
         self.exact_updates = whole("exact_updates", exact_updates, 1, MAX_STEPS)
         sizes = [4, *[whole("width", width, 1, 256)] * 3]
         self.hidden = _Layers(_Convolution(*pair, 3, padding=1) for pair in pairwise(sizes))
-        self.output, self.bias = nn.Parameter(torch.zeros(1, width, 1, 1)), nn.Parameter(torch.zeros(1))
+        self.output = nn.Parameter(torch.zeros(1, width, 1, 1))
+        self.bias = nn.Parameter(torch.zeros(1))
 
     def _correction(self, features: Tensor) -> Tensor:
         values = (features.log() / _LOG_RANGE).clamp(-4, 4).to(self.output)
@@ -77,19 +78,23 @@ class PowerMapProx(Stage):
         return (power * factor).clamp(max=1e3).maximum(_FAINTEST * noise)
 
     def forward(self, state: State) -> State:
-        memory, view = state.recall(FieldMemory), _ImageView(state)
-        lasting, has_past = state.recall(LastingMap), state.holds(LastingMap)
+        memory = state.recall(FieldMemory)
+        view = _ImageView(state)
+        lasting = state.recall(LastingMap)
+        has_past = state.holds(LastingMap)
         if memory.power is None:
             lasting = _with_decision(lasting.for_next_frame(state), view) if has_past else lasting
             memory = memory.replace(holds_map=lasting.held if has_past and lasting.held.any() else None)
-        power, freedom = view.first_power() if memory.power is None else view.flat(memory.power), state.path_freedom
+        power = view.first_power() if memory.power is None else view.flat(memory.power)
+        freedom = state.path_freedom
         if memory.holds_map is None or not memory.holds_map.all():
             for _ in range(self._updates(state, memory)):
                 score, expected = view.statistics(power)
                 freedom = view.freedom(power, expected)
                 power = self._updated(power, view.noise, score, expected, state.antennas)
 
-        own, surprise = power, lasting.surprise
+        own = power
+        surprise = lasting.surprise
         freedom_alone = freedom.detach()
         if (held := memory.holds_map) is not None:
             rows = held.repeat_interleave(state.frame.transmitters)[:, None, None]
@@ -145,9 +150,12 @@ class _ImageView:
     """The last step's noisy image, in the form that the solvers take: a row for each transmitter of each frame."""
 
     def __init__(self, state: State) -> None:
-        self.frame, self.antennas, self.memory = state.frame, state.antennas, state.recall(FieldMemory)
+        self.frame = state.frame
+        self.antennas = state.antennas
+        self.memory = state.recall(FieldMemory)
         self.image, self.level = noisy_image(state)
-        self.spans, self.maps = window_spans(self.frame), (len(state), self.frame.transmitters)
+        self.spans = window_spans(self.frame)
+        self.maps = (len(state), self.frame.transmitters)
         # The noise may be 90 dB under the channel, and single precision cannot add the two.
         images = widest(self.image).unflatten(1, (-1, self.maps[1])).transpose(1, 2).flatten(0, 1)
         self.parts = torch.view_as_real(images).movedim(-1, 1).flatten(1, 2).flatten(2)
@@ -185,7 +193,8 @@ class _ImageView:
         """The mean of the image, and where the noise is not white, the channel's variance at each cell."""
         if self.memory.gram is None:
             parts = posterior_mean(self.spans, power, self.noise.flatten(), self.parts)
-            mean, errors = torch.complex(*parts.unflatten(0, self.maps).chunk(2, 2)).transpose(1, 2), None
+            mean = torch.complex(*parts.unflatten(0, self.maps).chunk(2, 2)).transpose(1, 2)
+            errors = None
         else:
             posterior = self._exact(power)
             mean = posterior.mean()

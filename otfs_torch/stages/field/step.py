@@ -125,9 +125,12 @@ class FieldStep(Stage):
             )
 
     def forward(self, state: State) -> State:
-        frame, image = state.frame, present_image(state)
-        line, covariance = delay_line(*window_spans(frame)), _covariance(state, state.noise_var)
-        spectrum, solve = state.through_response(state.signal_of(state.site_mean)), covariance.solve
+        frame = state.frame
+        image = present_image(state)
+        line = delay_line(*window_spans(frame))
+        covariance = _covariance(state, state.noise_var)
+        spectrum = state.through_response(state.signal_of(state.site_mean))
+        solve = covariance.solve
         copies = line.copies(spectrum[:, None])
 
         def send(taps: Tensor) -> Tensor:

@@ -123,7 +123,8 @@ class CancelInterference(Stage):
         for name, given in (("denoiser", denoiser), ("network", network)):
             if given is not None and not callable(given):
                 raise InputError(f"{name} must be an nn.Module (a config needs its _target_), not {given!r}")
-        self.denoiser, self.network = denoiser, network
+        self.denoiser = denoiser
+        self.network = network
         self.fixed_rule = flag("fixed_rule", fixed_rule)
         self.damping = Schedule("damping", damping, "unit")
         self.caution = Schedule("caution", caution)
@@ -144,7 +145,8 @@ class CancelInterference(Stage):
     def _denoised(self, frame: Frame, view: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For a `view` z [B, A Q] in unit noise: D(z), its response to a probe, and its divergence [B]."""
         rows = by_antenna(frame, view)
-        beams, order = _beams(rows), kept_times(frame, view).argsort()
+        beams = _beams(rows)
+        order = kept_times(frame, view).argsort()
         in_time = (beams.mH @ rows).flatten(0, 1)[:, order]
         results = least_risk(list(self.denoisers(frame.cells)), in_time)
         found, response = ((beams @ part[:, order.argsort()].view(rows.shape)).flatten(1) for part in results)
@@ -161,7 +163,8 @@ class CancelInterference(Stage):
             view, variance = _view(state, site)
         variance = self.caution(state) * variance
         found, response, divergence = self._denoised(state.frame, scaled(view, variance.rsqrt()))
-        found, divergence = scaled(found, variance.sqrt()), divergence.clamp(max=_MOST_DIVERGENCE)
+        found = scaled(found, variance.sqrt())
+        divergence = divergence.clamp(max=_MOST_DIVERGENCE)
 
         mean = scaled(found - scaled(view, divergence), 1 / (1 - divergence))
         damping = self.damping(state) * (not is_first) * (site.variance > 0)

@@ -11,7 +11,9 @@ from otfs_torch.errors import flag, whole
 from otfs_torch.stages.stage import Stage
 from otfs_torch.support.presets import folder_of
 
-_FILTERS, _TAPS, _STRIDE = 32, 32, 4
+_FILTERS = 32
+_TAPS = 32
+_STRIDE = 4
 _SHIPPED = "networks/interference.safetensors"
 
 

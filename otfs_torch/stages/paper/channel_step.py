@@ -45,7 +45,8 @@ class ChannelMemory(Memory):
 
     @classmethod
     def initial(cls, state: State) -> Self:
-        zero, nothing = torch.zeros_like(state.noise_var), state.samples.new_zeros(len(state.samples), 0, 0)
+        zero = torch.zeros_like(state.noise_var)
+        nothing = state.samples.new_zeros(len(state.samples), 0, 0)
         channel = state.channel_of(Paths.none(state.samples))
         return cls(channel, None, None, Basis(state.frame), nothing, zero, zero.long(), zero == 0)
 

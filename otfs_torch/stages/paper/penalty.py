@@ -28,10 +28,12 @@ class PenaltyHomotopy(Stage):
     def __init__(self, growth: Rule = 1.1, period: int = 10, rest: float = 1e-4) -> None:
         super().__init__()
         self.growth = Schedule("growth", growth)
-        self.period, self.rest = whole("period", period, 1), number("rest", rest, 0)
+        self.period = whole("period", period, 1)
+        self.rest = number("rest", rest, 0)
 
     def forward(self, state: State) -> State:
-        frame, memory = state.frame, state.recall(SymbolMemory)
+        frame = state.frame
+        memory = state.recall(SymbolMemory)
         beta = memory.curvature
         data = energy(state.data_samples)
         lipschitz = beta * math.sqrt(frame.num_symbols) + (beta * data).sqrt()

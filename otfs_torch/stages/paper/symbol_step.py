@@ -89,7 +89,8 @@ class SymbolStep(Stage):
     def forward(self, state: State) -> State:
         memory = self._with_curvature(state)
         channel, samples = state.channel, state.linear_samples
-        symbols, previous = state.symbols, memory.previous_symbols
+        symbols = state.symbols
+        previous = memory.previous_symbols
         for step_size, momentum, penalty, softness in self._coefficients(state, memory):
             extrapolated = symbols + scaled(symbols - previous, momentum)
             descent = channel.match(samples - channel.send(extrapolated)) + scaled(symbols, 2 * penalty)
@@ -109,7 +110,8 @@ class SymbolStep(Stage):
 
     def _with_curvature(self, state: State) -> SymbolMemory:
         memory = state.recall(SymbolMemory)
-        channel, vector = state.channel, memory.eigenvector
+        channel = state.channel
+        vector = memory.eigenvector
         if self.curvature == "exact":
             value = torch.linalg.eigvalsh(channel.data_system[1])[:, -1]
         elif self.curvature == "peak":

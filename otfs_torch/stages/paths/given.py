@@ -93,7 +93,8 @@ class KnownPaths(Memory):
     @torch.no_grad()
     def paths_in(self, state: State) -> Paths:
         """With the gains that the pilot shows in the frames of this `state`."""
-        frame, active = state.frame, self.power > 0
+        frame = state.frame
+        active = self.power > 0
         gains = (self.power.sqrt() * _FAINT).to(state.samples)[:, None].expand(-1, state.antennas, -1)
         paths = Paths(gains[:, 0], self.delay, self.doppler, active).with_gains(gains).strongest_first()
         refit = _on_the_pilot(state, paths, Covariance(torch.full_like(state.noise_var, _DATA_ON_PILOT)))

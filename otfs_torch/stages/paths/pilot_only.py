@@ -43,7 +43,8 @@ class _PilotOnly(Stage):
     def __init__(self, oversampling: int, threshold: float, leak: float) -> None:
         super().__init__()
         self.oversampling = whole("oversampling", oversampling, 1, 32)
-        self.threshold, self.leak = positive("threshold", threshold), number("leak", leak, 0)
+        self.threshold = positive("threshold", threshold)
+        self.leak = number("leak", leak, 0)
 
     def check(self, frame: Frame) -> None:
         """Refuse a dictionary that would be too large, and a grid that is no picture of the channel."""
@@ -95,8 +96,10 @@ class MatchingPursuit(_PilotOnly):
 
     @torch.no_grad()
     def forward(self, state: State) -> State:
-        grid, observed = self._grid(state), self._observe(state.frame, state.link.unfiltered(state.samples))
-        atoms, level = self._atoms(state, grid), self.threshold * self._noise(state)
+        grid = self._grid(state)
+        observed = self._observe(state.frame, state.link.unfiltered(state.samples))
+        atoms = self._atoms(state, grid)
+        level = self.threshold * self._noise(state)
         chosen, gain = matching_pursuit(atoms, observed, level, min(state.max_paths, observed.shape[1]))
         first = abs2(observed @ atoms.mH).div(energy(atoms)).amax(1) > level
         return self._report(state, Paths.of(gain, grid[0, chosen], grid[1, chosen]), first[:, None])
@@ -117,7 +120,8 @@ class SparseBayes(_PilotOnly):
         self, oversampling: int = 2, threshold: float = 8.0, leak: float = 0.02, rounds: int = 30, radius: float = 0.3
     ) -> None:
         super().__init__(oversampling, threshold, leak)
-        self.rounds, self.radius = whole("rounds", rounds, 1, MAX_STEPS), number("radius", radius, 0)
+        self.rounds = whole("rounds", rounds, 1, MAX_STEPS)
+        self.radius = number("radius", radius, 0)
 
     def check(self, frame: Frame) -> None:
         super().check(frame)
@@ -126,12 +130,18 @@ class SparseBayes(_PilotOnly):
 
     @torch.no_grad()
     def forward(self, state: State) -> State:
-        frame, grid, floor = state.frame, self._grid(state), self._noise(state)
-        observed, atoms = self._observe(frame, state.link.unfiltered(state.samples)), self._atoms(state, grid)
+        frame = state.frame
+        grid = self._grid(state)
+        floor = self._noise(state)
+        observed = self._observe(frame, state.link.unfiltered(state.samples))
+        atoms = self._atoms(state, grid)
         variance = abs2(observed @ atoms.mH) / energy(atoms).square() / self.oversampling**2
-        atoms, position = atoms.repeat(len(observed), 1, 1), grid[:, None].repeat(1, len(observed), 1)
+        atoms = atoms.repeat(len(observed), 1, 1)
+        position = grid[:, None].repeat(1, len(observed), 1)
         low, high = floor.new_tensor(frame.window).T[..., None, None]
-        rows, noise, reach = torch.arange(len(observed), device=floor.device)[:, None], floor, 0.25 / self.oversampling
+        rows = torch.arange(len(observed), device=floor.device)[:, None]
+        noise = floor
+        reach = 0.25 / self.oversampling
         for _ in range(self.rounds):
             movable = variance.topk(min(state.max_paths, variance.shape[1])).indices
             here = position[:, rows, movable]
@@ -140,7 +150,8 @@ class SparseBayes(_PilotOnly):
                 atoms, torch.stack(slopes), observed, noise, variance, movable
             )
             position[:, rows, movable] = here = (here + offsets.clamp(-reach, reach)).clamp(low, high)
-            atoms[rows, movable], noise = self._atoms(state, here), torch.maximum(noise, floor)
+            atoms[rows, movable] = self._atoms(state, here)
+            noise = torch.maximum(noise, floor)
 
         paths = merge(Paths.of(mean[rows, movable], here[0], here[1]), self.radius).strongest_first(movable.shape[1])
         atoms = self._atoms(state, torch.stack([paths.delay, paths.doppler]))

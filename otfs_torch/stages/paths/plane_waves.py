@@ -31,7 +31,8 @@ class PlaneWaves(Stage):
         frame, array, paths = state.frame, state.array, state.paths
         if array is None or not array.has_geometry or paths.gain_std is None:
             return state
-        problem, paths = path_problem(state), array.with_directions(frame, paths, paths.gain_std)
+        problem = path_problem(state)
+        paths = array.with_directions(frame, paths, paths.gain_std)
         if image_serves(state):
             problem = on_image(problem, operator_of(state, state.paths), state.channel)[0]
         assert isinstance(problem.atoms, PathAtoms) and paths.azimuth is not None

@@ -38,7 +38,8 @@ def walk_of(state: State, noise: Tensor, modes: int = MODES) -> tuple[PhaseWalk,
     """A phase walk on the present response m, and r - m with the phase that was taken out put back to first order."""
     response = state.channel.propagate(state.signal)
     weight = (1 + state.recall(Tails).excess).rsqrt().repeat(1, state.antennas)
-    walk, error = PhaseWalk.on(state.frame, modes, response.detach(), noise.detach(), weight), state.samples - response
+    walk = PhaseWalk.on(state.frame, modes, response.detach(), noise.detach(), weight)
+    error = state.samples - response
     return walk, error if state.phase is None else error + 1j * response * state.phase
 
 
@@ -49,7 +50,8 @@ def walk_variance(state: State) -> Tensor | None:
 
 def path_problem(state: State) -> Problem:
     """With the state's Gaussian symbols, or with its soft symbols taken as certain if it has none."""
-    samples, covariance = state.samples, plain_covariance(state, state.noise_var)
+    samples = state.samples
+    covariance = plain_covariance(state, state.noise_var)
     if state.whitening is None:
         spectrum = state.radiated
     else:
@@ -57,7 +59,8 @@ def path_problem(state: State) -> Problem:
         covariance = state.whitening.replace(on_samples=covariance.on_samples)
     if (variance := walk_variance(state)) is not None:
         walk, error = walk_of(state, covariance.noise)
-        samples, covariance = walk.response + error, covariance.plus_real(walk.directions(variance))
+        samples = walk.response + error
+        covariance = covariance.plus_real(walk.directions(variance))
     return signal_problem(state.frame, samples, spectrum, covariance)
 
 

@@ -80,7 +80,8 @@ class PilotReadOff(Stage):
         gains = read_off(state.frame, samples.flatten(0, 1))[0]
         gains = gains.unflatten(0, (len(state), -1))
         if self.threshold:
-            power, level = abs2(gains).mean(1), self.threshold**2 * state.noise_var / state.frame.pilot_energy
+            power = abs2(gains).mean(1)
+            level = self.threshold**2 * state.noise_var / state.frame.pilot_energy
             gains = gains * (power >= torch.minimum(level, power.amax((1, 2)))[:, None, None])[:, None]
         channel = state.channel_of(field_of_taps(state.frame, gains, *tap_ranges(state.frame)))
         state = state.with_channel(channel)

@@ -62,7 +62,8 @@ class PathRefinement(Stage):
 
     def __init__(self, steps: int = 4, lean: bool = False) -> None:
         super().__init__()
-        self.steps, self.lean = whole("steps", steps), flag("lean", lean)
+        self.steps = whole("steps", steps)
+        self.lean = flag("lean", lean)
 
     def forward(self, state: State, problem: Problem | None = None) -> State:
         state = with_paths_of_field(state)
@@ -119,8 +120,10 @@ class PathBirthDeath(Stage):
         self.threshold = Schedule("threshold", threshold)
         self.spread_start = [positive("spread_start", factor) for factor in spread_start]
         self.lean = flag("lean", lean)
-        self.births, self.deaths = whole("births", births), whole("deaths", deaths)
-        self.steps, self.oversampling = whole("steps", steps), whole("oversampling", oversampling, 1, 8)
+        self.births = whole("births", births)
+        self.deaths = whole("deaths", deaths)
+        self.steps = whole("steps", steps)
+        self.oversampling = whole("oversampling", oversampling, 1, 8)
 
     def check(self, frame: Frame) -> None:
         """Refuse a window that would take too long to search."""
@@ -132,7 +135,8 @@ class PathBirthDeath(Stage):
 
     def level(self, state: State) -> float:
         """The fall in whitened cost that a path has to bring."""
-        frame, level = state.frame, detection_threshold(state.frame, self.false_alarm, state.antennas)
+        frame = state.frame
+        level = detection_threshold(state.frame, self.false_alarm, state.antennas)
         if state.noise_known:
             return level
         # The tail of an F statistic, with the guard as the sample of the noise.
@@ -142,7 +146,9 @@ class PathBirthDeath(Stage):
     def forward(self, state: State, problem: Problem | None = None, least: Tensor | None = None) -> State:
         """Another stage may bring a `problem` of its own, and the `least` [B] that the threshold can be."""
         state = with_paths_of_field(state)
-        frame, problem, level = state.frame, path_problem(state) if problem is None else problem, self.level(state)
+        frame = state.frame
+        problem = path_problem(state) if problem is None else problem
+        level = self.level(state)
         if frame.pilot_on_data and self.spread_start:
             on_trial = state.layer < len(self.spread_start)
             level *= self.spread_start[state.layer] if on_trial else 1
@@ -157,7 +163,8 @@ class PathBirthDeath(Stage):
     def search(self, problem: Problem, start: Sources, threshold: Tensor, first_steps: int, max_paths: int) -> Fit:
         """Refine the `start` by so many `first_steps`, then drop and add paths."""
         start = start.strongest_first()
-        search, level = fastest(problem, start), _Level(threshold, problem.size)
+        search = fastest(problem, start)
+        level = _Level(threshold, problem.size)
         return self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, max_paths)
 
     def _searched(self, problem: Problem, state: State, threshold: Tensor, first_steps: int) -> Fit:
@@ -184,7 +191,8 @@ class PathBirthDeath(Stage):
     def _prune(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level") -> Fit:
         trying = torch.ones_like(fit.cost, dtype=torch.bool)
         for _ in range(self.deaths):
-            sources, needed = fit.sources, level(fit.cost)
+            sources = fit.sources
+            needed = level(fit.cost)
             least, slot = torch.where(sources.active, fit.significance, torch.inf).min(1)
             rows = indices(trying & (least < _DEATH_MARGIN * needed) & (sources.count > 1))
             if not len(rows):
@@ -200,7 +208,8 @@ class PathBirthDeath(Stage):
             rows = indices(trying & (fit.sources.count < max_paths))
             if not len(rows):
                 break
-            now, part = fit[rows], problem if len(rows) == len(trying) else problem[rows]
+            now = fit[rows]
+            part = problem if len(rows) == len(trying) else problem[rows]
             score, theta = part.best_candidate(now.sources, self.oversampling)
             worth = indices((score > _BIRTH_MARGIN * level(now.cost - score, rows)) | (now.sources.count == 0))
             if not len(worth):
@@ -238,11 +247,13 @@ def _with_fit(state: State, fit: Fit, threshold: Tensor, rescaled: bool = False)
     if rescaled:
         wider = (fit.cost / state.size).sqrt()[:, None]
         fit = fit.replace(theta_std=wider[..., None] * fit.theta_std, gain_std=wider * fit.gain_std)
-    paths, margin = paths_of(state.frame, fit), fit.significance - threshold[:, None]
+    paths = paths_of(state.frame, fit)
+    margin = fit.significance - threshold[:, None]
     if margin.requires_grad:
         gate = torch.sigmoid(margin / 2)
         paths = paths.times(1 + gate - gate.detach())
-    state, reported = state.with_paths(paths), (paths.count > 1)[:, None] | (margin > 0)
+    state = state.with_paths(paths)
+    reported = (paths.count > 1)[:, None] | (margin > 0)
     return state if reported.all() else state.replace(paths=paths.only(reported))
 
 

@@ -21,11 +21,15 @@ class Demap(Stage):
 
     def __init__(self, step: Rule = 1.0, scale: Rule = 1.0, leak: Rule = 0.1, keep_decisions: bool = False) -> None:
         super().__init__()
-        self.step, self.scale, self.leak = Schedule("step", step), Schedule("scale", scale), Schedule("leak", leak)
+        self.step = Schedule("step", step)
+        self.scale = Schedule("scale", scale)
+        self.leak = Schedule("leak", leak)
         self.keep_decisions = flag("keep_decisions", keep_decisions)
 
     def forward(self, state: State) -> State:
-        alphabet, residual, power = state.frame.constellation, state.residual, mean_power(state)
+        alphabet = state.frame.constellation
+        residual = state.residual
+        power = mean_power(state)
         equalised = state.symbols + scaled(state.channel.match(residual), self.step(state) / power)
         noise = self.scale(state) * state.noise_var + self.leak(state) * energy(residual) / state.frame.cells
         llr = alphabet.llr(equalised, (noise / power)[:, None])

@@ -50,26 +50,32 @@ class DistortedDetection(Stage):
 
     def __init__(self, passes: int = 4, rounds: int = 4, damping: float = 0.3) -> None:
         super().__init__()
-        self.passes, self.rounds = whole("passes", passes, 1, MAX_STEPS), whole("rounds", rounds, 1, MAX_STEPS)
-        self.damping, self.refine = number("damping", damping, 0, 1), PathRefinement(2)
+        self.passes = whole("passes", passes, 1, MAX_STEPS)
+        self.rounds = whole("rounds", rounds, 1, MAX_STEPS)
+        self.damping = number("damping", damping, 0, 1)
+        self.refine = PathRefinement(2)
 
     def _pass(self, state: State, transmitter: Callable[[Tensor], Tensor]) -> State:
-        model, residual = _linearised(state, transmitter), state.residual
+        model = _linearised(state, transmitter)
+        residual = state.residual
         state = state.with_noise(residual_noise(state))
         level = state.disturbance
-        dampings, before = level.new_full((self.rounds, len(level)), self.damping), state.symbols
+        dampings = level.new_full((self.rounds, len(level)), self.damping)
+        before = state.symbols
         state = run_rounds(state.afresh(), model, lambda m: residual - model.send(m - before), level, dampings)
         return state if state.is_field else self.refine(state)
 
     def forward(self, state: State) -> State:
         if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO:
             return state
-        before, live = state, torch.arange(len(state.samples), device=state.samples.device)
+        before = state
+        live = torch.arange(len(state.samples), device=state.samples.device)
         for _ in range(self.passes):
             parts = live.split(max(1, _ELEMENTS // (state.frame.cells * state.size)))
             after = State.concat([self._pass(state[rows], transmitter) for rows in parts])
             moved = ((after.llr > 0) != (state.llr[live] > 0)).any(1)
-            state, live = state.put(live, after), live[indices(moved)]
+            state = state.put(live, after)
+            live = live[indices(moved)]
             if not len(live):
                 break
         return state.whitened_like(before)

@@ -22,7 +22,8 @@ class Lmmse(Stage):
     def __init__(self, solver: str = "auto", tolerance: float = 1e-4, steps: int = 200) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
-        self.tolerance, self.steps = number("tolerance", tolerance, 0, 1), whole("steps", steps, 1)
+        self.tolerance = number("tolerance", tolerance, 0, 1)
+        self.steps = whole("steps", steps, 1)
 
     def forward(self, state: State) -> State:
         frame = state.frame

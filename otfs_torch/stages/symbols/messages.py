@@ -29,7 +29,8 @@ class MessagePassing(Stage):
 
     def __init__(self, taps: int = 16, damping: Rule = 0.4, rounds: int = 30) -> None:
         super().__init__()
-        self.taps, self.rounds = whole("taps", taps, 1, 256), whole("rounds", rounds, 1, MAX_STEPS)
+        self.taps = whole("taps", taps, 1, 256)
+        self.rounds = whole("rounds", rounds, 1, MAX_STEPS)
         self.damping = Schedule("damping", damping, "unit")
 
     def check(self, frame: Frame) -> None:
@@ -39,7 +40,9 @@ class MessagePassing(Stage):
 
     def _graph(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """The cells and gains [B, D, taps] of each symbol, and the energy [B] of all that is left out."""
-        frame, samples, parts = state.frame, state.samples, []
+        frame = state.frame
+        samples = state.samples
+        parts = []
         numbers = torch.arange(frame.num_symbols, device=samples.device)
         for some in numbers.split(max(1, _ELEMENTS // samples.numel())):
             unit = spectrum_of(frame, (some[:, None] == numbers).to(samples), pilot=False)
@@ -51,10 +54,12 @@ class MessagePassing(Stage):
         return cells, gains, dropped.sum(1).clamp(min=0)
 
     def forward(self, state: State) -> State:
-        frame, alphabet = state.frame, state.frame.constellation
+        frame = state.frame
+        alphabet = state.frame.constellation
         cells, gains, dropped = self._graph(state)
         received = demodulate(frame, state.data_samples)
-        noise, points = state.disturbance + dropped / frame.num_symbols, alphabet.points(gains)
+        noise = state.disturbance + dropped / frame.num_symbols
+        points = alphabet.points(gains)
         equalised, variance = pass_messages(
             received.flatten(1), cells, gains, points, noise, self.rounds, self.damping(state)
         )

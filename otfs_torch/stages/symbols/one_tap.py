@@ -39,7 +39,8 @@ def _cell_lmmse(response: Tensor, received: Tensor, noise: Tensor) -> tuple[Tens
     Args:
         response, received, noise: h [B, C, A, T], y [B, C, A] and the variance [B] of its noise.
     """
-    response, noise = widest(response), widest(noise)[:, None, None, None]
+    response = widest(response)
+    noise = widest(noise)[:, None, None, None]
     products = response.mH @ response
     inverse = torch.linalg.inv_ex(products + noise * torch.eye(response.shape[3], device=noise.device)).inverse
     estimate = (inverse @ response.mH @ widest(received)[..., None])[..., 0]
@@ -75,7 +76,8 @@ def _phase_weights(frame: Frame) -> np.ndarray:
 
 def _common_phase(state: State, training: int) -> Tensor:
     """The phase [B, Q] that each symbol's pilots have gained on the symbol numbered `training`."""
-    frame, flat = state.frame, state.frame.flat_pilot(state.samples)
+    frame = state.frame
+    flat = state.frame.flat_pilot(state.samples)
     pilot = flat.index_fill(0, frame.data_cells(flat), 0).view(frame.M, frame.N)
     seen = demodulate(frame, by_antenna(frame, state.samples)) * pilot.conj()
     products = (seen * seen[..., training, None].conj()).sum((1, 2)) @ _phase_weights(frame, flat).T
@@ -84,7 +86,9 @@ def _common_phase(state: State, training: int) -> Tensor:
 
 def _with_own_carriers(state: State) -> State:
     """With each transmitter's still channel turning at the rate that its pilots show, once zero forcing parts them."""
-    frame, cells, paths = state.frame, _pilots(state.frame, state.samples), state.channel.paths
+    frame = state.frame
+    cells = _pilots(state.frame, state.samples)
+    paths = state.channel.paths
     response = cell_taps(state.channel).flatten(3)[..., cells].movedim(3, 1)
     received = demodulate(frame, by_antenna(frame, state.samples)).flatten(2)[..., cells].mT
     seen = _cell_lmmse(response, received, state.noise_var)[0].mT
@@ -119,7 +123,8 @@ class PilotInterpolation(Stage):
 
     def __init__(self, leak: float = 0.01, margin: float = 0.5) -> None:
         super().__init__()
-        self.leak, self.margin = number("leak", leak, 0), number("margin", margin, 0)
+        self.leak = number("leak", leak, 0)
+        self.margin = number("margin", margin, 0)
 
     def check(self, frame: Frame) -> None:
         """Refuse a frame without pilot cells to interpolate."""
@@ -128,7 +133,9 @@ class PilotInterpolation(Stage):
             raise InputError(f"interpolation needs from 1 to {MAX_PILOTS} pilot cells without data: use receiver=turbo")
 
     def forward(self, state: State) -> State:
-        frame, cells, shifts = state.frame, _pilots(state.frame, state.samples), []
+        frame = state.frame
+        cells = _pilots(state.frame, state.samples)
+        shifts = []
         for low, high in frame.window:
             margin = min(self.margin, (high - low) / 4)
             shifts.append(state.noise_var.new_tensor(search_grid((low + margin, high - margin), _PER_BIN)))
@@ -139,7 +146,8 @@ class PilotInterpolation(Stage):
             else:
                 cells = cells[torch.from_numpy(training).to(cells.device)[cells % frame.N]]
             # Nothing crosses then, and the radios' filters spread the channel over the whole prefix and beyond.
-            leak, reach = 0.0, frame.block_prefix / 4
+            leak = 0.0
+            reach = frame.block_prefix / 4
             window = frame.delay_window[0] - reach, frame.delay_window[1] + reach
             shifts = [state.noise_var.new_tensor(search_grid(window, _PER_BIN)), state.noise_var.new_zeros(1)]
         pilots = frame.flat_pilot(state.samples).view(frame.transmitters, -1)[:, cells]
@@ -168,7 +176,8 @@ class OneTap(Stage):
         _check_ofdm(frame)
 
     def forward(self, state: State) -> State:
-        frame, taps = state.frame, cell_taps(state.channel)
+        frame = state.frame
+        taps = cell_taps(state.channel)
         bare = taps if state.response is None else cell_taps(state.channel.replace(response=None))
         crossing = (channel_energy(frame, state.channel.paths) - abs2(bare).mean((1, 2, 3, 4))).clamp(min=0)
         numbers = shared_cells.cell_numbers(frame, taps)

@@ -24,7 +24,8 @@ from otfs_torch.support.tensors import widest
 # errors, and without it the paths at 35 dB are 2 dB worse.
 _VARIANCE_TO_DAMP = 0.005
 _LEAN_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
-_COLD_STEPS, _WARM_STEPS = 40, 3
+_COLD_STEPS = 40
+_WARM_STEPS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +110,8 @@ def run_rounds(
     With `warm`, a matrix-free solve starts at the last posterior mean. Expectation propagation makes the linear model's
     mean agree with that, so little is left to solve.
     """
-    alphabet, belief = state.frame.constellation, state.belief.replace(site_var=model.pool(state.site_var))
+    alphabet = state.frame.constellation
+    belief = state.belief.replace(site_var=model.pool(state.site_var))
 
     fit = state.recall(ChannelFit)
 
@@ -132,10 +134,13 @@ def run_joint_rounds(
     state: State, model: JointModel, error_of: Callable[[Tensor], Tensor], noise: Tensor, dampings: Tensor, warm: bool
 ) -> State:
     """The same for several transmitters, whose symbols in a cell are detected together."""
-    frame, belief, fit = state.frame, state.belief, state.recall(ChannelFit)
+    frame = state.frame
+    belief = state.belief
+    fit = state.recall(ChannelFit)
 
     for damping in dampings:
-        mean, covariance = belief.site_mean, widest(belief.site_covariance(frame))
+        mean = belief.site_mean
+        covariance = widest(belief.site_covariance(frame))
         guess = belief.symbols if warm else mean
         change, precision = model.solve_jointly(error_of(guess), covariance, noise, guess - mean if warm else None)
         site_precision = torch.linalg.inv_ex(covariance).inverse
@@ -211,7 +216,8 @@ class ExpectationPropagation(Stage):
     def forward(self, state: State) -> State:
         state = state.afresh() if self.afresh else state
         frame, channel, samples = state.frame, state.channel, state.linear_samples
-        solver, noise = self.solver, state.disturbance
+        solver = self.solver
+        noise = state.disturbance
         if self.inflation is not None:
             solver = _on_fitted_paths(state, solver)
             noise = noise * (1 + self.inflation(state) * state.paths.count / frame.num_symbols)
@@ -244,7 +250,8 @@ class Interference(Stage):
     def forward(self, state: State) -> State:
         # Symbols fitted to a path that is not significant would go on to confirm it, so they start afresh.
         trusted = state.has_channel[:, None]
-        mean, variance = state.site_mean * trusted, torch.where(trusted, state.site_var, 1)
+        mean = state.site_mean * trusted
+        variance = torch.where(trusted, state.site_var, 1)
         model = linear_model(state.channel, _on_fitted_paths(state, self.solver))
         belief = state.belief.replace(site_mean=mean, site_var=variance, symbol_var=None)
         return state.replace(belief=belief, whitening=model.covariance(variance, state.disturbance))
