@@ -87,7 +87,9 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
         words = [*(word for word in words if word not in more), f"files={spelling.override_value(more)}"]
     if name == "bench":  # It takes a list where the others take one.
         words = [re.sub(r"^receiver=(.*)", r"receivers=[\1]", word) for word in words]
-    command = shlex.join(["otfs-torch", name, *(["--config", str(arguments.config)] * bool(arguments.config)), *words])
+    command = shlex.join(
+        ["otfs-torch", name, *(["--config", str(arguments.config)] if arguments.config else []), *words]
+    )
     words = list(spelling.for_hydra((settings.words_of(arguments.config, words) if arguments.config else []) + words))
     with ExitStack() as stack:
         folder = arguments.config_dir and stack.enter_context(

@@ -107,7 +107,7 @@ class Paths(Bundle):
     def join(self, other: "Paths") -> "Paths":
         """These slots, then those of `other`, without deviations."""
         fields: tuple[str, ...] = ("gain", "delay", "doppler", "active")
-        fields += ("gains",) * (self.gains is not None and other.gains is not None)
+        fields += ("gains",) if self.gains is not None and other.gains is not None else ()
         return Paths(**{name: torch.cat([getattr(self, name), getattr(other, name)], -1) for name in fields})
 
     def strongest_first(self, slots: int | None = None) -> Self:

@@ -96,7 +96,7 @@ def warn_if_outside(frame: Frame, paths: Paths) -> bool:
     for axis, shifts, (low, high), reach in zip(*axes, strict=True):
         shifts = shifts[paths.active]
         if len(shifts) and (shifts.min() < max(low, -reach) or shifts.max() > min(high, reach)):
-            region = f" or the pilot region of {reach} bins" * (reach < frame.cells)
+            region = f" or the pilot region of {reach} bins" if reach < frame.cells else ""
             warn(
                 f"the channel's {axis} spans {shifts.min():.2f} to {shifts.max():.2f} bins, outside the search "
                 f"window [{low:g}, {high:g}]{region}: set frame.max_delay_s and "

@@ -117,7 +117,7 @@ def _read_channels(path: Path) -> list[list[list[float]]]:
         raise InputError(f"{path} is not a readable CSV file: {error}") from None
     if not rows:
         raise InputError(f"{path} has a header but no paths")
-    columns = [*COLUMNS, *[_AZIMUTH] * any(row.get(_AZIMUTH) for _, row in rows)]
+    columns = [*COLUMNS, *([_AZIMUTH] if any(row.get(_AZIMUTH) for _, row in rows) else [])]
     marks = decimal_marks(row[name] for _, row in rows for name in columns)
     channels: dict[str, list[list[float]]] = {}
     for line, row in rows:

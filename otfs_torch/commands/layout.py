@@ -19,7 +19,7 @@ def run(config: Config) -> None:
         f"{frame.num_symbols} symbols and {frame.num_bits} bits in {frame.length} samples at {frame.sample_rate:g} Hz"
     )
     stem = out.with_suffix("") if out.suffix.lower() in (".png", ".pdf") else out
-    figures = {f"_{number}" * bool(number): layout_figure(frame, number) for number in range(frame.transmitters)}
+    figures = {(f"_{number}" if number else ""): layout_figure(frame, number) for number in range(frame.transmitters)}
     samples = random_frames(first := frame.of_transmitter(0))
     peaks = peak_to_average_db(first, samples)
     print(f"peak over average power: {np.median(peaks):.1f} dB in the median frame, {peaks[-1]:.1f} dB at most")

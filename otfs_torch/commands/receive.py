@@ -19,9 +19,9 @@ def _show(job: Reception) -> None:
     decoded = summary.decoded
     misfits = summary.misfits.count
     counts = ", ".join(f"{count} {status.name.lower()}" for status, count in sorted(summary.statuses.items()))
-    print(f"{frames} frames with {job.receiver.name}: {counts}" + f"; {misfits} do not fit" * bool(misfits))
+    print(f"{frames} frames with {job.receiver.name}: {counts}" + (f"; {misfits} do not fit" if misfits else ""))
     if job.sync:
-        clock = f", clock {summary.clock_ppm / frames:+.1f} ppm" * job.sync.tracking
+        clock = f", clock {summary.clock_ppm / frames:+.1f} ppm" if job.sync.tracking else ""
         print(f"front end: {job.findings}, carrier {summary.carrier_hz / frames:+.0f} Hz{clock}")
     if decoded:
         print(f"{summary.paths / decoded:.2f} paths a frame, mean received SNR {summary.snr_db / decoded:.1f} dB")

@@ -34,7 +34,7 @@ def _line(interval: Record, found: Record) -> str:
     words = "{time_s:9.3f} s {range_m:9.4g} m {range_rate_mps:+9.4g} m/s {snr_db:5.1f} dB".format_map(interval | found)
     words += f" {found['azimuth_deg']:+6.1f} degrees" if "azimuth_deg" in found else ""
     words += f"  {len(found['parts'])} parts" if "parts" in found else ""
-    words += "  past the window" * found.get("past_window", False)
+    words += "  past the window" if found.get("past_window") else ""
     return words + ("" if found["track"] is None else f"  track {found['track']}")
 
 

@@ -25,10 +25,10 @@ from otfs_torch.support.files import check_replaceable, claimed
 def _objective(setting: object, has_code: bool) -> dict[str, float]:
     if not isinstance(setting, dict):
         raise InputError("objective must map columns of results.csv to weights, such as {ber:1}")
-    coded = ("blocks", "block_errors") * has_code
+    coded = ("blocks", "block_errors") if has_code else ()
     columns = [
         *summarise(dict.fromkeys((*COUNTS, *MEANS, *coded), 1.0)),
-        *["goodput"] * bool(coded),
+        *(["goodput"] if coded else []),
         "snr_db",
         "ebn0_db",
     ]

@@ -140,7 +140,7 @@ def _recipe(config: Config) -> dict[str, Any]:
     if key := next((key for key, part in given.items() if part and "_target_" not in part), None):
         raise InputError(f"{key} needs a _target_, as in optimizer._target_=torch.optim.SGD")
     if optimizer := given["optimizer"]:
-        for key, own in (("weight_decay", "weight_decay"), *[("learning_rate", "lr")] * ("lr" in optimizer)):
+        for key, own in (("weight_decay", "weight_decay"), *([("learning_rate", "lr")] if "lr" in optimizer else [])):
             if config[key] != usual[key]:
                 raise InputError(f"{key} is for the default optimiser: give optimizer.{own} alone")
         optimizer.setdefault("lr", config["learning_rate"])

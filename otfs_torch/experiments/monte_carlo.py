@@ -205,7 +205,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     progress = Progress(config, inputs, sources=sources, training=_training(config))
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:
-        unshared = ", and the cache is not used" * (config["cache"] is not None)
+        unshared = ", and the cache is not used" if config["cache"] is not None else ""
         warn(f"{folder} holds batches from version {' and '.join(earlier)}: they are kept{unshared}")
     elif config["cache"] is not None:
         cache = Path(text("cache", config["cache"])).expanduser()

@@ -189,7 +189,7 @@ def _ratios(curve: Curve, base: Curve, snr: float) -> Row:
     for figure, column in (
         ("ber", "ber_ratio"),
         ("nmse_db", "nmse_ratio"),
-        *[("bler", "bler_ratio")] * bool(mine.config.get("code")),
+        *([("bler", "bler_ratio")] if mine.config.get("code") else []),
     ):
         row |= dict(zip((column, f"{column}_low", f"{column}_high"), paired(ours, others, figure), strict=True))
     return row

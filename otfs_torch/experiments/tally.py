@@ -91,7 +91,7 @@ def _of_the_targets(frame: Frame, truth: Transmission, estimate: Estimate, array
     found = (matches := associate(truth.paths, estimate.paths)).detected
     values = {"targets": truth.paths.count, "detections": found.sum(1), "estimates": estimate.paths.count}
     values["false_alarms"] = matches.false_alarms
-    axes = ["delay", "doppler", *["azimuth"] * (matches.azimuth_error is not None)]
+    axes = ["delay", "doppler", *(["azimuth"] if matches.azimuth_error is not None else [])]
     values |= {f"{axis}_error": getattr(matches, f"{axis}_error").square().sum(1) for axis in axes}
     if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
         bounds = cramer_rao(frame, truth.paths, truth.symbols, truth.noise_var, array)

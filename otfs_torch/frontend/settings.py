@@ -27,7 +27,7 @@ class Findings:
             image = np.hypot(*found["iq_image"])
             words.append(f"IQ image {20 * math.log10(image):.0f} dB" if image else "no IQ image")
         words += [f"a tone at {tone['hz']:+.0f} Hz ({tone['db']:.0f} dB) taken out" for tone in found["tones"]]
-        words += [f"{found['clipped']:.1%} of the samples clipped"] * bool(found["clipped"])
+        words += [f"{found['clipped']:.1%} of the samples clipped"] if found["clipped"] else []
         return ", ".join([f"{found['bursts']} bursts", *words])
 
 

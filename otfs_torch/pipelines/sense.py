@@ -140,8 +140,8 @@ class Sensing:
             warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
         if self.uncancelled:
             warn(
-                f"the clutter did not cancel in {self.uncancelled} intervals, so their detections are not to be trusted: "
-                "the frames must follow each other through one scene"
+                f"the clutter did not cancel in {self.uncancelled} intervals, so their detections are not to be "
+                "trusted: the frames must follow each other through one scene"
             )
         if self.unsure_direct:
             warn(

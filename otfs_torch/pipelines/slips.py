@@ -70,7 +70,7 @@ def likely_slip(config: Config, recording: Recording, frame: Frame, sent: np.nda
                 return None
             for _, other in sorted(candidates, key=lambda pair: -pair[0])[:_TRIED]:
                 ber = float((load_receiver("turbo", other)(samples).bits != bits).double().mean())
-                words = [f"conjugate={str(conjugate).lower()}"] * (conjugate != config["conjugate"])
+                words = [f"conjugate={str(conjugate).lower()}"] if conjugate != config["conjugate"] else []
                 trials.append((words + _spelled(frame, other), ber))
     best = min((ber for _, ber in trials), default=1.0)
     close = [trial for trial in trials if trial[1] <= min(1.5 * best + 0.003, SUSPECT_BER)]

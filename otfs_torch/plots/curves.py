@@ -246,8 +246,10 @@ def draw(
         needs = {"ber": "ber", "bler": "bler", "detection": "delay_rmse", "sensing": "nmse_db", "angle": "azimuth_rmse"}
         names = [name for name, shown in needs.items() if _with(curves, shown)]
         configs = [curve.progress.config for curve in curves]
-        names += ["convergence"] * (
-            x is None and all(c["trace"] and c["receiver"].get("layers", 0) > 0 for c in configs)
+        names += (
+            ["convergence"]
+            if x is None and all(c["trace"] and c["receiver"].get("layers", 0) > 0 for c in configs)
+            else []
         )
     for name in figure_names(names):
         if name == "bler" and not _with(curves, name):

@@ -45,8 +45,8 @@ def _with_pairs_joined(arrays: Mapping[str, StoredArray]) -> dict[str, StoredArr
     for name, real in arrays.items():
         for first, second in PART_NAMES:
             lower = name.lower()
-            ends = [lower.removesuffix(first) + second] * lower.endswith(first)
-            ends += [second + lower.removeprefix(first)] * lower.startswith(first)
+            ends = [lower.removesuffix(first) + second] if lower.endswith(first) else []
+            ends += [second + lower.removeprefix(first)] if lower.startswith(first) else []
             other = next((by_lower[end] for end in ends if end in by_lower), None)
             if other and (imag := arrays[other]).shape == real.shape and {real.kind, imag.kind} <= set("fiu"):
                 joined[name] = StoredArray(real.shape, "c", partial(_read_pair, real, imag))

@@ -49,8 +49,8 @@ def frames_of_payload(data: bytes, info_bits: int) -> np.ndarray:
 
 def _listed(numbers: list[int]) -> str:
     runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
-    words = [str(run[0]) + f"-{run[-1]}" * (len(run) > 1) for run in runs]
-    return ", ".join(words[:_MOST_LISTED] + ["..."] * (len(words) > _MOST_LISTED))
+    words = [str(run[0]) + (f"-{run[-1]}" if len(run) > 1 else "") for run in runs]
+    return ", ".join(words[:_MOST_LISTED] + (["..."] if len(words) > _MOST_LISTED else []))
 
 
 def _joined(parts: Mapping[int, bytes], room: int, size: int) -> bytes:

@@ -29,7 +29,7 @@ class SampleType:
         word = str(name).strip().lower()
         if not (match := re.fullmatch(r"([cr])(f32|f64|[iu](?:8|16|32))(_le|_be)?", word)):
             raise InputError(f"unknown datatype {name!r}: SigMF's names are such as {', '.join(_COMMON)}")
-        word += "_le" * (not match[3] and match[2][1:] != "8")
+        word += "_le" if not match[3] and match[2][1:] != "8" else ""
         return cls(word, np.dtype(f"{'>' if match[3] == '_be' else '<'}{match[2][0]}{int(match[2][1:]) // 8}"))
 
     @property

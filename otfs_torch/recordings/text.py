@@ -62,7 +62,7 @@ def _parts(cell: str) -> tuple[str, ...]:
     """The real part and, if there is one, the imaginary part."""
     if not (match := _COMPLEX.fullmatch(cell)):
         return (cell,)
-    return match[1] or "0", match[2] + "1" * (match[2] in ("", "+", "-"))
+    return match[1] or "0", match[2] + ("1" if match[2] in ("", "+", "-") else "")
 
 
 def _columns_of_parts(path: Path, names: list[str]) -> list[int]:

@@ -95,7 +95,7 @@ def importing_from(folder: str | Path | None) -> Iterator[None]:
         return
     _FOLDERS.append(str(folder))
     before = _own_modules()
-    added = [str(folder)] * (str(folder) not in sys.path)
+    added = [str(folder)] if str(folder) not in sys.path else []
     stale = {name.partition(".")[0] for name, (module, file) in before.items() if _is_outdated(name, module, file)}
     if stale:  # Whatever was imported here may hold values of theirs.
         stale |= {name.partition(".")[0] for name, (module, _) in before.items() if _DIGEST in vars(module)}

@@ -48,7 +48,7 @@ def composed(path: Path, group: str, depth: int = 0) -> dict[str, Any]:
     if not isinstance(own, dict) or not isinstance(names := own.pop("defaults", []), list) or depth > _MOST_PARENTS:
         raise InputError(f"{path} must hold `key: value` lines, and a list of `defaults` that does not lead back to it")
     layers = []
-    for name in names + ["_self_"] * ("_self_" not in names):
+    for name in names + (["_self_"] if "_self_" not in names else []):
         places = (folder / f"{str(name).removesuffix('.yaml')}.yaml" for folder in (path.parent, folder_of(group)))
         parent = next((place for place in places if place != path and place.is_file()), None)
         if parent is None and name != "_self_":

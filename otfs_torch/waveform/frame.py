@@ -114,7 +114,7 @@ class Frame:
         vars(self).update(cleaned({key: getattr(self, key) for key in DEFAULTS}, DEFAULTS))
         if not (self.data_mask.any() or (isinstance(self.layout, Layout) and not self.layout.data.any())):
             cause = f"frame.guard={list(self.guard)}" if self.layout == "embedded" else "the layout"
-            cause += f" with frame.zero_rows={self.zero_rows}" * bool(self.zero_rows)
+            cause += f" with frame.zero_rows={self.zero_rows}" if self.zero_rows else ""
             raise InputError(f"{cause} does not fit the {self.M} x {self.N} grid: it leaves no data cell")
         if self.block_padding:
             settings = cleaned(self._with_padding_as_rows(), DEFAULTS)

@@ -41,7 +41,7 @@ def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
         return f"{key}={part}" if target is None else f"{key}._target_={target}"
     named = [name for name, p in inspect.signature(REGISTRY[target]).parameters.items() if p.kind < p.VAR_POSITIONAL]
     for name, value in part.items():
-        if name not in ("_target_", *named, *(*PLACING, PER_LAYER) * (not depth)):
+        if name not in ("_target_", *named, *((*PLACING, PER_LAYER) if not depth else ())):
             return f"{key}.{name}={value}"
         if found := _foreign(value, f"{key}.{name}", depth + 1):
             return found
@@ -71,7 +71,7 @@ def instantiate(config: Any, what: str, **arguments: Any) -> Any:
             raise cause from None
         reasons = [str(cause or error).partition("\nAre you sure")[0].partition("\nfull_key")[0]]
         while cause and (cause := cause.__cause__):
-            reasons += [str(cause)] * (str(cause) not in reasons[0])
+            reasons += [str(cause)] if str(cause) not in reasons[0] else []
         raise InputError(f"cannot build the {what}: {' '.join(' '.join(reasons).split())}") from error
 
 

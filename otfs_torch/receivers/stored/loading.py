@@ -151,7 +151,7 @@ def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> Non
 def warn_if_untrained(receiver: Receiver) -> None:
     """For whatever is about to score a receiver."""
     if names := receiver.untrained:
-        listed = ", ".join(names[:3]) + ", ..." * (len(names) > 3)
+        listed = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
         warn(f"{receiver.name} is untrained: no weights were given for {listed}. Run `train`, and use what it writes")
 
 

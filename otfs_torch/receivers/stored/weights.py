@@ -81,7 +81,7 @@ def read_header(name: str | Path) -> dict[str, Any]:
 
 def _frame_changes(header: Mapping[str, Any], frame: Frame, keys: Sequence[str]) -> str:
     trained = stored_frame(header["frame"])
-    served = ["modulation"] * (len(header["modulations"]) > 1)  # A mix leaves nothing that is particular to one.
+    served = ["modulation"] if len(header["modulations"]) > 1 else []  # A mix leaves nothing that is particular to one.
     values = ((key, getattr(trained, key), getattr(frame, key)) for key in keys if key not in served)
     shown = ((key, *(list(v) if isinstance(v, tuple) else v for v in pair)) for key, *pair in values)
     return ", ".join(f"{key}={then} (here {now})" for key, then, now in shown if then != now)
@@ -115,7 +115,7 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     left_out = tuple(f"{key}." for key, value in then.items() if value is None)  # A stage may sit out the training.
     keys = [key for key in keys if not (key.startswith(left_out) or added_since(key, then))]
     listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
-    return ", ".join(listed + ["..."] * (len(keys) > _MOST_LISTED))
+    return ", ".join(listed + (["..."] if len(keys) > _MOST_LISTED else []))
 
 
 def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] | None = None) -> None:
