@@ -51,7 +51,7 @@ BY_TRANSMITTER = "bit_errors_tx"  # With the number of each.
 MEANS = ("iterations", "unfinished", "seconds")
 _FEWEST_BATCHES = 3  # With errors in fewer, their scatter says nothing.
 _NMSE_STEP, _NMSE_STEP_DB = "nmse#", 1.0  # The names and the width of the histogram's bins.
-_ROUNDING = 1e-6  # Of a sum in single precision.
+_ROUNDING = 1e-6  # A sum in single precision is exact to about this share.
 _NONE_SEEN = 3.69  # The mean number of events at which none is seen in 2.5% of runs.
 _MOST_RESOLVED = 8  # A bound that tells more paths apart than this says nothing about any receiver.
 

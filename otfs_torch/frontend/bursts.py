@@ -12,12 +12,13 @@ from scipy import special
 from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
-_ESTIMATION_FRAMES = 16  # That give a burst's start and carrier. Over more, the clock's drift would blur them.
+# This many frames give a burst's start and carrier. Over more, the clock's drift would blur them.
+_ESTIMATION_FRAMES = 16
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
-_RIVAL_MARGIN = 0.25  # Of a perfect score. Another start has to win by more before the burst is taken to have ended.
-_AS_GOOD = 0.7  # Of the score of the start that the pilot alone would choose.
+_RIVAL_MARGIN = 0.25  # A burst has ended once another start wins by this share of a perfect score.
+_AS_GOOD = 0.7  # Another start is tried if it has this share of the score of the one that the pilot alone would choose.
 _FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
-_NARROW = 0.85  # With this share of its energy in a quarter of the band, it is some other signal.
+_NARROW = 0.85  # A signal with this share of its energy in a quarter of the band is someone else's.
 
 
 class BurstSearch:

@@ -22,9 +22,12 @@ from otfs_torch.frontend.signal import Signal
 from otfs_torch.frontend.tracking import Frames
 from otfs_torch.waveform import Frame
 
-# A window lasts so long, and has at most so many samples. Frames too slow for that get those samples, or more.
-_WINDOW_S, _MOST_SAMPLES, _FEWEST_FRAMES = 0.16, 1 << 18, 8
-_UNCHANGED = 1.5  # A factor on the power in any part of the band.
+_WINDOW_S = 0.16  # A window lasts this long,
+_MOST_SAMPLES = 1 << 18  # and has at most this many samples.
+# If it would hold fewer frames than this, it gets the most samples, or these frames if they take more.
+_FEWEST_FRAMES = 8
+# A silent window is surveyed again only if the power in some part of the band has changed by this factor.
+_UNCHANGED = 1.5
 _SURVEYS_KEPT = 256
 
 

@@ -10,11 +10,12 @@ from otfs_torch.frontend.signal import ENDLESS, Signal
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
-SHARP_REACH = 128  # Bins to each side. A sinc pulse fills its band, so the filter's edge has to be sharp.
-PULSE_REACH = 16  # Bins to each side, past which a root raised cosine of roll-off 0.35 is about 60 dB down.
+# A sinc pulse fills its band, so its filter needs a sharp edge. It reaches this many bins to each side.
+SHARP_REACH = 128
+PULSE_REACH = 16  # This many bins from its peak, a root raised cosine of roll-off 0.35 is about 60 dB down.
 LEAST_OVERSAMPLING = 1.02  # Under this there is no room for a filter's edge.
 _KAISER, _FINE_KAISER = 6.0, 10.0  # The windows of the sinc, for sidelobes 60 and 100 dB down.
-_PHASES = 4096  # Fractions of a sample. Rounding a time to one of them is an error 80 dB down.
+_PHASES = 4096  # Times are rounded to this many fractions of a sample, which is an error 80 dB down.
 _AT_A_TIME = 1 << 19  # Values in one block of work, which bounds its memory.
 
 

@@ -21,10 +21,12 @@ from otfs_torch.frontend.tones import Tone, find_tones, subtracted, without_tone
 from otfs_torch.frontend.tracking import Burst
 from otfs_torch.frontend.trials import Trials
 
-_ROOM_TO_SEARCH = 1.2  # Samples a bin at which the edges of the band show.
-_ABOUT, _CLEARLY_LESS = 10.0, 0.7  # Factors on a noise power.
-_AS_LIKELY = 0.75  # Of the best band's likeness to the pilot. Among such bands, the one nearest to 0 Hz is ours.
-_HINT_AS_GOOD = 0.9  # Of the likeness to the pilot at the band that was found.
+_ROOM_TO_SEARCH = 1.2  # The edges of the band show from this many samples a bin on.
+_ABOUT = 10.0  # Two noise powers within this factor are of the same order.
+_CLEARLY_LESS = 0.7  # A correction is undone only if the frames then leave less than this share of the noise.
+# Among the bands with this share of the best one's likeness to the pilot, the nearest to 0 Hz is ours.
+_AS_LIKELY = 0.75
+_HINT_AS_GOOD = 0.9  # The user's carrier stands if it has this share of the likeness at the band that was found.
 
 
 @dataclass(frozen=True)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-_LEAST_STEP = 0.55  # In the logarithm of the power: 2.4 dB.
-_OVER_USUAL = 5.0  # Times the usual change between frames, so that fading is no step.
+_LEAST_STEP = 0.55  # The logarithm of the power has to step by this much, which is 2.4 dB.
+_OVER_USUAL = 5.0  # The step also has to be this many times the usual change between frames, so that fading is no step.
 _MARGIN = 3  # Samples by which a step may be misplaced.
 
 

@@ -12,10 +12,10 @@ from otfs_torch.frontend.air import Air
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
-_FALSE_BURST = 1e-9  # For each sample of noise.
+_FALSE_BURST = 1e-9  # This is the chance that a burst is found at any one sample of noise.
 _FALSE_NEIGHBOUR = 1e-4  # The chance that noise beside a burst passes for one more of its frames.
-# A search takes at most so many values at a time, which bounds its memory, and so much signal, which bounds its delay.
-_SCAN_ELEMENTS, _SCAN_S = 1 << 17, 0.02
+_SCAN_ELEMENTS = 1 << 17  # A search takes at most this many values at a time, which bounds its memory.
+_SCAN_S = 0.02  # It also takes at most this much signal, which bounds its delay.
 NEAR_DELAYS, NEAR_DOPPLERS = 4, np.arange(-4, 5)  # Where a known frame's pilot may be: from -1, and in half bins.
 
 

@@ -10,11 +10,11 @@ from otfs_torch.frontend.signal import Signal
 
 SHORTEST = 16
 LONGEST = 1 << 14
-_FALSE_WORD = 1e-9  # For each sample of noise.
+_FALSE_WORD = 1e-9  # This is the chance that the word is found at any one sample of noise.
 _SCAN = 1 << 12  # Starts that are searched at a time.
 _MOST_OFFSETS = 256  # Carrier offsets that are tried, which bounds the time for a long word.
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
-_STILL_ON = 0.4  # Of the first frame's power, in each quarter of a later one.
+_STILL_ON = 0.4  # A burst goes on while each quarter of a frame has this share of the first frame's power.
 
 
 def checked_word(word: np.ndarray) -> np.ndarray:

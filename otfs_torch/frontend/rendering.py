@@ -11,7 +11,7 @@ from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.waveform import Frame
 
 _AT_A_TIME = 1 << 16  # Values in one block of work, which bounds its memory.
-_QUIET_BINS = 200  # Of noise alone, before the burst and after it.
+_QUIET_BINS = 200  # There are this many bins of noise alone before the burst, and after it.
 
 
 def _warn_unless_in_window(scene: Scene, frame: Frame, duration_s: float) -> None:

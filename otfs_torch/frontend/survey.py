@@ -11,15 +11,16 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
-_SEGMENT, _SEGMENTS = 1 << 14, 16  # The blind estimates look at so many of the loudest runs of so many samples.
+_SEGMENT = 1 << 14  # The blind estimates look at segments of this many samples.
+_SEGMENTS = 16  # They take this many of the loudest.
 _BANDS = 64
 _NEIGHBOURS = 64  # Bins of a spectrum that set the level to compare one with.
 _LINE_REACH = 2.0  # Bins that a line covers to each side, under a Hann window.
 _MOST_BANDS = 6  # Signals in one capture that are compared with the frame.
-_MOST_PAIRS = 1 << 16  # Of mirrored frequencies, which bounds the time.
-_STOP_BAND = 1e-4  # Of the mean power. Below it lie a pulse's side lobes, which need not be proper.
+_MOST_PAIRS = 1 << 16  # At most this many pairs of mirrored frequencies are used, which bounds the time.
+_STOP_BAND = 1e-4  # Under this share of the mean power lie a pulse's side lobes, which need not be proper.
 _LARGEST_IMAGE = 0.2  # Beyond this it is the signal that is not proper.
-_FLOOR = 1e-3  # Of a spectrum's peak. What is lower still says no more about where the band lies.
+_FLOOR = 1e-3  # Under this share of a spectrum's peak, a lower level says no more about where the band lies.
 
 
 def loudest(signal: Signal, first: int, stop: int) -> np.ndarray:

@@ -8,12 +8,16 @@ from scipy import fft, ndimage
 
 from otfs_torch.frontend.signal import Signal
 
-_MOST_TONES, _MOST_LINES = 8, 400  # The tones that are removed, and the spectral lines that are looked at for them.
+_MOST_TONES = 8  # At most this many tones are removed.
+_MOST_LINES = 400  # At most this many spectral lines are looked at for them.
 _FEWEST_SAMPLES = 1024  # In fewer, a tone cannot be told from the pilot's own lines.
-_STANDS_OUT = 25.0  # Over the median of the spectrum around a line, which noise reaches in one bin of ten million.
-_FAINTEST, _LOUD = 1e-4, 0.05  # Of the capture's power.
-_PARTS, _STEADY = 8, 0.8  # A tone keeps so much of its power when so many parts of a segment are added in phase.
-_COMPANION = 0.1  # Of a line's power. A pilot's lines come several at a time, whole frame rates apart.
+_STANDS_OUT = 25.0  # Noise exceeds the median of the spectrum around it by this factor in one bin of ten million.
+_FAINTEST = 1e-4  # A tone under this share of the capture's power is left in.
+_LOUD = 0.05  # One over this share counts as loud.
+_PARTS = 8  # A segment is cut into this many parts, which are added in phase.
+_STEADY = 0.8  # A tone keeps at least this share of its power in that sum.
+# A pilot's lines come several at a time, whole frame rates apart, with at least this share of each other's power.
+_COMPANION = 0.1
 _SPAN = 1 << 14  # Samples between the points at which a tone's amplitude is measured.
 
 

@@ -16,12 +16,12 @@ from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import pilot_spectrum, to_time
 
-# The first window, and the least through which a line and its scatter are fitted.
-_FIRST_FRAMES, _FEWEST_FRAMES = 16, 6
-_WINDOW_SAMPLES = 1 << 15  # The frames that share one straight line of timing, and one of carrier.
+_FIRST_FRAMES = 16  # The first window has this many frames.
+_FEWEST_FRAMES = 6  # A line and its scatter are fitted through no fewer.
+_WINDOW_SAMPLES = 1 << 15  # The frames within this many samples share one straight line of timing, and one of carrier.
 _WINDOW_S = 0.1  # It lasts no longer than this, so that its frames come out soon, unless they are too slow for that.
 _OFFSETS = np.arange(-4, 5) / 4  # Bins from the path's first place.
-_SIGNIFICANT = 4.5  # Deviations. Noise passes that in about one window of 100,000.
+_SIGNIFICANT = 4.5  # Noise exceeds this many deviations in about one window of 100,000.
 _EARLIEST = 0.4  # Where samples can only be skipped whole, the first path stays within this much before a start.
 
 

@@ -27,17 +27,17 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 
 _CARRIERS = 4  # Spans of the pilot that are tried to each side.
-# Another candidate has to be likelier than the first by this logarithm. On the paper's frame that is 0.75 of its noise,
-# and on other frames the share stays between these two.
-_LIKELIER, _BETTER = 37.0, (0.75, 0.9)
-_BROKEN = 0.3  # The next frame's noise over that of a frame which has lost samples.
+# Another candidate has to gain this much log-likelihood. On the paper's frame it then leaves 0.75 of the noise.
+_LIKELIER = 37.0
+_BETTER = (0.75, 0.9)  # On other frames, that share is held between these two.
+_BROKEN = 0.3  # A frame has lost samples if the next one leaves less than this share of its noise.
 _AS_BEFORE = 2.0  # A burst that leaves at most so many times the last one's noise needs no trial.
 _FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
 _WEAK_ARRIVAL = 0.005  # Under this share, it could be the ripple of a filter.
 _DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
 _TOO_NOISY = 0.15  # With this share of noise, one antenna reads symbols into any carrier, so the others have to help.
 _MOST_ANTENNAS = 8  # That bounds the time of a trial.
-_LEAST_MOVE = 0.15  # Bins.
+_LEAST_MOVE = 0.15  # A start is moved only by more than this many bins.
 
 
 @functools.lru_cache(maxsize=8)

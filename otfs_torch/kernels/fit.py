@@ -16,7 +16,7 @@ from otfs_torch.kernels.atoms import Side, abs2, factor
 from otfs_torch.kernels.compiling import kernel
 
 _ROUNDING = 16 * float(np.finfo(float).eps)
-Split = tuple[ndarray, ndarray, ndarray]  # Kept [V, Q], removed [V, D] and turned [K A, V], or an image's factors.
+Split = tuple[ndarray, ndarray, ndarray]  # The parts of `Covariance.split` and `along_real`, or an image's factors.
 
 
 class Columns(NamedTuple):

@@ -17,11 +17,12 @@ from otfs_torch.receivers import Estimate, Status, load_receiver
 from otfs_torch.recordings import Stream
 from otfs_torch.waveform import Frame
 
-_ON_THE_EDGE = 0.02  # Bins.
-_STRONG = 0.1  # Of the strongest path's power. Weaker ones reach the edge whatever the fault is.
+_ON_THE_EDGE = 0.02  # A path within this many bins of the window's edge lies on it.
+_STRONG = 0.1  # Paths under this share of the strongest one's power reach the edge whatever the fault is.
 _COMMON = 0.3  # The share of the frames that do not fit in which a sign has to show.
-_CLEARLY_LESS = 0.7  # Of the residual.
-_TRIAL_CELLS = 1 << 12  # Of the frames on which other settings are tried, so that a hint costs about a second.
+_CLEARLY_LESS = 0.7  # Another setting has to leave less than this share of the residual.
+# Other settings are tried on frames of this many cells in all, so that a hint costs about a second.
+_TRIAL_CELLS = 1 << 12
 
 
 @dataclass

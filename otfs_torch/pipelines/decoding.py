@@ -32,7 +32,7 @@ from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
-_SHORTEST_RUN = 64  # Frames. Paths are only a start, so they may be this old.
+_SHORTEST_RUN = 64  # Paths are only a start, so they may be this many frames old.
 _FIELD_RUN_CELLS = 1 << 18  # A power map changes more slowly still, and a long run keeps every core busy.
 _RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 

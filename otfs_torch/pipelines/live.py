@@ -23,7 +23,9 @@ from otfs_torch.waveform import Frame
 
 Named = str | Path | Iterable[Any]  # A file, a live source, or blocks of samples.
 
-_KEEP_S, _KEEP_SAMPLES, _KEEP_FRAMES = 0.5, 1 << 20, 160  # The front end looks back over less than the most of these.
+_KEEP_S = 0.5  # The front end looks back over less than this time,
+_KEEP_SAMPLES = 1 << 20  # or this many samples,
+_KEEP_FRAMES = 160  # or this many frames, whichever is longest.
 _MOST_HELD_BYTES = 1 << 29
 _USUAL_BACKLOG_S = 8.0
 

@@ -31,9 +31,10 @@ from otfs_torch.sensing.tracks import Tracker, can_track
 from otfs_torch.support.threads import using_threads
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
-_NEGLIGIBLE = 1e-4  # Of the power. A frame by itself can leave less than any radio would.
-_MOST_DIRECT_STD = 0.1  # Bins of deviation.
-_UNSURE = 1e-3  # An expected BER. A frame with surer bits need not fit: its phase noise was left in.
+# A frame by itself can leave less than any radio would, so its residual counts as at least this share of the power.
+_NEGLIGIBLE = 1e-4
+_MOST_DIRECT_STD = 0.1  # A direct path whose delay has a larger deviation, in bins, gets a warning.
+_UNSURE = 1e-3  # A frame that expects a lower BER need not fit: its phase noise was left in on purpose.
 
 
 class Sensing:

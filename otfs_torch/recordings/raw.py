@@ -14,7 +14,8 @@ from otfs_torch.recordings.recording import Recording
 Bytes = Callable[[int, int], bytes]  # From an offset, so many.
 _SIGNATURES = {b"\x93NUMPY": ".npy", b"PK\x03\x04": ".npz", b"MATLAB ": ".mat", b"\x89HDF": ".mat", b"RIFF": ".wav"}
 _COMMON = ("cf32_le", "cf64_le", "cf32_be", "cf64_be", "ci16_le", "ci16_be", "ci8", "cu8")
-_PROBES, _PROBE_BYTES = 16, 1 << 12  # Places in a file, and bytes at each, from which its type of samples is guessed.
+_PROBES = 16  # The type of a file's samples is guessed from this many places in it,
+_PROBE_BYTES = 1 << 12  # with this many bytes at each.
 
 
 @dataclass(frozen=True)

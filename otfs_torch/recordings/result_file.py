@@ -36,8 +36,9 @@ POSITION_COLUMNS = ["x_m", "y_m"]
 _BEGINNINGS = re.compile(
     rb'\{\s*"format": ?\d+,\s*"(receiver|intervals)"|channel,start,gain_re|time_s,range_m,range_rate_mps'
 )
-_AS_EARLY = 0.25  # Bins.
-_MAP_MARGIN, _MAP_POINTS = 2, 64  # Bins around the window, and points along it.
+_AS_EARLY = 0.25  # Paths within this many bins of the earliest one may be the direct path.
+_MAP_MARGIN = 2  # A map shows this many bins around the window.
+_MAP_POINTS = 64  # It has about this many points on each axis.
 Record = dict[str, Any]
 
 

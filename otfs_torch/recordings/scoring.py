@@ -5,7 +5,7 @@ from scipy import special
 
 _FALSE_MATCH = 1e-6  # The chance that random bits match any of the sent frames.
 _MOST_WRONG = 0.25  # No frame with more wrong bits is a match, however long it is.
-_SEARCHED_BYTES = 1 << 22  # Of the sent frames that follow the expected one.
+_SEARCHED_BYTES = 1 << 22  # A frame is looked for in this many bytes of the sent frames that follow the expected one.
 _ONES = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], 1).sum(1).astype(np.uint8)
 
 

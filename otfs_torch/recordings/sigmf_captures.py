@@ -18,7 +18,7 @@ Read = Callable[[tuple[slice, ...]], np.ndarray]
 GEOMETRY = "spatial:element_geometry"
 INDEX = "spatial:channel_index"
 PHASE = "spatial:phase_offset"
-_CLOCKS_DIFFER = 1e-4  # A radio's from the computer's, at most.
+_CLOCKS_DIFFER = 1e-4  # A radio's clock and the computer's differ by at most this share.
 
 
 def _time_of(capture: Capture) -> tuple[Fraction, float]:

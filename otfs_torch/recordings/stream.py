@@ -19,7 +19,7 @@ from otfs_torch.waveform.domains import samples_of
 AXES = ("s", "fs", "sf", "mn", "nm", "fmn", "fnm", "mnf", "nmf")  # Frames, samples, M and N.
 MAX_RATE_RATIO = 1000
 _RATE_SLACK = 1e-3  # A measured rate may be this much under the frame's.
-_NO_DRIFT = 0.02  # Samples.
+_NO_DRIFT = 0.02  # A rate that adds up to less than this many samples of drift is taken as exact.
 
 
 @dataclass(frozen=True)

@@ -22,15 +22,13 @@ from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
-PROFILE_STEPS = 4  # A bin.
+PROFILE_STEPS = 4  # The delay profile has this many points a bin.
 _DIRECT = 10 ** (-25 / 10)  # The earliest path with this share of the channel's power is the direct one.
 _SURE = 10.0  # Past this LLR a symbol is its decision. A linear detector's soft symbols would still hold the noise.
 _GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
 _FEWEST_ROUNDS = 4  # Before these, the direct path may not yet be parted from its neighbours.
-_WORST_MISFIT_BER, _WORST_BER = (
-    0.03,
-    0.15,
-)  # Expected BERs past which a frame is left out: if it does not fit, and if it does.
+_WORST_MISFIT_BER = 0.03  # A frame that does not fit is left out past this expected BER.
+_WORST_BER = 0.15  # Past this one, any frame is.
 
 
 def _profiles(frame: Frame, paths: Paths) -> Tensor:

@@ -13,8 +13,9 @@ from otfs_torch.solvers.thresholds import peak_threshold
 
 _WINDOWS = (32, 128, 1 << 30)  # Resolution cells along Doppler, over which a raised floor is looked for.
 _SCATTER = 1.44  # The deviation of the median of n exponential variables, times sqrt(n), over that median.
-_MISSED_PEAKS = 1.4  # Measured: the points of the map see a peak of noise above the threshold so much less often.
-_DEVIATIONS = 3.0  # By which a local floor has to stand out before it counts.
+# The map's points see a peak of noise above the threshold less often than theory says, by this measured factor.
+_MISSED_PEAKS = 1.4
+_DEVIATIONS = 3.0  # A local floor counts once it stands out by this many deviations.
 
 
 def map_floor(picture: RangeDopplerMap) -> float:

@@ -13,7 +13,8 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import kept_times, samples_of
 
 FEWEST_FRAMES = 4  # With fewer, nothing that moves can be told from what stands still.
-_RANK = 1e-10  # Of the largest eigenvalue. A signal with empty subcarriers leaves some filters without any.
+# Eigenvalues under this share of the largest are dropped. Empty subcarriers leave some filters without signal.
+_RANK = 1e-10
 
 
 @dataclass(frozen=True, eq=False)

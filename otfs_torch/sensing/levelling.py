@@ -10,9 +10,12 @@ from otfs_torch.sensing.interval import Interval
 from otfs_torch.support.tensors import abs2, phasor
 
 _SHORT_RUNS = 0.01  # A ridge on the slope in `_along`. Two long runs show 0.02 of it, and many short ones nothing.
-_MOST_SHIFT, _MOST_STEP = 0.3, 0.2  # Samples, and a share of the gain: so far the first order holds.
-_QUIETEST = 1e-6  # Of the loudest direction. Two copies of one channel leave a direction without any noise.
-_NOISIER, _SPOILT = 1.2, 4.0  # Of the median frame's residual: such a frame counts less, and such a one not at all.
+_MOST_SHIFT = 0.3  # The first-order model holds for shifts of up to this many samples,
+_MOST_STEP = 0.2  # and for steps of up to this share of the gain.
+# No direction counts as quieter than this share of the loudest. Two copies of a channel leave one without noise.
+_QUIETEST = 1e-6
+_NOISIER = 1.2  # A frame with this many times the median frame's residual counts less.
+_SPOILT = 4.0  # One with this many times does not count at all.
 
 
 def _along(interval: Interval, direction: Tensor, residual: Tensor) -> Tensor:

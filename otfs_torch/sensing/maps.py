@@ -12,7 +12,7 @@ from otfs_torch.sensing.interval import Interval
 from otfs_torch.support.tensors import abs2, pad_to
 
 PER_CELL = 4  # Points of the map in a resolution cell, on each axis. Between them a target loses 0.4 dB at most.
-_PIECES_A_TURN = 8  # Of the fastest echo, which then loses 0.2 dB within a piece.
+_PIECES_A_TURN = 8  # A cycle of the fastest echo is cut into this many pieces. It then loses 0.2 dB within a piece.
 _VISIBLE = 0.5  # A target has to keep this share of its energy through the clutter filter.
 
 

@@ -6,9 +6,9 @@ from scipy.sparse.csgraph import connected_components
 
 from otfs_torch.sensing.targets import Targets
 
-# In resolution cells. A body's parts form a chain with links of up to the first. A pair has to be nearer, or it could
-# be two points.
-_LINKED, _PAIRED = (1.5, 3.5), (0.7, 1.3)
+# A body's parts form a chain, with links of up to this many resolution cells in delay and Doppler.
+_LINKED = (1.5, 3.5)
+_PAIRED = (0.7, 1.3)  # A mere pair has to be this near, or it could be two points.
 _ONE_DIRECTION = 0.5  # The least squared likeness of two parts' gains over the antennas.
 
 

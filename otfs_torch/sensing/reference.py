@@ -16,10 +16,11 @@ from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.domains import kept_times, to_frequency, to_time
 
 MAX_ELEMENTS = 1 << 25  # Samples of an interval, times the copies of the reference or the antennas.
-_CUT = 1e-5  # Of the largest singular value. What the bank misses of a path is this much weaker than the path.
+# Singular values under this share of the largest are dropped. What the bank misses of a path is that much weaker.
+_CUT = 1e-5
 _SPARE_TAPS = 4  # Whole delays to each side of the window, which take up a radio's own filters.
 BEYOND = 3  # Bins past the window in which echoes are still looked for, so that they leave no ghosts inside it.
-_TAPS = 512  # Of the filters for a stream, besides the window's own width.
+_TAPS = 512  # The filters for a stream have this many taps besides the window's own width.
 
 
 @functools.lru_cache(maxsize=4)

@@ -18,9 +18,9 @@ from otfs_torch.sensing.reference import Reference, check_size
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
-_JUMP = 0.6  # Bins. A frame that begins further from the end of the one before opens a new run.
-_SHIFT_STEPS = 4  # Of Newton's method.
-_NUDGE = 1 / 32  # Samples, for the derivative by time.
+_JUMP = 0.6  # A frame that begins more than this many bins from the end of the one before opens a new run.
+_SHIFT_STEPS = 4  # Newton's method takes this many steps for the shift.
+_NUDGE = 1 / 32  # The derivative by time is a difference over this many samples.
 
 
 def _finite(signal: Signal) -> Signal:

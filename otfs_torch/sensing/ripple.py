@@ -11,11 +11,11 @@ from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.support.tensors import abs2, phasor
 
-_SLOWEST = 1.5  # Cycles in an interval. The clutter filter takes out what is slower.
-_PADDING = 8  # Of the spectrum in which a ripple is looked for.
-_STANDS_OUT = 10.0  # Over the median amplitude of that spectrum.
+_SLOWEST = 1.5  # The clutter filter takes out a ripple with fewer cycles in an interval.
+_PADDING = 8  # The spectrum in which a ripple is looked for is oversampled this many times.
+_STANDS_OUT = 10.0  # A ripple has to be this many times the median amplitude of that spectrum.
 _OVER_PHASE = 1.6  # A target moves the phase as much as the gain, and a ripple only the gain.
-_MOST_OF_IT = 0.5
+_MOST_OF_IT = 0.5  # It also has to explain this share of the changes in gain, and of the echoes at its frequency.
 _HARMONICS = 3
 
 

@@ -20,15 +20,15 @@ from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import mixed_precision
 from otfs_torch.support.tensors import abs2, phasor
 
-_FIRST_ROUNDS = 2  # In which the frames are weighed.
-_ALIGNING_ROUNDS = 3  # For runs of frames, or for a ripple.
-_MOST_ROUNDS = 16  # For a new target. One at the direct path's own delay gains 6 dB a round, so this covers 90 dB.
+_FIRST_ROUNDS = 2  # The frames are weighed in this many first rounds.
+_ALIGNING_ROUNDS = 3  # Aligning runs of frames, or fitting a ripple, takes this many rounds.
+_MOST_ROUNDS = 16  # A new target at the direct path's own delay gains 6 dB a round, so this many cover 90 dB.
 _CONVERGED = 1.0  # The energy, over the noise, that a last round may still explain.
-_APART = 0.7  # Resolution cells. A peak nearer than this to a target is that target's own misfit.
-_WEAKEST = 10 ** (-75 / 10)  # Of the clutter's power. The interpolation's own spurs lie under this.
+_APART = 0.7  # A peak within this many resolution cells of a target is that target's own misfit.
+_WEAKEST = 10 ** (-75 / 10)  # The interpolation's own spurs lie under this share of the clutter's power.
 _FILTER_RIPPLE = 10 ** (-35 / 10)  # A radio's filters leave about so much of a target at other delays.
-_BODY_LEFTOVER = 10 ** (-22 / 10)  # Of a body, measured on people.
-_MOST_PARTS = 1.5  # For each of `max_targets`, on average.
+_BODY_LEFTOVER = 10 ** (-22 / 10)  # Its points leave this share of a body unexplained, as measured on people.
+_MOST_PARTS = 1.5  # The search allows this many parts for each of `max_targets`.
 _STILL_NEEDED = 8.0  # With less SNR than this over the antennas' noise, a target stood in for one that came later.
 
 

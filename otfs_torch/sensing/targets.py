@@ -18,7 +18,8 @@ from otfs_torch.support.tensors import abs2, energy, pad_to, phasor
 _FREE = -math.inf, math.inf
 _MOTION = Coordinate(*_FREE, 0.3, 0.25), Coordinate(*_FREE, 2.0, 0.03, True), Coordinate(*_FREE, 0.3, 200.0, True)
 _KINDS = 1 + len(_MOTION)
-_SLOWEST = 0.4  # Turns an interval. The clutter takes nearly all of a slower echo, whose gain then has no bound.
+# The clutter takes nearly all of an echo with fewer cycles in an interval, whose gain then has no bound.
+_SLOWEST = 0.4
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from otfs_torch.errors import positive
 from otfs_torch.sensing.report import Record
 
 _EPOCH = datetime(2000, 1, 1)
-_GATE = 4.0  # Deviations between a track's prediction and a detection.
+_GATE = 4.0  # A detection joins a track if it is within this many deviations of the prediction.
 _MISSES = 3  # A track ends when it has not been seen for so many intervals' time.
 _MODEL_ERROR = 1.5  # A factor on the deviations, for targets that are no points.
 

@@ -11,7 +11,7 @@ from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.variances import LEAST_INFORMATION
 from otfs_torch.support.tensors import energy, gram
 
-_COMPILED_UP_TO = 200  # Unknowns; beyond this LAPACK is faster.
+_COMPILED_UP_TO = 200  # With more unknowns than this, LAPACK is faster.
 
 
 def _ridge(gram: Tensor, variance: Tensor, noise: Tensor) -> Tensor:

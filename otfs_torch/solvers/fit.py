@@ -18,7 +18,8 @@ from otfs_torch.support.tensors import abs2, energy, gram, indices, pad_to
 if TYPE_CHECKING:
     from otfs_torch.kernels.fit import Columns
 
-CONVERGED = 0.02  # The fall in cost still to be had; 0.5 is one standard deviation of one coordinate.
+# A fit ends when its cost could fall by less than this. One standard deviation of one coordinate is 0.5.
+CONVERGED = 0.02
 _SEARCH_ELEMENTS = 1 << 18  # Values in one block of work, which bounds its memory.
 
 

@@ -28,10 +28,10 @@ from otfs_torch.waveform.domains import to_time
 if TYPE_CHECKING:
     from otfs_torch.kernels.fit import Columns
 
-_TOLERANCE = 1e-5  # Of the basis. On a coarser one, rows of close paths with huge gains cancel that should not.
-# A denser alphabet needs nearly exact paths. Those creep there, and short cuts would stop them on the way.
+_TOLERANCE = 1e-5  # The basis is this exact. On a coarser one, close paths with huge gains would wrongly cancel.
+# A denser alphabet needs nearly exact paths. The fit reaches those slowly, and short cuts would end it too soon.
 _MOST_POINTS = 8
-_MOST_BINS = 100  # Of the window's area. Past it, FFTs screen the candidates faster than the image scores them.
+_MOST_BINS = 100  # In a window of a larger area, FFTs screen the candidates faster than the image scores them.
 
 
 def suits_image(frame: Frame) -> bool:

@@ -14,8 +14,8 @@ from torch import Tensor
 from otfs_torch.support.tensors import abs2, constant, in_blocks
 from otfs_torch.waveform import Constellation
 
-_ALL_UP_TO = 1024  # Vectors of symbols. Up to here, one matrix product scores them faster than a search finds a list.
-_LIST = 32  # With 16, four transmitters in 16QAM expect only half of their errors.
+_ALL_UP_TO = 1024  # Up to this many vectors of symbols, scoring them all is faster than searching for a list.
+_LIST = 32  # With a list of 16, four transmitters in 16QAM expect only half of their errors.
 _UNLIKELY = -60.0  # The least log weight beside the likeliest. It keeps exp() out of the denormal range.
 
 

@@ -25,8 +25,9 @@ GAIN_PRECISION = _POSITION_PRECISION = 0.25  # Weak priors, on a frame of unit p
 _AZIMUTH = Coordinate(-math.inf, math.inf, 10.0, 1e-4)  # In degrees. The prior only keeps empty slots solvable.
 _EXHAUSTIVE_POINTS = 64  # Up to so many candidates are all scored. Of more, FFTs choose the `_SHORTLIST`.
 _SHORTLIST = 8
-_TOLERANCE = 1e-10  # Of the kernel's basis, so that it agrees with the torch form at any SNR.
-_MOST_CELLS, _WIDEST = 4096, 8  # Past these, FFTs beat the kernel's sums over the basis.
+_TOLERANCE = 1e-10  # The kernel's basis is this exact, so that it agrees with the torch form at any SNR.
+_MOST_CELLS = 4096  # On a larger frame, FFTs beat the kernel's sums over the basis.
+_WIDEST = 8  # They also do in a window of more bins.
 
 
 @dataclass(frozen=True, eq=False)

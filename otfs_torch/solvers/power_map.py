@@ -16,8 +16,8 @@ from otfs_torch.channel.spans import Spans
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.support.tensors import constant
 
-_SHARED_FROM = 8  # Rows.
-_COMPILED_UP_TO = 200  # Coordinates; beyond this LAPACK is faster.
+_SHARED_FROM = 8  # From this many rows on, equal maps share one factorisation.
+_COMPILED_UP_TO = 200  # With more coordinates than this, LAPACK is faster.
 
 
 @constant

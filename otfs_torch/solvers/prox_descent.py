@@ -9,7 +9,7 @@ from otfs_torch.kernels import kernels_for
 from otfs_torch.solvers.atoms import Problem, climb, factors, grid_peak, grid_power, shrink, solved_by, subtract
 from otfs_torch.support.tensors import indices
 
-_CLIMB_STEPS = 6  # Of Newton's method, from a point of the grid to its peak.
+_CLIMB_STEPS = 6  # Newton's method takes this many steps from a point of the grid to its peak.
 
 
 def coordinate_descent(problem: Problem, max_steps: int, max_atoms: int) -> tuple[Paths, Tensor]:

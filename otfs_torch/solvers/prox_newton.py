@@ -29,8 +29,8 @@ from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2, indices
 
 _COVER = 0.5  # The share of an atom's Gauss-Newton curvature that close neighbours are assumed to leave it.
-_RETRY_DAMPING = 1e-3  # The least after a failed step.
-_CALL_COST = 600  # The overhead of one batched step, in the time that a slot of one frame takes.
+_RETRY_DAMPING = 1e-3  # After a failed step, the damping is at least this.
+_CALL_COST = 600  # The overhead of one batched step equals the work on this many slots.
 _GRID_LOSS = 0.85  # A peak between grid points shows at least this much of its power on the grid.
 
 

@@ -6,7 +6,7 @@ import math
 from scipy.optimize import brentq
 from scipy.special import gammaincc
 
-_ROUGHNESS = math.pi**2 / 3  # The variance of the slope, a bin, of noise that fills its band.
+_ROUGHNESS = math.pi**2 / 3  # Noise that fills its band has a slope of this variance, in units of one bin.
 
 
 @functools.lru_cache(maxsize=64)

@@ -17,7 +17,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, demodulate
 
 LEAST_INFORMATION = 1e-8  # Keeps the variance of a symbol finite where no path reaches it.
-_PROBES = 16  # Frames of random data, which give the power in each cell to 25%.
+_PROBES = 16  # This many frames of random data give the power in each cell to 25%.
 
 
 @constant

@@ -8,7 +8,8 @@ from torch.nn.functional import pad
 
 from otfs_torch.support.tensors import abs2
 
-WINDOWS = (1, 2, 4, 8, 16, 32, 64, 128)  # Samples. The short ones suit clicks, and the long ones tones.
+# The lengths are in samples. Short windows suit clicks, and long ones suit tones.
+WINDOWS = (1, 2, 4, 8, 16, 32, 64, 128)
 
 
 def _smoothed(power: Tensor, axis: int) -> Tensor:

@@ -16,9 +16,9 @@ from otfs_torch.waveform import Constellation, Frame
 SURE = 1e-4  # The smallest site variance, as a share of the variance with which the symbol is observed.
 
 
-_WIDEST = 0.95  # The most of a cell's posterior covariance, as a share of that with which it is seen.
+_WIDEST = 0.95  # A cell's posterior covariance is capped at this share of the covariance with which it is observed.
 _LEAST_OWN = 1e-5  # The share of a site's variance that no other transmitter explains. Single precision needs some.
-_NEVER = -1e4  # The log prior of a point that a silent transmitter stands in with.
+_NEVER = -1e4  # A silent transmitter is taken to send point 0. Its other points get this log prior.
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from otfs_torch.support.tensors import abs2, moved
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
-_CALIBRATION_CELLS = 1 << 13  # Of random frames, which give the mean gain of a distortion to about 1%.
+_CALIBRATION_CELLS = 1 << 13  # This many cells of random frames give the mean gain of a distortion to about 1%.
 
 
 class LearnedDistortion(Stage):

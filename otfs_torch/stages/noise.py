@@ -13,7 +13,8 @@ from otfs_torch.support.tensors import abs2, constant, energy
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.domains import by_antenna
 
-_UNKNOWN = 0.1  # Of the power: a first guess of the noise that detection recovers from, whichever way it is wrong.
+# Detection recovers from a first guess of the noise at this share of the power, whichever way it is wrong.
+_UNKNOWN = 0.1
 
 
 def least_noise(like: Tensor) -> float:

@@ -22,11 +22,12 @@ from otfs_torch.stages.symbols.propagation import ExpectationPropagation
 from otfs_torch.support.tensors import abs2, indices
 
 _SCREEN_STRIDE = 6  # The second look tries every sixth variance: steps of a factor of 8.
-# The first-order model is rough until the phase is nearly known. So much of the frame's power is let pass as its error
-# in the first rounds, which drops the paths that stood in for the phase. Weak true ones are found again later.
+# The first-order model is rough at first, so the first rounds count these shares of the power as its error. That drops
+# the paths that stood in for the phase. Weak true ones are found again later.
 _SLACK = (1e-2, 1e-3)
-# The first look, which spares most clean frames the likelihoods: in bins, as a share of power, and in deviations.
-_SAME_DELAY, _WEAK, _EXCESS = 0.3, 0.1, 2.0
+_SAME_DELAY = 0.3  # A path within this many bins of a stronger one's delay may stand in for phase noise.
+_WEAK = 0.1  # It is suspect only under this share of that path's power.
+_EXCESS = 2.0  # A residual is suspect if its slow phase stands out by this many deviations.
 
 
 class OscillatorPhase(Stage):

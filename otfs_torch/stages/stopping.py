@@ -13,11 +13,11 @@ from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import abs2, energy
 
-_LEAST_SITE_CHANGE = (
-    0.1  # Of the noise. Symbols that moved less would add no more than that share to the error of the paths.
-)
-_LEAST_NOISE_FALL = 1.15  # The most by which noise and the symbols' variance together may still have fallen.
-_LEAST_FIELD_NOISE_FALL = 1.5  # The same for a field, whose error counts less than that of a target.
+# Symbols that moved by less than this share of the noise would add no more than that to the paths' error.
+_LEAST_SITE_CHANGE = 0.1
+# A frame goes on while the noise and the symbols' variance together still fall by this factor.
+_LEAST_NOISE_FALL = 1.15
+_LEAST_FIELD_NOISE_FALL = 1.5  # A field's error matters less than that of a target, so it may stop sooner.
 
 
 @dataclass(frozen=True)

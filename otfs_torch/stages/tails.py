@@ -17,8 +17,8 @@ from otfs_torch.support.tensors import abs2, constant, indices
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import kept_times
 
-_EVIDENCE = 6.0  # In log-likelihood. Frames of the circular model reach it about once in a thousand.
-_NOISE_STEPS = 4  # Of reweighting, from the median as a start.
+_EVIDENCE = 6.0  # Frames of the circular model gain this much log-likelihood about once in a thousand.
+_NOISE_STEPS = 4  # The noise level starts at the median, and is reweighted this many times.
 
 
 @constant

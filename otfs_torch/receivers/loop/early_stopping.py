@@ -7,8 +7,8 @@ from otfs_torch.receivers.results.estimate import Status
 from otfs_torch.stages import State
 from otfs_torch.support.tensors import energy, indices
 
-_DIVERGED = 4.0  # A frame that ends with so many times the least residual that it had.
-_WATCH_EVERY = 20  # Layers between two looks at the residual.
+_DIVERGED = 4.0  # A frame has diverged if it ends with this many times the least residual that it had.
+_WATCH_EVERY = 20  # The residual is looked at once in this many layers.
 
 
 class RunningBatch:

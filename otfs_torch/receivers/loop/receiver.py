@@ -38,7 +38,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
 
-_FIRST_ROUNDS = 4  # Of detection on given paths without a pilot, after which the symbols can stand in for one.
+_FIRST_ROUNDS = 4  # Without a pilot, this many rounds of detection on the given paths let the symbols stand in for one.
 _LEAN_CHUNKS = 8  # Lean stages hold no matrices, so their chunks can be so many times as large.
 
 

@@ -16,24 +16,27 @@ from otfs_torch.support.tensors import abs2, constant, energy, inner
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
 
-_NEGLIGIBLE = 1e-4  # Of the frame's power. No radio is that exact, and no bit depends on it.
-_DEVIATIONS = 3.3  # Of the overlap with the data, which white noise passes in 999 of 1,000 frames.
-_LEAST_OVERLAP = 0.25  # On large frames chance is tiny, and so much is let pass as the model's own error.
-_LOUD, _QUIET = 3.0, 0.1  # The residual over the noise level.
-_PEAK = 14.0  # Over log(cells): noise makes such a peak in one frame of a million.
-# The pilot's evidence that noise rarely reaches, and what fitting one more path adds to it.
-_PILOT, _PILOT_PER_PATH = 14.0, 2.5
+# A residual under this share of the power always fits. No radio is that exact, and no bit depends on it.
+_NEGLIGIBLE = 1e-4
+_DEVIATIONS = 3.3  # The overlap of white noise with the data stays within this many deviations in 999 of 1,000 frames.
+_LEAST_OVERLAP = 0.25  # On large frames the chance overlap is tiny, so this much is allowed as the model's own error.
+_LOUD = 3.0  # A residual of more than this many times the noise level does not fit.
+_QUIET = 0.1  # Under this share of it, the noise level that was given is too high.
+_PEAK = 14.0  # Noise makes a peak of log(cells) plus this in one frame of a million.
+_PILOT = 14.0  # Noise rarely gives the pilot this much evidence.
+_PILOT_PER_PATH = 2.5  # Each path that is fitted adds this much to it.
 _FEWEST_EMPTY_CELLS = 8  # Fewer say too little of the noise.
-# From so many points on, a frame without empty cells has to expect under this BER.
-_DENSE_ALPHABET, _FEW_ERRORS = 16, 0.01
-# A radio's spurs and distortion are not white. They are let pass while they are this far under the frame's power, and
-# the squared distance to a decision boundary is this many times their variance.
-_SMALL, _SURE = 10**-2.2, 12.0
-_NO_ERRORS = 1e-4  # An expected BER.
-_NOTHING_LEFT = 0.3  # Another. The signal itself has then been taken for interference.
-# Shares of the residual. Noise that is taken for interference leaves more than the first. Under the second, the first
-# decoding was so wrong that its LLRs say nothing.
-_LESS, _FAR_LESS = 0.7, 0.25
+# From this many points on, an alphabet can explain almost any samples of a frame without empty cells.
+_DENSE_ALPHABET = 16
+_FEW_ERRORS = 0.01  # Such a frame fits only if it expects a lower BER than this.
+# A radio's spurs and distortion are not white. They are allowed under this share of the frame's power,
+_SMALL = 10**-2.2
+_SURE = 12.0  # if the squared distance to a decision boundary is also this many times their variance.
+_NO_ERRORS = 1e-4  # A frame that expects a lower BER cannot be improved.
+_NOTHING_LEFT = 0.3  # With a higher expected BER after cancelling, the signal itself has been taken for interference.
+# Cancelling has to leave less than this share of the residual. Noise that is taken for interference leaves more.
+_LESS = 0.7
+_FAR_LESS = 0.25  # Under this share, the first decoding was so wrong that its LLRs say nothing.
 
 
 @constant

@@ -14,8 +14,9 @@ from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.stages import CancelInterference
 from otfs_torch.support.tensors import indices
 
-_SOME_ERRORS, _MANY_ERRORS = 1e-3, 0.02  # Expected BERs.
-_CLEARLY_LESS = 0.8  # Of the residual. Two receivers that both explain a frame differ by less.
+_SOME_ERRORS = 1e-3  # A frame that expects a higher BER is searched for interference.
+_MANY_ERRORS = 0.02  # One that expects a higher BER than this is also tried as a field.
+_CLEARLY_LESS = 0.8  # Two receivers that both explain a frame leave residuals that are closer than this factor.
 
 
 def at_the_cap(receiver: Receiver, estimate: Estimate) -> Tensor:

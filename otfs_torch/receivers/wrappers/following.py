@@ -12,7 +12,7 @@ from otfs_torch.stages.memory import Lasting
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import indices
 
-_FIRST_RUN = 4  # Frames. Runs then double, so that few frames go without a memory.
+_FIRST_RUN = 4  # The first run has this many frames. Runs then double, so that few frames go without a memory.
 
 
 def _check_memory(receiver: Receiver, estimate: Estimate) -> None:

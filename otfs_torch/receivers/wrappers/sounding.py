@@ -14,8 +14,9 @@ from otfs_torch.receivers.results.estimate import Estimate
 from otfs_torch.receivers.stored.loading import load_receiver
 from otfs_torch.waveform import Frame
 
-_FLIP_ODDS = 1e-2  # Against the phase that was decoded, past which a frame is not vouched for.
-_MOVED, _CHANCE = 0.02, 10.0  # A channel may change by this share of its power, and by so many times its error.
+_FLIP_ODDS = 1e-2  # A frame does not fit if the odds against its decoded phase are higher than this.
+_MOVED = 0.02  # The channel may change by this share of its power between the two frames,
+_CHANCE = 10.0  # plus this many times the error of its estimates.
 
 
 class Sounder:

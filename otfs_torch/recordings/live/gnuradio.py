@@ -18,9 +18,9 @@ _VECTOR = 8
 _DICT = 9
 _UNIFORM = 10
 _TUPLE = 12
-_FIRST_PACKETS = 4  # That tell whether packets have a counter.
-_LATE = 1000  # Packets. A counter that goes back by more has begun again.
-_LONGEST_LOSS = 1 << 40  # Samples. A longer one is a sender that has begun again, or junk.
+_FIRST_PACKETS = 4  # This many packets tell whether they have a counter.
+_LATE = 1000  # A counter that goes back by more packets than this has begun again.
+_LONGEST_LOSS = 1 << 40  # A gap of more samples than this is a sender that has begun again, or junk.
 
 
 @dataclass(frozen=True)

@@ -13,10 +13,10 @@ from otfs_torch.stages.state import State
 
 _FEWEST_FRAMES = 4  # The mean of fewer maps lacks the taps that were in a fade.
 _MOST_FRAMES = 32  # Older maps fade from the mean over about so many frames.
-# A mean map is held if the maps in it overlap by more than this, as those of steady paths do. Maps of a fading channel
-# overlap less. Their mean is held if it takes at most so many times their degrees of freedom, and is otherwise a blur.
-_STEADY, _BLURRED = 0.75, 1.5
-_SURPRISE = 16.0  # Under the right map, a half bin has so many times its expected power once in ten million.
+_STEADY = 0.75  # A mean map is held if its maps overlap by more than this, as those of steady paths do.
+# Maps of a fading channel overlap less. Their mean is held if it takes at most this many times their freedom.
+_BLURRED = 1.5
+_SURPRISE = 16.0  # Under the right map, a half bin exceeds its expected power by this factor once in ten million.
 
 
 @dataclass(frozen=True, eq=False)

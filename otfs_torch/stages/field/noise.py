@@ -14,8 +14,8 @@ from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.waveform import Frame
 
-_MOST_LEVERAGE = 0.5  # Past it a fit mostly repeats its input, and undoing that would only raise the noise.
-_LEAST_SHARE = 0.25  # Of the residual, which counts as noise however poor the channel is.
+_MOST_LEVERAGE = 0.5  # Past this leverage a fit mostly repeats its input, and undoing that would only raise the noise.
+_LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
 
 
 def _at_symbols(frame: Frame, grid: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import energy, widest
 
-_FAINTEST = 1e-4  # Of the noise. An atom that is kept this strong can come back.
+_FAINTEST = 1e-4  # No atom's power falls under this share of the noise, so that it can come back.
 _LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
 
 

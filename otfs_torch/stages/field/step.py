@@ -26,11 +26,12 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, pilot_spectrum, to_time
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 
-MAX_POINTS = 1024  # Of the map. The prox inverts a matrix of nearly this size, in every layer and for every frame.
+# A map has at most this many points. The prox inverts a matrix of nearly that size, for every layer and frame.
+MAX_POINTS = 1024
 _PROBES = 32
-_USUAL_NOISE = 3e-3  # Of the frame's power, for judging its pilots.
+_USUAL_NOISE = 3e-3  # A frame's pilots are judged in noise of this share of its power.
 _MOST_COLOUR = 0.8  # A guard or a spread pilot has 0.05 to 0.7, and training symbols with a comb have over 1.
-_MOST_EXACT = 768  # Coordinates of all transmitters. The exact prox inverts a complex matrix of this size.
+_MOST_EXACT = 768  # The exact prox inverts a complex matrix over the coordinates of all transmitters, up to this size.
 
 
 @constant

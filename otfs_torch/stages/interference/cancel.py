@@ -25,10 +25,12 @@ from otfs_torch.waveform.domains import by_antenna, from_spectrum, kept_times
 Denoiser = Callable[[Tensor], Tensor]
 
 _PROBE = 0.1  # The size of the step that shows a denoiser's divergence, in units of the noise.
-_LEAST_GAIN = 0.1  # Of the noise. A denoiser that gains less has found nothing.
+_LEAST_GAIN = 0.1  # A denoiser that lowers the risk by less than this share of the noise has found nothing.
 _MOST_DIVERGENCE = 0.9
-_LLR_POWER = 3  # Of 1 / (1 - d). Fitted on synthetic interferers: with 1, the LLRs expect half of the errors.
-_LEAST_LEFT = 0.05  # Of the samples' freedom, which the channel and the symbols leave to the interference.
+# LLRs are scaled by (1 - d) to this power. It was fitted on synthetic interferers: 1 expects half of the errors.
+_LLR_POWER = 3
+# The channel and the symbols are taken to leave at least this share of the freedom to the interference.
+_LEAST_LEFT = 0.05
 
 
 @dataclass(frozen=True, eq=False)

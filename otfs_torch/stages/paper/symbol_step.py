@@ -19,7 +19,7 @@ from otfs_torch.waveform import Frame
 # Below this, on a frame of unit power, there is no channel to speak of. It keeps divisions finite.
 NO_CHANNEL = 1e-8
 _POWER_MARGIN = 1.02  # A power iteration reads low, and a step that is too long diverges.
-_FIRST_POWER_STEPS = 20  # From a cold start. Later layers take one.
+_FIRST_POWER_STEPS = 20  # The power iteration takes this many steps from a cold start, and one in each later layer.
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,11 +17,13 @@ from otfs_torch.support.tensors import abs2, indices
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import pilot_spectrum
 
-_SAME_PATH = 0.25  # Bins. From so near, a fit finds the path that a search would have found.
-_MOSTLY = 0.8  # Of the power. A weak path that comes and goes is left to the search.
-_DATA_ON_PILOT = 0.1  # Of the frame's power, as noise on the first gains.
+_SAME_PATH = 0.25  # From within this many bins, a fit finds the path that a search would have found.
+# The paths that recur have to hold this share of the power. A weak one that comes and goes is left to the search.
+_MOSTLY = 0.8
+_DATA_ON_PILOT = 0.1  # When the first gains are fitted, the data count as noise of this share of the frame's power.
 _FAINT = 1e-6  # A gain of zero would mark an empty slot.
-_CHANCE = 4.0, 2.0  # A refit gains less than the first, and the second for each gain, unless the given ones are wrong.
+# Unless the given gains are wrong, a refit gains less than the first value plus the second for each gain.
+_CHANCE = 4.0, 2.0
 
 
 def _on_the_pilot(state: State, paths: Paths, covariance: Covariance) -> Local:

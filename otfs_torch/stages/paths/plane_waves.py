@@ -15,7 +15,7 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 
 _FALSE_REFUSAL = 1e-3  # The chance that noise makes true plane waves look like none.
-_STEPS = 3  # Free gains start so near that these do.
+_STEPS = 3  # The free gains start so near the solution that this many steps are enough.
 _MOST_DEGREES = 10.0  # Past this deviation, near the ends of a line, an azimuth is not near enough to linear.
 
 

@@ -15,7 +15,7 @@ from otfs_torch.solvers.phase_walk import PhaseWalk
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.state import State
 
-MODES = 24  # Of an oscillator's walk, unless a stage says otherwise.
+MODES = 24  # An oscillator's walk has this many modes, unless a stage says otherwise.
 
 
 @dataclass(frozen=True, eq=False)

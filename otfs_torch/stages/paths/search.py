@@ -28,9 +28,10 @@ from otfs_torch.waveform import Frame
 # A grid point or Wald's statistic only estimates what a refit finds; so much off is still worth one.
 _BIRTH_MARGIN = 0.6
 _DEATH_MARGIN = 2.0
-# The image of a channel is trusted while the exact cost is within so much, and this share of the change, of its own.
-_MISS, _SHARE_MISSED = 3.0, 0.25
-_ROUGH_ROUNDS = 2  # In these, paths may also do better than the image predicted: later rounds fit them again.
+_MISS = 3.0  # The channel's image is trusted while the cost that it predicts is within this much of the exact one,
+_SHARE_MISSED = 0.25  # plus this share of the change in cost.
+# In the first rounds, paths may also do better than the image predicted. Later rounds fit them again.
+_ROUGH_ROUNDS = 2
 MAX_SEARCH_SIZE = 1 << 24  # Cells times the delay window's width.
 
 

@@ -23,7 +23,8 @@ from otfs_torch.support.tensors import widest
 # A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
 _VARIANCE_TO_DAMP = 0.005
-_LEAN_TOLERANCE = 0.03  # Of the deviation with which a symbol is seen.
+# A lean solve ends when a symbol's error is this share of the deviation with which it is observed.
+_LEAN_TOLERANCE = 0.03
 _COLD_STEPS = 40
 _WARM_STEPS = 3
 
