@@ -9,19 +9,20 @@ import numpy as np
 import torch
 
 import otfs_torch as ot
+from otfs_torch.channel import Interferer
 from otfs_torch.channel.paths import later
 from otfs_torch.receivers import follow
 from otfs_torch.receivers.wrappers.sounding import Sounder
-from otfs_torch.stages import Modulation, RadioResponse
+from otfs_torch.stages import DistortedDetection, Modulation, RadioResponse
 from otfs_torch.waveform import Layout, Modulator, demodulate, remove_prefix
 from otfs_torch.waveform.domains import samples_of
 
-FRAMES, SNR_DB = 8, 27
+FRAMES, SNR_DB = 8, 33
 
 
 class Compress(torch.nn.Module):
     def forward(self, samples):
-        return samples / (1 + (samples.abs() / 2.5) ** 4) ** 0.25
+        return samples / (1 + (samples.abs() / 1.8) ** 4) ** 0.25
 
 
 class Shrink(torch.nn.Module):
@@ -31,6 +32,13 @@ class Shrink(torch.nn.Module):
 
     def forward(self, state):
         return state.replace(symbols=0.995 * state.symbols)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tone(Interferer):
+    def waveform(self, frame, count, length, generator):
+        cycles = torch.rand(count, 1, dtype=torch.float64, generator=generator)
+        return torch.exp(2j * torch.pi * cycles * torch.arange(length))
 
 
 def ripple():
@@ -53,28 +61,54 @@ FEATURES = {
     "spread": Feature("frame", {"layout": "spread", "pilot_power": 1.0}),
     "ofdm": Feature("frame", {"waveform": "ofdm", "M": 16, "block_prefix": 3, "layout": "scattered"}),
     "block prefix": Feature("frame", {"M": 12, "block_prefix": 3, "guard": (3, "all")}),
+    "unequal prefixes": Feature("frame", {"M": 12, "block_prefix": [5, 3, 3, 3], "guard": (3, "all")}),
+    "zero-padded ofdm": Feature("frame", {"waveform": "ofdm", "M": 16, "block_padding": 3, "layout": "scattered"}),
     "pulses": Feature("pulse", {"band": "centred", "delay_pulse": "rrc"}),
     "past 256 cells": Feature("frame", {"M": 24}),
     "afdm": Feature("frame", {"waveform": "afdm", "guard": (1, "all")}),
     "transmitters": Feature("transmitters", {"transmitters": 2}, receiver="diffuse"),
     "diffuse": Feature("receiver", receiver="diffuse"),
+    "robust": Feature("receiver", receiver="robust"),
     "code": Feature("code"),
     "antennas": Feature("array"),
     "start": Feature("start"),
     "follow": Feature("start"),
     "sounding": Feature("start"),
     "response": Feature("response", stages={"start.response": ripple}),
-    "amplifier": Feature("amplifier", stages={"layer.modulation": lambda: Modulation(Compress())}),
+    "amplifier": Feature(
+        "amplifier", stages={"layer.modulation": lambda: Modulation(Compress()), "finish.distorted": DistortedDetection}
+    ),
     "own stage": Feature("stage", stages={"layer.shrink": Shrink}),
+}
+REFUSED = {
+    ("zero-padded ofdm", "transmitters"): "from one transmitter",
+    ("transmitters", "sounding"): "is for one transmitter",
+    ("transmitters", "amplifier"): "is for one transmitter",
 }
 PAIRS = [pair for pair in combinations(FEATURES, 2) if len({FEATURES[name].kind for name in pair}) == 2]
 
 
+def covering_cases(most=4):
+    """Sets of up to `most` features, which between them hold every pair that is not refused."""
+    allowed = {frozenset(pair) for pair in PAIRS if pair not in REFUSED}
+    left, cases = set(allowed), []
+    for pair in (pair for pair in PAIRS if frozenset(pair) in left):
+        case = list(pair)
+        while len(case) < most:
+            others = [name for name in FEATURES if all(frozenset((name, one)) in allowed for one in case)]
+            case.append(max(others, key=lambda name: sum(frozenset((name, one)) in left for one in case)))
+        left -= set(map(frozenset, combinations(case, 2)))
+        cases.append(tuple(name for name in FEATURES if name in case))
+    return cases
+
+
 def receiver_with(names, frame, array):
-    chosen = next((FEATURES[name].receiver for name in names if FEATURES[name].receiver), "turbo")
+    chosen = [FEATURES[name].receiver for name in names if FEATURES[name].receiver]
     stages = {key: make() for name in names for key, make in FEATURES[name].stages.items()}
     response = stages.pop("start.response", None)
-    receiver = ot.load_receiver(chosen, frame, array, code="ldpc" if "code" in names else None, **stages)
+    receiver = ot.load_receiver(
+        max(chosen, default="turbo"), frame, array, code="ldpc" if "code" in names else None, **stages
+    )
     if response:
         first = next((name for name, _ in receiver.start.named_children()), None)
         receiver.insert("start.response", response, before=first)
@@ -93,18 +127,25 @@ def through_the_radio(names, frame, paths, symbols, noise):
 
 @functools.cache
 @torch.no_grad()
-def error_rate(*names):
-    """The share of wrong bits with these features, or the line that refuses them."""
+def error_rate(*names, modulation="16qam", unaware_of=None):
+    """The share of wrong bits with these features, or the line that refuses them.
+
+    The receiver goes without the feature that it is `unaware_of`, as if that were broken.
+    """
     settings = {key: value for name in names for key, value in FEATURES[name].frame.items()}
     elements = 4 * ("transmitters" in names) or 2 * ("antennas" in names)
     settings |= {"M": 2 * settings.get("M", 8)} if "transmitters" in names else {}
-    frame, array = ot.Frame(modulation="16qam", **settings), ot.Array(elements, 0.5) if elements else None
-    sent = ot.draw_frames(
-        frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array, code="ldpc" if "code" in names else None
-    )
+    array = ot.Array(elements, 0.5) if elements else None
+    try:
+        frame = ot.Frame(modulation=modulation, **settings)
+    except ot.InputError as error:
+        return str(error)
+    link = {"code": "ldpc" if "code" in names else None, "interferer": Tone(power_db=-6) if "robust" in names else None}
+    sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array, **link)
     noise = sent.samples - through_the_radio((), frame, sent.paths, sent.symbols, 0)
     (noise, other_noise), sent = noise.chunk(2), sent[:FRAMES]
     paths, options = sent.paths, {}
+    known = [name for name in names if name != unaware_of] + (["diffuse"] if unaware_of == "robust" else [])
     if "follow" in names:  # Four frames of each channel.
         paths = later(frame, paths[torch.arange(FRAMES) // 4], torch.arange(FRAMES)[:, None] % 4)
     try:
@@ -113,10 +154,10 @@ def error_rate(*names):
             if "sounding" in names:
                 frame.check_one_transmitter("sounding=")
                 plain = {key: value for key, value in settings.items() if key not in ("guard", "pilot_power")}
-                chirp = ot.Frame(**plain | {"layout": "spread", "pilot_power": 1.0}).pilot_grid
+                chirp = ot.Frame(**plain | {"layout": "spread", "pilot_power": 1.0}).pilot_grid[: plain.get("M")]
                 sounding = ot.Frame(**plain | {"layout": Layout(chirp, np.zeros(chirp.shape))})
-                frame = replace(sounding, modulation="16qam", layout=Layout(0 * chirp, frame.data_mask))
-            receiver = receiver_with(names, frame, array)
+                frame = replace(sounding, modulation=modulation, layout=Layout(0 * frame.pilot_grid, frame.data_mask))
+            receiver = receiver_with(known, frame, array)
             if "sounding" in names:
                 heard = through_the_radio(names, sounding, paths, sent.symbols[:, :0], other_noise)
                 options["start"], paths = Sounder(receiver, sounding)(heard, sent.noise_var)[0], later(frame, paths)
@@ -125,4 +166,6 @@ def error_rate(*names):
             estimate = follow(receiver, samples, run=4) if "follow" in names else receiver(samples, **options)
     except ot.InputError as error:
         return str(error)
-    return float((estimate.bits != sent.bits).double().mean())
+    # Once its checks hold, `robust` leaves the interference in.
+    wrong = estimate.info_bits != sent.info_bits if {"code", "robust"} <= set(names) else estimate.bits != sent.bits
+    return float(wrong.double().mean())

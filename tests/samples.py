@@ -24,7 +24,7 @@ def check_outcome(words, printed):
     for name in (name for word in words if word.startswith("out=") for name in word[4:].strip("[]").split(",")):
         assert Path(name).exists(), words
     for errors, bits in re.findall(r"^(\d+) bit errors in (\d+)", printed, re.MULTILINE):
-        assert int(errors) <= 0.05 * int(bits), (words, printed)
+        assert int(errors) <= 0.02 * int(bits), (words, printed)
 
 
 def tiny(words):

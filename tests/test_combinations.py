@@ -1,11 +1,12 @@
-"""Every pair of features decodes about as well as each alone, or is refused in one line."""
+"""Every pair of features decodes nearly without errors, or is refused in one line."""
 
 import re
+from itertools import combinations
 
 import hydra
 import pytest
 import torch
-from combinations import FEATURES, PAIRS, error_rate, ripple, through_the_radio
+from combinations import FEATURES, PAIRS, REFUSED, covering_cases, error_rate, ripple, through_the_radio
 
 import otfs_torch as ot
 from otfs_torch.metrics import associate, channel_nmse
@@ -13,26 +14,33 @@ from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.stages import ExpectationPropagation
 from otfs_torch.waveform import Layout
 
-REFUSED = {
-    ("transmitters", "sounding"): "is for one transmitter",
-    ("transmitters", "amplifier"): "is for one transmitter",
-}
+MOST_ERRORS = 0.002
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FEATURES)
-def test_each_alone(name):
-    assert error_rate(name) < 0.02
+@pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
+@pytest.mark.parametrize("names", [(name,) for name in FEATURES] + covering_cases(), ids=" + ".join)
+def test_features_alone_and_together(names, modulation):
+    """A tone takes a part of the signal with it, so `robust` is held to the errors that there are without it."""
+    unavoidable = 0.65 * error_rate(*names, modulation=modulation, unaware_of="robust") if "robust" in names else 0
+    assert error_rate(*names, modulation=modulation) <= max(MOST_ERRORS, unavoidable)
+
+
+def test_the_cases_hold_every_pair():
+    held = {pair for case in covering_cases() for pair in combinations(case, 2)}
+    assert held == set(PAIRS) - set(REFUSED)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
-def test_each_pair(pair):
-    if pair in REFUSED:
-        assert REFUSED[pair] in error_rate(*pair)
-        assert "\n" not in error_rate(*pair)
-    else:
-        assert error_rate(*pair) <= 2 * sum(map(error_rate, pair)) + 0.005
+@pytest.mark.parametrize("name", ["response", "amplifier", "robust"])
+def test_a_broken_feature_would_miss_the_bound(name):
+    assert error_rate(name, unaware_of=name) > 5 * MOST_ERRORS > 5 * error_rate(name)
+
+
+@pytest.mark.parametrize("pair", REFUSED, ids=" + ".join)
+def test_a_pair_that_cannot_work_is_refused_in_one_line(pair):
+    assert REFUSED[pair] in error_rate(*pair)
+    assert "\n" not in error_rate(*pair)
 
 
 def test_the_manual_lists_the_pairs_that_are_refused(data):
@@ -42,7 +50,9 @@ def test_the_manual_lists_the_pairs_that_are_refused(data):
         .partition("## What goes together")[2]
         .partition("\n## ")[0]
     )
-    rows = {row[0]: set(row[1].split(", ")) for row in re.findall(r"^\| `?([\w ]+?)`? \| (.*?) \|", page, re.MULTILINE)}
+    rows = {
+        row[0]: set(row[1].split(", ")) for row in re.findall(r"^\| `?([\w -]+?)`? \| (.*?) \|", page, re.MULTILINE)
+    }
     assert {(one, other.strip("`")) for one in FEATURES for other in rows.get(one, ()) if other != "none"} == set(
         REFUSED
     )
@@ -162,7 +172,7 @@ def test_a_pilot_region_counts_even_if_it_is_the_default(shell):
 def test_plane_waves_are_fitted_under_phase_noise():
     frame, array = ot.Frame(modulation="16qam"), ot.Array(4, 0.5)
     hardware = ot.channel.Hardware(phase_noise=ot.channel.PhaseNoise(30.0))
-    sent = ot.draw_frames(frame, ot.RandomTargets(3, 1), 25, 30, array=array, hardware=hardware)
+    sent = ot.draw_frames(frame, ot.RandomTargets(3, 0.5, 0.4, 0.4), 25, 30, array=array, hardware=hardware)
     waves, free = (
         ot.load_receiver("turbo", frame, array, **more)(sent.samples) for more in ({}, {"finish.waves": None})
     )
@@ -170,7 +180,7 @@ def test_plane_waves_are_fitted_under_phase_noise():
     assert walked.sum() > 20
     assert (waves.paths.delay != free.paths.delay).any(1)[walked].double().mean() > 0.8
     spreads = [associate(sent.paths, one.paths).delay_error[walked].abs().median() for one in (waves, free)]
-    assert spreads[0] < 1.05 * spreads[1]
+    assert spreads[0] < 0.7 * spreads[1]
 
 
 @pytest.mark.slow

@@ -84,8 +84,10 @@ def test_a_window_past_the_limit_is_refused():
 
 
 @pytest.mark.parametrize("step", [FieldStep(12), ChannelStep(long=True)], ids=["field", "paper"])
-def test_a_map_shows_a_path_at_its_gain_in_the_stated_noise(step):
-    frame, one = ot.Frame(32, 16, layout="spread"), torch.ones(200, 1)
+@pytest.mark.parametrize(("rows", "ratio", "within"), [(128, 1, 0.15), (32, 1.1, 0.2)])
+def test_a_map_shows_a_path_at_its_gain_in_the_stated_noise(step, rows, ratio, within):
+    """Least squares for K unknowns in Q samples raises the noise by Q / (Q - K), which shows on the smaller frame."""
+    frame, one = ot.Frame(rows, 16, layout="spread"), torch.ones(200, 1)
     sent = ot.draw_frames(frame, ot.RandomTargets(0), 10, 200)
     clean = ot.EffectiveChannel(frame, ot.Paths.of(0.7 * one.double(), one, -0.5 * one)).send(sent.symbols)
     states = (State.initial(frame, x, sent.noise_var).replace(symbols=sent.symbols) for x in (clean, sent.samples))
@@ -93,7 +95,7 @@ def test_a_map_shows_a_path_at_its_gain_in_the_stated_noise(step):
     assert signal.noisy_map.shape == (200, 6, 9)
     assert signal.noisy_map.abs().mean(0).argmax() == 3 * 9 + 3
     assert float(signal.noisy_map[:, 3, 3].abs().mean()) == pytest.approx(0.7, rel=0.1)
-    assert float(noise.noisy_map.abs().square().mean() / noise.map_noise.mean()) == pytest.approx(1.1, abs=0.2)
+    assert float(noise.noisy_map.abs().square().mean() / noise.map_noise.mean()) == pytest.approx(ratio, abs=within)
 
 
 class Same(nn.Module):
@@ -148,14 +150,19 @@ def test_gradients_agree_with_finite_differences(frame):
 
 
 @pytest.mark.slow
-def test_receive_falls_back_on_a_field_and_names_the_cap(shell):
-    sent = ot.draw_frames(FRAME, FAST, 30, 4, seed=1)
+@pytest.mark.parametrize("cap", [4, 16])
+def test_receive_falls_back_on_a_field_and_names_the_cap(cap, shell):
+    """A low cap on the paths, and the default one on a channel that 64QAM needs to know closely."""
+    settings = RICH | ({"modulation": "64qam", "M": 32} if cap == 16 else {})
+    scenario = DelayProfile("tdl_c", max_doppler_hz=2800, delay_spread_s=450e-9, rays=20) if cap == 16 else FAST
+    sent = ot.draw_frames(ot.Frame(**settings), scenario, 36 if cap == 16 else 30, 8 if cap == 16 else 4, seed=1)
     np.savez("a.npz", samples=sent.samples.numpy())
-    words = ["frame=rich", "receiver.max_paths=4"]
+    words = [f"frame.{key}={value}".replace(" ", "") for key, value in settings.items()]
+    words += ["receiver.max_paths=4"] if cap == 4 else []
     wrong = {}
     for name, more in {"named": ["receiver=turbo"], "default": []}.items():
         shell("receive", "a.npz", *words, *more, f"out={name}.json")
-        assert "max_paths=4" in shell.err
+        assert f"max_paths={cap}" in shell.err
         frames = json.loads(Path(f"{name}.json").read_text())["frames"]
         wrong[name] = (np.array([list(map(int, one["bits"])) for one in frames]) != sent.bits.numpy()).sum()
     assert wrong["default"] < 0.2 * wrong["named"]

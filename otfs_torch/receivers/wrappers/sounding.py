@@ -23,7 +23,7 @@ class Sounder:
     """Finds in sounding frames what a `receiver` needs to start on the data frames behind them.
 
     A receiver that only reads the pilot reads the sounding frame in its own way. For any other, `turbo` does.
-    Either knows all that the receiver has learned of the radio.
+    Either knows all that the receiver has learned of the radio, and `turbo` cancels interference as it does.
 
     Args:
         lead: the time from a sounding frame to its data frame, in frames.
@@ -38,7 +38,8 @@ class Sounder:
         options: dict[str, Any] = {"max_paths": receiver.max_paths, "array": receiver.array}
         turbo = load_receiver("turbo", frame, **options | {"layer.modulation": None})
         self.frame = frame
-        self.turbo = turbo.variant(start=radio | named(turbo.start))
+        cancelling = named(receiver.layer, "cancels")
+        self.turbo = turbo.variant(start=radio | named(turbo.start), layer=cancelling | named(turbo.layer))
         self.own = Receiver(frame, start=radio | own, **options) if own and not receiver.layers else None
 
     def _sounded(self, samples: Tensor, noise_var: Tensor | None) -> tuple[Estimate, Tensor]:

@@ -66,7 +66,7 @@ class DistortedDetection(Stage):
         return state if state.is_field else self.refine(state)
 
     def forward(self, state: State) -> State:
-        if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO:
+        if (transmitter := state.transmitter) is None or state.frame.cells > DENSE_UP_TO or not state.frame.num_symbols:
             return state
         before = state
         live = torch.arange(len(state.samples), device=state.samples.device)
