@@ -4,9 +4,9 @@ BIN := $(VENV)/bin
 
 .PHONY: run test test-slow test-all lint docs package install
 
-# The paper's algorithm, its unrolled form and a learned prox, on a standard channel.
+# Where learning wins: lost frames under a radar that is as strong as the signal.
 run: install
-	$(BIN)/otfs-torch simulate experiment=prox snr_db=[14,22] frames=25 out=outputs/run
+	$(BIN)/otfs-torch simulate experiment=interference out=outputs/run
 
 test: install
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"

@@ -60,7 +60,7 @@ def lost(decoder: nn.Module, sent: Transmission) -> tuple[int, int]:
 
 def curves(kind: str, frames: int, more: dict[str, nn.Module], **settings: object) -> dict[str, list[int]]:
     """Each receiver's lost frames at each power. The threshold is the best on other frames, for each power."""
-    fixed = receiver("robust", **{"layer.cancel.network": None})
+    fixed = receiver("robust_fixed")
     results: dict[str, list[int]] = {}
     for power_db in POWERS_DB:
         tuning = draw(kind, power_db, frames // 5, 1, **settings)

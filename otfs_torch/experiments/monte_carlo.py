@@ -216,7 +216,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
             "in its settings or an array that its source names, choose another out= and cache="
         )
     started()
-    watch = Watch(frame, scenario, receiver, max(progress.snrs))
+    watch = Watch(frame, scenario, receiver, max(progress.snrs), bool(config.get("interferer")))
     starts = progress.starts[config["shard"] :: config["shards"]]
 
     sequence = config.get("sequence")

@@ -18,7 +18,10 @@ _MOST_CAPPED = 0.1  # A sparse prox fills its slots now and then, with atoms tha
 class Watch:
     """Looks at a whole path table at once, and at other scenarios batch by batch."""
 
-    def __init__(self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float) -> None:
+    def __init__(
+        self, frame: Frame, scenario: Scenario, receiver: Receiver, highest_snr_db: float, has_interferer: bool
+    ) -> None:
+        self.has_interferer = has_interferer
         self.frame = frame
         self.receiver = receiver
         self.strong = 0
@@ -33,7 +36,8 @@ class Watch:
         self.outside = self.outside or warn_if_outside(self.frame, truth.paths)
         strong = abs2(truth.samples).flatten(1).mean(1) > _STRONG * truth.noise_var
         self.strong += int(strong.sum())
-        self.misfits += int((strong & ~estimate.fits).sum())
+        if estimate.crc_ok is None and not self.has_interferer:  # Otherwise lost frames are what the run is to show.
+            self.misfits += int((strong & ~estimate.fits).sum())
         self.capped += int((strong & at_the_cap(self.receiver, estimate)).sum())
 
     def conclude(self) -> None:

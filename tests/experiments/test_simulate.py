@@ -173,6 +173,8 @@ def test_every_experiment_config_runs(name, shell):
         "baselines": ["receiver=mp,turbo"],
         "frames": ["receiver=neural,ep_csi"],
         "speed": ["scenario.speed=2,30"],
+        "interference": ["receiver=robust_fixed,robust"],
+        "memory": ["sequence=2", "batch_size=2"],
         "prox": ["receiver=diffuse,ep_csi"],
         "inner_iterations": ["receiver.layers=2", "receiver.layer.penalty.growth=1.1"],
         "learning": ["receiver=unrolled,untrained", "scenario=three_close"],
