@@ -60,10 +60,11 @@ class FrontEnd(Blocks):
 
 
 class Pause(Enum):
-    """The front end is about to read on, so whatever it has given should be passed on."""
+    """The front end is about to read on. Unless a burst goes on, whatever it has given should be passed on."""
 
-    IN_SIGNAL = 0
-    IN_SILENCE = 1
+    IN_BURST = 0
+    AFTER_BURSTS = 1
+    IN_SILENCE = 2
 
 
 class Listener:
@@ -147,13 +148,13 @@ class Listener:
                 for frames in burst:
                     yield replace(frames, carrier=frames.carrier + finder.offset)
                     if burst.goes_on:
-                        yield Pause.IN_SIGNAL
+                        yield Pause.IN_BURST
                 if burst.cut_off:
                     warn(f"the frame at sample {origin + round(burst.start)} is cut off, and was left out")
                     return
                 position = math.floor(burst.start / self.step) - 2
                 follows_one = True
-            yield Pause.IN_SIGNAL if quiet is None else Pause.IN_SILENCE
+            yield Pause.AFTER_BURSTS if quiet is None else Pause.IN_SILENCE
             if is_last:
                 return
             first = max(until, round(position * self.step))

@@ -24,6 +24,7 @@ from otfs_torch.waveform import Frame, remove_prefix
 
 BLOCK_CELLS = 1 << 17  # Large enough for a receiver's full speed, and 2 MB of samples.
 _LIVE_BLOCK_S = 0.1
+_MOST_WAITING_S = 0.14  # A live burst is gathered for this long, as larger blocks decode faster.
 
 
 @dataclass(frozen=True)
@@ -175,12 +176,15 @@ def _found(
     listener = Listener(front_end, signals, frame, stream.step, stream.recording.real, findings, pairs)
     rows = list[tuple[Any, ...]]()
     left = limit or ENDLESS
+    new: list[tuple[Any, ...]] = []
+    most_waiting = _MOST_WAITING_S * frame.sample_rate / stream.stride
     for event in chain(listener.events(start, stream.recording.cuts), [None]):
         if isinstance(event, Frames):
             new = list(zip(event.samples, event.start, event.carrier, repeat(event.clock), event.stepped))[:left]
             rows = rows + new
             left = left - len(new)
-        is_due = event is None or not left or (stream.recording.is_live and isinstance(event, Pause))
+        can_wait = event is Pause.IN_BURST and len(rows) + len(new) <= most_waiting
+        is_due = event is None or not left or (stream.recording.is_live and isinstance(event, Pause) and not can_wait)
         while len(rows) >= (1 if is_due else size):
             yield _block_of(rows[:size], frame, noise)
             rows = rows[size:]

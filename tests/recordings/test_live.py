@@ -283,3 +283,18 @@ def test_the_lines_keep_the_keys_and_values_of_their_first_version(data, shell):
         assert now.keys() >= then.keys()
         assert now["paths"][0].keys() >= then["paths"][0].keys()
         assert [now[key] for key in ("start", "bits", "status")] == [then[key] for key in ("start", "bits", "status")]
+
+
+@pytest.mark.slow
+def test_the_frames_of_an_endless_burst_come_as_soon(burst):
+    taken = 0
+
+    def blocks():
+        nonlocal taken
+        while True:
+            for block in in_pieces(noisy(burst[: 30 * 544], taken, level=0.05), 3000):
+                taken += len(block)
+                yield block
+
+    frames = ot.listen(blocks(), **SETTINGS, receiver="diffuse", frames=900)
+    assert max(taken - frame["start"] for frame in frames) < RATE / 4
