@@ -34,6 +34,7 @@ from otfs_torch.experiments.tally import summarise, tally
 from otfs_torch.metrics import bit_errors
 from otfs_torch.receivers import follow
 from otfs_torch.receivers.stored.loading import receiver_config, warn_if_untrained
+from otfs_torch.receivers.wrappers.following import fastest_run
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 from otfs_torch.waveform import Frame, demodulate
@@ -67,7 +68,8 @@ def _receiver_row(name: str, config: Config) -> Row:
     ]
     if config.get("follow"):
         start = time.perf_counter()
-        estimate = follow(receiver, truth.samples.to(like), truth.noise_var if config["known_noise"] else None)
+        noise_var = truth.noise_var if config["known_noise"] else None
+        estimate = follow(receiver, truth.samples.to(like), noise_var, fastest_run(receiver))
         estimate = estimate.to("cpu")
         seconds = time.perf_counter() - start
     else:

@@ -19,7 +19,14 @@ from otfs_torch.errors import warn
 from otfs_torch.support.threads import using_threads
 
 # For a system of n unknowns and k right-hand sides, the factors on n^3 and on n^2 k.
-_ALGEBRA = {"cholesky": (1 / 3, 0), "solve_triangular": (0, 1), "solve": (2 / 3, 2), "inv": (2, 0), "eigh": (9, 0)}
+_ALGEBRA = {
+    "cholesky_inverse": (2 / 3, 0),
+    "cholesky": (1 / 3, 0),
+    "solve_triangular": (0, 1),
+    "solve": (2 / 3, 2),
+    "inv": (2, 0),
+    "eigh": (9, 0),
+}
 _SUMS = re.compile("sum|mean|norm|max|min|index_add|scatter_add|pool|var|std|prod|upsample|dot")
 # These only make, move, compare or pick values.
 _FREE = re.compile(
@@ -41,7 +48,7 @@ def _cost(function: Any, args: Sequence[Any], kwargs: Any, result: Any) -> float
     if name.startswith("_fft"):
         whole = max(first, outputs[0], key=Tensor.numel)
         return 5 * whole.numel() * math.log2(max(math.prod(whole.shape[axis] for axis in args[1]), 1))
-    if "linalg" in name and (kind := next((kind for kind in _ALGEBRA if kind in name), None)):
+    if ("linalg" in name or "cholesky" in name) and (kind := next((kind for kind in _ALGEBRA if kind in name), None)):
         cubic, square = _ALGEBRA[kind]
         size = first.shape[-1]
         return (cubic * first.numel() * size + square * outputs[0].numel() * size) * (4 if complex_ else 1)

@@ -21,7 +21,7 @@ from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.receivers.stored.loading import warn_if_untrained
 from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.receivers.wrappers.fallback import Fallback
-from otfs_torch.receivers.wrappers.following import Follower
+from otfs_torch.receivers.wrappers.following import Follower, fastest_run
 from otfs_torch.receivers.wrappers.next_pilot import NextPilot, leading_pilots, with_next_pilot
 from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream
@@ -32,8 +32,6 @@ from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
 
-_SHORTEST_RUN = 64  # Paths are only a start, so they may be this many frames old.
-_FIELD_RUN_CELLS = 1 << 18  # A power map changes more slowly still, and a long run keeps every core busy.
 _RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 
 
@@ -121,8 +119,7 @@ def _sounder_of(config: Config, receiver: Receiver) -> Sounder | None:
 
 
 def _wrapped(receiver: Receiver, follows: bool, fallback: Sequence[Receiver]) -> Decoder:
-    run = _FIELD_RUN_CELLS // receiver.frame.cells if receiver.has("makes_field") else 0
-    decode: Decoder = Follower(receiver, max(run, _SHORTEST_RUN)) if follows else receiver
+    decode: Decoder = Follower(receiver, fastest_run(receiver)) if follows else receiver
     return Fallback(decode, receiver, *fallback) if fallback else decode
 
 

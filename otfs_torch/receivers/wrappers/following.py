@@ -13,6 +13,13 @@ from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import indices
 
 _FIRST_RUN = 4  # The first run has this many frames. Runs then double, so that few frames go without a memory.
+_SHORTEST_RUN = 64  # Paths are only a start, so they may be this many frames old.
+_FIELD_RUN_CELLS = 1 << 18  # A power map changes more slowly still, and a long run keeps every core busy.
+
+
+def fastest_run(receiver: Receiver) -> int:
+    """The frames in a run with which the commands follow a recording."""
+    return max(_SHORTEST_RUN, _FIELD_RUN_CELLS // receiver.frame.cells if receiver.has("makes_field") else 0)
 
 
 def _check_memory(receiver: Receiver, estimate: Estimate) -> None:
