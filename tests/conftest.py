@@ -1,3 +1,4 @@
+import gc
 import sys
 from pathlib import Path
 
@@ -7,10 +8,20 @@ import torch
 
 from otfs_torch import Frame
 from otfs_torch.cli import main
+from otfs_torch.support.threads import keep_freed_memory
 
 ROOT = Path(__file__).parents[1]
 sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 torch.set_num_threads(1)  # The tests run in two processes.
+
+# As the command does in a process of its own.
+keep_freed_memory()
+gc.set_threshold(50_000)
+
+
+def pytest_collection_finish():
+    """The modules live as long as the process, so the garbage collector need not visit them again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
