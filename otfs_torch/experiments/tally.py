@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import torch
-from scipy import stats
+from scipy import special  # Importing scipy.stats would add most of a second to every command.
 from torch import Tensor
 
 from otfs_torch.channel import Array, Transmission
@@ -169,13 +169,13 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     if (units := sums.get("sequences")) == 1:  # One channel shows no scatter.
         variance = 0.0 if kind == "rate" else math.nan
     elif units:  # They are often few, so their scatter is itself uncertain.
-        variance *= units / (units - 1) * (stats.t.ppf(0.975, units - 1) / Z95) ** 2
+        variance *= units / (units - 1) * (special.stdtrit(units - 1, 0.975) / Z95) ** 2
     if kind == "rate":
         # Clopper-Pearson on as many independent trials as would scatter this much, or else one for each unit.
         trials = min(value * (1 - value) / variance if variance else units or sums["frames"], sums[bottom])
         hits = value * trials
-        low = stats.beta.ppf(0.025, hits, trials - hits + 1) if value > 0 else 0.0
-        high = stats.beta.ppf(0.975, hits + 1, trials - hits) if value < 1 else 1.0
+        low = special.betaincinv(hits, trials - hits + 1, 0.025) if value > 0 else 0.0
+        high = special.betaincinv(hits + 1, trials - hits, 0.975) if value < 1 else 1.0
         return value, float(low), float(high)
     if kind == "plain":
         return value, value - Z95 * math.sqrt(variance), value + Z95 * math.sqrt(variance)
@@ -226,5 +226,5 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     # Batches can agree by chance. Counts scatter at least as if the fewer events were a random part of the others.
     least = value * abs(1 - value) * sum(other) + 1 if RATIOS[name][2] == "rate" else (_ROUNDING * sum(one)) ** 2
     scatter = max(scatter, least)
-    margin = float(stats.t.ppf(0.975, len(one) - 1)) * math.sqrt(scatter) / sum(other)
+    margin = float(special.stdtrit(len(one) - 1, 0.975)) * math.sqrt(scatter) / sum(other)
     return value, max(value - margin, 0), value + margin
