@@ -4,7 +4,8 @@ Hydra's composer is global, and refuses to run inside a user's own Hydra app. So
 """
 
 from collections.abc import Mapping
-from functools import reduce
+from copy import deepcopy
+from functools import lru_cache, reduce
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -39,12 +40,18 @@ def _merged(base: Any, change: Any) -> Any:
     return {**base, **{key: _merged(base.get(key), value) for key, value in change.items()}}
 
 
-def composed(path: Path, group: str, depth: int = 0) -> dict[str, Any]:
-    """The settings of a YAML file over those of its `defaults`, which lie beside it or are presets of `group`."""
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """Parsing is slow, and most receivers share their parents."""
     from omegaconf import OmegaConf
 
+    return OmegaConf.to_container(OmegaConf.create(text.expandtabs(2)))
+
+
+def composed(path: Path, group: str, depth: int = 0) -> dict[str, Any]:
+    """The settings of a YAML file over those of its `defaults`, which lie beside it or are presets of `group`."""
     with reading(path, "a YAML file of settings"):
-        own: Any = OmegaConf.to_container(OmegaConf.create(read_text(path, _MOST_BYTES).expandtabs(2)))
+        own = deepcopy(_parsed(read_text(path, _MOST_BYTES)))
     if not isinstance(own, dict) or not isinstance(names := own.pop("defaults", []), list) or depth > _MOST_PARENTS:
         raise InputError(f"{path} must hold `key: value` lines, and a list of `defaults` that does not lead back to it")
     layers = []
