@@ -8,10 +8,8 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
-from scipy import special
-
 from otfs_torch.experiments.progress import Progress
-from otfs_torch.experiments.tally import total
+from otfs_torch.experiments.tally import student_95, total
 
 
 def by_recipe(jobs: Iterable[tuple[str, Progress]]) -> list[tuple[str, list[Progress]]]:
@@ -42,7 +40,7 @@ def margin(values: Sequence[float]) -> float:
     """Half the 95% interval of their mean."""
     if len(values) < 2 or not all(map(math.isfinite, values)):
         return math.nan
-    return float(special.stdtrit(len(values) - 1, 0.975)) * statistics.stdev(values) / math.sqrt(len(values))
+    return student_95(len(values)) * statistics.stdev(values) / math.sqrt(len(values))
 
 
 def with_scatter(row: dict[str, Any], each: Sequence[dict[str, Any]]) -> dict[str, Any]:

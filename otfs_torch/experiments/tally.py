@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import torch
-from scipy import special  # Importing scipy.stats would add most of a second to every command.
+from scipy import special  # Importing scipy.stats would add most of a second to every simulation.
 from torch import Tensor
 
 from otfs_torch.channel import Array, Transmission
@@ -159,6 +159,11 @@ def total(tallies: Iterable[Mapping[str, float]]) -> Tally:
     return {name: math.fsum(part.get(name, 0) for part in parts) for name in {key for part in parts for key in part}}
 
 
+def student_95(count: float) -> float:
+    """Half the 95% interval of a mean of `count` values, in standard errors, by Student's t."""
+    return float(special.stdtrit(count - 1, 0.975))
+
+
 def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float, float]:
     """The ratio and its interval; NaN where there is nothing to divide by."""
     if f"{top}*{top}" not in sums or not sums.get(bottom):
@@ -169,7 +174,7 @@ def _ratio(sums: Tally, top: str, bottom: str, kind: str) -> tuple[float, float,
     if (units := sums.get("sequences")) == 1:  # One channel shows no scatter.
         variance = 0.0 if kind == "rate" else math.nan
     elif units:  # They are often few, so their scatter is itself uncertain.
-        variance *= units / (units - 1) * (special.stdtrit(units - 1, 0.975) / Z95) ** 2
+        variance *= units / (units - 1) * (student_95(units) / Z95) ** 2
     if kind == "rate":
         # Clopper-Pearson on as many independent trials as would scatter this much, or else one for each unit.
         trials = min(value * (1 - value) / variance if variance else units or sums["frames"], sums[bottom])
@@ -226,5 +231,5 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     # Batches can agree by chance. Counts scatter at least as if the fewer events were a random part of the others.
     least = value * abs(1 - value) * sum(other) + 1 if RATIOS[name][2] == "rate" else (_ROUNDING * sum(one)) ** 2
     scatter = max(scatter, least)
-    margin = float(special.stdtrit(len(one) - 1, 0.975)) * math.sqrt(scatter) / sum(other)
+    margin = student_95(len(one)) * math.sqrt(scatter) / sum(other)
     return value, max(value - margin, 0), value + margin
