@@ -94,5 +94,5 @@ def save(figure: Figure, stem: Path) -> Path:
     """Write a PDF with TrueType fonts and a PNG, and return the path of the PNG."""
     logging.getLogger("fontTools").setLevel(logging.WARNING)  # Under Hydra it would list every glyph.
     save_as(figure, stem.with_name(stem.name + ".pdf"))
-    figure.set_layout_engine("none")  # The panels are in their places now, and placing them is half of the work.
+    figure.set_layout_engine("none")  # The panels are in their places now, and placing them is slow.
     return save_as(figure, stem.with_name(stem.name + ".png"))
