@@ -8,7 +8,7 @@ import quick_hydra
 import torch
 
 from otfs_torch import Frame
-from otfs_torch.cli import main
+from otfs_torch.cli import _GC_THRESHOLD, main
 from otfs_torch.support.threads import keep_freed_memory
 
 ROOT = Path(__file__).parents[1]
@@ -18,7 +18,7 @@ quick_hydra.install()
 
 # As the command does in a process of its own.
 keep_freed_memory()
-gc.set_threshold(50_000)
+gc.set_threshold(_GC_THRESHOLD)
 
 
 def pytest_collection_finish():
