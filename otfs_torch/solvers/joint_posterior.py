@@ -106,5 +106,8 @@ def cell_posterior(alphabet: Constellation, precision: Tensor, eta: Tensor, log_
     joined = in_blocks(lambda *parts: _posterior(points, *parts), max(work, 1), precision, eta, log_prior)
     moments, log_weights = joined.split([2 * count * (count + 1), count * len(points)], 2)
     mean, second = torch.complex(moments[..., ::2], moments[..., 1::2]).split([count, count**2], 2)
-    covariance = second.unflatten(2, (count, count)) - mean[..., None] * mean[..., None, :].conj()
+    second = second.unflatten(2, (count, count))
+    # In a sure cell the difference is all rounding, and could be negative. So a bound on that rounding is added.
+    rounding = 4 * count * torch.finfo(moments.dtype).eps * torch.diag_embed(second.diagonal(dim1=2, dim2=3).real)
+    covariance = second - mean[..., None] * mean[..., None, :].conj() + rounding
     return CellPosterior(mean, covariance, log_weights.unflatten(2, (count, -1)))

@@ -47,6 +47,18 @@ def test_a_cells_posterior_is_the_sum_over_all_vectors(name, count, tolerance, g
     )
 
 
+@pytest.mark.parametrize(("name", "count"), [("qpsk", 2), ("16qam", 2), ("64qam", 4)])
+def test_rounding_leaves_no_negative_variance_in_a_cell_that_is_nearly_sure(name, count, generator):
+    alphabet = Constellation(name)
+    points = alphabet.points(torch.zeros(0, dtype=torch.complex64))
+    gains = torch.logspace(0, 2, 2000)[:, None, None]
+    response = gains * torch.randn(1, 2000, count, count, dtype=points.dtype, generator=generator)
+    sent = points[torch.randint(len(points), (1, 2000, count, 1), generator=generator)]
+    precision = response.mH @ response
+    found = cell_posterior(alphabet, precision, (precision @ sent)[..., 0], torch.zeros(1, 2000, count, len(points)))
+    assert torch.linalg.eigvalsh(found.covariance.cdouble()).min() >= 0
+
+
 def test_a_fields_posterior_is_the_gaussian_one(frame, generator):
     spans = window_spans(frame)
     power = torch.rand(1, 2, *(len(span.shifts) for span in spans), dtype=torch.float64, generator=generator)
