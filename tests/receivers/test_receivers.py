@@ -87,12 +87,14 @@ def test_degenerate_input_stays_finite(name, dtype, generator):
             assert torch.equal(estimate.bits[0], clean.bits[0])
 
 
-def test_a_stage_that_diverges_is_reported_for_its_frame(sent):
+@pytest.mark.parametrize(("part", "name"), [("layer", "symbols"), ("finish", "noise_var")])
+def test_a_stage_that_diverges_is_reported_for_its_frame(part, name, sent):
     class Spoil(nn.Module):
         def forward(self, state):
-            return state.replace(symbols=state.symbols * torch.tensor([1, torch.nan, 1])[:, None])
+            return state.replace(**{name: getattr(state, name).index_fill(0, torch.tensor([1]), torch.nan)})
 
-    estimate = load_receiver("tuned", **{"layer.spoil": Spoil()})(sent.samples[:3], 0.03)
+    noise_var = None if name == "noise_var" else 0.03
+    estimate = load_receiver("tuned", **{f"{part}.spoil": Spoil()})(sent.samples[:3], noise_var)
     assert estimate.status.tolist() == [Status.COMPLETED, Status.DIVERGED, Status.COMPLETED]
 
 

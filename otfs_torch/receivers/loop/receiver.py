@@ -313,7 +313,7 @@ class Receiver(Freezable):
             result = rescaled(self._run(state, trace, layers, has_start), scale)
         result = result if level is None else result.replace(noise_var=level[rows])
 
-        sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1)
+        sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1) & result.noise_var.isfinite()
         if len(rows) == len(samples) and sound.all():
             return result
         blank = self._blank(given, status.index_fill(0, rows, Status.DIVERGED), trace, layers)
