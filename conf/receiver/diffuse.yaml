@@ -19,7 +19,7 @@ layer:
 finish:
   noise: {_target_: otfs_torch.stages.FieldNoise}
 layers: 12
-stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2}
+stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2, channel: 0.1}
 learn: []  # The prox has a network.
 weights: shipped  # Or a path, or null for the fixed rule.
 chunk_cells: 65536

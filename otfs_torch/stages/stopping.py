@@ -8,6 +8,7 @@ from torch import Tensor
 from otfs_torch.channel.paths import channel_error
 from otfs_torch.errors import number, whole
 from otfs_torch.solvers.image_atoms import suits_image
+from otfs_torch.stages.field.maps import present_image
 from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.stages.state import State
@@ -41,19 +42,23 @@ class PaperStop:
 
 @dataclass(frozen=True)
 class SymbolStop:
-    """A frame is done when its soft symbols have hardly moved, and their variance has stopped falling.
+    """A frame is done when its soft symbols and its channel have hardly moved, and the symbols get no surer.
 
     Attributes:
-        change: the most for their mean squared change, as a share of the mean variance of that noise.
+        change: the most for the symbols' mean squared change, as a share of the variance with which they are observed.
         first: the layers that every frame takes.
+        channel: the most for the power by which the channel's response changes, as a share of the noise. At high SNR
+            the symbols are certain long before the channel is as exact as the noise allows.
     """
 
     change: float = 3e-3
     first: int = 2
+    channel: float = 0.1
 
     def __post_init__(self) -> None:
         number("stop.change", self.change, 0)
         whole("stop.first", self.first, 1)
+        number("stop.channel", self.channel, 0)
 
     def __call__(self, before: State, after: State) -> Tensor:
         if after.layer < self.first or (variance := after.belief.equalised_var) is None:
@@ -62,7 +67,9 @@ class SymbolStop:
         variance = variance.clamp(max=after.frame.constellation.least_distance**2 / 4)
         symbols_converged = (abs2(after.symbols - before.symbols) / variance).mean(1) <= self.change
         then, now = (after.disturbance + state.site_var.mean(1) for state in (before, after))
-        return symbols_converged & (then < _LEAST_FIELD_NOISE_FALL * now)
+        moved = energy((present_image(after) - present_image(before)).flatten(1)) / after.antennas
+        channel_converged = moved * after.frame.mean_power <= self.channel * after.noise_var
+        return symbols_converged & channel_converged & (then < _LEAST_FIELD_NOISE_FALL * now)
 
 
 @dataclass(frozen=True)

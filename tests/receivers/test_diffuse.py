@@ -62,6 +62,18 @@ def test_a_field_beats_points_on_a_rich_channel_and_knows_its_errors():
     torch.testing.assert_close(left.abs().square().mean(1), field.residual_var, rtol=1e-3, atol=0)
 
 
+@pytest.mark.parametrize(("transmitters", "antennas"), [(1, 1), (2, 4)])
+def test_a_frame_leaves_early_only_with_a_channel_as_exact_as_the_noise_allows(transmitters, antennas):
+    frame = ot.Frame(32, transmitters=transmitters)
+    array = ot.Array(antennas)
+    sent = ot.draw_frames(frame, ot.RandomTargets(), 40, 4, array=array)
+    early = ot.load_receiver("diffuse", frame, array)(sent.samples)
+    full = ot.load_receiver("diffuse", frame, array, stop=None)(sent.samples)
+    assert early.iterations.max() < 9
+    assert channel_nmse(frame, sent.paths, early.channel) < 2.5 * channel_nmse(frame, sent.paths, full.channel)
+    assert (early.noise_var < 1.5 * sent.noise_var).all()
+
+
 @pytest.mark.slow
 def test_learning_beats_the_fixed_rule():
     sent = ot.draw_frames(FRAME, SLOW, 19, 30, seed=1)
