@@ -74,6 +74,14 @@ def test_a_frame_leaves_early_only_with_a_channel_as_exact_as_the_noise_allows(t
     assert (early.noise_var < 1.5 * sent.noise_var).all()
 
 
+def test_a_given_noise_level_leaves_no_floor_at_high_snr():
+    frame = ot.load_frame("spread_rich")
+    sent = ot.draw_frames(frame, ot.RandomTargets(targets=3), 48, 12, seed=11)
+    estimate = ot.load_receiver("diffuse", frame)(sent.samples, sent.noise_var)
+    assert errors(sent, estimate) == 0
+    assert torch.equal(estimate.noise_var, sent.noise_var)
+
+
 @pytest.mark.slow
 def test_learning_beats_the_fixed_rule():
     sent = ot.draw_frames(FRAME, SLOW, 19, 30, seed=1)

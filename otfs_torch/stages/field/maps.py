@@ -28,6 +28,7 @@ class FieldMemory(Memory):
         gram, matched: where the step's noise is not white, G and b of `solvers.field_posterior`, beside `noisy`.
         cell_errors: the variance of the channel at each cell [B, T, M, N], if the prox has worked that out.
         holds_map: the frames [B] that keep the map of earlier frames fixed, if any does.
+        excess_noise: the power [B] that the layers take as noise beyond a level that was given. See `working_noise`.
     """
 
     ragged = False
@@ -40,6 +41,7 @@ class FieldMemory(Memory):
     matched: Tensor | None = None
     cell_errors: Tensor | None = None
     holds_map: Tensor | None = None
+    excess_noise: Tensor | None = None
 
     @classmethod
     def initial(cls, state: State) -> Self:
@@ -47,6 +49,15 @@ class FieldMemory(Memory):
 
     def after_new_channel(self) -> Self:
         return self.replace(noisy=None, gram=None, matched=None, cell_errors=None)
+
+
+def working_noise(state: State) -> Tensor:
+    """The variance [B] that the layers allow for: the noise, and the error of solves that have not yet converged.
+
+    An estimate of the noise holds both. With a given level alone, wrong symbols would be certain at high SNR, and stay.
+    """
+    excess = state.recall(FieldMemory).excess_noise
+    return state.noise_var if excess is None else state.noise_var + excess
 
 
 def present_image(state: State) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import flag, number
-from otfs_torch.stages.field.maps import FieldMemory, with_image
+from otfs_torch.stages.field.maps import FieldMemory, with_image, working_noise
 from otfs_torch.stages.noise import least_noise, residual_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
@@ -69,7 +69,8 @@ class FieldError(Stage):
         frame = state.frame
         memory = state.recall(FieldMemory)
         scale = self.scale(state)
-        state = state.replace(disturbance=state.noise_var + scale * frame.mean_power * field_error(state))
+        noise = working_noise(state)
+        state = state.replace(disturbance=noise + scale * frame.mean_power * field_error(state))
         if not self.leverage or memory.weights is None or not frame.num_symbols:
             return state
         sent = abs2(frame.place(state.site_mean, pilot=False)).reshape(len(state), -1, frame.M, frame.N)
@@ -80,13 +81,13 @@ class FieldError(Stage):
             return state.remember(ChannelFit.initial(state).replace(leverage=leverage.clamp(max=_MOST_LEVERAGE)))
         leverage = _at_symbols(frame, (memory.cell_errors * sent).sum(1) * memory.weights).clamp(max=_MOST_LEVERAGE)
         error = scale[:, None] * _at_symbols(frame, memory.cell_errors.sum(1)) / (1 - leverage)
-        return state.remember(ChannelFit(leverage, (state.noise_var[:, None] + error) / state.disturbance[:, None]))
+        return state.remember(ChannelFit(leverage, (noise[:, None] + error) / state.disturbance[:, None]))
 
 
 class FieldNoise(Stage):
     """sigma^2 <- scale |e|^2 / (the samples less the freedom of symbols and channel), with e the residual.
 
-    A noise level that was given stays.
+    A noise level that was given stays. While `converging`, the layers also allow for whatever exceeds it.
 
     Args:
         converging: for layers in which the channel is still poor. Wrong decisions and the channel's error would both
@@ -102,14 +103,18 @@ class FieldNoise(Stage):
         self.converging = flag("converging", converging)
 
     def forward(self, state: State) -> State:
-        if state.noise_known:
+        if state.noise_known and not self.converging:
             return state
         if self.converging:
             linear = state.recall(LinearEstimate)
             error = state.linear_samples - state.channel.send(linear.mean)
             disturbance = energy(error) / (state.size - linear.freedom).clamp(min=state.size / 64)
             disturbance = disturbance / (1 - state.recall(ChannelFit).leverage.mean(1)).square()
-            level = disturbance * (state.noise_var / state.disturbance).clamp(min=_LEAST_SHARE)
+            level = disturbance * (working_noise(state) / state.disturbance).clamp(min=_LEAST_SHARE)
         else:
             level = residual_noise(state, LinearEstimate.initial(state).freedom, least_share=1 / 8)
-        return state.replace(noise_var=(self.scale(state) * level).clamp(min=least_noise(level)))
+        level = (self.scale(state) * level).clamp(min=least_noise(level))
+        if not state.noise_known:
+            return state.replace(noise_var=level)
+        excess = (level - state.noise_var).clamp(min=0)
+        return state.remember(state.recall(FieldMemory).replace(excess_noise=excess))

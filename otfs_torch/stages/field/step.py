@@ -16,7 +16,7 @@ from otfs_torch.errors import InputError, flag
 from otfs_torch.solvers.conjugate_gradient import conjugate_gradient
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.variances import variance_rule
-from otfs_torch.stages.field.maps import FieldMemory, present_image
+from otfs_torch.stages.field.maps import FieldMemory, present_image, working_noise
 from otfs_torch.stages.field.noise import field_error
 from otfs_torch.stages.schedules import Counts, Rule, Schedule
 from otfs_torch.stages.stage import Stage
@@ -129,7 +129,7 @@ class FieldStep(Stage):
         frame = state.frame
         image = present_image(state)
         line = delay_line(*window_spans(frame))
-        covariance = _covariance(state, state.noise_var)
+        covariance = _covariance(state, working_noise(state))
         spectrum = state.through_response(state.signal_of(state.site_mean))
         solve = covariance.solve
         copies = line.copies(spectrum[:, None])
