@@ -82,6 +82,13 @@ def test_a_given_noise_level_leaves_no_floor_at_high_snr():
     assert torch.equal(estimate.noise_var, sent.noise_var)
 
 
+def test_the_noise_is_found_on_subcarriers_that_fade():
+    frame = ot.load_frame("ofdm", M=16, modulation="16qam")
+    sent = ot.draw_frames(frame, ot.load_scenario("tdl_c"), 20, 8)
+    estimate = ot.load_receiver("diffuse", frame)(sent.samples)
+    assert float((estimate.noise_var / sent.noise_var).median()) == pytest.approx(1, abs=0.2)
+
+
 @pytest.mark.slow
 def test_learning_beats_the_fixed_rule():
     sent = ot.draw_frames(FRAME, SLOW, 19, 30, seed=1)

@@ -49,7 +49,9 @@ class LinearEstimate(Memory):
             return cls(
                 belief.symbols, cells.diagonals(state.frame, share).mean(1).clamp(0, 1) * state.frame.num_symbols
             )
-        return cls(belief.symbols, (belief.symbol_var[:, None] / belief.equalised_var).clamp(max=1).sum(1))
+        # Each symbol needs its own variance, as those in a fade are unsure and the others take nothing.
+        _, variance = state.frame.constellation.posterior(belief.equalised, belief.equalised_var, belief.prior)
+        return cls(belief.symbols, (variance / belief.equalised_var).sum(1).clamp(max=state.frame.num_symbols))
 
 
 @dataclass(frozen=True, eq=False)
