@@ -89,6 +89,13 @@ def test_the_noise_is_found_on_subcarriers_that_fade():
     assert float((estimate.noise_var / sent.noise_var).median()) == pytest.approx(1, abs=0.2)
 
 
+def test_scattered_pilots_in_strong_noise_need_no_noise_level():
+    frame = ot.load_frame("ofdm", M=16)
+    sent = ot.draw_frames(frame, ot.load_scenario("tdl_c"), 5, 24)
+    receiver = ot.load_receiver("diffuse", frame)
+    assert errors(sent, receiver(sent.samples)) < 1.1 * errors(sent, receiver(sent.samples, sent.noise_var))
+
+
 @pytest.mark.slow
 def test_learning_beats_the_fixed_rule():
     sent = ot.draw_frames(FRAME, SLOW, 19, 30, seed=1)

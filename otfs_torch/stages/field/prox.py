@@ -46,7 +46,7 @@ class PowerMapProx(Stage):
     Args:
         updates, first_updates: of p, in a layer and in the first. A list has a number for each layer, and its last
             one repeats. They are most of a layer's work, and with 0 the map stays as it is.
-        exact_updates: in the first layer, where the step hands over its Gram matrix.
+        exact_updates: in the first layer, where the step hands over its Gram matrix. They follow the fixed rule.
         width: the channels of the network's three 3 x 3 convolutions.
     """
 
@@ -70,11 +70,15 @@ class PowerMapProx(Stage):
             values = gelu(layer(values))
         return (2 * conv2d(values, self.output, self.bias)[:, 0].to(features)).clamp(-8, 8)
 
-    def _updated(self, power: Tensor, noise: Tensor, score: Tensor, expected: Tensor, antennas: int) -> Tensor:
+    def _updated(self, power: Tensor, view: "_ImageView", score: Tensor, expected: Tensor) -> Tensor:
+        noise = view.noise
         ratio = score / expected
-        features = torch.stack([power / noise, ratio, power * expected, expected * noise], 1)
-        # The network makes up for the scatter of a single look. The mean over several antennas has less of it.
-        factor = ratio.sqrt() * (self._correction(features) / antennas).exp()
+        factor = ratio.sqrt()
+        # The network has learned single updates. Repeated on the same bare pilots, it would fit their noise.
+        if not view.is_first_exact:
+            features = torch.stack([power / noise, ratio, power * expected, expected * noise], 1)
+            # It makes up for the scatter of a single look. The mean over several antennas has less of that.
+            factor = factor * (self._correction(features) / view.antennas).exp()
         return (power * factor).clamp(max=1e3).maximum(_FAINTEST * noise)
 
     def forward(self, state: State) -> State:
@@ -88,10 +92,10 @@ class PowerMapProx(Stage):
         power = view.first_power() if memory.power is None else view.flat(memory.power)
         freedom = state.path_freedom
         if memory.holds_map is None or not memory.holds_map.all():
-            for _ in range(self._updates(state, memory)):
+            for _ in range(self._updates(state, view)):
                 score, expected = view.statistics(power)
                 freedom = view.freedom(power, expected)
-                power = self._updated(power, view.noise, score, expected, state.antennas)
+                power = self._updated(power, view, score, expected)
 
         own = power
         surprise = lasting.surprise
@@ -116,10 +120,10 @@ class PowerMapProx(Stage):
         lasting = lasting.replace(level=view.level.detach(), freedom_alone=freedom_alone, surprise=surprise)
         return state.remember(memory, lasting)
 
-    def _updates(self, state: State, memory: FieldMemory) -> int:
-        if memory.power is not None:
-            return self.updates(state)
-        return self.first_updates if memory.gram is None else self.exact_updates
+    def _updates(self, state: State, view: "_ImageView") -> int:
+        if view.is_first_exact:
+            return self.exact_updates
+        return self.first_updates if view.memory.power is None else self.updates(state)
 
 
 def _within_received_power(state: State, image: Tensor, held: Tensor) -> Tensor:
@@ -161,6 +165,11 @@ class _ImageView:
         self.parts = torch.view_as_real(images).movedim(-1, 1).flatten(1, 2).flatten(2)
         noise = widest(self.level).repeat_interleave(self.maps[1])[:, None, None]
         self.noise = noise.clamp(min=100 * torch.finfo(noise.dtype).eps)
+
+    @property
+    def is_first_exact(self) -> bool:
+        """Whether there is no map yet, and the step has handed over its Gram matrix."""
+        return self.memory.power is None and self.memory.gram is not None
 
     def flat(self, power: Tensor) -> Tensor:
         """Maps [B, T, ...] as rows, in which no atom is too faint to come back."""
