@@ -13,10 +13,9 @@ WAVEFORM = """
 import torch
 
 class Turned:
-    cells_alike = True
-
-    def __init__(self, turn=0.0):
+    def __init__(self, turn=0.0, cells_alike=True):
         self.turn = turn + {}
+        self.cells_alike = cells_alike
 
     def to_samples(self, grid):
         return torch.fft.ifft(grid.flatten(-2) * torch.exp(1j * self.turn * torch.arange(128.0) ** 2), norm="ortho")
@@ -61,9 +60,10 @@ def test_an_edit_of_own_code_is_noticed(edited, shell):
     assert "cache" not in shell.err
 
 
-def test_two_waveforms_that_differ_in_an_argument_are_two_jobs(shell):
+@pytest.mark.parametrize("swept", ["turn=0.1,0.2", "cells_alike=true,false"], ids=["other samples", "the same samples"])
+def test_two_waveforms_that_differ_in_an_argument_are_two_jobs(swept, shell):
     Path("mine.py").write_text(WAVEFORM.format(0))
-    words = "frame.waveform={_target_:mine.Turned,turn:0}", "frame.waveform.turn=0.1,0.2", "frame.layout=spread"
+    words = "frame.waveform={_target_:mine.Turned,turn:0}", f"frame.waveform.{swept}", "frame.layout=spread"
     shell("simulate", "-m", *QUICK, *words, "out=a")
     assert len(list(csv.DictReader(Path("a/summary.csv").read_text().splitlines()))) == 2
 
