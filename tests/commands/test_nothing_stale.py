@@ -68,6 +68,15 @@ def test_two_waveforms_that_differ_in_an_argument_are_two_jobs(swept, shell):
     assert len(list(csv.DictReader(Path("a/summary.csv").read_text().splitlines()))) == 2
 
 
+def test_a_payload_may_be_longer_than_a_waveform_in_memory(shell, monkeypatch):
+    monkeypatch.setattr("otfs_torch.commands.transmit.MAX_SAMPLES", 2000)
+    Path("sent").write_bytes(bytes(range(200)))
+    shell("transmit", "a.sigmf-meta", "payload=sent", *LINK)
+    assert Path("a.sigmf-data").stat().st_size > 3 * 2000 * 8
+    shell("receive", "a.sigmf-meta", "payload=copy")
+    assert Path("copy").read_bytes() == Path("sent").read_bytes()
+
+
 def test_a_payload_replaces_only_an_empty_or_the_same_file(shell):
     Path("sent").write_bytes(b"hello")
     Path("thesis.txt").write_text("years of work")
