@@ -33,6 +33,12 @@ def residual_noise(state: State, other_freedom: Tensor | float = 0.0, least_shar
 
 
 @constant
+def empty_cells(frame: Frame) -> np.ndarray:
+    """The flat indices of the cells in which nothing is sent."""
+    return np.flatnonzero(~frame.data_mask & ~frame.pilot_mask)
+
+
+@constant
 def _guard_cells(frame: Frame) -> np.ndarray:
     return np.flatnonzero(~frame.data_mask)
 

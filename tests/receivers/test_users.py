@@ -100,6 +100,13 @@ def test_users_behind_training_symbols_may_differ_in_carrier_timing_and_power(us
     assert (estimate.bits != bits).sum() <= 2
 
 
+def test_empty_carriers_stand_in_for_the_noise_level():
+    frame = training_and_comb(1)
+    sent = ot.draw_frames(frame, ot.RandomTargets(3), 8, 12)
+    receiver = ot.load_receiver("diffuse", frame)
+    assert ber(sent, receiver(sent.samples)).mean() < 1.05 * ber(sent, receiver(sent.samples, sent.noise_var)).mean()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("waveform", ["otfs", "ofdm"])
 @pytest.mark.parametrize("channel", ["independent", "cdl_c"])

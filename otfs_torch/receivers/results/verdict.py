@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,8 +11,9 @@ from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers.results.estimate import Estimate, Status
 from otfs_torch.stages import State
 from otfs_torch.stages.interference.cancel import InterferenceSite
-from otfs_torch.support.tensors import abs2, constant, energy, inner
-from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.stages.noise import empty_cells
+from otfs_torch.support.tensors import abs2, energy, inner
+from otfs_torch.waveform import demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
 
 # A residual under this share of the power always fits. No radio is that exact, and no bit depends on it.
@@ -39,11 +39,6 @@ _LESS = 0.7
 _FAR_LESS = 0.25  # Under this share, the first decoding was so wrong that its LLRs say nothing.
 
 
-@constant
-def _empty_cells(frame: Frame) -> np.ndarray:
-    return np.flatnonzero(~frame.data_mask & ~frame.pilot_mask)
-
-
 def _path_count(state: State) -> Tensor:
     """Of the channel [B]. A field counts as so many paths as have its freedom."""
     return state.path_freedom / (state.antennas + 1) if state.is_field else state.channel.paths.count
@@ -51,7 +46,7 @@ def _path_count(state: State) -> Tensor:
 
 def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
     """Whether the residual's power `grid` [B, Q] has no peak, and is not much lower in the cells that are empty."""
-    empty = grid[:, _empty_cells(state.frame, grid)]
+    empty = grid[:, empty_cells(state.frame, grid)]
     freedom = empty.shape[1] - 2 * _path_count(state)
     least = (-4 * freedom.clamp(min=1) ** -0.5).exp().clamp(max=0.6)
     quiet = (freedom >= _FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - _NEGLIGIBLE))

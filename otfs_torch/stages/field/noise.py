@@ -1,18 +1,21 @@
 """The noise level, and the error of the channel, for a field."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import flag, number
 from otfs_torch.stages.field.maps import FieldMemory, with_image, working_noise
-from otfs_torch.stages.noise import least_noise, residual_noise
+from otfs_torch.stages.noise import empty_cells, least_noise, residual_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import abs2, energy
-from otfs_torch.waveform import Frame
+from otfs_torch.waveform import Frame, demodulate
+from otfs_torch.waveform.domains import by_antenna
 
 _MOST_LEVERAGE = 0.5  # Past this leverage a fit mostly repeats its input, and undoing that would only raise the noise.
 _LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
@@ -32,8 +35,21 @@ def field_error(state: State) -> Tensor:
     return torch.where(state.has_channel, error, 1 / state.frame.mean_power)
 
 
+def _noise_on_empty_carriers(state: State) -> Tensor:
+    """Its variance [B], from a median that ignores spurs. It is zero if the frame has no such carriers."""
+    frame = state.frame
+    cells = empty_cells(frame, state.samples)
+    if not frame.transform.has_subcarriers or not len(cells):
+        return torch.zeros_like(state.noise_var)
+    power = abs2(demodulate(frame, by_antenna(frame, state.samples))).flatten(2)[..., cells]
+    return power.flatten(1).median(1).values / math.log(2)
+
+
 class FirstNoise(Stage):
-    """Begin with an empty field, and without a noise level with one so many dB under the frame's power."""
+    """Begin with an empty field, and without a noise level with one so many dB under the frame's power.
+
+    Empty subcarriers can only raise that guess, because a radio's filter may have removed some of their noise.
+    """
 
     estimates_noise = takes_array = takes_transmitters = True
 
@@ -42,7 +58,7 @@ class FirstNoise(Stage):
         self.level = 10 ** (-number("under_db", under_db, 0, 90) / 10)
 
     def forward(self, state: State) -> State:
-        level = state.noise_var if state.noise_known else torch.full_like(state.noise_var, self.level)
+        level = state.noise_var if state.noise_known else _noise_on_empty_carriers(state).clamp(min=self.level)
         if not state.channel.paths.gain.shape[1]:
             sizes = [len(span.atoms(level)) for span in window_spans(state.frame)]
             nothing = state.samples.new_zeros(len(state), state.antennas * state.frame.transmitters, *sizes)
