@@ -32,10 +32,10 @@ def residual_noise(state: State, other_freedom: Tensor | float = 0.0, least_shar
     return (energy(state.residual) / freedom).clamp(min=least_noise(state.samples))
 
 
-@constant
-def empty_cells(frame: Frame) -> np.ndarray:
-    """The flat indices of the cells in which nothing is sent."""
-    return np.flatnonzero(~frame.data_mask & ~frame.pilot_mask)
+def power_in_cells(state: State, cells: Tensor) -> Tensor:
+    """The received power [B, A n] in the n cells of these flat indices, at all antennas."""
+    grid = demodulate(state.frame, by_antenna(state.frame, state.samples))
+    return abs2(grid.flatten(2)[..., cells]).flatten(1)
 
 
 @constant
@@ -61,8 +61,7 @@ class GuardNoise(Stage):
             state = state.with_paths(state.paths)  # None, unless some were given.
             level = state.noise_var if state.noise_known else guess
             return state.replace(noise_var=level, disturbance=torch.maximum(guess, level))
-        power = abs2(demodulate(frame, by_antenna(frame, state.samples))).flatten(2)
-        power = power[..., _guard_cells(frame, state.samples)].flatten(1)
+        power = power_in_cells(state, _guard_cells(frame, state.samples))
         # The lower quartile of an exponential variable is 0.29 of its mean; a low guess would let noise pass for paths.
         guess = (power.quantile(0.25, dim=1) / 0.2).clamp(least_noise(power), 1.5)
         return state.with_noise(guess / 3 if state.noise_known else guess)

@@ -282,7 +282,7 @@ class Frame:
     @cached_property
     def has_guard(self) -> bool:
         """Whether enough cells are empty to show the noise, and the pilot's response, apart from the data."""
-        return self.layout == "embedded" or int((~self.data_mask & ~self.pilot_mask).sum()) >= _FEWEST_QUIET_CELLS
+        return self.layout == "embedded" or len(self._empty_cells()) >= _FEWEST_QUIET_CELLS
 
     @cached_property
     def num_symbols(self) -> int:
@@ -371,12 +371,17 @@ class Frame:
         masks = self.data_masks
         return np.asarray(flat[masks] if self.fill == "rows" else flat.swapaxes(1, 2)[masks.swapaxes(1, 2)])
 
+    def _empty_cells(self) -> np.ndarray:
+        """The flat indices of the cells in which nothing is sent."""
+        return np.flatnonzero(~self.data_mask & ~self.pilot_mask)
+
     def _flat_pilot(self) -> np.ndarray:
         """The pilot grid, flattened [Q]."""
         return self.pilot_grid.ravel()
 
     frequencies = constant(_frequencies)
     data_cells = constant(_data_cells)
+    empty_cells = constant(_empty_cells)
     _constant_pilot = constant(_flat_pilot)
 
     def flat_pilot(self, like: Tensor) -> Tensor:

@@ -11,7 +11,6 @@ from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers.results.estimate import Estimate, Status
 from otfs_torch.stages import State
 from otfs_torch.stages.interference.cancel import InterferenceSite
-from otfs_torch.stages.noise import empty_cells
 from otfs_torch.support.tensors import abs2, energy, inner
 from otfs_torch.waveform import demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
@@ -46,7 +45,7 @@ def _path_count(state: State) -> Tensor:
 
 def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
     """Whether the residual's power `grid` [B, Q] has no peak, and is not much lower in the cells that are empty."""
-    empty = grid[:, empty_cells(state.frame, grid)]
+    empty = grid[:, state.frame.empty_cells(grid)]
     freedom = empty.shape[1] - 2 * _path_count(state)
     least = (-4 * freedom.clamp(min=1) ** -0.5).exp().clamp(max=0.6)
     quiet = (freedom >= _FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - _NEGLIGIBLE))

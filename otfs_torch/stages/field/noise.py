@@ -8,14 +8,13 @@ from torch import Tensor
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import flag, number
 from otfs_torch.stages.field.maps import FieldMemory, with_image, working_noise
-from otfs_torch.stages.noise import empty_cells, least_noise, residual_noise
+from otfs_torch.stages.noise import least_noise, power_in_cells, residual_noise
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import abs2, energy
-from otfs_torch.waveform import Frame, demodulate
-from otfs_torch.waveform.domains import by_antenna
+from otfs_torch.waveform import Frame
 
 _MOST_LEVERAGE = 0.5  # Past this leverage a fit mostly repeats its input, and undoing that would only raise the noise.
 _LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
@@ -38,11 +37,10 @@ def field_error(state: State) -> Tensor:
 def _noise_on_empty_carriers(state: State) -> Tensor:
     """Its variance [B], from a median that ignores spurs. It is zero if the frame has no such carriers."""
     frame = state.frame
-    cells = empty_cells(frame, state.samples)
+    cells = frame.empty_cells(state.samples)
     if not frame.transform.has_subcarriers or not len(cells):
         return torch.zeros_like(state.noise_var)
-    power = abs2(demodulate(frame, by_antenna(frame, state.samples))).flatten(2)[..., cells]
-    return power.flatten(1).median(1).values / math.log(2)
+    return power_in_cells(state, cells).median(1).values / math.log(2)
 
 
 class FirstNoise(Stage):
