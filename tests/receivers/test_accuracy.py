@@ -93,6 +93,15 @@ def test_matrix_free_stages_match_the_dense_ones():
 
 
 @pytest.mark.slow
+def test_on_weak_frames_the_dense_turbo_converges():
+    """Doubtful symbols must not pull the paths' gains down, round after round."""
+    options = [dict.fromkeys(("layer.detect.solver", "layer.interference.solver"), s) for s in ("matrix_free", "dense")]
+    free, dense = (measure("turbo", 2, 4, 4, 300, **choice) for choice in options)
+    assert dense["iterations_per_frame"] <= 1.1 * free["iterations_per_frame"]
+    assert dense["median_nmse_db"] <= free["median_nmse_db"] + 0.4
+
+
+@pytest.mark.slow
 def test_under_a_spread_pilot_turbo_neither_takes_paths_for_noise_nor_noise_for_paths(arrays):
     frame = Frame(layout="spread")
     turbo = load_receiver("turbo", frame)

@@ -100,6 +100,16 @@ def _damping_for(damping: Tensor, warm: bool, posterior_var: Tensor) -> Tensor:
     return damping * (posterior_var.mean(1) / _VARIANCE_TO_DAMP).clamp(max=1) if warm else damping
 
 
+def _without_outliers(equalised_var: Tensor, posterior_var: Tensor) -> Tensor:
+    """The `posterior_var` [B, D], capped so that each site has at least half of the frame's mean weight.
+
+    A site's weight is 1 - posterior_var / equalised_var. As that nears zero, its mean lies far off the alphabet. A
+    detector bears that, but paths that are fitted to such a site shrink, and the rounds may never converge.
+    """
+    mean_share = (posterior_var / equalised_var).mean(1, keepdim=True)
+    return torch.minimum(posterior_var, equalised_var * (1 + mean_share) / 2)
+
+
 def run_rounds(
     state: State,
     model: DenseModel | MatrixFreeModel | WidelyLinearModel,
@@ -107,11 +117,12 @@ def run_rounds(
     noise: Tensor,
     dampings: Tensor,
     warm: bool = False,
+    capped: bool = False,
 ) -> State:
     """A round for each of the `dampings` [rounds, B]. `error_of` gives the samples less some symbols' response.
 
     With `warm`, a matrix-free solve starts at the last posterior mean. Expectation propagation makes the linear model's
-    mean agree with that, so little is left to solve.
+    mean agree with that, so little is left to solve. `capped` suits sites that paths will be fitted to.
     """
     alphabet = state.frame.constellation
     belief = state.belief.replace(site_var=model.pool(state.site_var))
@@ -126,7 +137,8 @@ def run_rounds(
             pull, information = model.solve(error_of(mean), variance, noise)
         equalised = mean + pull / (information * (1 - fit.leverage))
         equalised_var = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
-        belief = belief.observing(alphabet, equalised, equalised_var, model.pool, partial(_damping_for, damping, warm))
+        pool = partial(_without_outliers, equalised_var) if capped else model.pool
+        belief = belief.observing(alphabet, equalised, equalised_var, pool, partial(_damping_for, damping, warm))
     if state.holds(UnevenNoise):
         equalised_var = equalised_var * state.recall(UnevenNoise).factor
     state = state.replace(belief=belief.replace(llr=alphabet.llr(equalised, equalised_var, belief.prior)))
@@ -237,7 +249,8 @@ class ExpectationPropagation(Stage):
 
         if isinstance(model, JointModel):
             return run_joint_rounds(state, model, error_of, noise, self.damping.each(state), self.warm)
-        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean)
+        capped = self.inflation is not None and isinstance(model, DenseModel)
+        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, capped)
 
 
 class Interference(Stage):
