@@ -11,6 +11,10 @@ from otfs_torch.stages import ExpectationPropagation, Lmmse, PilotReadOff, State
 
 DOUBLE = torch.zeros(0, dtype=torch.complex128)
 
+MATRIX_FREE = {"layer.detect.solver": "matrix_free", "layer.interference.solver": "matrix_free"}
+# Without the cap, rounding decides where a weak frame ends.
+DENSE = {"layer.detect.solver": "dense", "layer.interference.solver": "dense", "layer.detect.capped": True}
+
 
 def measure(name, targets, separation, snr_db, frames, known=True, frame=None, **options):
     frame = frame or Frame()
@@ -87,16 +91,14 @@ def test_matrix_free_stages_match_the_dense_ones():
     detectors = (ExpectationPropagation(6, solver=solver) for solver in ("matrix_free", "dense"))
     free, dense = (int(((ep(state.with_paths(sent.paths)).llr > 0) != sent.bits).sum()) for ep in detectors)
     assert free == pytest.approx(dense, rel=0.1)
-    options = [dict.fromkeys(("layer.detect.solver", "layer.interference.solver"), s) for s in ("matrix_free", "dense")]
-    free, dense = (measure("turbo", 2, 4, 10, 20, frame=frame, **choice) for choice in options)
+    free, dense = (measure("turbo", 2, 4, 10, 20, frame=frame, **choice) for choice in (MATRIX_FREE, DENSE))
     assert free["nmse_db"] == pytest.approx(dense["nmse_db"], abs=1)
 
 
 @pytest.mark.slow
-def test_on_weak_frames_the_dense_turbo_converges():
+def test_capped_variances_let_weak_frames_converge():
     """Doubtful symbols must not pull the paths' gains down, round after round."""
-    options = [dict.fromkeys(("layer.detect.solver", "layer.interference.solver"), s) for s in ("matrix_free", "dense")]
-    free, dense = (measure("turbo", 2, 4, 4, 300, **choice) for choice in options)
+    free, dense = (measure("turbo", 2, 4, 4, 300, **choice) for choice in (MATRIX_FREE, DENSE))
     assert dense["iterations_per_frame"] <= 1.1 * free["iterations_per_frame"]
     assert dense["median_nmse_db"] <= free["median_nmse_db"] + 0.4
 

@@ -19,6 +19,7 @@ from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import widest
+from otfs_torch.waveform.frame import Frame
 
 # A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
@@ -100,12 +101,13 @@ def _damping_for(damping: Tensor, warm: bool, posterior_var: Tensor) -> Tensor:
     return damping * (posterior_var.mean(1) / _VARIANCE_TO_DAMP).clamp(max=1) if warm else damping
 
 
-def _without_outliers(equalised_var: Tensor, posterior_var: Tensor) -> Tensor:
-    """The `posterior_var` [B, D], capped so that each site has at least half of the frame's mean weight.
+def _without_outliers(pool: Callable[[Tensor], Tensor], equalised_var: Tensor, posterior_var: Tensor) -> Tensor:
+    """The `posterior_var` [B, D] after `pool`, capped so that each site has at least half of the frame's mean weight.
 
     A site's weight is 1 - posterior_var / equalised_var. As that nears zero, its mean lies far off the alphabet. A
     detector bears that, but paths that are fitted to such a site shrink, and the rounds may never converge.
     """
+    posterior_var = pool(posterior_var)
     mean_share = (posterior_var / equalised_var).mean(1, keepdim=True)
     return torch.minimum(posterior_var, equalised_var * (1 + mean_share) / 2)
 
@@ -137,7 +139,7 @@ def run_rounds(
             pull, information = model.solve(error_of(mean), variance, noise)
         equalised = mean + pull / (information * (1 - fit.leverage))
         equalised_var = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
-        pool = partial(_without_outliers, equalised_var) if capped else model.pool
+        pool = partial(_without_outliers, model.pool, equalised_var) if capped else model.pool
         belief = belief.observing(alphabet, equalised, equalised_var, pool, partial(_damping_for, damping, warm))
     if state.holds(UnevenNoise):
         equalised_var = equalised_var * state.recall(UnevenNoise).factor
@@ -194,6 +196,8 @@ class ExpectationPropagation(Stage):
         warm: start conjugate gradients at the last symbols.
         lean_steps: past 256 cells of OTFS, start warm in single precision, and take at most so many steps for every
             two bits of a symbol.
+        capped: limit the variance of the most doubtful symbols, which pull down the gains of paths fitted to them.
+            Symbols that share one variance have none to limit. It is for one transmitter.
     """
 
     detects = takes_array = takes_transmitters = takes_prior = True
@@ -209,6 +213,7 @@ class ExpectationPropagation(Stage):
         afresh: bool = False,
         lean_steps: int | None = None,
         warm: bool = False,
+        capped: bool = False,
     ) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
@@ -216,9 +221,14 @@ class ExpectationPropagation(Stage):
         self.steps = None if steps is None else Counts("steps", steps, 1)
         self.afresh = flag("afresh", afresh)
         self.warm = flag("warm", warm)
+        self.capped = flag("capped", capped)
         self.lean_steps = None if lean_steps is None else whole("lean_steps", lean_steps, 1, MAX_STEPS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
+
+    def check(self, frame: Frame) -> None:
+        if self.capped:
+            frame.check_one_transmitter("capped=true")
 
     def _most_steps(self, state: State, lean: bool) -> int:
         bit_pairs = max(state.frame.constellation.bits_per_symbol // 2, 1)
@@ -249,8 +259,7 @@ class ExpectationPropagation(Stage):
 
         if isinstance(model, JointModel):
             return run_joint_rounds(state, model, error_of, noise, self.damping.each(state), self.warm)
-        capped = self.inflation is not None and isinstance(model, DenseModel)
-        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, capped)
+        return run_rounds(state, model, error_of, noise, self.damping.each(state), self.warm or lean, self.capped)
 
 
 class Interference(Stage):
