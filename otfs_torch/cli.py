@@ -1,22 +1,20 @@
 """The `otfs-torch` command. Heavy imports wait until a subcommand needs them."""
 
-import _thread
 import argparse
 import atexit
 import gc
 import os
 import re
 import shlex
-import signal
 import sys
-import threading
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
 
 from otfs_torch import __version__
+from otfs_torch.commands.interrupts import interruptible
 from otfs_torch.commands.messages import any_console, explain, one_line_warnings
 from otfs_torch.errors import InputError, Interrupted
 from otfs_torch.support.files import guarding_inputs
@@ -36,7 +34,6 @@ _COMMANDS = {
 }
 # The imports make a million objects. Collecting among them as they come, and at the exit, takes over a second.
 _GC_THRESHOLD = 50_000
-_AFTER_FINALISER_S = 0.01
 _HYDRA_APPS = ("simulate", "train")
 _OF_RECORDINGS = ("receive", "adapt", "sense")
 
@@ -105,32 +102,18 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
             import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))
 
 
-def _terminated(number: int, _: object) -> None:
-    """As Ctrl-C does, it unwinds the stack, so that no partial file stays."""
-    raise Interrupted("", 128 + number)
-
-
-def _interrupt_again(lost: "sys.UnraisableHookArgs") -> None:
-    """Python drops an exception that arises in a finaliser, and the command would run on."""
-    if not isinstance(stop := lost.exc_value, KeyboardInterrupt):
-        sys.__unraisablehook__(lost)
-        return
-    number = stop.code - 128 if isinstance(stop, Interrupted) else signal.SIGINT
-    threading.Timer(_AFTER_FINALISER_S, _thread.interrupt_main, [number]).start()
-
-
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return its exit code. OTFS_TORCH_TRACEBACK=1 shows where an error came from."""
     arguments, words = _parser().parse_known_args(argv)
+    own_process = argv is None
+    handles_signals = own_process and arguments.command != "train"  # Lightning has its own way.
     try:
-        if argv is None:  # The process is ours.
+        if own_process:
             gc.set_threshold(_GC_THRESHOLD)
             atexit.register(gc.freeze)
             import_module("otfs_torch.support.threads").keep_freed_memory()
-            if arguments.command != "train":  # Lightning has its own way.
-                signal.signal(signal.SIGTERM, _terminated)
-                sys.unraisablehook = _interrupt_again
-        with any_console(), one_line_warnings(), guarding_inputs():
+        signals = interruptible() if handles_signals else nullcontext()
+        with signals, any_console(), one_line_warnings(), guarding_inputs():
             _run(arguments, words)
     except KeyboardInterrupt as stop:
         print(f"otfs-torch: interrupted{f': {stop}' if str(stop) else ''}", file=sys.stderr)

@@ -141,12 +141,13 @@ def test_a_full_disk_gets_one_line(words, tmp_path):
 @pytest.mark.slow
 def test_sigterm_leaves_no_partial_file(tmp_path):
     with subprocess.Popen(
-        [*COMMAND, "dataset", "a.h5", "frames=10000000"], cwd=tmp_path, stderr=subprocess.DEVNULL
+        [*COMMAND, "dataset", "a.h5", "frames=10000000"], cwd=tmp_path, stderr=subprocess.PIPE
     ) as job:
         while not list(tmp_path.glob(".partial*")) and job.poll() is None:
             time.sleep(0.05)
         job.send_signal(signal.SIGTERM)
-    assert job.returncode == 143
+        _, said = job.communicate()
+    assert job.returncode == 143, said
     assert not list(tmp_path.iterdir())
 
 
