@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 from otfs_torch.errors import Interrupted
 
-_REPEAT_S = 0.5
+_REPEAT_S = 0.5  # How long a lost interrupt goes unnoticed. Nothing else depends on it.
 
 
 class _Handler:

@@ -103,11 +103,15 @@ class Live:
     @contextmanager
     def ended_by_signals(self) -> Iterator[None]:
         """An interrupt ends the stream, and a second one also gives up what is held. The results stay whole."""
+        on_ctrl_c = signal.getsignal(signal.SIGINT)
 
         def stop(*_: object) -> None:
-            if self.backlog is None:
+            if self.backlog is not None:
+                self.backlog.stop()
+            elif callable(on_ctrl_c):  # The command's handler sees to it that the interrupt is not lost.
+                on_ctrl_c(signal.SIGINT, None)
+            else:
                 raise KeyboardInterrupt
-            self.backlog.stop()
 
         numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
         handlers = {number: signal.signal(number, stop) for number in numbers}

@@ -7,7 +7,7 @@ import sys
 import pytest
 
 PROGRAM = """
-import contextlib, signal, sys, time
+import contextlib, signal, sys, time, types
 from otfs_torch import cli
 
 def send():
@@ -25,6 +25,12 @@ def swallowed():
 def in_a_finaliser():
     type("Freed", (), dict(__del__=lambda self: send()))()
     work()
+
+def before_a_live_source_opens():
+    from otfs_torch.pipelines.live import Live
+
+    with Live.ended_by_signals(types.SimpleNamespace(backlog=None)):
+        in_a_finaliser()
 
 def made_another_error():
     try:
@@ -57,6 +63,7 @@ sys.exit(cli.main())
     [
         ("swallowed", signal.SIGTERM, ""),
         ("in_a_finaliser", signal.SIGINT, ""),
+        ("before_a_live_source_opens", signal.SIGINT, ""),
         ("made_another_error", signal.SIGTERM, ""),
         ("with_an_object_half_made", signal.SIGINT, ""),
         ("before_a_long_clean_up", signal.SIGTERM, "cleaned up\n"),
