@@ -21,6 +21,7 @@ from otfs_torch.experiments.operations import count_operations
 from otfs_torch.experiments.results import gather
 from otfs_torch.plots.curves import FIGURES
 from otfs_torch.receivers import Receiver, load_weights, save_weights
+from otfs_torch.receivers.stored.loading import warn_if_untrained
 from otfs_torch.train import ReceiverModule, SimulatedDataset, SimulatedFrames, fit
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "own_receiver"
@@ -218,4 +219,4 @@ def test_operations_are_counted_by_their_textbook_formulas():
 
 def test_weights_for_another_network_are_no_silent_success():
     with pytest.warns(MismatchWarning, match="untrained"):
-        ot.receivers.loading.warn_if_untrained(ot.load_receiver("unrolled", **{"finish.odd": Odd()}))
+        warn_if_untrained(ot.load_receiver("unrolled", **{"finish.odd": Odd()}))
