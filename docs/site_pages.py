@@ -9,7 +9,7 @@ from pathlib import Path
 from mkdocs.structure.files import File
 
 ROOT = Path(__file__).resolve().parents[1]
-OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
+OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "CHANGELOG.md": "changelog.md"}
 PACKAGES = "waveform coding channel stages receivers metrics frontend recordings sensing train reference"
 MODULES = ["otfs_torch", *(f"otfs_torch.{name}" for name in PACKAGES.split())]
 LINK = re.compile(r"\]\((?!http|#)([^)#]+)")

@@ -1,10 +1,7 @@
 """Receivers for Zak-OTFS integrated sensing and communication."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from otfs_torch.moved import MovedModules
 
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
@@ -16,7 +13,7 @@ if TYPE_CHECKING:
     from otfs_torch.receivers import Estimate, Status, export, load_receiver
     from otfs_torch.waveform import Frame
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 __all__ = [
     "Array",
     "EffectiveChannel",
@@ -38,8 +35,6 @@ __all__ = [
     "receive",
     "sense",
 ]
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

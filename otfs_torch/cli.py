@@ -8,7 +8,7 @@ import re
 import shlex
 import sys
 from collections.abc import Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from importlib import import_module
 from importlib.resources import files
 from pathlib import Path
@@ -72,8 +72,9 @@ def _split_path(name: str, words: list[str]) -> tuple[Path | str | None, list[st
 
 
 def _run(arguments: argparse.Namespace, words: list[str]) -> None:
-    from otfs_torch.commands import launch, settings, spelling
+    from otfs_torch.commands import settings, spelling
     from otfs_torch.config import thread_count
+    from otfs_torch.pipelines.settings import config_for
     from otfs_torch.support.threads import using_threads
 
     name = arguments.command
@@ -87,19 +88,18 @@ def _run(arguments: argparse.Namespace, words: list[str]) -> None:
     command = shlex.join(
         ["otfs-torch", name, *(["--config", str(arguments.config)] if arguments.config else []), *words]
     )
-    words = list(spelling.for_hydra((settings.words_of(arguments.config, words) if arguments.config else []) + words))
-    with ExitStack() as stack:
-        folder = arguments.config_dir and stack.enter_context(
-            settings.readable_config_dir(arguments.config_dir.expanduser())
-        )
-        if name in _HYDRA_APPS:
-            launch.launch(name, words, command, folder)
-            return
-        config = launch.compose(name, words, folder)
-        typed = set(map(spelling.key_of, words))
-        extra: dict[str, list[object]] = {"plot": [path], "layout": [], "bench": []}
-        with using_threads(thread_count(config)):
-            import_module(f"otfs_torch.commands.{name}").run(config, *extra.get(name, [path, typed]))
+    is_app = name in _HYDRA_APPS
+    from_file = settings.words_of(arguments.config, words, is_app) if arguments.config else []
+    words = list(spelling.for_hydra(from_file + words))
+    folder = arguments.config_dir and arguments.config_dir.expanduser()
+    if folder and not folder.is_dir():
+        raise InputError(f"--config-dir {folder}: no such folder")
+    if is_app:
+        import_module("otfs_torch.commands.launch").launch(name, words, command, folder)
+        return
+    config = config_for(name, spelling.settings_in(words), folder)
+    with using_threads(thread_count(config)):
+        import_module(f"otfs_torch.commands.{name}").run(config, *[path] * bool(_COMMANDS[name][1]))
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -79,13 +79,11 @@ FEATURES = {
         "amplifier", stages={"layer.modulation": lambda: Modulation(Compress()), "finish.distorted": DistortedDetection}
     ),
     "own stage": Feature("stage", stages={"layer.shrink": Shrink}),
-    "capped": Feature("detector", stages={"layer.detect.capped": lambda: True}),
 }
 REFUSED = {
     ("zero-padded ofdm", "transmitters"): "from one transmitter",
     ("transmitters", "sounding"): "is for one transmitter",
     ("transmitters", "amplifier"): "is for one transmitter",
-    ("transmitters", "capped"): "is for one transmitter",
 }
 PAIRS = [pair for pair in combinations(FEATURES, 2) if len({FEATURES[name].kind for name in pair}) == 2]
 

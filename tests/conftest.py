@@ -4,7 +4,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import quick_hydra
 import torch
 
 from otfs_torch import Frame
@@ -14,7 +13,6 @@ from otfs_torch.support.threads import keep_freed_memory
 ROOT = Path(__file__).parents[1]
 sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 torch.set_num_threads(1)  # The tests run in two processes.
-quick_hydra.install()
 
 # As the command does in a process of its own.
 keep_freed_memory()

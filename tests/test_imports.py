@@ -1,16 +1,11 @@
-"""A package imports only from those before it in the manual's list, and old import paths keep working."""
+"""A package imports only from those before it in the manual's list."""
 
 import ast
 import re
 from graphlib import TopologicalSorter
-from importlib import import_module
 from pathlib import Path
 
 import pytest
-from hydra.utils import get_class
-
-from otfs_torch import receivers, stages
-from otfs_torch.moved import SUCCESSORS
 
 ROOT = Path(__file__).parents[1]
 PACKAGES = re.findall(r"^  (\w+)(?:/|\.py) ", (ROOT / "docs/architecture.md").read_text(encoding="utf-8"), re.MULTILINE)
@@ -39,14 +34,3 @@ def test_no_files_import_each_other_in_a_circle():
     }
     order = list(TopologicalSorter(needs).static_order())  # It raises an error that names the circle.
     assert order.index("otfs_torch.receivers.loop.receiver") < order.index("otfs_torch.receivers.stored.loading")
-
-
-def test_old_paths_keep_working():
-    from otfs_torch.receivers.loading import load_receiver
-
-    assert load_receiver is receivers.load_receiver
-    assert get_class("otfs_torch.stages.paths.channel_step.BuildChannel") is stages.BuildChannel
-    assert get_class("otfs_torch.stages.modulation.LearnedDistortion") is stages.LearnedDistortion
-    assert all(import_module(f"otfs_torch.{name}") for name in SUCCESSORS)
-    with pytest.raises(ModuleNotFoundError):
-        import_module("otfs_torch.receivers.nothing")

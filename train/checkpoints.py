@@ -16,22 +16,15 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 from torch.utils._pytree import tree_leaves
 
+from otfs_torch import __version__
 from otfs_torch.channel import Impairment
 from otfs_torch.errors import InputError
-from otfs_torch.receivers.stored.history import added_since
+from otfs_torch.receivers.stored.migration import ADDED, as_begun, migrate, receiver_of_checkpoint
 from otfs_torch.support.files import atomic
 from otfs_torch.waveform import Frame
 
 FORMAT = 1
-SOURCES = "the version of your code"  # A key of the settings, which releases before 0.4 did not keep.
-# Settings that older checkpoints lack, with the values that they meant.
-_ADDED = {
-    "scenario.max_azimuth_deg": 60.0,
-    "frame.region_given": False,
-    "drift": 0.0,
-    "code.standard": False,
-    "loss.cross_entropy": 0.0,
-}
+SOURCES = "the version of your code"  # A key of the settings.
 
 
 class SafeCheckpoints(TorchCheckpointIO):
@@ -85,6 +78,22 @@ def described(value: Any) -> Any:
     return {"kind": type(value).__name__} | described(parts)
 
 
+def version_of(checkpoint: Mapping[str, Any]) -> str:
+    """The releases that have trained it, joined by `+`. Those up to 0.4 did not say."""
+    return str(checkpoint.get("otfs_torch_version", "0.4"))
+
+
+def as_checkpointed(config: Mapping[str, Any], path: Path) -> Mapping[str, Any]:
+    """The config with which the run of the checkpoint at `path` goes on, if there is one."""
+    checkpoint = SafeCheckpoints().load_checkpoint(path) if path.exists() else {}
+    if "otfs_torch_settings" not in checkpoint or (version := version_of(checkpoint)) == __version__:
+        return config
+    settings = json.loads(checkpoint["otfs_torch_settings"])
+    spec = checkpoint.get("otfs_torch_receiver") or receiver_of_checkpoint(settings, config["receiver"])
+    scenario = {"rays": settings["scenario.rays"]} if "scenario.rays" in settings else {}
+    return as_begun(config, {"receiver": migrate(spec, version, unfinished=True), "scenario": scenario}, version)
+
+
 def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
     """Refuse other settings than the checkpoint's. One from release 0.1.0 shows only its optimiser's."""
     if stored := checkpoint.get("otfs_torch_settings"):
@@ -92,15 +101,16 @@ def check_settings(checkpoint: Mapping[str, Any], settings: Mapping[str, Any]) -
     else:
         group = checkpoint["optimizer_states"][0]["param_groups"][0]
         earlier = {**settings, "learning_rate": group["initial_lr"], "weight_decay": group["weight_decay"]}
-    stored_keys = [key.removeprefix("receiver.") for key in earlier]
-    earlier = {key: value for key, value in _ADDED.items() if key in settings} | earlier
-    earlier = {SOURCES: settings.get(SOURCES)} | earlier
-    if "scenario.own_delay_s" in settings and "scenario.delay_s" in earlier:  # It held that file in another form.
-        del earlier["scenario.delay_s"]
-        earlier |= {key: settings[key] for key in ("scenario.gain", "scenario.own_delay_s")}
-    for key in (*earlier, *settings):
-        if earlier.get(key) != settings.get(key) and not added_since(key.removeprefix("receiver."), stored_keys):
+    keys = earlier | dict(settings)
+    if version_of(checkpoint) != __version__:  # It lacks newer keys, and took its digests in other ways.
+        digests = [SOURCES]
+        if "scenario.own_delay_s" in settings.keys() - earlier.keys():
+            digests += ["scenario.delay_s", "scenario.own_delay_s", "scenario.gain"]
+        keys = {key: None for key in keys if key not in digests and (key in earlier or not key.startswith("receiver."))}
+    for key in keys:
+        then, now = (side.get(key, ADDED.get(key)) for side in (earlier, settings))
+        if then != now:
             raise InputError(
-                f"the folder's checkpoint does not fit: it was made with {key}={earlier.get(key)}, not "
-                f"{settings.get(key)}. Only a run's length and resources may change: choose another folder with out="
+                f"the folder's checkpoint does not fit: it was made with {key}={then}, not {now}. "
+                "Only a run's length and resources may change: choose another folder with out="
             )

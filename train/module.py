@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from functools import partial
@@ -11,7 +11,7 @@ from typing import Any
 
 import lightning
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.lr_scheduler import ReduceLROnPlateau
 from torch.utils.data import DataLoader
 
@@ -21,12 +21,11 @@ from otfs_torch.channel.sequences import check_follow
 from otfs_torch.errors import InputError, flag, number, positive, warn, whole
 from otfs_torch.metrics import bit_errors, channel_nmse, information
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.loop.sequence import PARTS, named
 from otfs_torch.receivers.wrappers.following import follow_sequences
 from otfs_torch.support.nested import flattened
-from otfs_torch.support.own_code import own_digest, source_digest
+from otfs_torch.support.own_code import own_digest
 from otfs_torch.support.randomness import seeded
-from otfs_torch.train.checkpoints import FORMAT, SOURCES, check_settings, described
+from otfs_torch.train.checkpoints import FORMAT, SOURCES, check_settings, described, version_of
 from otfs_torch.train.clipping import frames_clipped
 from otfs_torch.train.data import DROPOUT, Batch, Frames
 from otfs_torch.train.losses import Loss
@@ -113,6 +112,7 @@ class ReceiverModule(lightning.LightningModule):
         check_follow(self.follow, getattr(frames, "sequence", None))
         self.loss_settings: Any = None  # Those that a loss of the user's was built from, which it may not keep.
         self.unreached: list[str] | None = None  # The stages that got no gradient in the first step.
+        self.versions = {__version__}  # The releases that have trained it.
         self._attached = False  # Whether the loss has depended on any parameter.
         self.learning_rate = positive("learning_rate", learning_rate)
         self.weight_decay = number("weight_decay", weight_decay, 0)
@@ -204,7 +204,7 @@ class ReceiverModule(lightning.LightningModule):
             self._check_gradients()
 
     def _check_gradients(self) -> None:
-        stages = {f"{part}.{k}": v for part in PARTS for k, v in named(getattr(self.receiver, part)).items()}
+        stages = self.receiver.stages()
         stages |= {name: part for name, part in (("the frame", self.learned_frame), ("the link", self.link)) if part}
         grads = {name: [v.grad for v in stage.parameters() if v.requires_grad] for name, stage in stages.items()}
         reached = {name: any(v is not None and v.any() for v in values) for name, values in grads.items() if values}
@@ -221,6 +221,13 @@ class ReceiverModule(lightning.LightningModule):
         others = {key: value for key, value in self._settings().items() if key != "seed"}
         words = json.dumps([others, self.trainer.max_epochs, self.trainer.max_steps], sort_keys=True)
         return {"seed": getattr(self.frames, "seed", 0), "recipe": hashlib.sha256(words.encode()).hexdigest()[:16]}
+
+    def _parts(self) -> Iterator[object]:
+        """All that a user may have written."""
+        yield from (*self.receiver.modules(), self.receiver.stop, self.receiver.frame.waveform, self.loss, self.frames)
+        for holder in filter(None, (self.recipe, self.frames, self.receiver.coding)):
+            for part in vars(holder).values():
+                yield from part.modules() if isinstance(part, nn.Module) else (part, getattr(part, "scenario", None))
 
     def _settings(self) -> dict[str, Any]:
         """All that decides what a step does, under the command's names."""
@@ -250,9 +257,7 @@ class ReceiverModule(lightning.LightningModule):
             if self.recipe == Recipe()
             else described(vars(self.recipe)) | {"interval": self.recipe.interval or "epoch"}
         )
-        own = own_digest(
-            [self.receiver, self.loss, self.recipe, self.frames], [self.receiver.config, self.loss_settings]
-        )
+        own = own_digest([self.receiver.config, self.loss_settings], self._parts())
         settings |= {SOURCES: own} if own else {}
         options = ("accumulate_grad_batches", "gradient_clip_val", "gradient_clip_algorithm")
         settings["trainer"] = {key: getattr(trainer, key) for key in options}
@@ -260,18 +265,16 @@ class ReceiverModule(lightning.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["otfs_torch_format"] = FORMAT
-        checkpoint["otfs_torch_version"] = __version__
+        checkpoint["otfs_torch_version"] = "+".join(sorted(self.versions))
+        checkpoint["otfs_torch_receiver"] = self.receiver.config
         checkpoint["otfs_torch_frame"] = self.receiver.frame.settings()
         checkpoint["otfs_torch_settings"] = json.dumps(self._settings())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (version := checkpoint.get("otfs_torch_format")) != FORMAT:
             raise InputError(f"the checkpoint has format {version}, and this release reads {FORMAT}")
-        settings = self._settings()
-        if "otfs_torch_version" not in checkpoint:  # Releases before 0.5 looked at less of the user's code.
-            parts = self.loss, self.recipe.optimizer, self.recipe.scheduler, getattr(self.frames, "scenario", None)
-            settings[SOURCES] = source_digest([*self.receiver.modules(), *parts]) or None
-        check_settings(checkpoint, settings)
+        check_settings(checkpoint, self._settings())
+        self.versions |= set(version_of(checkpoint).split("+"))
         saved, own = ({k: v.shape for k, v in side.items()} for side in (checkpoint["state_dict"], self.state_dict()))
         if saved != own or stored_frame(checkpoint["otfs_torch_frame"]) != self.receiver.frame:
             raise InputError("the folder's checkpoint does not fit this receiver and frame: choose another with out=")

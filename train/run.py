@@ -20,11 +20,11 @@ from safetensors.torch import save
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
 from otfs_torch.receivers import save_weights
+from otfs_torch.receivers.stored.migration import is_before
 from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.support.files import atomic, check_output, claimed, guarding_inputs
-from otfs_torch.support.own_code import own_folders_on_path
 from otfs_torch.support.threads import own_threads, using_threads
-from otfs_torch.train.checkpoints import SafeCheckpoints
+from otfs_torch.train.checkpoints import SafeCheckpoints, version_of
 from otfs_torch.train.module import ReceiverModule
 
 CHECKPOINT = "last.ckpt"
@@ -81,7 +81,7 @@ def _check_results(module: ReceiverModule, folder: Path) -> None:
             raise InputError(f"{folder / name} exists, and would be overwritten: choose another folder with out=")
     if module.link and (folder / CHECKPOINT).exists():
         begun = SafeCheckpoints().load_checkpoint(folder / CHECKPOINT)
-        if "otfs_torch_version" not in begun:  # Releases before 0.5 left the link as it was.
+        if is_before(version_of(begun), 0, 5):  # Those releases left the link as it was.
             module.link = None
 
 
@@ -179,7 +179,7 @@ def fit(
     plugins = listed(options.pop("plugins", None))
     if any(isinstance(plugin, CheckpointIO) for plugin in plugins):
         raise InputError("trainer.plugins cannot replace how checkpoints are stored: they are read without unpickling")
-    with using_threads(whole("threads", threads, 1)), _process_left_alone(), own_folders_on_path():
+    with using_threads(whole("threads", threads, 1)), _process_left_alone():
         try:
             trainer = lightning.Trainer(
                 logger=loggers,

@@ -36,4 +36,5 @@ learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.scale", "*.doubt", "*
 shared: false
 conditioned: disturbance
 weights: shipped  # Or a path, or null for the untrained start.
+shipped: {no_guard: neural_spread, default: neural_embedded}
 max_paths: 10

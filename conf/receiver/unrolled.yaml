@@ -19,5 +19,6 @@ learn: ["*.step", "*.momentum", "layer.prox.threshold", "*.penalty", "*.scale", 
 shared: false
 conditioned: true
 weights: shipped  # Or a path, or null for the untrained start.
+shipped: {bpsk: unrolled_bpsk, default: unrolled_qpsk}
 noise_estimator: null  # Its layers estimate it.
 max_paths: 8

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, choice, number, positive, whole
-from otfs_torch.support.precision import mixed_precision
+from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import abs2, complex_normal, phasor, uniform
 from otfs_torch.waveform import Frame
 
@@ -29,8 +29,7 @@ class Transmitter(Impairment):
         self.module = module
 
     def forward(self, samples: Tensor, frame: Frame | None = None, generator: torch.Generator | None = None) -> Tensor:
-        with mixed_precision(self, samples):
-            return self.module(samples).to(samples)
+        return called(self.module, samples, samples).to(samples)
 
 
 class Amplifier(Impairment):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.support.bundles import Bundle
+from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform.domains import by_antenna, samples_of, to_frequency, to_time
 
@@ -34,7 +35,7 @@ class Link(Bundle):
             return None
         frame = self.channel.frame
         samples = samples_of(frame, frame.place(symbols))
-        return to_frequency(frame, self.amplifier(samples) - samples).flatten(1)
+        return to_frequency(frame, called(self.amplifier, samples, samples) - samples).flatten(1)
 
     def filtered(self, spectrum: Tensor) -> Tensor:
         """A `spectrum` [B or 1, Q] as it reaches the medium."""

@@ -78,7 +78,7 @@ def _column_name(cell: str) -> str:
 
 def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """The line number and the cells by column of each row under the header, whatever stands above it."""
-    lines = read_text(path, code_page="cp1252").split("\n")
+    lines = read_text(path, errors="replace").split("\n")
     for start, line in enumerate(lines[:100]):
         for delimiter in ",;\t| ":
             header = [_column_name(cell) for cell in line.strip(" ").split(delimiter) if cell or delimiter != " "]

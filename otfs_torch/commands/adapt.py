@@ -1,6 +1,5 @@
 """`otfs-torch adapt`: learn a radio's amplifier and frequency response, or a band's interference, from a recording."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -29,7 +28,7 @@ _FOR_INTERFERENCE = {"steps_per_epoch": 800, "batch_size": 24, "learning_rate": 
 _NEED_FRAMES = ("paths", "follow", "bits", "noise_var", "sync", "carrier_offset_hz", "frontend", "preamble")
 
 
-def run(config: Config, path: Path, typed: Collection[str]) -> None:
+def run(config: Config, path: Path) -> None:
     """Adapt to the recording in `path`, and write the weights to `out`."""
     if config["out"] is None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
@@ -37,9 +36,9 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     usual = _FOR_INTERFERENCE if interference_only else _FOR_RADIO
     config = {**config, **{key: value for key, value in usual.items() if config[key] is None}}
     if interference_only:
-        _learn_interference(config, path, typed)
+        _learn_interference(config, path)
     else:
-        _learn_radio(config, path, typed)
+        _learn_radio(config, path)
 
 
 def _runs_of(config: Config, stream: Stream, frame: Frame) -> Tensor:
@@ -55,12 +54,12 @@ def _runs_of(config: Config, stream: Stream, frame: Frame) -> Tensor:
     return rows if stream.continuous else rows.reshape(-1, length)
 
 
-def _learn_interference(config: Config, path: Path, typed: Collection[str]) -> None:
+def _learn_interference(config: Config, path: Path) -> None:
     usual = defaults_of("adapt")[0]
     if key := next((key for key in _NEED_FRAMES if config[key] != usual[key]), None):
         raise InputError(f"{key} is for a recording of our frames: leave it out with interference_only=true")
-    config, recording, frame, array = source_of(config, path, typed)
-    receiver = receiver_of({**config, "receiver": receiver_in_place("robust", config, typed)}, frame, array)
+    config, recording, frame, array = source_of(config, path)
+    receiver = receiver_of({**config, "receiver": receiver_in_place("robust", config)}, frame, array)
     runs = _runs_of(config, stream_of(config, recording.changed(from_radio=False), frame), frame)
     steps = whole("epochs", config["epochs"], 1) * whole("steps_per_epoch", config["steps_per_epoch"], 1)
     options = {key: config[key] for key in ("batch_size", "learning_rate", "seed")}
@@ -83,9 +82,9 @@ def _learn_interference(config: Config, path: Path, typed: Collection[str]) -> N
     print(f"use the result with: receiver={result.weights}")
 
 
-def _learn_radio(config: Config, path: Path, typed: Collection[str]) -> None:
+def _learn_radio(config: Config, path: Path) -> None:
     like = tensor_type(config)
-    config, recording, frame, array = source_of(config, path, typed)
+    config, recording, frame, array = source_of(config, path)
     frame.check_one_transmitter("adapt")
     receiver = receiver_of(config, frame, None)
     folder = Path(text("out", config["out"]))

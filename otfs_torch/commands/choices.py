@@ -3,14 +3,14 @@
 import hashlib
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
+from otfs_torch.commands.spelling import is_sweep, key_of, names_in
 from otfs_torch.receivers.stored.loading import file_config, is_file, is_weights
-from otfs_torch.support.presets import composed
 
 STORED = "stored"  # The key for the path of a weights file, whose contents never pass through Hydra.
 
@@ -23,15 +23,17 @@ def offered(group: str, label: str, node: Mapping[str, Any]) -> str:
     return name
 
 
-def receiver_choice(word: str) -> str:
-    """What Hydra calls the receiver that a user calls by its name, its YAML file or its weights file."""
-    if not is_file(word):
-        return word.lower() if word.isupper() else word
-    path = Path(word).expanduser()
+def _receiver_choice(name: str) -> str:
+    if not is_file(name):
+        return name.lower() if name.isupper() else name
+    path = Path(name).expanduser()
     return offered("receiver", path.stem, {STORED: str(path)} if is_weights(path) else file_config(path))
 
 
-def scene_choice(word: str) -> str:
-    """What Hydra calls the scene in a user's YAML file."""
-    path = Path(word).expanduser()
-    return offered("scene", path.stem, composed(path, "scene"))
+def as_choices(words: Sequence[str]) -> Iterator[str]:
+    """With Hydra's names for the receivers that a user calls by their YAML files or weights files."""
+    for word in words:
+        head, _, value = word.partition("=")
+        names = names_in(value, is_sweep(words))
+        has_file = key_of(word) == "receiver" and any(map(is_file, names))
+        yield f"{head}={','.join(map(_receiver_choice, names))}" if has_file else word

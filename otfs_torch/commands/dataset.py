@@ -1,6 +1,5 @@
 """`otfs-torch dataset`: simulated frames with their labels, in a file."""
 
-from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -33,7 +32,7 @@ def _is_dataset(path: Path) -> bool:
     return False
 
 
-def run(config: Config, path: Path, typed: Collection[str]) -> None:
+def run(config: Config, path: Path) -> None:
     """Draw the frames block by block, and write them to `path`."""
     path = check_output(path)
     frame = build_frame(config["frame"])
@@ -52,6 +51,11 @@ def run(config: Config, path: Path, typed: Collection[str]) -> None:
     blocks = ({name: in_precision(values, dtype).detach().numpy() for name, values in block.items()} for block in drawn)
     notes = {"code": code.on(frame).described()} if code else {}
     write_dataset(
-        path, frame, blocks, len(dataset), **notes, settings={k: v for k, v in config.items() if k != "frame"}
+        path,
+        frame,
+        blocks,
+        len(dataset),
+        **notes,
+        settings={k: v for k, v in config.items() if k not in ("frame", "given")},
     )
     print(f"wrote {path}: {len(dataset)} frames with {', '.join(first)}")

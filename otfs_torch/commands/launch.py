@@ -1,9 +1,11 @@
-"""Composing a command's config with Hydra, and running it as a job."""
+"""Running `simulate` and `train` as Hydra apps, which its sweepers and launchers need."""
 
 import os
+import re
 import sys
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import chdir, contextmanager
+from contextlib import chdir, contextmanager, nullcontext
 from functools import partial, reduce
 from pathlib import Path
 from typing import Any
@@ -13,24 +15,34 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from otfs_torch.commands.keys import settings_of
+from otfs_torch.commands.choices import STORED, as_choices
 from otfs_torch.commands.messages import Failure, explain, one_line_warnings
-from otfs_torch.commands.spelling import PATH_KEYS, key_of, override_value
+from otfs_torch.commands.spelling import PATH_KEYS, key_of
 from otfs_torch.config import thread_count
 from otfs_torch.errors import InputError
+from otfs_torch.pipelines.settings import completed
 from otfs_torch.receivers.loop.registry import foreign_setting
-from otfs_torch.support.files import guarding_inputs, is_input, write_text
+from otfs_torch.receivers.stored.loading import receiver_config, receiver_names
+from otfs_torch.support.files import guarding_inputs, is_input, read_text, write_text
+from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import importing_from
+from otfs_torch.support.presets import MAX_SETTINGS_BYTES
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 
 _CONFIGS = "otfs_torch.conf"
 
 
-def compose(name: str, overrides: Sequence[str], config_dir: Path | None = None) -> dict[str, Any]:
-    """The config of a command that is no Hydra app, as plain containers."""
-    search = [] if config_dir is None else [f"hydra.searchpath={override_value([f'file://{config_dir}'])}"]
-    with hydra.initialize_config_module(_CONFIGS, version_base="1.3"):
-        return settings_of(name, hydra.compose(name, [*overrides, *search]), overrides)
+def _settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
+    """A job's config as plain containers, with that of its weights file if the receiver was chosen by one."""
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    if isinstance(own := config["receiver"], dict):
+        if path := own.pop(STORED, own["weights"] if own.keys() == {"weights"} else None):  # As release 0.2 saved it.
+            changes = {key: value for key, value in flattened(own, targets=True).items() if key != "weights" or value}
+            config["receiver"] = receiver_config(path, changes)
+        dropped = [key_of(word) for word in words if re.fullmatch(r"\++receiver\.(start|layer|finish)\.\w+=null", word)]
+        if dropped and own.get("name") in receiver_names():  # It refuses to drop a stage that is not there.
+            receiver_config(own["name"], {key.removeprefix("receiver."): None for key in dropped})
+    return completed(command, config, set(map(key_of, words)), OmegaConf.to_yaml(composed) + " ".join(words))
 
 
 def _record_of(config: DictConfig) -> dict[str, str]:
@@ -64,17 +76,17 @@ def _job(name: str, command: str, config: DictConfig) -> float:
     words = list(runtime.overrides.task)
     with one_line_warnings(), guarding_inputs():
         with chdir(home := Path(runtime.runtime.cwd)):
-            settings = settings_of(name, config, words)
+            settings = _settings_of(name, config, words)
             started = partial(_write_record, folder, _record_of(config))
         if has_moved := home != Path.cwd():  # By hydra.job.chdir=true. What the user named is still where it was.
             _anchor_paths(settings, home)
         if settings["threads"] is None and "submitit" in runtime.launcher["_target_"]:
             settings["threads"] = runtime.launcher.get("cpus_per_task") or 1  # Or each job would take every core.
-        with using_threads(thread_count(settings)), importing_from(home if has_moved else None):
+        with using_threads(thread_count(settings)), importing_from(home) if has_moved else nullcontext():
             if name == "train":
                 from otfs_torch.commands import train
 
-                return train.run(settings, folder, command, set(map(key_of, words)), started)
+                return train.run(settings, folder, command, started)
             from otfs_torch.commands import simulate
 
             settings["chosen"] = {
@@ -100,6 +112,20 @@ def _command_line(arguments: Sequence[str]) -> Iterator[None]:
             os.environ["HYDRA_FULL_ERROR"] = full_error
 
 
+@contextmanager
+def _readable(folder: Path | None) -> Iterator[list[str]]:
+    """Hydra's words for a folder of groups. It reads only plain UTF-8, so it may get a copy."""
+    paths = (path for depth in range(3) for path in folder.glob("*/" * depth + "*.yaml")) if folder else ()
+    texts = {path: read_text(path, MAX_SETTINGS_BYTES) for path in paths if path.stat().st_size}
+    if not folder or all(path.read_bytes().replace(b"\r\n", b"\n") == text.encode() for path, text in texts.items()):
+        yield ["--config-dir", str(folder.resolve())] if folder else []
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        for path, text in texts.items():
+            write_text(scratch / path.relative_to(folder), text)
+        yield ["--config-dir", scratch]
+
+
 def launch(name: str, arguments: Sequence[str], command: str, config_dir: Path | None = None) -> None:
     """Run `simulate` or `train` as a Hydra app, with its launchers and sweepers. `command` is what was typed."""
     argv = sys.argv
@@ -118,8 +144,8 @@ def launch(name: str, arguments: Sequence[str], command: str, config_dir: Path |
                 raise InputError(line) from None
             raise
 
-    search = [] if config_dir is None else ["--config-dir", str(config_dir)]
-    with _command_line([*search, *sorted(arguments, key=lambda word: word not in ("-m", "--multirun"))]):
+    words = sorted(as_choices(arguments), key=lambda word: word not in ("-m", "--multirun"))
+    with _readable(config_dir) as search, _command_line([*search, *words]):
         try:
             hydra.main(f"pkg://{_CONFIGS}", name, version_base="1.3")(task)()
         except Failure as failure:

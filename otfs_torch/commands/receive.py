@@ -1,7 +1,6 @@
 """`otfs-torch receive`: decode a file, and print a summary."""
 
 import math
-from collections.abc import Collection
 from contextlib import closing, nullcontext
 from pathlib import Path
 
@@ -69,10 +68,10 @@ def _decode(job: Reception, lines: Lines) -> None:
     status.show(_status(job.summary), now=True)
 
 
-def run(config: Config, source: Path | str, typed: Collection[str]) -> None:
+def run(config: Config, source: Path | str) -> None:
     """Decode a file or a live source, print a summary and write the files in `out`."""
     with lines_of(config) as lines:
-        _decode(job := Reception(config, source, typed), lines)
+        _decode(job := Reception(config, source), lines)
         if job.summary.statuses:
             _show(job)
             say_if_assumed(job.closing)

@@ -1,7 +1,6 @@
 """`otfs-torch sense`: the moving targets in a burst, interval by interval."""
 
 import json
-from collections.abc import Collection
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -38,10 +37,10 @@ def _line(interval: Record, found: Record) -> str:
     return words + ("" if found["track"] is None else f"  track {found['track']}")
 
 
-def run(config: Config, source: Path | str, typed: Collection[str]) -> None:
+def run(config: Config, source: Path | str) -> None:
     """Sense a file or a live source, print a summary and write the files in `out`."""
     with lines_of(config) as lines:
-        _sense(Sensing(config, source, typed, bar=True), lines)
+        _sense(Sensing(config, source, bar=True), lines)
 
 
 def _sense(job: Sensing, lines: Lines) -> None:

@@ -1,23 +1,20 @@
 """Users' own YAML files, however they were saved."""
 
 import re
-import tempfile
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import yaml
-from omegaconf import OmegaConf
 
 from otfs_torch.commands.choices import offered
 from otfs_torch.commands.spelling import GROUPS, TEXT_KEYS, key_of, override_value
 from otfs_torch.errors import InputError, warn
 from otfs_torch.receivers.stored.loading import is_file
-from otfs_torch.support.files import read_text, reading
+from otfs_torch.support.files import read_text
+from otfs_torch.support.presets import MAX_SETTINGS_BYTES, read_yaml
 from otfs_torch.waveform.frame import ALWAYS_STORED
 
-MAX_SETTINGS_BYTES = 1 << 20
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OPENS_YAML = re.compile(r"""\s*(#|---|%|\{|$)|\s*["']?[\w./+@-]+["']?\s*:(\s|$)""")
@@ -113,32 +110,10 @@ def _replayed(saved: Mapping[str, Any], given: Collection[str]) -> Iterator[str]
             yield from (f"++{word}" for word in as_overrides({key: value}))
 
 
-def words_of(path: Path, typed: Sequence[str]) -> list[str]:
+def words_of(path: Path, typed: Sequence[str], replays: bool) -> list[str]:
     """A file of settings as overrides, without those that the `typed` ones replace."""
     settings = read_settings(path)
     given = set(map(key_of, typed))
-    if _is_saved(settings):
-        with reading(path, "a saved config"):  # As it was written: a user's own stage may have keys in any case.
-            saved: Any = OmegaConf.to_container(OmegaConf.create(read_text(path, MAX_SETTINGS_BYTES)))
-        words = _replayed(saved, given)
-    else:
-        words = as_overrides(settings)
+    # A saved config is read as it was written, since a user's own stage may have keys in any case.
+    words = _replayed(read_yaml(path), given) if replays and _is_saved(settings) else as_overrides(settings)
     return [word for word in words if key_of(word) not in given]
-
-
-@contextmanager
-def readable_config_dir(folder: Path) -> Iterator[Path]:
-    """`folder` for Hydra's --config-dir, or a UTF-8 copy if it has YAML files that Hydra could not decode."""
-    if not folder.is_dir():
-        raise InputError(f"--config-dir {folder}: no such folder")
-    paths = [path for pattern in ("*.yaml", "*/*.yaml", "*/*/*.yaml") for path in folder.glob(pattern)]
-    texts = {path: read_text(path, MAX_SETTINGS_BYTES) for path in paths if path.stat().st_size}
-    if all(path.read_bytes().replace(b"\r\n", b"\n") == text.encode() for path, text in texts.items()):
-        yield folder.resolve()
-        return
-    with tempfile.TemporaryDirectory() as scratch:
-        for path, text in texts.items():
-            copy = Path(scratch, path.relative_to(folder))
-            copy.parent.mkdir(parents=True, exist_ok=True)
-            copy.write_text(text, encoding="utf-8")
-        yield Path(scratch)

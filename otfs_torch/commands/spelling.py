@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from otfs_torch.commands.choices import receiver_choice, scene_choice
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.stored.loading import is_file
+from otfs_torch.support.nested import flattened
 
 GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code", "interferer")
 PATH_KEYS = (
@@ -63,15 +64,19 @@ def _check_numbers(key: str, value: str, sweeping: bool) -> None:
         raise InputError(f"{key}={value} is several values: write {key}=[{value}] for a list, or add -m to sweep them")
 
 
-def _receivers(value: str, sweeping: bool) -> list[str]:
+def names_in(value: str, sweeping: bool) -> list[str]:
     """The names in `receiver=`. A comma is part of a path that is quoted, or that exists."""
     several = sweeping and not Path(value).is_file()
     return [word.strip().strip("'\"") for word in (re.findall(r"""'.*?'|".*?"|[^,]+""", value) if several else [value])]
 
 
+def is_sweep(words: Sequence[str]) -> bool:
+    return any(w in ("-m", "--multirun") or re.match(r"\+?(experiment=(?!null)|hydra.mode=M)", w) for w in words)
+
+
 def for_hydra(words: Sequence[str]) -> Iterator[str]:
     """Paths and names stay text, groups may be in any letter case, and an `objective` replaces the one before."""
-    sweeping = any(w in ("-m", "--multirun") or re.match(r"\+?(experiment=(?!null)|hydra.mode=M)", w) for w in words)
+    sweeping = is_sweep(words)
     for word in words:
         head, _, value = word.partition("=")
         key = key_of(word)
@@ -81,10 +86,8 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             yield word
         elif key in TEXT_KEYS:
             yield f"{head}={_as_text(key, value, sweeping)}"
-        elif key == "receiver" and any(map(is_file, names := _receivers(value, sweeping))):
-            yield f"{head}={','.join(map(receiver_choice, names))}"
-        elif key == "scene" and is_file(name := value.strip("'\"")):
-            yield f"{head}={scene_choice(name)}"
+        elif key in ("receiver", "scene") and any(map(is_file, names := names_in(value, sweeping))):
+            yield f"{head}={','.join(map(override_value, names))}"
         elif key == "objective":
             yield from ("~objective", f"+objective={value}")
         elif key.startswith("objective.") or _OPEN.fullmatch(key):
@@ -98,3 +101,17 @@ def for_hydra(words: Sequence[str]) -> Iterator[str]:
             if head == "frame.pilot_region" and "[2,3]" in value.replace(" ", ""):  # It would pass for the preset's.
                 yield "++frame.region_given=true"
             yield word.lower() if key in GROUPS and re.fullmatch(r"[A-Z0-9_,]+", value) else word
+
+
+def settings_in(words: Sequence[str]) -> dict[str, Any]:
+    """Overrides in Hydra's grammar as values by dotted keys, each with its + or ~."""
+    settings: dict[str, Any] = {}
+    for word, override in zip(words, OverridesParser.create().parse_overrides(list(words)), strict=True):
+        if override.is_sweep_override():
+            raise InputError(f"{word} is several values, and only `simulate` and `train` sweep")
+        head = word.partition("=")[0]
+        value: Any = override.value()
+        # A dictionary is merged into what is there.
+        is_merged = isinstance(value, dict) and value and key_of(word) not in ("labels", "others")
+        settings |= flattened(value, f"+{head}.", targets=True) if is_merged else {head: value}
+    return settings

@@ -1,9 +1,8 @@
 """`otfs-torch train`."""
 
-import json
 import math
 import os
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -28,18 +27,16 @@ from otfs_torch.config import (
     tensor_type,
 )
 from otfs_torch.errors import InputError, flag, text, warn
-from otfs_torch.experiments.identity import with_rays_as_begun
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
 from otfs_torch.pipelines.source import coding_of, frame_of
 from otfs_torch.receivers import load_receiver
 from otfs_torch.receivers.loop.registry import foreign_setting, instantiate, instantiate_callable
-from otfs_torch.receivers.stored.history import as_tuned_then
 from otfs_torch.recordings import Block, Stream, frames_of, open_recording
 from otfs_torch.recordings.dataset_file import labels_of
 from otfs_torch.support.files import write_text
 from otfs_torch.train import Loss, ReceiverModule, RecordedFrames, SimulatedFrames, fit
-from otfs_torch.train.checkpoints import SafeCheckpoints
+from otfs_torch.train.checkpoints import as_checkpointed
 from otfs_torch.train.data import Frames
 from otfs_torch.train.run import CHECKPOINT, LAYOUT, LINK, listed
 from otfs_torch.waveform import Frame, LearnedFrame
@@ -83,11 +80,11 @@ def placement(device: torch.device, options: Config) -> dict[str, Any]:
     return {"accelerator": device.type, **options, "devices": [device.index]}
 
 
-def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None, Frames]:
+def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
     data = dict(config["data"])
     if (file := data.pop("file")) is None:
         frame = build_frame(config["frame"])
-        if "scenario.targets" in typed and "data.targets" not in typed:
+        if "scenario.targets" in config["given"] and "data.targets" not in config["given"]:
             data["targets"] = None
         data["array"] = build_array(config)
         data["code"] = build_code(config)
@@ -104,17 +101,16 @@ def _frames(config: Config, typed: Collection[str]) -> tuple[Frame, Array | None
         raise InputError("learn_frame changes what is sent, so it needs simulated frames: leave data.file out")
     if unused := [
         key
-        for key in typed
+        for key in config["given"]
         if key.startswith(
             ("scenario", "hardware", "interferer", "drift", "data.snr_db", "data.targets", "data.modulations")
         )
     ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
-    frame = frame_of(config, recording, typed)
-    coding_of(
-        config, recording, frame, {"code", "code.k", "code.crc", "code.scramble", "code.standard"}
-    )  # It only has to agree.
+    frame = frame_of(config, recording)
+    all_given = ["code", "code.k", "code.crc", "code.scramble", "code.standard"]
+    coding_of({**config, "given": all_given}, recording, frame)  # It only has to agree.
     recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])
     frames = replace(frames, sequence=config["sequence"])
@@ -161,18 +157,6 @@ def _named_in_one_word(config: Config, weights: Path) -> Path:
     return path
 
 
-def _as_begun(config: Config, checkpoint: Path, typed: Collection[str]) -> Config:
-    """A run that began under an earlier release ends with that release's form of its receiver and scenario."""
-    if not checkpoint.exists():
-        return config
-    stored = SafeCheckpoints().load_checkpoint(checkpoint)
-    begun = json.loads(stored.get("otfs_torch_settings", "{}"))
-    if "scenario.rays" not in typed:
-        config = {**config, "scenario": with_rays_as_begun(config["scenario"], begun.get("scenario.rays"))}
-    receiver = {key.removeprefix("receiver."): value for key, value in begun.items() if key.startswith("receiver.")}
-    return {**config, "receiver": as_tuned_then(config["receiver"], receiver)} if receiver else config
-
-
 class _OnceAccepted(Callback):
     """Calls `started` when the checkpoint has been found to fit."""
 
@@ -193,11 +177,11 @@ def _say_how_to_send(learned: LearnedFrame, path: Path) -> None:
         print(f"snr_db counts the data alone: add {-change:+.2f} dB to it for the same total power as before")
 
 
-def run(config: Config, folder: Path, command: str, typed: Collection[str], started: Callable[[], None]) -> float:
+def run(config: Config, folder: Path, command: str, started: Callable[[], None]) -> float:
     """Train in `folder`, and return the last validation loss."""
-    config = _as_begun(config, folder / CHECKPOINT, typed)
+    config = as_checkpointed(config, folder / CHECKPOINT)
     like = tensor_type(config)
-    frame, array, frames = _frames(config, typed)
+    frame, array, frames = _frames(config)
     receiver = receiver_of(config, frame, array)
     options = {
         key: config[key]

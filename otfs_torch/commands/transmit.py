@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -43,7 +43,7 @@ _TRUTHS = 65  # The times at which the truth of a scene is noted.
 _AUDIO_RATES = (48_000, 96_000, 192_000)
 
 
-def _information(config: Config, frame: Frame, coding: Coding | None, typed: Collection[str], most: int) -> Tensor:
+def _information(config: Config, frame: Frame, coding: Coding | None, most: int) -> Tensor:
     """The bits [F, ...] to send, before any code."""
     size = coding.on(frame).info_bits if coding else frame.num_bits
     if payload_code(config, coding, frame):
@@ -57,7 +57,9 @@ def _information(config: Config, frame: Frame, coding: Coding | None, typed: Col
     else:
         shape = whole("frames", config["frames"], 1, most), size
         return torch.randint(2, shape, generator=seeded_generator(config["seed"]), dtype=torch.uint8)
-    if ("seed" in typed and not config["scene"]) or ("frames" in typed and config["frames"] != len(bits)):
+    if ("seed" in config["given"] and not config["scene"]) or (
+        "frames" in config["given"] and config["frames"] != len(bits)
+    ):
         warn(f"frames and seed are for random bits: all {len(bits)} frames of {source} are sent")
     if len(bits) > most:
         raise InputError(
@@ -127,22 +129,25 @@ def _on_carrier(samples: np.ndarray, rate: float, frame: Frame, audio_rate: int)
     return np.asarray((values * np.exp(2j * np.pi * frame.carrier_frequency / audio_rate * numbers)).real)
 
 
-def _with_scene(config: Config, typed: Collection[str]) -> tuple[Config, Scene | None]:
+def _with_scene(config: Config) -> tuple[Config, Scene | None]:
     """The scene, if there is one, and the config with its frame and its length where the user gave none."""
     if not (settings := dict(config["scene"])):
         if config["interferer"]:
             raise InputError("an interferer is heard at the receiver, so it needs a scene: add scene=street")
         return config, None
-    if (own := settings.pop("interferer", None)) is not None and "interferer" not in typed:
+    if (own := settings.pop("interferer", None)) is not None and "interferer" not in config["given"]:
         if not isinstance(own, dict) or not own.keys() & {"name", "_target_"}:
             raise InputError("scene.interferer needs its kind, as in {name: clicks, power_db: -10}")
         kind = preset("interferer", own["name"]) if "name" in own else {}
         config = {**config, "interferer": kind | {key: value for key, value in own.items() if key != "name"}}
     name, frames = settings.pop("frame", None), settings.pop("frames", None)
-    if name is not None and "frame" not in typed:
-        own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
-        config = {**config, "frame": with_own_guard(preset("frame", name) | own, typed)}
-    return {**config, "frames": config["frames"] if frames is None or "frames" in typed else frames}, Scene.of(settings)
+    if name is not None and "frame" not in config["given"]:
+        own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in config["given"]}
+        config = {**config, "frame": with_own_guard(preset("frame", name) | own, config["given"])}
+    return {
+        **config,
+        "frames": config["frames"] if frames is None or "frames" in config["given"] else frames,
+    }, Scene.of(settings)
 
 
 def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
@@ -177,13 +182,13 @@ def _to_standard_output(pieces: Iterable[np.ndarray], kind: SampleType) -> None:
             return
 
 
-def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None:
+def run(config: Config, path: Path | str | None) -> None:
     """Write back-to-back frames with their prefixes, and the bits beside them."""
     if (path is None) == (config["out"] is None):
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     name = path or text("out", config["out"])
     target = None if name == "-" else check_output(name)
-    config, scene = _with_scene(config, typed)
+    config, scene = _with_scene(config)
     frame = build_frame(config["frame"])
     array = scene.array if scene else None
     if scene:
@@ -203,7 +208,7 @@ def run(config: Config, path: Path | str | None, typed: Collection[str]) -> None
     )
     each *= (array.elements if array else 1) * (times or 1 if target or scene else 1)
     code = coding.on(frame) if (coding := build_code(config)) else None
-    info = _information(config, frame, coding, typed, int((MAX_STREAMED if streamed else MAX_SAMPLES) // each))
+    info = _information(config, frame, coding, int((MAX_STREAMED if streamed else MAX_SAMPLES) // each))
     if air.length == frame.cells and frame.data_mask[-1].any():
         warn("this frame has no prefix, so a real channel would smear frames together: use frame=sdr for a radio")
     waveform = _Waveform(config, frame, info, code, oversampling)

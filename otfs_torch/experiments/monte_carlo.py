@@ -28,19 +28,21 @@ from otfs_torch.config import (
     tensor_type,
 )
 from otfs_torch.errors import InputError, flag, number, text, warn, whole
-from otfs_torch.experiments.identity import IDENTITY, identity_of, with_noise_from_turbo, with_rays_as_begun
+from otfs_torch.experiments.identity import IDENTITY
 from otfs_torch.experiments.progress import ERRORS, FILE_NAME, Progress
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.stored.history import as_stored
+from otfs_torch.receivers.loop.registry import with_estimator
 from otfs_torch.receivers.stored.loading import is_weights, warn_if_untrained
+from otfs_torch.receivers.stored.migration import as_begun, is_before
+from otfs_torch.receivers.stored.shipped import spec_for
 from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.receivers.wrappers.following import follow_sequences
 from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import RecordedInterferer
-from otfs_torch.support.own_code import own_digest, source_digest
+from otfs_torch.support.own_code import own_digest
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame, Layout, demodulate
 
@@ -121,20 +123,6 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     return dict(config) | {"snr_db": snrs, "batch_size": size}
 
 
-def _as_begun(config: dict[str, Any], path: Path) -> dict[str, Any]:
-    """A run that began under an earlier release ends with that release's form of its receiver and scenario."""
-    if not path.exists():
-        return config
-    begun = (progress := Progress.load(path)).config
-    if "waveform" not in begun:
-        config = {key: value for key, value in config.items() if key != "waveform"}
-    if progress.version != __version__:
-        config = config | {"scenario": with_rays_as_begun(config["scenario"], begun["scenario"].get("rays"))}
-    receiver = as_stored(config["receiver"], begun["receiver"])
-    forms = (config | {"receiver": form} for form in (receiver, with_noise_from_turbo(receiver)))
-    return next((form for form in forms if identity_of(form) == identity_of(begun)), config)
-
-
 def _digest(receiver: Receiver, *sources: object) -> str:
     """Of what the config names only by a path."""
     files = (source for source in sources if isinstance(source, PathTable | ImpulseResponses | RecordedInterferer))
@@ -182,7 +170,10 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     like = tensor_type(config)
     frame = build_frame(config["frame"])
     own_settings = [config.get(key) for key in IDENTITY]
-    config = _as_begun(_checked(config, frame), folder / FILE_NAME)
+    config = _checked(config, frame)
+    begun = Progress.load(path) if (path := folder / FILE_NAME).exists() else None
+    if older := begun if begun and begun.version != __version__ else None:
+        config = as_begun(config, older.config, older.version)
     scenario = build_scenario(config["scenario"])
     receiver = receiver_of(config, frame, build_array(config)).to(like.device)
     array = receiver.array
@@ -193,19 +184,20 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     hardware = build_hardware(config)
     interferer = build_interferer(config)
     channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
-    sources = own_digest([frame, receiver, scenario, hardware, interferer], own_settings)
+    sources = own_digest(own_settings)
     inputs = _digest(receiver, channels, interferer)
-    if (path := folder / FILE_NAME).exists() and (begun := Progress.load(path)).version != __version__:
-        parts = receiver.stop, scenario, receiver.coding and receiver.coding.own
-        looked_at = [*receiver.modules(), *parts, *(hardware.modules() if hardware else ())]
-        if begun.sources in ("", source_digest(looked_at)):  # Earlier releases looked at less, or at nothing.
-            sources = begun.sources
-        if hasattr(channels, "own_delay_s"):  # Those held such a file in another form.
-            inputs = begun.inputs
-    progress = Progress(config, inputs, sources=sources, training=_training(config))
+    if older:  # Earlier releases took the digests of code, and before 0.5 that of impulse responses, in other ways.
+        sources = older.sources
+        inputs = older.inputs if isinstance(channels, ImpulseResponses) and is_before(older.version, 0, 5) else inputs
+    stored = {key: value for key, value in config.items() if key != "given"}
+    progress = Progress(
+        stored | {"receiver": with_estimator(spec_for(config["receiver"], frame))}, inputs, sources=sources
+    )
+    progress.training = _training(config)
     stores = [Store(folder / FILE_NAME, progress)]
     if earlier := [version for version in progress.version.split("+") if version != __version__]:
         unshared = ", and the cache is not used" if config["cache"] is not None else ""
+        unshared += ". An edit of your own code since then goes unnoticed" if sources else ""
         warn(f"{folder} holds batches from version {' and '.join(earlier)}: they are kept{unshared}")
     elif config["cache"] is not None:
         cache = Path(text("cache", config["cache"])).expanduser()

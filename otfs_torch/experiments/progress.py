@@ -13,6 +13,8 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.tally import Tally
+from otfs_torch.receivers.loop.registry import with_estimator
+from otfs_torch.receivers.stored.migration import migrate
 from otfs_torch.support.files import write_text
 from otfs_torch.waveform.frame import check_stored
 
@@ -27,7 +29,7 @@ class Progress:
 
     Attributes:
         inputs: a digest of the weights and path table in use.
-        sources: a digest of the user's own code in use. Releases before 0.4 kept none.
+        sources: a digest of the user's own code in use.
         training: the `seed` and the `recipe` that the weights were trained with, if they say.
         version: the releases that ran the batches, joined by `+`.
     """
@@ -116,6 +118,9 @@ class Progress:
             raise InputError(f"{path} is not the progress file of a run, or is damaged") from None
         if progress is None:
             raise InputError(f"{path} has format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
+        progress.config["receiver"] = migrate(
+            with_estimator(progress.config["receiver"]), progress.version, unfinished=True
+        )
         check_stored(progress.config["frame"])
         check_stored({"layout": progress.config.get("sounding") or {}})
         for snr, first, sums in entries:

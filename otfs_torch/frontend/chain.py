@@ -91,8 +91,6 @@ class Listener:
         self.findings = Findings() if findings is None else findings
         self.findings.found = {"bursts": 0}
         self.findings.signals = [self._as_cleaned(antenna) for antenna in range(len(signals))]
-        if findings is None:
-            settings.found = self.findings.found
         self.noise = 0.0  # What the last burst left, which spares the next one its trials.
         self.used: deque[tuple[float, list[Signal]]] = deque(maxlen=_SURVEYS_KEPT)
 

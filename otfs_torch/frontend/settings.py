@@ -43,7 +43,6 @@ class Blocks:
         carrier_offset_hz: where to search for the carrier, or where it is if there is no search.
         tones: remove steady tones.
         preamble, preamble_gap: known samples, one a bin, that end so many samples before each burst.
-        found: only for callers who bring no `Findings`, as before release 0.4: those of their last capture.
     """
 
     dc: bool = True
@@ -55,7 +54,6 @@ class Blocks:
     tones: bool = True
     preamble: np.ndarray | None = field(default=None, compare=False)
     preamble_gap: int = 0
-    found: dict[str, Any] = field(default_factory=dict, init=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("dc", "iq", "carrier", "matched_filter", "tracking", "tones"):

@@ -1,7 +1,7 @@
 """What `receive` and `sense` share: a recording's frames with their estimates, block by block."""
 
 import time
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import chain, pairwise
@@ -44,9 +44,9 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     return receiver
 
 
-def fallback_of(config: Config, receiver: Receiver, typed: Collection[str]) -> list[Receiver]:
+def fallback_of(config: Config, receiver: Receiver) -> list[Receiver]:
     """`diffuse` and `robust`, unless the user has named a receiver or the frame is not for them."""
-    if "receiver" not in typed and config["sounding"] is None:
+    if "receiver" not in config["given"] and config["sounding"] is None:
         with suppress(InputError):
             load = partial(load_receiver, frame=receiver.frame, array=receiver.array, code=receiver.coding)
             return [load(name).to(tensor_type(config).device) for name in ("diffuse", "robust")]

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections import Counter
-from collections.abc import Collection, Generator, Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
 from pathlib import Path
@@ -114,23 +114,23 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
 
 
 class Reception:
-    """One recording on its way to results. `typed` are the keys that the user gave."""
+    """One recording on its way to results."""
 
-    def __init__(self, config: Config, source: Named, typed: Collection[str]) -> None:
+    def __init__(self, config: Config, source: Named) -> None:
         self.live = Live.of(config, source)
         opened = self.live.recording if self.live else Path(str(source)).expanduser()
-        config, self.recording, self.frame, self.array = source_of(config, opened, typed)
+        config, self.recording, self.frame, self.array = source_of(config, opened)
         if self.frame.transmitters > 1:
-            config = {**config, "receiver": receiver_in_place("diffuse", config, typed)}
+            config = {**config, "receiver": receiver_in_place("diffuse", config)}
         self.config = config
         self.receiver = decoder_of(config, self.frame, self.array)
         self.transmitter = transmitter_of(config, self.array)
-        self.fallback = fallback_of(config, self.receiver, typed)
+        self.fallback = fallback_of(config, self.receiver)
         self.stream = stream_of(config, self.recording, self.frame)
         self.sync = front_end_of(config)
         self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
         self.closing |= (
-            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
+            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(config, self.recording) else {}
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
@@ -243,10 +243,10 @@ def _listened(job: Reception) -> Iterator[Record]:
 
 
 def _reception(source: Named, settings: Mapping[str, Any]) -> Reception:
-    config, typed = config_for("receive", settings)
+    config = config_for("receive", settings)
     if writes_lines(config):
         raise InputError("out=- is for the command: in Python, `listen` gives each frame as it comes")
-    return Reception(config, source, typed)
+    return Reception(config, source)
 
 
 def listen(source: Named, **settings: Any) -> Iterator[Record]:

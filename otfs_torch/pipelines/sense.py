@@ -1,7 +1,7 @@
 """The moving targets in a burst, interval by interval."""
 
 import time
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, nullcontext
 from pathlib import Path
 from typing import Any
@@ -40,12 +40,10 @@ _UNSURE = 1e-3  # A frame that expects a lower BER need not fit: its phase noise
 class Sensing:
     """One recording on its way to intervals, with the counts for a summary."""
 
-    def __init__(
-        self, config: Config, source: Named, typed: Collection[str], bar: bool = False, **parts: nn.Module | None
-    ) -> None:
+    def __init__(self, config: Config, source: Named, bar: bool = False, **parts: nn.Module | None) -> None:
         self.live = Live.of(config, source)
         opened = self.live.recording if self.live else Path(str(source)).expanduser()
-        config, self.recording, self.frame, self.array = source_of(config, opened, typed)
+        config, self.recording, self.frame, self.array = source_of(config, opened)
         self.config = config
         self.frame.check_one_transmitter("sensing")
         if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
@@ -66,7 +64,7 @@ class Sensing:
         sent = None if config["bits"] is None else sent_bits(config, self.recording, self.frame)
         self.known = None if sent is None else Score(sent)
         own = {key: _own_part(config, key) if parts.get(key) is None else parts[key] for key in ("clutter", "detector")}
-        if own["detector"] is not None and "false_alarm" in typed:
+        if own["detector"] is not None and "false_alarm" in config["given"]:
             raise InputError("false_alarm is a setting of the shipped detector: leave it out with one of your own")
         detector = CfarDetector(config["false_alarm"]) if own["detector"] is None else own["detector"]
         correlator = Correlator(config["min_speed_mps"], config["max_speed_mps"])
@@ -78,7 +76,7 @@ class Sensing:
         )
         self.closing: Record = {"tracks": self.tracker.tracks if self.tracker else []}
         self.closing |= (
-            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(self.recording, typed) else {}
+            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(config, self.recording) else {}
         )
         self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
         self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
@@ -201,10 +199,10 @@ def sense(path: Named, clutter: nn.Module | None = None, detector: nn.Module | N
         clutter, detector: modules of your own, in place of `ClutterFilter` and `CfarDetector`.
         settings: the command's keys. Dotted ones go in as `**{"frame.M": 32}`.
     """
-    config, typed = config_for("sense", settings)
+    config = config_for("sense", settings)
     intervals = list[Record]()
     with using_threads(thread_count(config)):
-        job = Sensing(config, path, typed, clutter=clutter, detector=detector)
+        job = Sensing(config, path, clutter=clutter, detector=detector)
         if writes_lines(config):
             raise InputError("out=- is for the command: leave it out")
         if config["truth"] is not None:

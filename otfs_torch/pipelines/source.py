@@ -2,7 +2,6 @@
 
 import math
 import re
-from collections.abc import Collection
 from itertools import chain
 from pathlib import Path
 from typing import Literal
@@ -45,32 +44,25 @@ def recording_of(config: Config, source: Path | Recording) -> Recording:
     return recording
 
 
-def source_of(
-    config: Config, source: Path | Recording, typed: Collection[str]
-) -> tuple[Config, Recording, Frame, Array | None]:
+def source_of(config: Config, source: Path | Recording) -> tuple[Config, Recording, Frame, Array | None]:
     """The config with the file's code, the antennas of the file that are to be used, their frame and their array."""
     recording = recording_of(config, source)
-    frame = frame_of(config, recording, typed)
+    frame = frame_of(config, recording)
     some, array = chosen(config, recording, frame)
-    return (
-        {**config, "code": coding_of(config, recording, frame, typed)},
-        some.changed(path=recording.path),
-        frame,
-        array,
-    )
+    return ({**config, "code": coding_of(config, recording, frame)}, some.changed(path=recording.path), frame, array)
 
 
 def _holds_padding(stored: Config, rows: int | None, padding: int) -> bool:
     return bool(stored.get("zero_rows", 0) >= padding and rows in (None, stored["M"] - padding))
 
 
-def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Frame:
+def frame_of(config: Config, recording: Recording) -> Frame:
     """What the user typed wins over what the file states, and that over the preset."""
-    typed = {".".join(key.split(".")[:2]) for key in typed}
-    stated = {key: value for key, value in recording.frame_settings.items() if f"frame.{key}" not in typed}
+    given = {".".join(key.split(".")[:2]) for key in config["given"]}
+    stated = {key: value for key, value in recording.frame_settings.items() if f"frame.{key}" not in given}
     if "M" not in recording.frame_settings:
         return build_frame(config["frame"] | stated)
-    own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in typed}
+    own = {key: value for key, value in config["frame"].items() if f"frame.{key}" in given}
     if (padding := own.get("block_padding")) and _holds_padding(recording.frame_settings, own.get("M"), padding):
         # The file's frame has taken the padding in as rows, and these keys would add it again.
         baked = (
@@ -82,29 +74,29 @@ def frame_of(config: Config, recording: Recording, typed: Collection[str]) -> Fr
         again |= {"waveform"} if recording.frame_settings.get("waveform") == "zp_ofdm" else set()
         own = {key: value for key, value in own.items() if key not in again}
     frame = build_frame(recording.frame_settings | own)
-    if "frame" in typed and frame != build_frame(config["frame"]):
+    if "frame" in config["given"] and frame != build_frame(config["frame"]):
         warn(f"{recording.path} holds another frame than the preset, and it is used: type frame.KEY= to change a key")
     return frame
 
 
-def assumes_carrier(recording: Recording, typed: Collection[str]) -> bool:
+def assumes_carrier(config: Config, recording: Recording) -> bool:
     """Whether speeds rest on a preset's carrier, which neither the radio's file nor the user has stated."""
     return (
         recording.from_radio
         and "carrier_frequency" not in recording.frame_settings
-        and "frame.carrier_frequency" not in typed
+        and "frame.carrier_frequency" not in config["given"]
     )
 
 
-def coding_of(config: Config, recording: Recording, frame: Frame, typed: Collection[str]) -> Coding | None:
+def coding_of(config: Config, recording: Recording, frame: Frame) -> Coding | None:
     """The config's code, or else the one that the file states. Those two have to agree."""
     coding = build_code(config)
     stated = recording.code
     if not isinstance(stated, dict):
         return coding
     keys = {key: stated.get(key) for key in ("k", "crc", "scramble")} | {"standard": stated.get("standard", False)}
-    if stated.get("name") == "ldpc" and not (coding and coding.own) and (coding or "code" not in typed):
-        given = {"k" if key == "code.rate" else key.removeprefix("code.") for key in typed}
+    if stated.get("name") == "ldpc" and not (coding and coding.own) and (coding or "code" not in config["given"]):
+        given = {"k" if key == "code.rate" else key.removeprefix("code.") for key in config["given"]}
         if not coding or isinstance(config["code"], dict):  # Keys that were not typed come from the file.
             unsaid = {
                 key: value

@@ -44,7 +44,7 @@ def _has_numbers(line: str) -> bool:
 
 def _table(path: Path) -> tuple[list[str], Table]:
     """The names above the columns, if any, and the rows of numbers with their line numbers."""
-    text = unicodedata.normalize("NFKC", read_text(path, code_page="cp1252")).replace("\N{MINUS SIGN}", "-")
+    text = unicodedata.normalize("NFKC", read_text(path, errors="replace")).replace("\N{MINUS SIGN}", "-")
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if re.search(r"\w", line)]
     first = next((i for i, (_, line) in enumerate(lines[:_MOST_TITLE_LINES]) if _has_numbers(line)), None)
     if first is None:

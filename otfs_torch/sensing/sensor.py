@@ -17,7 +17,7 @@ from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.ripple import Ripple
 from otfs_torch.sensing.targets import Targets
-from otfs_torch.support.precision import mixed_precision
+from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import abs2, phasor
 
 _FIRST_ROUNDS = 2  # The frames are weighed in this many first rounds.
@@ -78,7 +78,9 @@ class _Explanation:
         self.turned = self.samples * phasor(-self.phase.total)
         self.turned = self.turned / self.ripple.gain if self.ripple else self.turned
         self.residual = _checked(
-            "clutter filter", self.sensor.clutter(self.interval, self.turned - self.echo), self.samples
+            "clutter filter",
+            called(self.sensor.clutter, self.samples, self.interval, self.turned - self.echo),
+            self.samples,
         )
 
     def improve(self, afresh: bool = False, held: int = 0) -> float:
@@ -192,7 +194,7 @@ class Sensor(nn.Module):
         self.phase = phase or PhaseTracker()
 
     def _next_target(self, picture: RangeDopplerMap, known: Targets, least: float) -> Targets | None:
-        score = _checked("detector", self.detector(picture), picture.power)
+        score = _checked("detector", called(self.detector, picture.power, picture), picture.power)
         score = torch.where(picture.visible & (picture.power > least), score, 0)
         for delay, doppler in known.motion[:, :2]:
             score[((picture.delay - delay).abs() < _APART)[:, None] & ((picture.doppler - doppler).abs() < _APART)] = 0
@@ -211,8 +213,7 @@ class Sensor(nn.Module):
     def forward(self, interval: Interval) -> Scan:
         if self.array:
             interval = interval.times_samples(self.array.errors(interval.samples).conj())
-        with mixed_precision(self, interval.samples):
-            return self._scan(_Explanation(self, interval))
+        return self._scan(_Explanation(self, interval))
 
     def _scan(self, parts: _Explanation) -> Scan:
         for number in range(_FIRST_ROUNDS):

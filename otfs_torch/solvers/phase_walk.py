@@ -103,12 +103,6 @@ class PhaseWalk:
         size = (2 * variance).sqrt()[:, None] * self.root.diagonal(dim1=1, dim2=2)
         return size[..., None] * modes * (1j * self.response)[:, None]
 
-    def log_odds(self, error: Tensor, variances: Tensor) -> Tensor:
-        """Of walks of these `variances` [G] against none [B, G], with the paths held."""
-        strength = self._strength(variances[None])
-        along = self._along(error[:, None]).mT
-        return (strength / (1 + strength) * along.square() / self.noise[:, None, None] - strength.log1p() / 2).sum(2)
-
     def phase(self, error: Tensor, variance: Tensor) -> Tensor:
         """The most probable phi [B, Q] behind `error` = j m phi + noise."""
         along = self._share(variance[:, None]).mT * self._along(error[:, None])

@@ -57,7 +57,7 @@ class _View:
             return self
         return getattr(state.recall(self.kind) if self.kind else getattr(state, self.home), self.name)
 
-    def written(self, state: "State", value: Any) -> "State":
+    def written(self, state: Any, value: Any) -> Any:
         if self.kind:
             return state.remember(state.recall(self.kind).replace(**{self.name: value}))
         return state.replace(**{self.home: getattr(state, self.home).replace(**{self.name: value})})
@@ -67,7 +67,7 @@ _of_channel_step = partial(_View, "paper.channel_step:ChannelMemory")
 _of_symbol_step = partial(_View, "paper.symbol_step:SymbolMemory")
 
 
-@dataclass(frozen=True, eq=False, init=False)
+@dataclass(frozen=True, eq=False)
 class State(Bundle):
     """B frames of Q samples and D data symbols, and what is known of them so far. A stage maps it to another.
 
@@ -122,28 +122,6 @@ class State(Bundle):
     penalty_bound = _of_symbol_step()
     curvature = _of_symbol_step()
     eigenvector = _of_symbol_step()
-
-    def __init__(self, **fields: Any) -> None:
-        """It takes the views like fields, and keeps all that follows from them in step."""
-        if "link" not in fields:
-            fields["link"] = Link(fields.pop("channel"))
-        if "belief" not in fields:
-            fields["belief"] = Belief.of(*map(fields.pop, ("symbols", "equalised", "llr")))
-        views = {name: fields.pop(name) for name in fields.keys() - self.__dataclass_fields__.keys()}
-        vars(self).update(fields)
-        state = self.with_channel(views.pop("channel")) if "channel" in views else self
-        if "response" in views:
-            channel = state.channel.replace(response=views.pop("response"))
-            state = state.replace(link=state.link.replace(channel=channel))
-        sites_move = not views.keys().isdisjoint(("symbols", "site_var"))
-        if "symbols" in views:
-            symbols = state._shaped_like_symbols("symbols", views.pop("symbols"))
-            state = state.replace(belief=state.belief.with_symbols(self.frame.constellation, symbols, self.noise_var))
-        for name, value in views.items():
-            if not isinstance(view := getattr(type(self), name, None), _View):
-                raise TypeError(f"State has no field {name!r}: keep values of your own in a Memory")
-            state = view.written(state, value)
-        vars(self).update(vars(state.whitened_like(self) if sites_move else state))
 
     def _shaped_like_symbols(self, name: str, values: Tensor) -> Tensor:
         if values.shape != self.symbols.shape:
@@ -226,15 +204,34 @@ class State(Bundle):
         return _maps().with_map(self, values)
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed. The signal carries over only while all that it follows from does."""
+        """A copy with other fields or views. The signal carries over only while all that it follows from does."""
+        views = {name: changes[name] for name in changes.keys() - self.__dataclass_fields__.keys()}
+        if views:
+            return self.replace(**{k: v for k, v in changes.items() if k not in views})._with_views(views)
         state = super().replace(**changes)
         same = state.symbols is self.symbols and state.link.amplifier is self.link.amplifier
-        if same and changes.keys().isdisjoint(("symbols", "transmitter", "frame")):
+        if same and "frame" not in changes:
             for name in ("signal", "distortion"):
                 vars(State)[name].carry_over(self, state)
         if changes.keys().isdisjoint(("noise_var", "disturbance")) and "_derived" in vars(self):
             vars(state)["_derived"] = vars(self)["_derived"]
         return state
+
+    def _with_views(self, views: dict[str, Any]) -> Self:
+        """New symbols move the sites, and new sites have another covariance."""
+        state = self.with_channel(views.pop("channel")) if "channel" in views else self
+        if "response" in views:
+            channel = state.channel.replace(response=views.pop("response"))
+            state = state.replace(link=state.link.replace(channel=channel))
+        sites_move = "symbols" in views or "site_var" in views
+        if "symbols" in views:
+            symbols = state._shaped_like_symbols("symbols", views.pop("symbols"))
+            state = state.replace(belief=state.belief.with_symbols(self.frame.constellation, symbols, self.noise_var))
+        for name, value in views.items():
+            if not isinstance(view := getattr(type(self), name, None), _View):
+                raise TypeError(f"State has no field {name!r}: keep values of your own in a Memory")
+            state = view.written(state, value)
+        return state.whitened_like(self) if sites_move else state
 
     def derived(self, level: str, function: Callable[[Tensor], Tensor]) -> Tensor:
         """`function` of `noise_var` or of `disturbance`, worked out once while those stay the same."""

@@ -1,7 +1,7 @@
 """Reading text however it was saved, and writing files so that a crash loses nothing."""
 
-import codecs
 import hashlib
+import json
 import os
 import tempfile
 import uuid
@@ -16,12 +16,6 @@ MAX_TEXT_BYTES = 64 << 20
 MAX_LOADED_BYTES = 1 << 30  # For the formats that cannot be read in parts.
 _TELLING_BYTES = 1 << 16  # At each end of a file.
 _INPUTS: ContextVar[set[Path] | None] = ContextVar("inputs", default=None)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def existing_file(name: str | Path, may_be_empty: bool = False) -> Path:
@@ -74,25 +68,14 @@ def check_replaceable(path: Path, is_ours: Callable[[bytes], object], remedy: st
     return path
 
 
-def read_text(name: str | Path, limit: int = MAX_TEXT_BYTES, code_page: str | None = None) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with plain newlines.
-
-    Other bytes are read as `code_page`, for callers to whom accented letters do not matter, or refused.
-    """
+def read_text(name: str | Path, limit: int = MAX_TEXT_BYTES, errors: str = "strict") -> str:
+    """The text of a Unicode file, with plain newlines. Callers to whom accents do not matter may `replace` errors."""
     path = existing_file(name)
     if path.stat().st_size > limit:
         raise InputError(f"{path} is past the limit of {limit >> 20} MB for this kind of file")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if code_page is None:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8") from None
-        text = data.decode(code_page, errors="replace")
+    with reading(path, "text in UTF-8 or UTF-16"):
+        text = data.decode(json.detect_encoding(data), errors)
     if "\0" in text:
         raise InputError(f"{path} is not a text file")
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")

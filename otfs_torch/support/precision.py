@@ -1,63 +1,48 @@
 """Letting an ordinary float32 network work on tensors of double precision, and the reverse."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import in_precision
 
 
-def is_own(module: nn.Module) -> bool:
+def is_own(module: object) -> bool:
     """Whether this library defines the module's class. Those cast their parameters themselves."""
     return type(module).__module__.startswith("otfs_torch.")
 
 
-class _Mixed(TorchFunctionMode):
-    """Runs an operation that refuses mixed precisions again: in that of its parameter, or else in double."""
-
-    def __torch_function__(
-        self, function: Callable[..., Any], types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        try:
-            return function(*args, **kwargs or {})
-        except RuntimeError:
-            leaves = tree_leaves((args, kwargs))
-            tensors = [v for v in leaves if isinstance(v, Tensor) and (v.is_floating_point() or v.is_complex())]
-            if len({tensor.dtype.to_real() for tensor in tensors}) < 2:
-                raise
-        name = getattr(function, "__name__", "")
-        in_place = name == "__setitem__" or (name.endswith("_") and not name.endswith("__"))
-        leaders = tensors if in_place or "batch_norm" in name else [v for v in tensors if isinstance(v, nn.Parameter)]
-        dtype = leaders["batch_norm" in name].dtype if leaders else torch.float64
-        args, kwargs = tree_map_only(Tensor, lambda values: in_precision(values, dtype), (args, kwargs or {}))
-        return function(*args, **kwargs)
+def _mapped(value: Any, function: Callable[[Tensor], Tensor]) -> Any:
+    if isinstance(value, Bundle):
+        return value.map(function)
+    if is_dataclass(value) and not isinstance(value, type):
+        tensors = (field.name for field in fields(value) if isinstance(getattr(value, field.name), Tensor))
+        return replace(value, **{name: function(getattr(value, name)) for name in tensors})
+    return function(value) if isinstance(value, Tensor) else value
 
 
-def _to_own_precision(module: nn.Module, args: tuple[Any, ...]) -> Any:
-    return tree_map_only(Tensor, lambda values: in_precision(values, next(module.parameters()).dtype), args)
+def called(module: Callable[..., Any], like: Tensor, *given: Any) -> Any:
+    """`module(*given)` in the precision of a user's parameters, with the result in that of `like`.
 
+    What the module hands back unchanged keeps all its digits.
+    """
+    if is_own(module) or not isinstance(module, nn.Module):
+        return module(*given)
+    theirs = (inner for inner in module.modules() if not is_own(inner))
+    held = (value for inner in theirs for value in (*inner.parameters(False), *inner.buffers(False)))
+    dtype = next((value for value in held if value.is_floating_point() or value.is_complex()), like).dtype.to_real()
+    if dtype == like.dtype.to_real():
+        return module(*given)
+    originals: dict[Tensor, Tensor] = {}
 
-@contextmanager
-def casting_recurrent(network: nn.Module) -> Iterator[None]:
-    """Within this block, recurrent layers take any precision. They check their input before any operation."""
-    layers = (module for module in network.modules() if isinstance(module, nn.RNNBase))
-    with ExitStack() as stack:
-        for layer in layers:
-            if _to_own_precision not in layer._forward_pre_hooks.values():
-                stack.enter_context(layer.register_forward_pre_hook(_to_own_precision))
-        yield
+    def cast(values: Tensor) -> Tensor:
+        originals[result := in_precision(values, dtype)] = values
+        return result
 
+    def restored(values: Tensor) -> Tensor:
+        return originals[values] if values in originals else in_precision(values, like.dtype)
 
-@contextmanager
-def mixed_precision(network: nn.Module, like: Tensor) -> Iterator[None]:
-    """Within this block, the layers of `network` that are a user's own take tensors in the precision of `like`."""
-    theirs = (module for module in network.modules() if not is_own(module))
-    held = (v for module in theirs for v in (*module.parameters(recurse=False), *module.buffers(recurse=False)))
-    is_mixed = any(in_precision(values, like.dtype) is not values for values in held)
-    with casting_recurrent(network), _Mixed() if is_mixed else nullcontext():
-        yield
+    return _mapped(module(*(_mapped(value, cast) for value in given)), restored)

@@ -361,10 +361,6 @@ class Frame:
             return self
         return _WhitenedFrame(**{key: getattr(self, key) for key in DEFAULTS})
 
-    def _frequencies(self) -> np.ndarray:
-        """f_n [Q]: the frequency of each bin of the spectrum, in cycles per block."""
-        return np.asarray(self.delay_axis.ticks[len(self.delay_axis.ticks) // 2], float)
-
     def _data_cells(self) -> np.ndarray:
         """The flat indices [D] of the data cells, in the order that symbols fill them."""
         flat = np.arange(self.data_masks.size).reshape(self.data_masks.shape)
@@ -379,7 +375,6 @@ class Frame:
         """The pilot grid, flattened [Q]."""
         return self.pilot_grid.ravel()
 
-    frequencies = constant(_frequencies)
     data_cells = constant(_data_cells)
     empty_cells = constant(_empty_cells)
     _constant_pilot = constant(_flat_pilot)

@@ -9,6 +9,7 @@ import scipy.signal
 
 from otfs_torch import Frame
 from otfs_torch.frontend import FrontEnd
+from otfs_torch.frontend.settings import Findings
 from otfs_torch.frontend.signal import Signal
 
 RRC = ["frame=sdr", "frame.delay_pulse=rrc"]
@@ -125,9 +126,9 @@ def test_a_loop_back_has_an_image_only_if_it_is_given_one(settings, shell):
     sent, rng = np.load("t.npy").ravel().astype(complex), np.random.default_rng(0)
 
     def image(samples):
-        front_end = FrontEnd()
-        next(front_end.frames(Signal.of(samples), frame, step))
-        return complex(*front_end.found["iq_image"])
+        findings = Findings()
+        next(FrontEnd().frames(Signal.of(samples), frame, step, findings=findings))
+        return complex(*findings.found["iq_image"])
 
     for noise in (0, 0.003, 0.05):
         samples = sent[rng.integers(5000) :] / sent.std()

@@ -1,17 +1,17 @@
-"""What was written against 86f5fe4, or stored by it, still works. That release made every file."""
+"""What 86f5fe4 stored still opens. That release made every file."""
 
 import json
 import shutil
 from pathlib import Path
 
-import fourth_program
 import pytest
 import torch
 import yaml
 from safetensors.torch import load_file
-from test_release import RUN, counts
+from stored import RUN, counts, digest
 
-from otfs_torch import load_receiver
+from otfs_torch import draw_frames, load_frame, load_receiver
+from otfs_torch.channel import RandomClusters
 from otfs_torch.receivers import build_receiver
 
 TRAINING = "receiver=diffuse receiver.layers=2 data.batch_size=4 steps_per_epoch=2 validation_batches=1"
@@ -22,6 +22,7 @@ RUNS = {
     "two": "receiver=diffuse frame.M=16 frame.transmitters=2 array.elements=2",
     "turbo": "receiver=turbo frame.M=32",
 }
+FRAME = load_frame("rich", modulation="qpsk")
 BIT_ERRORS = 2  # Their place in a row of `counts`.
 
 
@@ -30,21 +31,15 @@ def stored(shell, data):
     shutil.copytree(data / "release_0_4", ".", dirs_exist_ok=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("part", fourth_program.PARTS, ids=lambda part: part.__name__)
-def test_a_program_gives_what_it_gave(part):
-    assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
-
-
 @pytest.mark.parametrize("folder", ["training", "diffuse"])
 def test_a_stored_receiver_decodes_as_it_did(folder):
     if folder == "training":
-        receiver = load_receiver("training/finished.safetensors", fourth_program.FRAME)
+        receiver = load_receiver("training/finished.safetensors", FRAME)
     else:
         saved = yaml.safe_load(Path("diffuse/config.yaml").read_text())
-        receiver = build_receiver(saved["receiver"], fourth_program.FRAME)
-    llr = receiver(fourth_program.sent(snr_db=10).samples).llr
-    assert fourth_program.digest(llr) == pytest.approx(json.loads(Path(folder, "llr.json").read_text()), rel=1e-4)
+        receiver = build_receiver(saved["receiver"], FRAME)
+    llr = receiver(draw_frames(FRAME, RandomClusters(clusters=4, rays=20), 10, 3, seed=11).samples).llr
+    assert digest(llr) == pytest.approx(json.loads(Path(folder, "llr.json").read_text()), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""What was written against release 0.1.0 (72be297), or stored by it, still works. That release made every file."""
+"""What release 0.1.0 (72be297) stored still opens. That release made every file."""
 
 import csv
 import json
@@ -6,16 +6,14 @@ import shutil
 from pathlib import Path
 
 import pytest
-import released_program
 import torch
 import yaml
 from safetensors.torch import load_file
+from stored import RUN, assert_replayed, counts, digest
 
-from otfs_torch import Frame, __version__, load_receiver
+from otfs_torch import Frame, RandomTargets, __version__, draw_frames, load_receiver
 from otfs_torch.receivers import build_receiver
 
-COUNTS = ("snr_db", "frames", "bit_errors", "frame_errors", "detections", "false_alarms")
-RUN = ["snr_db=[6,12]", "frames=20", "batch_size=5", "figures=[]"]
 TRAINING = ["receiver.layers=2", "data.batch_size=12", "steps_per_epoch=2", "validation_batches=1", "precision=double"]
 
 
@@ -24,27 +22,20 @@ def stored(shell, data):
     shutil.copytree(data / "release_0_1", ".", dirs_exist_ok=True)
 
 
-def counts(path):
-    return [[row[key] for key in COUNTS] for row in csv.DictReader(Path(path).read_text().splitlines())]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("part", released_program.PARTS, ids=lambda part: part.__name__)
-def test_a_program_gives_what_it_gave(part):
-    then = json.loads(Path("values.json").read_text())[part.__name__]
-    assert part() == [value if isinstance(value, str) else pytest.approx(value, rel=1e-4, abs=1e-4) for value in then]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["turbo", "unrolled"])
 def test_a_saved_config_runs(name, shell):
     shell("simulate", "--config", f"{name}/config.yaml", "out=merged")
     shell("simulate", "--config-dir", name, "--config-name", "config", "out=alone", "hydra.run.dir=alone")
-    assert counts("merged/results.csv") == counts("alone/results.csv") == counts(f"{name}/finished.csv")
+    assert counts("merged/results.csv") == counts("alone/results.csv")
+    assert_replayed("merged/results.csv", f"{name}/finished.csv")
 
 
 def test_a_saved_receiver_config_builds_the_same_receiver():
-    saved, sent = yaml.safe_load(Path("unrolled/config.yaml").read_text()), released_program.sent()
+    saved, sent = (
+        yaml.safe_load(Path("unrolled/config.yaml").read_text()),
+        draw_frames(Frame(), RandomTargets(2, 4), 14, 4, seed=3, first=2),
+    )
     then, now = build_receiver(saved["receiver"], Frame()), load_receiver("unrolled")
     torch.testing.assert_close(then(sent.samples, 0.04).llr, now(sent.samples, 0.04).llr)
 
@@ -86,7 +77,7 @@ def test_a_half_finished_training_resumes(shell):
 
 
 def test_trained_weights_decode_as_they_did():
-    sent = released_program.sent()
+    sent = draw_frames(Frame(), RandomTargets(2, 4), 14, 4, seed=3, first=2)
     receiver = load_receiver("unrolled", layers=2, weights="training/finished.safetensors")
     expected = json.loads(Path("training/llr.json").read_text())
-    assert released_program.digest(receiver(sent.samples, sent.noise_var).llr) == pytest.approx(expected, rel=1e-5)
+    assert digest(receiver(sent.samples, sent.noise_var).llr) == pytest.approx(expected, rel=1e-5)

@@ -1,19 +1,17 @@
-"""What was written against f36e87b, or stored by it, still works. That release made every file."""
+"""What f36e87b stored still opens. That release made every file."""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-import second_program
 import torch
 from safetensors.torch import load_file
-from test_release import counts
+from stored import RUN, assert_replayed, counts, digest
 
-from otfs_torch import Frame, load_receiver
+from otfs_torch import Frame, RandomTargets, draw_frames, load_receiver
 from otfs_torch.channel import Amplifier, Hardware
 
-RUN = ["snr_db=[6,12]", "frames=20", "batch_size=5", "figures=[]"]
 RUNS = {"turbo": ["frame=sdr", "hardware=sdr", "scenario=vehicular_a"], "omp": []}
 TRAINING = """receiver=neural receiver.layers=2 hardware=amplifier data.batch_size=6 steps_per_epoch=2
     validation_batches=1 precision=double"""
@@ -24,15 +22,10 @@ def stored(shell, data):
     shutil.copytree(data / "release_0_2", ".", dirs_exist_ok=True)
 
 
-@pytest.mark.parametrize("part", second_program.PARTS, ids=lambda part: part.__name__)
-def test_a_program_gives_what_it_gave(part):
-    assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
-
-
 @pytest.mark.slow
 def test_a_saved_config_replays(shell):
     shell("simulate", "--config", "turbo/config.yaml", "out=again")
-    assert counts("again/results.csv") == counts("turbo/finished.csv")
+    assert_replayed("again/results.csv", "turbo/finished.csv")
 
 
 @pytest.mark.slow
@@ -54,9 +47,9 @@ def test_a_checkpoint_resumes(settings, shell):
 
 
 def test_adapted_weights_decode_as_they_did():
-    sent = second_program.sent(Frame(), hardware=Hardware(amplifier=Amplifier()))
+    sent = draw_frames(Frame(), RandomTargets(2), 18, 3, seed=5, hardware=Hardware(amplifier=Amplifier()))
     llr = load_receiver("adapted/weights.safetensors")(sent.samples).llr
-    assert second_program.digest(llr) == pytest.approx(json.loads(Path("adapted/llr.json").read_text()), rel=1e-4)
+    assert digest(llr) == pytest.approx(json.loads(Path("adapted/llr.json").read_text()), rel=1e-4)
 
 
 @pytest.mark.slow

@@ -1,16 +1,15 @@
-"""What was written against e606725, or stored by it, still works. That release made every file."""
+"""What e606725 stored still opens. That release made every file."""
 
 import json
 import shutil
 from pathlib import Path
 
 import pytest
-import third_program
 import torch
 from safetensors.torch import load_file
-from test_release import RUN, counts
+from stored import RUN, counts, digest
 
-from otfs_torch import load_receiver
+from otfs_torch import Frame, draw_frames, load_receiver, load_scenario
 
 TRAINING = "data.batch_size=6 steps_per_epoch=2 validation_batches=1 precision=double trainer.max_epochs=2"
 
@@ -20,17 +19,14 @@ def stored(shell, data):
     shutil.copytree(data / "release_0_3", ".", dirs_exist_ok=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("part", third_program.PARTS, ids=lambda part: part.__name__)
-def test_a_program_gives_what_it_gave(part):
-    assert part() == pytest.approx(json.loads(Path("values.json").read_text())[part.__name__], rel=1e-4, abs=1e-4)
-
-
 def test_a_users_trained_receiver_decodes_as_it_did(monkeypatch):
     monkeypatch.chdir("project")
-    sent, then = third_program.sent(), json.loads(Path("training/llr.json").read_text())
+    sent, then = (
+        draw_frames(Frame(), load_scenario("targets", targets=2), 18, 3, seed=7),
+        json.loads(Path("training/llr.json").read_text()),
+    )
     llr = load_receiver("training/receiver.yaml")(sent.samples, sent.noise_var).llr
-    assert third_program.digest(llr) == pytest.approx(then, rel=1e-4)
+    assert digest(llr) == pytest.approx(then, rel=1e-4)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ def test_basis_is_orthonormal_and_spans_the_atoms(frame, tolerance):
     axis = Basis(frame, tolerance).delay
     columns, delays = axis.columns(like), torch.linspace(*frame.delay_window, 37, dtype=torch.float64)
     torch.testing.assert_close(columns @ columns.mH, torch.eye(len(columns), dtype=like.dtype))
-    centred = frame.frequencies(like) - frame.frequencies(like).mean()
+    frequencies = torch.from_numpy(frame.delay_axis.ticks[len(frame.delay_axis.ticks) // 2]).double()
+    centred = frequencies - frequencies.mean()
     atoms = torch.exp(-2j * torch.pi * delays[:, None] * centred / frame.cells) / frame.cells**0.5
     assert (axis.atoms(delays[None])[0, 0].to(like) @ columns - atoms).norm(dim=1).max() < 1.5 * tolerance

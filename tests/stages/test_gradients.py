@@ -187,6 +187,24 @@ def test_the_gradients_of_a_large_frame_match_finite_differences(generator):
     check_along_a_line(run, sent.samples, 1e-2, 0.02, generator)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["unrolled", "neural", "turbo", "diffuse"])
+def test_gradients_at_the_shipped_tolerances_follow_finite_differences(name, generator):
+    """The solvers stop early, so the gradients are approximate. A path may also appear or vanish in a few frames."""
+    sent, receiver = draw_frames(FRAME, RandomTargets(), 15, 24, seed=1), load_receiver(name, FRAME).double()
+    direction, weights = (complex_normal(like.shape, generator) for like in (sent.samples, sent.symbols))
+
+    def losses(steps):
+        return (receiver(sent.samples + steps[:, None] * direction).equalised * weights).real.sum(1)
+
+    steps = torch.zeros(len(sent.samples), dtype=torch.float64, requires_grad=True)
+    (slopes,) = torch.autograd.grad(losses(steps).sum(), steps)
+    differences = (losses(steps.detach() + 1e-5) - losses(steps.detach() - 1e-5)) / 2e-5
+    errors = (slopes - differences).abs() / differences.square().mean().sqrt()
+    assert errors.median() < 0.01
+    assert errors.quantile(0.9) < 0.1
+
+
 def check_along_a_line(function, samples, size, tolerance, generator):
     direction, weights = complex_normal(samples.shape, generator), complex_normal(function(samples).shape, generator)
 

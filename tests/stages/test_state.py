@@ -30,7 +30,9 @@ def test_the_signal_follows_the_symbols_however_they_are_replaced(sent):
     expected = torch.fft.fft(amplify(Modulator(FRAME)(sent.symbols)), norm="ortho")
     assert not torch.allclose(state.signal, expected)
     torch.testing.assert_close(state.replace(symbols=sent.symbols).signal, expected)
-    torch.testing.assert_close(dataclasses.replace(state, symbols=sent.symbols)[3:5].signal, expected[3:5])
+    torch.testing.assert_close(
+        dataclasses.replace(state, belief=state.belief.replace(symbols=sent.symbols))[3:5].signal, expected[3:5]
+    )
 
 
 @pytest.mark.parametrize("name", ["tuned", "unrolled", "turbo"])

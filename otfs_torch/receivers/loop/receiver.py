@@ -15,6 +15,7 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
+from otfs_torch.receivers.loop.attempts import with_attempts
 from otfs_torch.receivers.loop.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
 from otfs_torch.receivers.loop.early_stopping import RunningBatch
 from otfs_torch.receivers.loop.freezing import Freezable
@@ -23,7 +24,7 @@ from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, e
 from otfs_torch.receivers.loop.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.loop.tracing import LayerEstimates, Recorder
 from otfs_torch.receivers.results.estimate import Estimate, Status, estimate_of, rescaled
-from otfs_torch.receivers.results.verdict import gains_by_cancelling, is_settled, model_fits, with_better
+from otfs_torch.receivers.results.verdict import model_fits
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.memory import Lasting
@@ -31,7 +32,7 @@ from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import KnownPaths, with_likely_gains
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
-from otfs_torch.support.precision import casting_recurrent, is_own, mixed_precision
+from otfs_torch.support.precision import is_own
 from otfs_torch.support.tensors import energy, has_double, in_precision, indices, scaled
 from otfs_torch.support.threads import map_chunks
 from otfs_torch.waveform import Frame
@@ -115,28 +116,29 @@ class Receiver(Freezable):
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         if self.coding:
             self.coding.on(frame)
-        for stage in (*self.start, *self.layer, *self.finish) if frame.transmitters > 1 else ():
+        for name, stage in self.stages().items():
             ours = any(kind.__module__.startswith("otfs_torch.stages") for kind in type(stage).__mro__)
-            if ours and not declares(stage, "takes_transmitters"):
+            if frame.transmitters > 1 and ours and not declares(stage, "takes_transmitters"):
                 raise InputError(f"{self.name} is for one transmitter: use receiver=diffuse, lmmse or one_tap")
-        for stage in (*self.start, *self.layer, *self.finish):
+            if self.array and not declares(stage, "takes_array"):
+                raise InputError(
+                    f"{self.name} takes one antenna, as its stage {name.partition('.')[2]} does not declare "
+                    "takes_array: use receiver=turbo or receiver=lmmse, or choose one antenna"
+                )
+            if isinstance(stage, PerLayer) and (not name.startswith("layer.") or len(stage) != self.layers):
+                raise InputError(
+                    f"{name} has {len(stage)} modules: a module for each layer is for the stages under `layer`, "
+                    f"and there are {self.layers} layers"
+                )
+        for stage in self.stages().values():
             if callable(check := getattr(stage, "check", None)) and (
                 frame.pilot_energy or not declares(stage, "reads_pilot")
             ):
                 check(frame)
-        for part in PARTS:
-            for key, stage in named(getattr(self, part)).items():
-                if isinstance(stage, PerLayer) and (part != "layer" or len(stage) != self.layers):
-                    raise InputError(
-                        f"{part}.{key} has {len(stage)} modules: a module for each layer is for the stages under "
-                        f"`layer`, and there are {self.layers} layers"
-                    )
-        stages = (stage for part in PARTS for stage in getattr(self, part).named_children())
-        if self.array and (name := next((name for name, s in stages if not declares(s, "takes_array")), None)):
-            raise InputError(
-                f"{self.name} takes one antenna, as its stage {name} does not declare takes_array: use receiver=turbo "
-                "or receiver=lmmse, or choose one antenna"
-            )
+
+    def stages(self) -> dict[str, nn.Module]:
+        """All of them, by names such as `layer.prox`."""
+        return {f"{part}.{name}": stage for part in PARTS for name, stage in named(getattr(self, part)).items()}
 
     def has(self, role: str) -> bool:
         """Whether a stage of `start` or `layer` declares this role."""
@@ -262,39 +264,16 @@ class Receiver(Freezable):
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
         full_precision = torch.autocast(samples.device.type, enabled=False)  # Half has no complex arithmetic.
-        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode(), casting_recurrent(self):
+        decode = functools.partial(Receiver._decode, trace=trace, layers=layers)
+        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode():
             parts = map_chunks(
-                lambda rows: self._decode_chunk(given[rows], trace, layers),
+                lambda rows: with_attempts(decode, self, given[rows]),
                 len(samples),
                 self._frames_in_a_chunk(samples),
                 parallel=samples.is_cpu and not gradients,
                 inference=inference,
             )
         return Estimate.concat(parts)
-
-    def _decode_chunk(self, given: Given, trace: bool, layers: bool) -> Estimate:
-        """A fading signal can look like interference. So frames are first decoded without the stages that cancel it."""
-        if not self.has("cancels"):
-            return self._decode_remembering(given, trace, layers)
-        parts = {part: named(getattr(self, part)).items() for part in ("start", "layer")}
-        plain = {part: {k: v for k, v in stages if not declares(v, "cancels")} for part, stages in parts.items()}
-        estimate = self.variant(**plain)._decode_remembering(given, trace, layers)
-        estimate = estimate.replace(interference=torch.zeros_like(given.samples))
-        if not len(rows := indices(~is_settled(estimate))):
-            return estimate
-        cancelled = self._decode_remembering(given[rows], trace, layers)
-        return with_better(estimate, rows, cancelled, gains_by_cancelling(estimate[rows], cancelled))
-
-    def _decode_remembering(self, given: Given, trace: bool, layers: bool) -> Estimate:
-        """The frames that a memory has led astray are decoded again without it."""
-        estimate = self._decode(given, trace, layers)
-        if given.memory is None or estimate.memory is None:
-            return estimate
-        misled = given.memory.misled(estimate.memory, estimate.fits) & (estimate.status < Status.NOT_FINITE)
-        if not len(rows := indices(misled)):
-            return estimate
-        again = given.replace(memory=given.memory.set_aside())[rows]
-        return estimate.put(rows, self._decode(again, trace, layers))
 
     def _decode(self, given: Given, trace: bool, layers: bool) -> Estimate:
         """Frames that can be decoded are scaled to unit power and run. The others get a status."""
@@ -309,8 +288,7 @@ class Receiver(Freezable):
         # The power is taken through the peak, so that squares neither overflow nor vanish.
         scale = peak[rows] * (energy(scaled(samples[rows], 1 / peak[rows])) / samples.shape[1]).sqrt()
         state, has_start = self._first_state(given[rows], scale)
-        with mixed_precision(self, state.samples):
-            result = rescaled(self._run(state, trace, layers, has_start), scale)
+        result = rescaled(self._run(state, trace, layers, has_start), scale)
         result = result if level is None else result.replace(noise_var=level[rows])
 
         sound = result.llr.isfinite().all(1) & result.paths.gain.isfinite().all(1) & result.noise_var.isfinite()

@@ -5,7 +5,6 @@ A weights file is held to the registry, so it can name nothing else.
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from torch import nn
@@ -48,14 +47,21 @@ def _foreign(part: Any, key: str, depth: int = 0) -> str | None:
     return None
 
 
-def foreign_setting(config: Mapping[str, Any]) -> str | None:
-    """The first setting of a receiver's config that the registry cannot build, if there is one."""
+def foreign_parts(config: Mapping[str, Any]) -> dict[str, Any]:
+    """The stages and settings of a receiver's config that the registry cannot build, by dotted key."""
+    parts: dict[str, Any] = {}
     for key, value in config.items():
-        parts = value if key in PARTS and isinstance(value, Mapping) else {"": value}
-        for name, part in parts.items():
-            if found := _foreign(part, f"{key}.{name}".rstrip(".")):
-                return found[:200]
-    return None
+        if key == "noise_estimator" and isinstance(value, Mapping):
+            parts |= {f"{key}.{name}": part for name, part in foreign_parts(value).items()}
+            continue
+        named = value if key in (*PARTS, "shipped") and isinstance(value, Mapping) else {"": value}
+        parts |= {f"{key}.{name}".rstrip("."): part for name, part in named.items()}
+    return {key: part for key, part in parts.items() if _foreign(part, key)}
+
+
+def foreign_setting(config: Mapping[str, Any]) -> str | None:
+    """The first such setting, for a message."""
+    return next((str(_foreign(part, key))[:200] for key, part in foreign_parts(config).items()), None)
 
 
 def instantiate(config: Any, what: str, **arguments: Any) -> Any:
@@ -63,7 +69,7 @@ def instantiate(config: Any, what: str, **arguments: Any) -> Any:
     from hydra import errors, utils
 
     try:
-        with importing_from(Path.cwd()):
+        with importing_from():
             return utils.instantiate(config, _convert_="all", **arguments)
     except errors.InstantiationException as error:
         cause = error.__cause__
@@ -144,10 +150,18 @@ class _NoEstimator(nn.Module):
 
 
 def estimator_config(name: object) -> dict[str, Any]:
-    """That of the shipped receiver of this name, or of `quick`, with nothing to train."""
+    """That of the shipped receiver of this name, or of `quick`, with nothing to train. A run stores it written out."""
+    if isinstance(name, Mapping):
+        return dict(name)
     name = choice("noise_estimator", name, ["quick", *preset_names("receiver")])
     config = composed(folder_of("receiver") / f"{'_quick' if name == 'quick' else name}.yaml", "receiver")
     return config if config.get("weights") else config | {"learn": []}
+
+
+def with_estimator(config: Mapping[str, Any]) -> dict[str, Any]:
+    """A receiver's config in which the estimator of the noise is written out, as its preset may change."""
+    name = config.get("noise_estimator")
+    return {**config, "noise_estimator": estimator_config(name)} if name else dict(config)
 
 
 def estimator_or_refusal(build: Callable[[], nn.Module]) -> nn.Module:

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from otfs_torch.errors import InputError
 from otfs_torch.stages import State
 from otfs_torch.stages.state import ShapeError
-from otfs_torch.support.precision import is_own
+from otfs_torch.support.precision import called, is_own
 from otfs_torch.support.tensors import in_precision
 from otfs_torch.waveform import Frame
 
@@ -63,7 +63,7 @@ def named(stages: nn.Module, role: str | None = None) -> dict[str, nn.Module]:
 
 def _checked(name: str, stage: nn.Module, before: State) -> State:
     try:
-        after = stage(before)
+        after = called(stage, before.samples, before)
     except ShapeError as error:
         raise InputError(f"the stage {name} made {error}") from None
     except (RuntimeError, ValueError, IndexError) as error:

@@ -1,7 +1,6 @@
 """Receivers by name, by YAML file or by weights file. Every command and `load_receiver` resolve them here."""
 
 import inspect
-import re
 from collections.abc import Iterable, Mapping
 from fnmatch import fnmatchcase
 from functools import cache, partial
@@ -16,16 +15,18 @@ from otfs_torch.errors import InputError, check_keys, text, warn
 from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, estimator_or_refusal, foreign_setting
 from otfs_torch.receivers.loop.sequence import PARTS, PerLayer, declares, sequence_of
-from otfs_torch.receivers.stored.describing import as_plain
-from otfs_torch.receivers.stored.shipped import nearest_shipped, needs_training, trained_config
+from otfs_torch.receivers.stored.describing import OBJECT, as_plain
+from otfs_torch.receivers.stored.migration import migrate
+from otfs_torch.receivers.stored.shipped import shipped_file, spec_for
 from otfs_torch.receivers.stored.weights import load_weights, read_header
 from otfs_torch.stages import InterferenceNetwork, Schedule
-from otfs_torch.support.files import existing_file, read_text
+from otfs_torch.support.files import existing_file
 from otfs_torch.support.nested import flattened
 from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.precision import is_own
-from otfs_torch.support.presets import composed, overridden, preset, preset_names
+from otfs_torch.support.presets import composed, overridden, preset, preset_names, read_yaml, resolved
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.frame import DEFAULTS
 
 
 def receiver_names() -> list[str]:
@@ -46,7 +47,7 @@ def stored_config(path: str | Path) -> dict[str, Any]:
     """The config of the receiver in a weights file. It may hold this library's stages and plain values only."""
     header = read_header(path)
     config = header["config"] or preset("receiver", header.get("receiver"))
-    if setting := foreign_setting(config):
+    if setting := foreign_setting(config) or ("${" in str(config) and "an interpolation"):
         raise InputError(
             f"{path} has a part of its own ({setting}), and a weights file runs no code: give the receiver.yaml "
             "that `train` wrote beside it, or build that receiver and give it the weights"
@@ -58,8 +59,7 @@ def file_config(name: str | Path) -> dict[str, Any]:
     """The config in a user's YAML file. Its `weights` and its `code` are looked for from the file's own folder."""
     path = existing_file(name)
     config = composed(path, "receiver")
-    if not re.search(r"(?m)^name *:", read_text(path)):  # That of its defaults would pass it off as theirs.
-        config["name"] = path.stem
+    config["name"] = read_yaml(path).get("name", path.stem)  # That of its defaults would pass it off as theirs.
     if is_weights(weights := str(config.get("weights"))) and (path.parent / weights).is_file():
         config["weights"] = str(path.parent / weights)
     if foreign_setting(config):
@@ -70,16 +70,21 @@ def file_config(name: str | Path) -> dict[str, Any]:
     return config
 
 
-def receiver_config(name: str | Path, overrides: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The config of a shipped receiver, a YAML file or a weights file, with `overrides` by dotted key."""
-    config = (stored_config if is_weights(name) else file_config)(name) if is_file(name) else preset("receiver", name)
+def receiver_config(
+    name: str | Path, overrides: Mapping[str, Any] | None = None, config_dir: Path | None = None
+) -> dict[str, Any]:
+    """The config of a receiver's name, YAML file or weights file, with `overrides` by dotted key."""
+    if is_file(name):
+        config = stored_config(name) if is_weights(name) else file_config(name)
+    else:
+        config = preset("receiver", name, config_dir)
     for key, value in (overrides or {}).items():
-        part, _, stage = key.partition(".")
+        part, _, stage = key.lstrip("+").partition(".")
         if part in PARTS and stage and "." not in stage:
             config[part] = config.get(part) or {}
             if value is None:  # It would drop nothing.
                 check_keys([stage], config[part], f"{part}.", lenient=True)
-    return overridden(config, overrides or {}, name)
+    return overridden(migrate(config), overrides or {}, name)
 
 
 def _objects(parts: Iterable[Any], kind: Any = nn.Module) -> list[Any]:
@@ -114,38 +119,41 @@ def _patterns(options: Mapping[str, Any]) -> Any:
     return [pattern for pattern in patterns if any(fnmatchcase(name, pattern) for name in names)]
 
 
-def _load(receiver: Receiver, weights: object, config: Mapping[str, Any]) -> None:
-    """Load the `weights`, and note the stages that are left untrained."""
-    stages = {f"{part}.{name}": stage for part in PARTS for name, stage in getattr(receiver, part).named_children()}
-    own = [
-        name for name, stage in stages.items() if any(not is_own(m) and list(m.parameters()) for m in stage.modules())
-    ]
-    if weights == "shipped":
-        if (path := nearest_shipped(receiver.config, receiver.frame)) is None:
-            raise InputError(f"no weights ship for {receiver.name}: give receiver.weights a path, or null")
-        given = [
-            f"{p}.{n}"
-            for p in PARTS
-            for n, s in (config.get(p) or {}).items()
-            if not isinstance(s, Mapping) and _objects([s])
-        ]
-        then = trained_config(path)
-        now = flattened(receiver.config, targets=True)
-        other = [k.removesuffix("._target_") for k in then if k.endswith("._target_") and then[k] != now.get(k)]
-        own += [name for name, stage in stages.items() if isinstance(stage, PerLayer) and list(stage.parameters())]
-        # The interference network has a file of its own, so that any receiver can have it.
-        networks = {name: one for name, one in receiver.named_modules() if isinstance(one, InterferenceNetwork)}
-        values = [f"{name}.value" for name, one in receiver.named_modules() if isinstance(one, Schedule)]
-        load_weights(receiver, path, [*(f"{name}." for name in (*own, *given, *other, *networks)), *values])
-        for network in networks.values():
-            if network.idle and network not in _objects([config]):
-                network.load_shipped()
-    elif weights is not None:
+def _load_shipped(receiver: Receiver, path: Path, config: Mapping[str, Any]) -> list[str]:
+    """Into the stages that are still those that were trained. It returns the others, if they have parameters."""
+    trained, now = (flattened(side, targets=True) for side in (read_header(path)["config"], receiver.config))
+    others = {key.removesuffix("._target_") for key in trained if key.endswith("_") and trained[key] != now.get(key)}
+    untrained = _own_stages(receiver)
+    for name, stage in receiver.stages().items():
+        if isinstance(stage, PerLayer) and list(stage.parameters()):
+            untrained.append(name)
+    # The interference network has a file of its own, so that any receiver can have it.
+    networks = {name: one for name, one in receiver.named_modules() if isinstance(one, InterferenceNetwork)}
+    values = [f"{name}.value" for name, one in receiver.named_modules() if isinstance(one, Schedule)]
+    given = [key.removesuffix(f".{OBJECT}") for key in now if key.endswith(OBJECT) and key.count(".") == 2]
+    load_weights(receiver, path, [*(f"{name}." for name in (*untrained, *others, *given, *networks)), *values])
+    for network in networks.values():
+        if network.idle and network not in _objects([config]):
+            network.load_shipped()
+    return untrained
+
+
+def _own_stages(receiver: Receiver) -> list[str]:
+    """Those with parameters of a user's."""
+    stages = receiver.stages().items()
+    return [name for name, stage in stages if any(not is_own(m) and list(m.parameters()) for m in stage.modules())]
+
+
+def _load(receiver: Receiver, config: Mapping[str, Any]) -> list[str]:
+    """Load the weights that the config names, and return the stages that are left untrained."""
+    if (weights := config.get("weights")) == "shipped":
+        return _load_shipped(receiver, shipped_file(receiver.config["shipped"]), config)
+    if weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
-        return
-    elif not receiver.has("makes_field") and needs_training(receiver):  # A field's receiver starts as a baseline.
-        own = [name for name, stage in stages.items() if list(stage.parameters())]
-    receiver.untrained = own
+        return []
+    if "shipped" in config and not receiver.has("makes_field"):  # A field's receiver starts as a baseline.
+        return [name for name, stage in receiver.stages().items() if list(stage.parameters())]
+    return _own_stages(receiver)
 
 
 def warn_if_untrained(receiver: Receiver) -> None:
@@ -159,9 +167,10 @@ def build_receiver(
     config: Mapping[str, Any], frame: Frame, array: Array | None = None, coding: Coding | None = None
 ) -> Receiver:
     """The receiver that a config describes, with its weights, in evaluation mode and with gradients off."""
-    options = dict(config)
-    check_keys(options, [*inspect.signature(Receiver).parameters, "weights", "code"][1:], "receiver.")
-    weights, estimator, code = (options.pop(key, None) for key in ("weights", "noise_estimator", "code"))
+    options = spec_for(dict(config), frame)
+    spec = as_plain({key: value for key, value in options.items() if key != "code"})
+    check_keys(options, [*inspect.signature(Receiver).parameters, "weights", "shipped", "code"][1:], "receiver.")
+    estimator, code, *_ = (options.pop(key, None) for key in ("noise_estimator", "code", "weights", "shipped"))
     with importing_from(code):
         options = arguments_of(options)
     options["learn"] = _patterns(options)
@@ -177,8 +186,8 @@ def build_receiver(
         receiver = Receiver(frame, array=array, coding=coding, **options)
     except TypeError as error:
         raise InputError(f"cannot build the receiver: {error}") from error
-    receiver.config = as_plain({key: value for key, value in config.items() if key != "code"})
-    _load(receiver, weights, config)
+    receiver.config = spec
+    receiver.untrained = _load(receiver, config)
     return receiver.freeze(_objects([config]), _objects([config], nn.Parameter))
 
 
@@ -198,4 +207,8 @@ def load_receiver(
     is_folder = isinstance(code, Path) or (isinstance(code, str) and code not in preset_names("code"))
     own = {key.removeprefix("code."): overrides.pop(key) for key in list(overrides) if key.startswith("code.")}
     coding = load_code("none" if is_folder else overrides.pop("code", None) or "none", **own)
-    return build_receiver(receiver_config(name, overrides), frame or Frame(), array, coding)
+    frame = frame or Frame()
+    config = resolved(
+        {"receiver": receiver_config(name, overrides), "frame": {key: getattr(frame, key) for key in DEFAULTS}}
+    )
+    return build_receiver(config["receiver"], frame, array, coding)

@@ -13,7 +13,7 @@ from otfs_torch import __version__
 from otfs_torch.errors import InputError, choice, warn
 from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.stored.describing import OBJECT, config_of
-from otfs_torch.receivers.stored.history import added_since
+from otfs_torch.receivers.stored.migration import migrate
 from otfs_torch.stages import CancelInterference, PowerMapProx, RadioResponse
 from otfs_torch.support.files import atomic, existing_file
 from otfs_torch.support.nested import flattened
@@ -30,7 +30,7 @@ _LEARNED_ON = (
 )
 _BAND = ("sample_rate", "carrier_frequency", "band")
 _RADIO = ".transmitter."
-_NOT_ARCHITECTURE = ("name", "weights", "noise_estimator", "chunk_cells", "double")
+_NOT_ARCHITECTURE = ("name", "weights", "shipped", "noise_estimator", "chunk_cells", "double")
 _MOST_LISTED = 4
 
 
@@ -52,7 +52,7 @@ def save_weights(
         "format": FORMAT,
         "version": __version__,
         "receiver": receiver.name,
-        "config": {key: value for key, value in config_of(receiver).items() if key != "weights"},
+        "config": {key: value for key, value in config_of(receiver).items() if key not in ("weights", "shipped")},
         "frame": receiver.frame.settings(),
         "modulations": receiver.modulations,
         "command": command,
@@ -65,7 +65,7 @@ def save_weights(
 
 
 def read_header(name: str | Path) -> dict[str, Any]:
-    """What a weights file says of itself. One from release 0.1.0 has no `config` or `modulations`."""
+    """What a weights file says of itself. One from release 0.1.0 has an empty `config`."""
     path = existing_file(name)
     try:
         with safe_open(path, "pt") as file:
@@ -76,7 +76,7 @@ def read_header(name: str | Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a weights file: use the weights.safetensors that `train` writes") from None
     if version != FORMAT:
         raise InputError(f"{path} has weights format {version}, and this release reads {FORMAT}: upgrade otfs-torch")
-    return dict(header)
+    return dict(header, config=migrate(header["config"], str(header.get("version"))))
 
 
 def _frame_changes(header: Mapping[str, Any], frame: Frame, keys: Sequence[str]) -> str:
@@ -113,7 +113,9 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     then, now = ({k: v for k, v in side.items() if not k.startswith(tuple(unknown))} for side in (then, now))
     keys = [key for key in then | now if then.get(key) != now.get(key) and key not in _NOT_ARCHITECTURE]
     left_out = tuple(f"{key}." for key, value in then.items() if value is None)  # A stage may sit out the training.
-    keys = [key for key in keys if not (key.startswith(left_out) or added_since(key, then))]
+    keys = [key for key in keys if not key.startswith(left_out)]
+    if header.get("version") != __version__:  # The presets have gained keys since.
+        keys = [key for key in keys if key in then]
     listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
     return ", ".join(listed + (["..."] if len(keys) > _MOST_LISTED else []))
 

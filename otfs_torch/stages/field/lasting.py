@@ -8,8 +8,11 @@ from torch import Tensor
 
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
+from otfs_torch.solvers.power_map import statistics
+from otfs_torch.stages.field.view import ImageView
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.state import State
+from otfs_torch.support.tensors import energy, widest
 
 _FEWEST_FRAMES = 4  # The mean of fewer maps lacks the taps that were in a fade.
 _MOST_FRAMES = 32  # Older maps fade from the mean over about so many frames.
@@ -106,3 +109,56 @@ class LastingMap(Memory):
 
 def _map_shape(state: State) -> tuple[int, ...]:
     return state.frame.transmitters, *(len(span.shifts) for span in window_spans(state.frame))
+
+
+class Holding:
+    """Which frames of a layer hold the map of earlier frames in place of their own. Their first layer decides."""
+
+    def __init__(self, state: State, view: ImageView) -> None:
+        self.state = state
+        self.view = view
+        self.lasting = state.recall(LastingMap)
+        self.held = view.memory.holds_map
+        if view.memory.power is None and state.holds(LastingMap):
+            self.lasting = self._decided(self.lasting.for_next_frame(state))
+            self.held = self.lasting.held if self.lasting.held.any() else None
+        self.is_all = self.held is not None and bool(self.held.all())
+
+    @torch.no_grad()
+    def _decided(self, lasting: LastingMap) -> LastingMap:
+        """By the freedom that the earlier map takes at the last frame's noise."""
+        if not lasting.is_ready.any():
+            return lasting.deciding(torch.full_like(lasting.level, torch.inf))
+        view = self.view
+        level = widest(lasting.level).repeat_interleave(view.maps[1])
+        power = widest(lasting.earlier).flatten(0, 1)
+        return lasting.deciding(view.freedom(power, statistics(view.spans, power, level, view.parts)[1]))
+
+    def in_place_of(self, own: Tensor, freedom: Tensor) -> tuple[Tensor, Tensor, LastingMap]:
+        """The maps and the freedom [B] to use for the frames' `own`, and the memory that the frames leave."""
+        view, held = self.view, self.held
+        lasting = self.lasting.replace(level=view.level.detach(), freedom_alone=freedom.detach())
+        if held is None:
+            return own, freedom, lasting.with_own(view.by_frame(own))
+        rows = held.repeat_interleave(view.maps[1])[:, None, None]
+        power = torch.where(rows, widest(lasting.earlier).flatten(0, 1), own)
+        score, expected = view.statistics(power)
+        # The frame's own map is one step of MacKay's rule away. On average that leaves a right map as it is.
+        lasting = lasting.with_own(view.by_frame(torch.where(rows, power * score / expected, own))).replace(
+            surprise=(score / expected).view(len(held), -1).amax(1).to(lasting.surprise),
+            freedom_alone=torch.where(held, self.lasting.freedom_alone, lasting.freedom_alone),
+        )
+        return power, torch.where(held, view.freedom(power, expected), freedom), lasting
+
+    def within_received_power(self, image: Tensor) -> Tensor:
+        """The `image`, scaled down where a held map would let it give more than the samples' power of 1.
+
+        Under a spread pilot, unsure symbols make the channel too strong, which makes them more unsure still. A frame's
+        own map shrinks that away, and a fixed one cannot.
+        """
+        state, frame = self.state, self.state.frame
+        if self.held is None or not frame.pilot_on_data or frame.transmitters > 1:
+            return image
+        power = energy(image.flatten(1)) * frame.mean_power / state.antennas
+        is_unsure = self.held & (state.site_var.mean(1) > 0.5)
+        return image * torch.where(is_unsure, power.clamp(min=1), 1).rsqrt()[:, None, None, None]

@@ -74,7 +74,7 @@ class FieldError(Stage):
 
     takes_array = takes_transmitters = True
 
-    def __init__(self, scale: Rule = 1.0, leverage: bool = False) -> None:
+    def __init__(self, scale: Rule = 1.0, leverage: bool = True) -> None:
         super().__init__()
         self.scale = Schedule("scale", scale)
         self.leverage = flag("leverage", leverage)

@@ -110,7 +110,7 @@ class FieldStep(Stage):
 
     makes_field = takes_array = takes_transmitters = True
 
-    def __init__(self, steps: int | Sequence[int] = 4, step: Rule = 1.0, exact: bool = False) -> None:
+    def __init__(self, steps: int | Sequence[int] = 4, step: Rule = 1.0, exact: bool = True) -> None:
         super().__init__()
         self.steps = Counts("steps", steps, 1)
         self.step = Schedule("step", step)

@@ -18,6 +18,7 @@ from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import LinearEstimate, UnevenNoise
+from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import abs2, constant, inner, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, kept_times
@@ -64,7 +65,7 @@ def least_risk(denoisers: list[Denoiser], samples: Tensor) -> tuple[Tensor, Tens
     risk = abs2(samples).mean(1) - _LEAST_GAIN
     both = torch.cat([samples, samples + _PROBE * _probe(samples.shape[1], samples)])
     for denoiser in denoisers:
-        result = denoiser(both)
+        result = called(denoiser, both, both)
         if not isinstance(result, Tensor) or result.shape != both.shape or not result.is_complex():
             raise InputError(f"a denoiser must return a complex tensor of its input's shape, {list(both.shape)}")
         found, moved = result.to(samples).chunk(2)

@@ -14,6 +14,7 @@ from otfs_torch.stages.schedules import MAX_STEPS
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import run_rounds
+from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import indices
 from otfs_torch.waveform.domains import samples_of, to_frequency
 
@@ -26,7 +27,8 @@ def _linearised(state: State, transmitter: Callable[[Tensor], Tensor]) -> Widely
     frame = state.frame
     samples = samples_of(frame, frame.place(state.symbols))
     by_real, by_imag = (
-        (transmitter(samples + step) - transmitter(samples - step))[:, None] / (2 * _SECANT)
+        (called(transmitter, samples, samples + step) - called(transmitter, samples, samples - step))[:, None]
+        / (2 * _SECANT)
         for step in (_SECANT, 1j * _SECANT)
     )
     unit = torch.eye(frame.num_symbols, dtype=samples.dtype, device=samples.device)

@@ -19,7 +19,6 @@ from otfs_torch.stages.schedules import MAX_STEPS, Counts, Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import widest
-from otfs_torch.waveform.frame import Frame
 
 # A warm detector damps symbols less once their mean variance is under this. Measured: at 0.05 it makes a tenth more
 # errors, and without it the paths at 35 dB are 2 dB worse.
@@ -197,7 +196,7 @@ class ExpectationPropagation(Stage):
         lean_steps: past 256 cells of OTFS, start warm in single precision, and take at most so many steps for every
             two bits of a symbol.
         capped: limit the variance of the most doubtful symbols, which pull down the gains of paths fitted to them.
-            Symbols that share one variance have none to limit. It is for one transmitter.
+            Symbols that share one variance, or a cell with other transmitters, have none to limit.
     """
 
     detects = takes_array = takes_transmitters = takes_prior = True
@@ -213,7 +212,7 @@ class ExpectationPropagation(Stage):
         afresh: bool = False,
         lean_steps: int | None = None,
         warm: bool = False,
-        capped: bool = False,
+        capped: bool = True,
     ) -> None:
         super().__init__()
         self.solver = choice("solver", solver, SOLVERS)
@@ -225,10 +224,6 @@ class ExpectationPropagation(Stage):
         self.lean_steps = None if lean_steps is None else whole("lean_steps", lean_steps, 1, MAX_STEPS)
         self.damping = Schedule("damping", damping, "unit", whole("rounds", rounds, 1, MAX_STEPS))
         self.inflation = None if inflation is None else Schedule("inflation", inflation)
-
-    def check(self, frame: Frame) -> None:
-        if self.capped:
-            frame.check_one_transmitter("capped=true")
 
     def _most_steps(self, state: State, lean: bool) -> int:
         bit_pairs = max(state.frame.constellation.bits_per_symbol // 2, 1)

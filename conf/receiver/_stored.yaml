@@ -1,2 +1,0 @@
-# What `receiver=FILE.safetensors` stands for: the file holds the rest.
-weights: ???
