@@ -8,7 +8,7 @@ defaults:
 out: null  # A .json with everything, a .csv of the paths, - for a line of JSON a frame, or a list of these.
 noise_var: null  # null takes the file's, or else estimates it.
 bits: null  # The sent bits, to count errors against; null looks for NAME.bits.txt.
-payload: null  # Where to write the file that `transmit payload=` sent.
+payload: null  # Where to write the file that `transmit payload=` sent; - is standard output.
 transmitter_m: null  # [x, y] of the transmitter, for the targets' positions.
 follow: false  # Hand what the receiver has learned of the channel on to the next frames.
 sync: false  # Find the bursts, their starts and carrier offsets.
@@ -30,6 +30,7 @@ sample_rate: null  # In Hz, for a file that does not state it.
 backlog_s: null  # Of a live source: the most that waits to be decoded; null is 8 s, or 512 MB if that is less.
 drop: null  # Whether to drop stretches past that; null does, unless the sender is ahead of real time and can wait.
 idle_s: null  # A socket ends after so long without samples; null is 5 s for UDP, and never for ZeroMQ.
+udp_header: null  # none, counter or counter_size; null tells it from the first packets.
 overwrite: false  # Also replace files that are no earlier results.
 device: cpu
 precision: null  # single or double; null is single for a receiver that estimates a field, and otherwise double.

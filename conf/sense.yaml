@@ -41,6 +41,7 @@ sample_rate: null  # In Hz, for a file that does not state it.
 backlog_s: null  # Of a live source: the most that waits to be decoded; null is 8 s, or 512 MB if that is less.
 drop: null  # Whether to drop stretches past that; null does, unless the sender is ahead of real time and can wait.
 idle_s: null  # A socket ends after so long without samples; null is 5 s for UDP, and never for ZeroMQ.
+udp_header: null  # none, counter or counter_size; null tells it from the first packets.
 overwrite: false  # Also replace files that are no earlier results.
 device: cpu
 precision: double  # or single

@@ -7,7 +7,7 @@ defaults:
 
 out: null  # The same as FILE: a .sigmf-meta, .sigmf-data, .sigmf, .npy, .mat, .wav, .cf32, .cs16 ...
 bits: null  # A file of zeros and ones, which a code then encodes; null draws them.
-payload: null  # A file to send, with a code.
+payload: null  # A file to send, with a code; - is standard input.
 frames: 10  # Of random bits.
 seed: 0
 repeat: 1  # Send all frames so many times; true is without end, for the file -, which is standard output.

@@ -17,6 +17,7 @@ from otfs_torch import __version__
 from otfs_torch.commands.interrupts import interruptible
 from otfs_torch.commands.messages import any_console, explain, one_line_warnings
 from otfs_torch.errors import InputError, Interrupted
+from otfs_torch.support import early_input
 from otfs_torch.support.files import guarding_inputs
 
 # Name: what it does, and the path that it takes, if any.
@@ -109,6 +110,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     handles_signals = own_process and arguments.command != "train"  # Lightning has its own way.
     try:
         if own_process:
+            if arguments.command in ("receive", "sense"):
+                early_input.start(str(_split_path(arguments.command, words)[0]))
             gc.set_threshold(_GC_THRESHOLD)
             atexit.register(gc.freeze)
             import_module("otfs_torch.support.threads").keep_freed_memory()

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import signal
 import warnings
 from collections.abc import Collection, Iterable
 from numbers import Integral, Real
@@ -21,6 +22,12 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, message: str, code: int = 130) -> None:
         super().__init__(message)
         self.code = code
+
+
+def ending_signals() -> list[signal.Signals]:
+    """Those that end a job in good order. Background jobs ignore one of them, and `nohup` another."""
+    numbers = (getattr(signal, name, None) for name in ("SIGINT", "SIGTERM", "SIGHUP"))
+    return [number for number in numbers if number and signal.getsignal(number) is not signal.SIG_IGN]
 
 
 def warn(message: str) -> None:

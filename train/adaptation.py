@@ -17,7 +17,7 @@ from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.train.data import Batch, RecordedFrames
 from otfs_torch.train.module import ReceiverModule
 from otfs_torch.train.radio import equip, learn_response, response_of, transmitter_of, with_few_paths
-from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder, fit
+from otfs_torch.train.run import ADAPTED, WEIGHTS, fit, take_over
 from otfs_torch.waveform.noise_colour import as_seen
 
 FEWEST_FRAMES = 30  # A tenth of them, three, is the least that shows a scatter.
@@ -134,8 +134,8 @@ def adapt(
             "a frequency response needs fewer, with paths="
         )
     paths = None if paths is None else whole("paths", paths, 1, receiver.max_paths)
-    check_folder(Path(folder).expanduser(), "adapt")
     equip(receiver, paths is not None)
+    take_over(receiver, Path(folder).expanduser())
     module = AdaptationModule(receiver, frames, learning_rate, steps_per_epoch, single, paths)
     weights = check_output(Path(folder).expanduser() / WEIGHTS)
     held = frames.held_back(_MOST_HELD_BACK)

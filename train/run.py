@@ -16,10 +16,10 @@ from lightning.pytorch.callbacks import Checkpoint
 from lightning.pytorch.loggers import CSVLogger, Logger, TensorBoardLogger
 from lightning.pytorch.plugins import CheckpointIO
 from lightning.pytorch.utilities import rank_zero_only
-from safetensors.torch import save
+from safetensors.torch import load_file, save
 
 from otfs_torch.errors import InputError, Interrupted, check_keys, whole
-from otfs_torch.receivers import save_weights
+from otfs_torch.receivers import Receiver, save_weights
 from otfs_torch.receivers.stored.migration import is_before
 from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.support.files import atomic, check_output, claimed, guarding_inputs
@@ -51,7 +51,7 @@ class _SaveEachEpoch(Checkpoint):
 
     def on_train_end(self, trainer: lightning.Trainer, module: lightning.LightningModule) -> None:
         """Other callbacks may set the weights after the last epoch, as averaging does."""
-        if trainer.is_global_zero and isinstance(module, ReceiverModule):
+        if trainer.is_global_zero and isinstance(module, ReceiverModule) and not module.adapts:  # That judges first.
             self._write_results(module)
 
     @torch.no_grad()
@@ -63,8 +63,7 @@ class _SaveEachEpoch(Checkpoint):
         if module.link:
             with atomic(self.folder / LINK) as scratch:
                 scratch.write_bytes(save({k: v.contiguous().clone() for k, v in module.link.state_dict().items()}))
-        record = ADAPTED if module.adapts else module.training_record()
-        save_weights(receiver, self.folder / WEIGHTS, self.command, record)
+        save_weights(receiver, self.folder / WEIGHTS, self.command, module.training_record())
 
 
 def listed(given: Any) -> list[Any]:
@@ -137,6 +136,17 @@ def check_folder(folder: Path, command: str) -> None:
         raise InputError(
             f"{folder} holds the weights of `{other}`, which `{command}` would overwrite: choose another out="
         )
+
+
+def take_over(receiver: Receiver, folder: Path) -> None:
+    """Begin with what an earlier `adapt` has left in the folder, so that only something better replaces it."""
+    check_folder(folder, "adapt")
+    if not (path := folder / WEIGHTS).is_file():
+        return
+    earlier, own = load_file(path), receiver.state_dict()
+    if any(name not in own or own[name].shape != values.shape for name, values in earlier.items()):
+        raise InputError(f"{folder} holds another kind of adaptation, which would be lost: choose another out=")
+    receiver.load_state_dict(own | earlier)
 
 
 def fit(

@@ -9,13 +9,14 @@ from torch import Tensor
 from otfs_torch.errors import InputError
 from otfs_torch.receivers import Receiver, save_weights
 from otfs_torch.receivers.loop.sequence import named
+from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.stages import CancelInterference, InterferenceNetwork
 from otfs_torch.stages.interference.cancel import least_risk
-from otfs_torch.support.files import check_output, claimed
+from otfs_torch.support.files import check_output, claimed, guarding_inputs
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
 from otfs_torch.train.denoising import noisy_pairs, stretches_of, train_denoiser
-from otfs_torch.train.run import ADAPTED, WEIGHTS, check_folder
+from otfs_torch.train.run import ADAPTED, WEIGHTS, take_over
 
 FEWEST_SAMPLES = 4096
 _TRIALS = 256  # Stretches of the part that is held back.
@@ -49,6 +50,11 @@ def _errors_db(stage: CancelInterference, noisy: Tensor, clean: Tensor) -> Tenso
     return 10 * (abs2(found - clean).mean(1) + 1e-2).log10()
 
 
+def _has_denoiser(weights: Path, stage: str) -> bool:
+    with guarding_inputs():  # This look does not make them an input.
+        return bool(read_header(weights)["config"].get("layer", {}).get(stage, {}).get("denoiser"))
+
+
 def adapt_to_site(
     receiver: Receiver,
     runs: Tensor,
@@ -74,7 +80,9 @@ def adapt_to_site(
     name, stage = next(iter(stages.items()))
     folder = Path(folder).expanduser()
     device = next(receiver.parameters(), runs).device
-    check_folder(folder, "adapt")
+    if stage.denoiser is None and (folder / WEIGHTS).is_file() and _has_denoiser(folder / WEIGHTS, name):
+        stage.denoiser = InterferenceNetwork().to(device)
+    take_over(receiver, folder)
     folder.mkdir(parents=True, exist_ok=True)
     weights = check_output(folder / WEIGHTS)
     trained, held = _split(runs)
@@ -88,7 +96,7 @@ def adapt_to_site(
         kept = bool(gain.mean() > max(_LEAST_GAIN_DB, _STANDARD_ERRORS * float(gain.std()) / _TRIALS**0.5))
         if not kept:
             stage.denoiser = earlier
-        elif receiver.config:
+        if receiver.config and isinstance(stage.denoiser, InterferenceNetwork):
             receiver.config["layer"][name]["denoiser"] = {"_target_": "otfs_torch.stages.InterferenceNetwork"}
         save_weights(receiver.eval().requires_grad_(False), weights, command, ADAPTED)
     return SiteAdaptation(weights, held.numel(), float(before.mean()), float((before - gain * kept).mean()), kept)

@@ -5,6 +5,7 @@ k: null  # Or their number.
 crc: crc16  # crc6, crc11, crc24a, crc24b, crc24c or null
 scramble: true
 standard: false  # TS 38.212's CRC, choice of base graph and segmentation.
+target_rate: null  # With that: the rate of the MCS, which chooses the base graph; null is the block's own.
 in_loop: true  # Run the decoder in each layer of a receiver that iterates.
 iterations: 20  # Of the decoder at the end,
 loop_iterations: 4  # and in each layer.

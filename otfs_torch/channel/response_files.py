@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, warn
 from otfs_torch.support.array_files import HDF5, StoredArray, open_arrays
 from otfs_torch.support.files import check_loadable
 
@@ -21,7 +21,7 @@ _SHAPES = (
     "or a [batch, paths, steps] with tau [batch, paths]"
 )
 _SIONNA_AXES = (3, 2), (7, 4), (7, 6), (6, 3), (6, 5), (2, 1)  # Of a and tau. The last three have no batch.
-_SNAPSHOT = re.compile(r"channel_(\d+)\.Snap_(\d+)\.coeff_re")
+_SNAPSHOT = re.compile(r"channel_(\d+)\.(?:Snap_(\d+)\.)?coeff_re")
 _COEFFICIENTS = re.compile(r"(.*)coeffs?", re.IGNORECASE)
 
 
@@ -126,8 +126,11 @@ def _of_quadriga(path: Path, arrays: Arrays) -> Responses:
 
 
 def _of_quadriga_lib(path: Path, arrays: Arrays) -> Responses:
-    """A group for each channel, and in it one for each snapshot, with arrays [paths, tx, rx]."""
-    numbered = sorted((int(m[1]), int(m[2]), m[0]) for m in filter(None, map(_SNAPSHOT.fullmatch, arrays)))
+    """A group for each channel, and in it one for each of several snapshots, with arrays [paths, tx, rx].
+
+    A snapshot without paths is not stored. It has no gain, and keeps its place in time.
+    """
+    numbered = sorted((int(m[1]), int(m[2] or 0), m[0]) for m in filter(None, map(_SNAPSHOT.fullmatch, arrays)))
     check_loadable(path, 16 * sum(math.prod(arrays[name].shape) for *_, name in numbered))
 
     def read(name: str) -> np.ndarray:
@@ -136,12 +139,20 @@ def _of_quadriga_lib(path: Path, arrays: Arrays) -> Responses:
         values = arrays[name].whole(path)
         return values.T if path.suffix.lower() in HDF5 else values
 
-    gains, delays = defaultdict(list), defaultdict(list)
-    for channel, _, name in numbered:
+    snapshots = defaultdict[int, dict[int, Responses]](dict)
+    for channel, step, name in numbered:
         group = name.removesuffix("coeff_re")
         real, imaginary = _matching(path, name, read(name), read(f"{group}coeff_im"))
-        gain, delay = _matching(path, name, real + 1j * imaginary, read(f"{group}delay"))
-        gains[channel].append(gain)
-        delays[channel].append(delay)
-    gain, delay = (_stacked(path, [_stacked(path, one, 3) for one in part.values()], 0) for part in (gains, delays))
-    return gain, delay
+        snapshots[channel][step] = _matching(path, name, real + 1j * imaginary, read(f"{group}delay"))
+    steps = 1 + max(step for _, step, _ in numbered)
+    check_loadable(path, 16 * len(snapshots) * steps * max(math.prod(arrays[name].shape) for *_, name in numbered))
+    if missing := len(snapshots) * steps - len(numbered):
+        warn(f"{missing} snapshots of {path} have no paths, so the channel is silent there")
+    gains, delays = [], []
+    for stored in snapshots.values():
+        held = [stored[min(stored)]]
+        for step in range(1, steps):
+            held.append(stored.get(step, held[-1]))
+        gains.append(_stacked(path, [gain * (step in stored) for step, (gain, _) in enumerate(held)], 3))
+        delays.append(_stacked(path, [delay for _, delay in held], 3))
+    return _stacked(path, gains, 0), _stacked(path, delays, 0)

@@ -21,6 +21,7 @@ from otfs_torch.waveform import Frame
 _SURE = 30.0  # The LLR of a bit in a frame whose checks hold.
 # Wrong information that passes the CRC by chance has a codeword far from the decoder's bits. Right one differs in few.
 _STRAY = 0.03
+_LOWEST_STANDARD_RATE = 0.01  # The standard repeats bits, and its lowest MCS has 30/1024.
 _MOST_ROUNDING = 4096  # Bits.
 
 
@@ -52,6 +53,7 @@ class Coding:
         iterations, loop_iterations: of the decoder at the end, and in each layer.
         own: a `Code` in place of the LDPC code. A frame holds as many of its codewords as fit.
         standard: follow TS 38.212 in the CRC, the choice of base graph and the segmentation.
+        target_rate: with `standard`, the rate of the MCS, which chooses the base graph.
     """
 
     rate: float | None = None
@@ -63,6 +65,7 @@ class Coding:
     loop_iterations: int = 4
     own: Code | None = None
     standard: bool = False
+    target_rate: float | None = None
 
     def __post_init__(self) -> None:
         if sum(value is not None for value in (self.rate, self.k, self.own)) > 1:
@@ -70,7 +73,11 @@ class Coding:
         if self.own is not None and not isinstance(self.own, Code):
             raise InputError(f"a code needs k, n, encode and decode, and {type(self.own).__name__} lacks some")
         if self.rate is not None:
-            number("code.rate", self.rate, LOWEST_RATE, HIGHEST_RATE)
+            number("code.rate", self.rate, self.lowest_rate, HIGHEST_RATE)
+        if self.target_rate is not None:
+            number("code.target_rate", self.target_rate, self.lowest_rate, HIGHEST_RATE)
+            if not self.standard:
+                raise InputError("code.target_rate chooses the standard's base graph: add code.standard=true")
         if self.k is not None:
             whole("code.k", self.k, FEWEST_BITS)
         vars(self)["crc"] = None if self.crc is None else choice("code.crc", self.crc, CRCS)
@@ -82,6 +89,10 @@ class Coding:
         flag("code.in_loop", self.in_loop)
         whole("code.iterations", self.iterations, 1, 1000)
         whole("code.loop_iterations", self.loop_iterations, 1, 1000)
+
+    @property
+    def lowest_rate(self) -> float:
+        return _LOWEST_STANDARD_RATE if self.standard else LOWEST_RATE
 
     def __hash__(self) -> int:
         return hash((self.rate, self.k, self.crc, id(self.own)))
@@ -132,7 +143,7 @@ class CodedFrame:
             "k": self.k,
             "crc": self.coding.crc,
             "scramble": self.coding.scramble,
-        } | ({"standard": True} if self.coding.standard else {})
+        } | {key: value for key in ("standard", "target_rate") if (value := getattr(self.coding, key))}
 
     def _with_crc(self, info: Tensor) -> Tensor:
         return info if self.coding.crc is None else with_crc(info, self.coding.crc, not self.coding.standard)
@@ -218,11 +229,11 @@ def _coded_frame(coding: Coding, symbols: int, bits_per_symbol: int, transmitter
             raise InputError(f"a codeword of {own.n} bits does not fit in a frame of {bits}")
         return CodedFrame(coding, own, count, count * own.k, bits)
     rate = coding.rate or 0.5
-    k = coding.k or min(max(round(rate * bits), math.ceil(LOWEST_RATE * bits)), int(HIGHEST_RATE * bits))
-    if k < FEWEST_BITS or not LOWEST_RATE <= k / bits <= HIGHEST_RATE:
+    k = coding.k or min(max(round(rate * bits), math.ceil(coding.lowest_rate * bits)), int(HIGHEST_RATE * bits))
+    if k < FEWEST_BITS or not coding.lowest_rate <= k / bits <= HIGHEST_RATE:
         raise InputError(
-            f"5G's LDPC code cannot put {k} bits in a frame of {bits}: it takes {FEWEST_BITS} at least, at a rate "
-            f"from {LOWEST_RATE} to {HIGHEST_RATE}"
+            f"the LDPC code cannot put {k} bits in a frame of {bits}: it takes {FEWEST_BITS} at least, at a rate from "
+            f"{LOWEST_RATE} to {HIGHEST_RATE}, or from {_LOWEST_STANDARD_RATE} with code.standard=true"
         )
     # A size that follows from a rate is rounded down to the next that can be coded.
     sizes = [k] if coding.k else range(k, max(k - _MOST_ROUNDING, FEWEST_BITS - 1), -1)
@@ -249,7 +260,7 @@ def _in_equal_codewords(coding: Coding, k: int, symbols: int, bits_per_symbol: i
 
 def _as_standard(coding: Coding, k: int, symbols: int, bits_per_symbol: int) -> CodedFrame | None:
     bits = symbols * bits_per_symbol
-    if (segmentation := Segmentation.of(k, bits)) is None:
+    if (segmentation := Segmentation.of(k, bits, coding.target_rate)) is None:
         return None
     if coding.crc not in ("crc16", segmentation.crc):
         raise InputError(f"TS 38.212 gives {k} bits {segmentation.crc}: leave code.crc out")

@@ -27,7 +27,7 @@ def most_bits(rate: float) -> int:
 
 
 @lru_cache(maxsize=8)
-def _encoder(k: int, n: int, bits_per_symbol: int, base_graph: int | None) -> Any:
+def _encoder(k: int, n: int, base_graph: int | None) -> Any:
     generators = random.getstate(), np.random.get_state()
     try:
         if torch.cuda.is_available():  # Sionna starts it in any case, and then reseeds its generators.
@@ -36,7 +36,7 @@ def _encoder(k: int, n: int, bits_per_symbol: int, base_graph: int | None) -> An
             warnings.simplefilter("ignore")
             from sionna.phy.fec.ldpc import LDPC5GEncoder
 
-            return LDPC5GEncoder(k, n, bits_per_symbol, base_graph and f"bg{base_graph}", device="cpu")
+            return LDPC5GEncoder(k, n, None, base_graph and f"bg{base_graph}", device="cpu")
     except ImportError:
         raise InputError("code=ldpc needs Sionna: pip install 'otfs-torch[sionna]'") from None
     except ValueError as error:
@@ -49,6 +49,8 @@ def _encoder(k: int, n: int, bits_per_symbol: int, base_graph: int | None) -> An
 class Ldpc:
     """`k` bits in `n`, exactly as Sionna's LDPC5GEncoder(k, n, bits_per_symbol) sends them.
 
+    Under the rate of the base graph, bits are repeated as in TS 38.212, which Sionna does not do.
+
     Args:
         base_graph: 1 or 2. None leaves the choice to Sionna.
     """
@@ -56,11 +58,16 @@ class Ldpc:
     def __init__(self, k: int, n: int, bits_per_symbol: int = 1, base_graph: int | None = None) -> None:
         self.k = k
         self.n = n
-        self._sionna = (encoder := _encoder(k, n, bits_per_symbol, base_graph))
+        self._sionna = encoder = _encoder(k, min(n, (3 if base_graph == 1 else 5) * k), base_graph)
         # The first two columns are never sent, and neither are the filler bits after the information.
         lifting = encoder.z
         self._filler = slice(k, encoder.k_ldpc)
-        sent = 2 * lifting + encoder.out_int.long().numpy()
+        in_buffer = np.arange(n).reshape(bits_per_symbol, -1).T.ravel() % encoder.n_cb_comp
+        sent = 2 * lifting + in_buffer
+        # Sionna gives only a part of the circular buffer. Its four redundancy versions cover all of it.
+        self._versions = [0] if n == encoder.n else [0, 1, 2, 3]
+        given = np.add.outer(encoder.get_start_positions_comp(self._versions), np.arange(encoder.n)) % encoder.n_cb_comp
+        self._taken = torch.from_numpy(np.unique(given, return_index=True)[1][in_buffer])
         self._sent = np.where(sent < k, sent, sent + encoder.k_ldpc - k)
         # A row whose own parity bits were not sent says nothing of the others.
         systematic = encoder.k_ldpc // lifting
@@ -91,13 +98,13 @@ class Ldpc:
     sent_bits = constant(_sent_bits)
 
     def encode(self, bits: Tensor) -> Tensor:
-        return torch.Tensor.to(self._sionna(bits.float().cpu()), bits)
+        return torch.Tensor.to(self._sionna(bits.float().cpu(), rv=self._versions).flatten(-2)[..., self._taken], bits)
 
     def decode(self, llr: Tensor, iterations: int, memory: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         graph = self._graph
         sent = self.sent_bits(llr)
         memory = llr.new_zeros(len(llr), *self.memory_shape) if memory is None else memory
-        every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_copy(1, sent, llr)
+        every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_add(1, sent, llr)
         every_bit[:, self._filler] = _KNOWN_ZERO
         totals, memory = min_sum(every_bit, graph, memory, iterations)
         return totals[:, : self.k], totals.index_select(1, sent), memory

@@ -24,11 +24,14 @@ class Segmentation:
     blocks: int
 
     @classmethod
-    def of(cls, k: int, sent: int) -> Self | None:
-        """For `k` bits with their CRC in `sent` bits. None if no transport block has that size."""
+    def of(cls, k: int, sent: int, target_rate: float | None = None) -> Self | None:
+        """For `k` bits with their CRC in `sent` bits. None if no transport block has that size.
+
+        The `target_rate` of the MCS chooses the base graph. Without it, the block's own rate does.
+        """
         crc = "crc16" if k - 16 <= _SHORT else "crc24a"
         information = k - crc_length(crc)
-        rate = information / sent
+        rate = target_rate or information / sent
         base_graph = 2 if information <= 292 or (information <= _SHORT and rate <= 0.67) or rate <= 0.25 else 1
         most = _MOST_BITS[base_graph]
         blocks = 1 if k <= most else math.ceil(k / (most - crc_length(_BLOCK_CRC)))

@@ -37,7 +37,7 @@ def run(config: Config, path: Path) -> None:
     path = check_output(path)
     frame = build_frame(config["frame"])
     dtype = tensor_type({**config, "device": "cpu"}).dtype
-    if not flag("overwrite", config["overwrite"]) and path.exists() and not _is_dataset(path):
+    if not flag("overwrite", config["overwrite"]) and path.is_file() and path.stat().st_size and not _is_dataset(path):
         raise InputError(f"{path} exists, and is no dataset: give overwrite=true to replace it")
     options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed", "sequence", "drift")} | {
         "array": build_array(config),

@@ -1,4 +1,4 @@
-"""Ending a command on Ctrl-C or SIGTERM, whatever code the signal finds running."""
+"""Ending a command on Ctrl-C, SIGTERM or a closed terminal, whatever code the signal finds running."""
 
 import _thread
 import signal
@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from otfs_torch.errors import Interrupted
+from otfs_torch.errors import Interrupted, ending_signals
 
 _REPEAT_S = 0.5  # How long a lost interrupt goes unnoticed. Nothing else depends on it.
 
@@ -49,9 +49,8 @@ class _Handler:
 def interruptible() -> Iterator[None]:
     """After a signal, this block fails with `Interrupted` and no other error. For a process of our own only."""
     handler = _Handler()
-    signal.signal(signal.SIGTERM, handler)
-    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:  # A shell's background jobs ignore it.
-        signal.signal(signal.SIGINT, handler)
+    for number in ending_signals():
+        signal.signal(number, handler)
     try:
         yield
     except Exception as error:

@@ -6,13 +6,19 @@ import sys
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, TextIO
 
 from otfs_torch.errors import InputError, MismatchWarning
 
 
 class Failure(BaseException):
     """Carries an error past Hydra, which would print a line of its own and go on."""
+
+
+def say(words: str, end: str = "\n", file: TextIO | None = None) -> None:
+    """Print in the middle of a job, which has to go on and save its results if the terminal is closed."""
+    with suppress(OSError):
+        print(words, end=end, file=file, flush=True)
 
 
 @contextmanager
@@ -37,7 +43,7 @@ def one_line_warnings() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := " ".join(str(message).split())) not in seen:
             seen.add(text)
-            print(f"otfs-torch: warning: {text}", file=sys.stderr)
+            say(f"otfs-torch: warning: {text}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", MismatchWarning)

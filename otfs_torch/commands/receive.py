@@ -1,6 +1,7 @@
 """`otfs-torch receive`: decode a file, and print a summary."""
 
 import math
+import sys
 from contextlib import closing, nullcontext
 from pathlib import Path
 
@@ -70,8 +71,9 @@ def _decode(job: Reception, lines: Lines) -> None:
 
 def run(config: Config, source: Path | str) -> None:
     """Decode a file or a live source, print a summary and write the files in `out`."""
+    standard_output = getattr(sys.stdout, "buffer", None)
     with lines_of(config) as lines:
-        _decode(job := Reception(config, source), lines)
+        _decode(job := Reception(config, source, standard_output), lines)
         if job.summary.statuses:
             _show(job)
             say_if_assumed(job.closing)
@@ -79,13 +81,16 @@ def run(config: Config, source: Path | str) -> None:
             length = job.live.tape.length if job.live else (job.stream.recorded or job.stream.signal).length
             sign = "preamble" if config["preamble"] else "frame's pilot"
             reason = (
-                f"nothing in its {length} samples looks like this {sign}" if job.sync else f"it had {length} samples"
+                f"nothing in its {length} samples looks like this {sign}"
+                if job.sync and length
+                else f"it had {length} samples"
             )
             print(f"no frames found in {source}: {reason}")
         job.warn()
         for output in job.outputs:
             print("wrote", output)
-        if job.payloads:
-            job.payloads.finish()
-            for path in job.payloads.written:
-                print(f"wrote {path}: {path.stat().st_size} bytes, whose checksum holds")
+        try:
+            job.finish()
+        finally:
+            for path, size in job.payloads.written.values() if job.payloads else ():
+                print(f"wrote {path}: {size} bytes, whose checksum holds")

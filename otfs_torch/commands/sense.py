@@ -4,7 +4,7 @@ import json
 from contextlib import nullcontext
 from pathlib import Path
 
-from otfs_torch.commands.messages import say_if_assumed
+from otfs_torch.commands.messages import say, say_if_assumed
 from otfs_torch.commands.streaming import Lines, StatusLine, lines_of
 from otfs_torch.config import Config
 from otfs_torch.errors import text
@@ -55,7 +55,7 @@ def _sense(job: Sensing, lines: Lines) -> None:
     def take(interval: Record) -> bool:
         nonlocal slowest, linewidth
         for found in interval["detections"][: None if job.live else max(_SHOWN - counts[1], 0)]:
-            print(_line(interval, found), flush=True)
+            say(_line(interval, found))
         counts[:] = counts[0] + 1, counts[1] + len(interval["detections"])
         slowest = min(slowest, interval["slowest_mps"])
         linewidth = linewidth + interval["linewidth_hz"]

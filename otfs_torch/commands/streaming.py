@@ -1,5 +1,6 @@
 """What `receive` and `sense` show while they run: lines of JSON, and the status of a live source."""
 
+import errno
 import os
 import sys
 import time
@@ -7,7 +8,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext, redirect_stdout
 from typing import TextIO
 
+from otfs_torch.commands.messages import say
 from otfs_torch.config import Config
+from otfs_torch.errors import InputError
 from otfs_torch.pipelines.decoding import writes_lines
 from otfs_torch.pipelines.live import Live
 from otfs_torch.recordings.result_file import Record, json_line
@@ -38,7 +41,9 @@ def send(output: TextIO, data: bytes) -> bool:
             while left:  # Without a buffer, a signal cuts a write short.
                 left = left[output.buffer.write(left) :]
         output.flush()
-    except BrokenPipeError:
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EIO):  # The second is that of a terminal that was closed.
+            raise
         # Python's last flush would print an error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), output.fileno())
         return False
@@ -47,9 +52,11 @@ def send(output: TextIO, data: bytes) -> bool:
 
 @contextmanager
 def lines_of(config: Config) -> Iterator[Lines]:
-    """With `out=-`, all else that is printed within this block goes to standard error."""
+    """With `out=-` or `payload=-`, all else that is printed within this block goes to standard error."""
     lines = Lines(sys.stdout if writes_lines(config) else None)
-    with redirect_stdout(sys.stderr) if lines.output else nullcontext():
+    if (has_payload := config.get("payload") == "-") and lines.output:
+        raise InputError("out=- and payload=- both name standard output: give one of them a file")
+    with redirect_stdout(sys.stderr) if lines.output or has_payload else nullcontext():
         yield lines
 
 
@@ -69,5 +76,5 @@ class StatusLine:
         dropped = self.live.counts["dropped"] / self.live.rate
         line = f"{self.live.tape.length / self.live.rate:.1f} s: {words}, {self.live.behind_s:.1f} s behind"
         line += f", {dropped:.1f} s dropped" if dropped else ""
-        print(line.ljust(self.width), end="\r" if self.in_place and not now else "\n", file=sys.stderr, flush=True)
+        say(line.ljust(self.width), "\r" if self.in_place and not now else "\n", sys.stderr)
         self.shown, self.width = time.monotonic(), len(line) * self.in_place

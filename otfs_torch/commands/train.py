@@ -109,7 +109,7 @@ def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording)
-    all_given = ["code", "code.k", "code.crc", "code.scramble", "code.standard"]
+    all_given = ["code", "code.k", "code.crc", "code.scramble", "code.standard", "code.target_rate"]
     coding_of({**config, "given": all_given}, recording, frame)  # It only has to agree.
     recording, array = chosen(config, recording, frame)
     frames = recorded_frames(frames_of(Stream.of(recording, frame), frame), data["batch_size"], config["seed"])

@@ -3,6 +3,7 @@
 import json
 import sys
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from itertools import count
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -29,7 +30,16 @@ from otfs_torch.recordings.readers import RAW, SIGMF, TYPED
 from otfs_torch.recordings.receipts import digest, receipt_of, write_receipts
 from otfs_torch.recordings.sense_file import truth_path
 from otfs_torch.recordings.writers import write_pieces
-from otfs_torch.support.files import check_output, claimed, existing_file, is_input, write_text
+from otfs_torch.support.files import (
+    check_output,
+    claimed,
+    existing_file,
+    is_input,
+    is_stream,
+    put_in_place,
+    scratch_folder,
+    write_text,
+)
 from otfs_torch.support.presets import preset
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.waveform import Frame
@@ -49,11 +59,10 @@ def _information(config: Config, frame: Frame, coding: Coding | None, most: int)
     if payload_code(config, coding, frame):
         if config["bits"] is not None:
             raise InputError("give either payload or bits")
-        if (source := existing_file(text("payload", config["payload"]), may_be_empty=True)).stat().st_size > MAX_BYTES:
-            raise InputError(f"{source} is past the limit of {MAX_BYTES} bytes for a payload")
-        bits = torch.from_numpy(frames_of_payload(source.read_bytes(), size))
+        source = text("payload", config["payload"])
+        bits = torch.from_numpy(frames_of_payload(_payload(source), size))
     elif config["bits"] is not None:
-        bits = torch.from_numpy(read_bits(source := Path(text("bits", config["bits"])), size))
+        bits = torch.from_numpy(read_bits(source := text("bits", config["bits"]), size))
     else:
         shape = whole("frames", config["frames"], 1, most), size
         return torch.randint(2, shape, generator=seeded_generator(config["seed"]), dtype=torch.uint8)
@@ -155,14 +164,16 @@ def _put_in_place(staged: Path, folder: Path, overwrite: bool) -> list[Path]:
     moves = {new: folder / new.name for new in sorted(staged.iterdir())}
     for new, target in moves.items():
         check_output(target)
-        if target.exists() and not (overwrite or receipt_of(target) or digest(target) == digest(new)):
+        if target.is_file() and not (
+            overwrite or is_stream(target) or receipt_of(target) or digest(target) == digest(new)
+        ):
             raise InputError(f"{target} exists, and is not as `transmit` left it: give overwrite=true to replace it")
-    return [new.replace(target) for new, target in moves.items()]
+    return [put_in_place(new, target) for new, target in moves.items()]
 
 
 def _repetitions(config: Config, to_stream: bool) -> int | None:
     if config["repeat"] is True and (config["scene"] or not to_stream):
-        raise InputError("repeat=true never ends, so it is for `transmit -` without a scene: give a number")
+        raise InputError("repeat=true never ends, so it is for `transmit -` or a FIFO, without a scene: give a number")
     return (
         None if config["repeat"] is True else whole("repeat", 1 if config["repeat"] is False else config["repeat"], 1)
     )
@@ -175,11 +186,25 @@ def _oversampling(config: Config, frame: Frame, has_scene: bool, audio_rate: int
     return whole("oversampling", usual if config["oversampling"] is None else config["oversampling"], least, 64)
 
 
-def _to_standard_output(pieces: Iterable[np.ndarray], kind: SampleType) -> None:
-    """Until the reader has had enough."""
-    for piece in pieces:
-        if not send(sys.stdout, kind.encode(piece.T.ravel())):
-            return
+def _to_pipe(pipe: Path | None, pieces: Iterable[np.ndarray], kind: SampleType) -> None:
+    """Until the reader has had enough. None is standard output."""
+    with pipe.open("a") if pipe else nullcontext(sys.stdout) as output:
+        for piece in pieces:
+            if not send(output, kind.encode(piece.T.ravel())):
+                return
+
+
+def _payload(source: str) -> bytes:
+    """Of a file, or of standard input for `-`."""
+    path = Path(source).expanduser()
+    if source == "-":
+        data = sys.stdin.buffer.read(MAX_BYTES + 1)
+    else:
+        with (path if is_stream(path) else existing_file(path, may_be_empty=True)).open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise InputError(f"{source} is past the limit of {MAX_BYTES} bytes for a payload")
+    return data
 
 
 def run(config: Config, path: Path | str | None) -> None:
@@ -188,13 +213,15 @@ def run(config: Config, path: Path | str | None) -> None:
         raise InputError("name the file to write once: `otfs-torch transmit burst.sigmf-meta`")
     name = path or text("out", config["out"])
     target = None if name == "-" else check_output(name)
+    suffix = target.suffix.lower() if target else ""
+    pipe = target if target and is_stream(target) and suffix in ("", *RAW) else None  # It is fed as standard output is.
+    target = None if pipe else target
     config, scene = _with_scene(config)
     frame = build_frame(config["frame"])
     array = scene.array if scene else None
     if scene:
         frame.check_one_transmitter("a scene")
     array = Array(frame.transmitters) if frame.transmitters > 1 else array  # A channel for each.
-    suffix = target.suffix.lower() if target else ".cf32"
     air = Air(frame)
     times = _repetitions(config, not target)
     kind = SampleType.named(config["datatype"] or TYPED.get(suffix, "cf32_le"))
@@ -202,7 +229,7 @@ def run(config: Config, path: Path | str | None) -> None:
     oversampling = _oversampling(config, frame, bool(scene), audio_rate)
     rate = frame.sample_rate * oversampling if oversampling > 1 else None
 
-    streamed = suffix in (*RAW, *SIGMF[:2]) and not scene
+    streamed = (not target or suffix in (*RAW, *SIGMF[:2])) and not scene
     each = (
         air.length * (1 + (config["sounding"] is not None)) * max(oversampling, (audio_rate or 0) / frame.sample_rate)
     )
@@ -231,18 +258,23 @@ def run(config: Config, path: Path | str | None) -> None:
         print(
             f"{len(info)} frames in {kind.name} at sample_rate={rate or frame.sample_rate:g}{antennas}", file=sys.stderr
         )
-        _to_standard_output(pieces, kind)
+        _to_pipe(pipe, pieces, kind)
         return
 
     stated = code.described() if code else None
-    with claimed(bits_path(target)), TemporaryDirectory(prefix=".partial-", dir=target.parent) as staged:
+    with claimed(bits_path(target)), TemporaryDirectory(prefix=".partial-", dir=scratch_folder(target)) as staged:
         write_pieces(new := Path(staged, target.name), frame, pieces, rate, config["datatype"], array, stated)
-        if not is_input(bits_path(target)):
+        if not (is_input(bits_path(target)) or is_stream(target)):
             write_bits(bits_path(new), waveform.bits)
         if scene and rate:
             write_text(truth_path(new), json.dumps(scene.truth(np.linspace(0, length / rate, _TRUTHS))))
         written = _put_in_place(Path(staged), target.parent, flag("overwrite", config["overwrite"]))
-        write_receipts(written, sample_rate=rate, datatype=config["datatype"], code=stated)
+        write_receipts(
+            [path for path in written if not is_stream(path)],
+            sample_rate=rate,
+            datatype=config["datatype"],
+            code=stated,
+        )
     size = f"{length} samples at {rate or frame.sample_rate:g} Hz{antennas}"
     print(f"{len(info) * (times or 1)} frames, {size}, peak {peak * gain:.2f}")
     print("wrote", *written)

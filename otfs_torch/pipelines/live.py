@@ -4,6 +4,7 @@ import signal
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ import numpy as np
 import torch
 
 from otfs_torch.config import Config
-from otfs_torch.errors import InputError, flag, positive, warn
+from otfs_torch.errors import InputError, choice, ending_signals, flag, positive, warn
 from otfs_torch.pipelines.antennas import stated_count
 from otfs_torch.recordings import Recording, Stream
 from otfs_torch.recordings.live.backlog import Backlog
+from otfs_torch.recordings.live.gnuradio import UDP_HEADERS, Wire
 from otfs_torch.recordings.live.sources import check_address, is_live, open_source
 from otfs_torch.recordings.live.tape import Arrival, Tape
 from otfs_torch.recordings.raw import SampleType
@@ -40,6 +42,8 @@ class Live:
         self.name = str(source) if isinstance(source, str | Path) else "the blocks"
         if key := next((key for key in ("variable", "axes", "files") if config[key]), None):
             raise InputError(f"{key} is for a file, and {self.name} is a live source")
+        if config["udp_header"] is not None and not self.name.lower().startswith("udp://"):
+            raise InputError(f"udp_header is for udp://, and the source is {self.name}")
         if "://" in self.name:
             check_address(self.name)
         elif config["idle_s"] is not None:
@@ -58,7 +62,7 @@ class Live:
         """None for a file."""
         if not isinstance(source, str | Path) or is_live(source):
             return cls(config, source)
-        if key := next((key for key in ("backlog_s", "drop", "idle_s") if config[key] is not None), None):
+        if key := next((key for key in ("backlog_s", "drop", "idle_s", "udp_header") if config[key] is not None), None):
             raise InputError(f"{key} is for a live source, and {source} is a file")
         return None
 
@@ -93,27 +97,31 @@ class Live:
         most = min(round(seconds * self.rate), _MOST_HELD_BYTES // size if config["backlog_s"] is None else 1 << 60)
         drop = None if config["drop"] is None else flag("drop", config["drop"])
         idle_s = None if config["idle_s"] is None else positive("idle_s", config["idle_s"])
-        self.backlog = backlog = Backlog(open_source(self.name, size, idle_s), size, self.rate, max(most, 1), drop)
+        header = None if config["udp_header"] is None else choice("udp_header", config["udp_header"], UDP_HEADERS)
+        source = open_source(self.name, Wire(size, self.kind.part.itemsize, self.rate, header), idle_s)
+        self.backlog = backlog = Backlog(source, size, self.rate, max(most, 1), drop)
         self.tape.start(((self.kind.decode(one.data).reshape(-1, self.antennas), one.lost) for one in backlog), keep)
         try:
             yield
         finally:
             backlog.close()
+        if not self.tape.length:
+            self.finish()
 
     @contextmanager
     def ended_by_signals(self) -> Iterator[None]:
         """An interrupt ends the stream, and a second one also gives up what is held. The results stay whole."""
         on_ctrl_c = signal.getsignal(signal.SIGINT)
 
-        def stop(*_: object) -> None:
+        def stop(number: int, _: object) -> None:
             if self.backlog is not None:
-                self.backlog.stop()
+                self.backlog.stop(signal.Signals(number).name != "SIGHUP")  # A shell may send that one twice.
             elif callable(on_ctrl_c):  # The command's handler sees to it that the interrupt is not lost.
                 on_ctrl_c(signal.SIGINT, None)
             else:
                 raise KeyboardInterrupt
 
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        numbers = ending_signals() if threading.current_thread() is threading.main_thread() else []
         handlers = {number: signal.signal(number, stop) for number in numbers}
         try:
             yield
@@ -131,10 +139,17 @@ class Live:
         dropped = self.backlog.dropped if self.backlog else 0
         return {"samples": self.tape.length, "lost": max(self.tape.lost - dropped, 0), "dropped": dropped}
 
+    def finish(self) -> None:
+        """Raise the error with which the source has ended, if any. What came before it has been saved by then."""
+        if self.backlog and self.backlog.error:
+            raise self.backlog.error
+
     def warn(self) -> None:
         """Of all that did not reach the decoder."""
         if lost := self.counts["lost"]:
             warn(f"{lost} samples were lost before they arrived, as the sender's numbers show")
+        if breaks := sum(later == earlier for earlier, later in pairwise([0, *(cut.lost for cut in self.tape.cuts)])):
+            warn(f"the sender began again or overflowed {breaks} times, so time_s lacks the pauses there")
         if self.backlog and self.backlog.dropped:
             warn(
                 f"decoding could not keep up, so {self.backlog.dropped} samples were dropped in "

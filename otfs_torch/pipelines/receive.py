@@ -7,7 +7,7 @@ from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import torch
 
@@ -27,11 +27,12 @@ from otfs_torch.pipelines.source import (
     source_of,
     stream_of,
     transmitter_of,
+    warn_if_rate_assumed,
 )
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.receivers.wrappers.fallback import at_the_cap
 from otfs_torch.recordings import Block
-from otfs_torch.recordings.payload import PayloadFiles
+from otfs_torch.recordings.payload_files import PayloadFiles
 from otfs_torch.recordings.result_file import (
     FORMAT,
     Record,
@@ -46,7 +47,6 @@ from otfs_torch.recordings.result_file import (
     stored_spectrogram,
 )
 from otfs_torch.recordings.scoring import Score
-from otfs_torch.support.files import check_output
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
@@ -114,9 +114,9 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
 
 
 class Reception:
-    """One recording on its way to results."""
+    """One recording on its way to results. `output` takes the payloads of `payload=-`, in place of standard output."""
 
-    def __init__(self, config: Config, source: Named) -> None:
+    def __init__(self, config: Config, source: Named, output: BinaryIO | None = None) -> None:
         self.live = Live.of(config, source)
         opened = self.live.recording if self.live else Path(str(source)).expanduser()
         config, self.recording, self.frame, self.array = source_of(config, opened)
@@ -139,11 +139,10 @@ class Reception:
         self.pace = ""
         self.payloads = None
         if code := payload_code(config, self.receiver.coding, self.frame):
-            path = check_output(text("payload", config["payload"]))
-            overwrite = flag("overwrite", config["overwrite"])
-            if path in self.outputs:
-                raise InputError(f"out and payload both name {path}")
-            self.payloads = PayloadFiles(path, code.info_bits, overwrite)
+            name, overwrite = text("payload", config["payload"]), flag("overwrite", config["overwrite"])
+            self.payloads = PayloadFiles(name, code.info_bits, overwrite, output)
+            if self.payloads.path in self.outputs:
+                raise InputError(f"out and payload both name {name}")
         self.summary = Summary(None if self.sent is None else Score(self.sent), Misfits(self.frame))
 
     def _add_pictures(self, block: Block, estimate: Estimate) -> None:
@@ -170,7 +169,7 @@ class Reception:
             self.summary.add(block, estimate)
             self.summary.capped += int(at_the_cap(self.receiver, estimate).sum())
             if self.payloads and estimate.info_bits is not None:
-                self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy(), at_once=bool(self.live))
+                self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy())
             pace.reached(block)
             yield list(records(self.frame, block, estimate, self.transmitter)) if with_records else []
 
@@ -197,6 +196,8 @@ class Reception:
         summary = self.summary
         score = self.summary.score
         frames = self.summary.statuses.total()
+        if not frames:
+            warn_if_rate_assumed(self.recording, self.frame)
         if self.live:
             self.live.warn()
         if score and score.bits and score.strangers:
@@ -213,7 +214,7 @@ class Reception:
                 f"so their paths are not all there is: {outcome}"
             )
         if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
-            warn("the frames are clear, but none passes its CRC: check code.rate, crc, scramble and standard")
+            warn("the frames are clear, but none passes its CRC: check code.rate, target_rate, crc, scramble, standard")
         elif summary.passed is not None:
             if summary.passed < (1 - _FEW_MISFITS) * summary.decoded:
                 warn(f"{frames - summary.passed} of {frames} frames fail their CRC: check the SNR, frame and code")
@@ -228,6 +229,13 @@ class Reception:
         ):
             warn(f"the first frames have a BER of {slip[1]:.2g} with these settings added: {' '.join(slip[0])}")
 
+    def finish(self) -> None:
+        """Raise what went wrong on the way, now that all results are saved."""
+        if self.payloads:
+            self.payloads.finish()
+        if self.live:
+            self.live.finish()
+
 
 def _listened(job: Reception) -> Iterator[Record]:
     with contextlib.closing(job.blocks()) as blocks:
@@ -238,8 +246,7 @@ def _listened(job: Reception) -> Iterator[Record]:
                 break
             yield from map(as_plain, found)
     job.warn()
-    if job.payloads:
-        job.payloads.finish()
+    job.finish()
 
 
 def _reception(source: Named, settings: Mapping[str, Any]) -> Reception:

@@ -16,7 +16,15 @@ from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
 from otfs_torch.pipelines.live import Live, Named
 from otfs_torch.pipelines.settings import config_for
-from otfs_torch.pipelines.source import assumes_carrier, front_end_of, sent_bits, source_of, stream_of, transmitter_of
+from otfs_torch.pipelines.source import (
+    assumes_carrier,
+    front_end_of,
+    sent_bits,
+    source_of,
+    stream_of,
+    transmitter_of,
+    warn_if_rate_assumed,
+)
 from otfs_torch.receivers.loop.registry import instantiate
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
@@ -132,6 +140,8 @@ class Sensing:
     def intervals(self) -> Generator[Record, None, None]:
         """The result's intervals, and then the warnings."""
         yield from self.tracker(self._scans(), at_once=bool(self.live)) if self.tracker else self._scans()
+        if not self.frames:
+            warn_if_rate_assumed(self.recording, self.frame)
         if self.live:
             self.live.warn()
             self.closing["stream"] = self.live.counts
@@ -189,6 +199,8 @@ def sensed(job: Sensing, take: Callable[[Record], bool | None]) -> list[Path]:
 
         for picture in pictures:
             save_as(overview_figure(job.closing | {"intervals": shown}), picture, checked=True)
+    if job.live:
+        job.live.finish()
     return [output for output in outputs if shown or output not in pictures]
 
 

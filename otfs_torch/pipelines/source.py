@@ -88,6 +88,15 @@ def assumes_carrier(config: Config, recording: Recording) -> bool:
     )
 
 
+def warn_if_rate_assumed(recording: Recording, frame: Frame) -> None:
+    """For a recording in which nothing was found."""
+    if recording.sample_rate is None:
+        warn(
+            f"{recording.path} states no sample rate, so the frame's {frame.sample_rate:g} Hz was assumed: "
+            "give sample_rate= if it has another"
+        )
+
+
 def coding_of(config: Config, recording: Recording, frame: Frame) -> Coding | None:
     """The config's code, or else the one that the file states. Those two have to agree."""
     coding = build_code(config)
@@ -95,6 +104,7 @@ def coding_of(config: Config, recording: Recording, frame: Frame) -> Coding | No
     if not isinstance(stated, dict):
         return coding
     keys = {key: stated.get(key) for key in ("k", "crc", "scramble")} | {"standard": stated.get("standard", False)}
+    keys["target_rate"] = stated.get("target_rate")
     if stated.get("name") == "ldpc" and not (coding and coding.own) and (coding or "code" not in config["given"]):
         given = {"k" if key == "code.rate" else key.removeprefix("code.") for key in config["given"]}
         if not coding or isinstance(config["code"], dict):  # Keys that were not typed come from the file.

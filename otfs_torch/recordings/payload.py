@@ -3,16 +3,14 @@
 import hashlib
 import math
 import struct
-from collections import Counter, defaultdict
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import lru_cache
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 
-from otfs_torch.errors import InputError, warn
-from otfs_torch.support.files import atomic, check_output
+from otfs_torch.errors import InputError
 
 FORMAT = 1
 MAX_BYTES = 1 << 22
@@ -79,99 +77,118 @@ def _file_in(parts: Mapping[int, bytes], room: int) -> bytes:
     return data
 
 
+@lru_cache(maxsize=4)
+def _header(first: tuple[bytes, ...], room: int) -> bytes:
+    """Every frame asks for it."""
+    return _joined(dict(enumerate(first)), room, _HEADER.size)
+
+
+class Draft:
+    """The frames of one file so far, as `parts` of `room` bits by their numbers, and its `data` once it is whole."""
+
+    def __init__(self, room: int) -> None:
+        self.room = room
+        self.parts: dict[int, bytes] = {}
+        self.displaced: dict[int, bytes] = {}  # A wrong frame passes its CRC now and then, and either may be it.
+        self.data: bytes | None = None
+
+    def header_of(self, parts: Mapping[int, bytes]) -> bytes | None:
+        first = tuple(parts.get(number, b"") for number in range(-(-8 * _HEADER.size // self.room)))
+        return _header(first, self.room) if all(first) else None
+
+    @property
+    def count(self) -> float:
+        """How many frames its header speaks of, if that is there."""
+        if (header := self.header_of(self.parts)) is None:
+            return math.inf
+        return -(-8 * (_HEADER.size + min(_HEADER.unpack(header)[1], MAX_BYTES)) // self.room)
+
+    def suits(self, parts: Mapping[int, bytes]) -> bool:
+        """Whether these can be frames of the same file."""
+        count = self.count
+        return all(number < count and self.parts.get(number, part) == part for number, part in parts.items())
+
+    def whole(self) -> bytes:
+        """The file, or an error that says what is missing."""
+        if self.data is None and self.displaced:
+            with suppress(InputError):
+                self.data = _file_in(self.parts | self.displaced, self.room)
+        if self.data is None:
+            self.data = _file_in(self.parts, self.room)
+        return self.data
+
+
 class Assembly:
     """Gathers the frames of files, which may come in any order and more than once, but one file after another.
 
+    Frames with rising numbers make a run. It belongs to the file of the run before, until a frame contradicts that.
+
     Attributes:
-        files: those that are whole so far, each once.
+        drafts: one for each file, in the order in which they began.
     """
 
     def __init__(self, info_bits: int) -> None:
         self.room = _room(info_bits)
-        self.files = list[bytes]()
-        self._versions = defaultdict[int, Counter[bytes]](Counter)
-        self._newest: dict[int, bytes] = {}
+        self.drafts = list[Draft]()
+        self._draft = Draft(self.room)
+        self._run: dict[int, bytes] = {}
+        self._lent = list[int]()  # The numbers that the draft has from this run alone.
         self._last = -1
-        self._has_news = False
-
-    def _frames_stated(self) -> int | None:
-        """How many frames the newest header speaks of, if it is there."""
-        if any(number not in self._newest for number in range(-(-8 * _HEADER.size // self.room))):
-            return None
-        length = _HEADER.unpack(_joined(self._newest, self.room, _HEADER.size))[1]
-        return int(-(-8 * (_HEADER.size + min(length, MAX_BYTES)) // self.room))
 
     def _unwrapped(self, number: int) -> int:
         """In a file of more frames than there are numbers, it is the next one that has this number."""
-        if self._last < _NUMBERS // 2 or (count := self._frames_stated() or 0) <= max(_NUMBERS, number):
+        if self._last < _NUMBERS // 2 or not max(_NUMBERS, number) < (count := self._draft.count) < math.inf:
             return number
-        return min(range(number, count, _NUMBERS), key=lambda place: (place - self._last - 1) % count)
+        return min(range(number, int(count), _NUMBERS), key=lambda place: (place - self._last - 1) % count)
+
+    def _move_run(self) -> None:
+        """To the newest file that it suits, or to a new one."""
+        if self._draft.data is None:
+            for number in self._lent:
+                del self._draft.parts[number]
+        self._draft = next((one for one in reversed(self.drafts) if one.suits(self._run)), Draft(self.room))
+        self._lent = list(self._run.keys() - self._draft.parts.keys())
+        self._draft.parts |= self._run
+
+    def _take(self, number: int, part: bytes) -> None:
+        draft = self._draft
+        if number <= self._last or number >= draft.count:
+            self._look()
+            self._run = {}
+            self._lent = []
+        self._run[number] = part
+        self._last = number
+        if draft.suits({number: part}):
+            self._lent += [number] if number not in draft.parts else []
+            draft.parts[number] = part
+        elif (
+            number in draft.parts and (header := draft.header_of(self._run)) and header == draft.header_of(draft.parts)
+        ):
+            draft.displaced.setdefault(number, draft.parts[number])
+            draft.parts[number] = part
+        else:
+            self._move_run()
+        if self._draft not in self.drafts:
+            self.drafts.append(self._draft)
 
     def _look(self) -> None:
-        """Keep the file that the newest frames make, if they make one."""
-        if self._has_news and len(self._newest) >= (self._frames_stated() or math.inf):
-            with suppress(InputError):
-                if (data := _file_in(self._newest, self.room)) not in self.files:
-                    self.files.append(data)
-        self._has_news = False
+        """Whether the draft is whole. Frames past its end are those of a file that had begun before."""
+        draft = self._draft
+        count = draft.count
+        if draft.data is not None or len(draft.parts) < count:
+            return
+        if strays := [number for number in draft.parts if number >= count]:
+            self.drafts.insert(self.drafts.index(draft), earlier := Draft(self.room))
+            earlier.parts = {number: draft.parts.pop(number) for number in strays}
+            self._lent = [number for number in self._lent if number < count]
+        with suppress(InputError):
+            draft.whole()
 
     def add(self, rows: np.ndarray) -> None:
         """The information bits [F, info_bits] of frames whose CRC holds."""
         numbers = rows[:, :_NUMBER_BITS] @ (1 << np.arange(_NUMBER_BITS)[::-1])
         for sent_as, row in zip(numbers.tolist(), rows, strict=True):
-            part = np.packbits(row[_NUMBER_BITS:] ^ _whitening(sent_as, self.room)).tobytes()
-            number = self._unwrapped(sent_as)
-            if number <= self._last:  # Another file may begin here.
-                self._look()
-            self._has_news |= self._newest.get(number) != part
-            self._newest[number], self._last = part, number
-            self._versions[number][part] += 1
+            self._take(
+                self._unwrapped(sent_as), np.packbits(row[_NUMBER_BITS:] ^ _whitening(sent_as, self.room)).tobytes()
+            )
         self._look()
-
-    def whole(self) -> bytes:
-        """The first file, or an error that says what is missing. Failing the newest frames, the commonest count."""
-        if not self._versions:
-            raise InputError("the payload is not whole: all frames are missing, as none passed its CRC")
-        if not self.files:
-            commonest = {number: versions.most_common(1)[0][0] for number, versions in self._versions.items()}
-            self.files.append(_file_in(commonest, self.room))
-        return self.files[0]
-
-
-class PayloadFiles:
-    """Writes the first whole payload to `path`, and further ones beside it with a number.
-
-    Attributes:
-        written: the files so far.
-    """
-
-    def __init__(self, path: Path, info_bits: int, overwrite: bool) -> None:
-        self.path = path
-        self.assembly = Assembly(info_bits)
-        self.overwrite = overwrite
-        self.written = list[Path]()
-
-    def add(self, rows: np.ndarray, at_once: bool) -> None:
-        """As in `Assembly`. `at_once` writes a file once it is whole."""
-        self.assembly.add(rows)
-        if at_once:
-            with suppress(InputError):  # The stream goes on, and `finish` says why.
-                self._write_new()
-
-    def _write_new(self) -> None:
-        for data in self.assembly.files[len(self.written) :]:
-            number = len(self.written) + 1
-            path = check_output(self.path.with_stem(f"{self.path.stem}.{number}") if number > 1 else self.path)
-            size = path.stat().st_size if path.exists() else 0
-            if size and not self.overwrite and (size != len(data) or path.read_bytes() != data):
-                raise InputError(f"{path} exists, and is not the file that was sent: give overwrite=true to replace it")
-            with atomic(path) as scratch:
-                scratch.write_bytes(data)
-            self.written.append(path)
-            if number > 1:
-                warn(f"the frames hold more than one payload: number {number} is in {path}")
-
-    def finish(self) -> None:
-        """It is an error unless a payload is whole, and all that are could be written."""
-        self.assembly.whole()
-        self._write_new()

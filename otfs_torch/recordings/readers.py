@@ -5,6 +5,7 @@ from pathlib import Path
 
 from otfs_torch.errors import InputError
 from otfs_torch.recordings.arrays import open_array_file
+from otfs_torch.recordings.headed import open_baseband, open_sdriq
 from otfs_torch.recordings.raw import open_raw
 from otfs_torch.recordings.receipts import receipt_of
 from otfs_torch.recordings.recording import Recording
@@ -15,8 +16,12 @@ from otfs_torch.support.array_files import HDF5
 from otfs_torch.support.files import existing_file
 
 SIGMF = (".sigmf-meta", ".sigmf-data", ".sigmf")
-RAW: tuple[str, ...] = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin")
+RAW: tuple[str, ...] = (".cf32", ".fc32", ".cfile", ".iq", ".raw", ".dat", ".bin", ".complex")
 TYPED = {".cs8": "ci8", ".sc8": "ci8", ".cu8": "cu8", ".cs16": "ci16_le", ".sc16": "ci16_le"}
+TYPED |= {".c8": "ci8", ".c16": "ci16_le"}  # PortaPack's.
+# Universal Radio Hacker counts the bits of I and Q together.
+TYPED |= {".complex16s": "ci8", ".complex16u": "cu8", ".complex32s": "ci16_le", ".complex32u": "cu16_le"}
+_HEADED = {".bb": open_baseband, ".sdriq": open_sdriq}
 RAW += tuple(TYPED)
 _READERS: dict[str, Callable[[Path, str | None], Recording]] = {
     **dict.fromkeys((".npz", ".npy", ".mat", *HDF5), open_array_file),
@@ -52,10 +57,11 @@ def _open(path: Path, variable: str | None, datatype: str | None, antennas: int 
             if datatype is not None:
                 raise InputError(f"{path} states its own type of samples: datatype= is for raw files")
             return open_wav(path, variable, antennas) if reader is open_wav else reader(path, variable)
-    if datatype is None and path.suffix.lower() not in RAW:
-        endings = " ".join((*_READERS, *RAW))
+    if datatype is None and path.suffix.lower() not in (*RAW, *_HEADED):
+        endings = " ".join((*_READERS, *_HEADED, *RAW))
         raise InputError(f"{path}: unknown kind of file; give a raw one's datatype=, or end the name in {endings}")
     if variable is not None:
         raise InputError(f"{path} holds samples alone: leave variable= out")
-    recording = open_raw(path, datatype or TYPED.get(path.suffix.lower()))
+    headed = _HEADED.get(path.suffix.lower()) if datatype is None else None
+    recording = headed(path) if headed else open_raw(path, datatype or TYPED.get(path.suffix.lower()))
     return recording.interleaved(antennas) if antennas else recording

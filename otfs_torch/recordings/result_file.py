@@ -5,7 +5,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from itertools import chain, count, repeat
 from pathlib import Path
 from typing import Any, TextIO
@@ -24,7 +24,7 @@ from otfs_torch.recordings.bits import as_text
 from otfs_torch.recordings.framing import Block
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.solvers.wiener import short_time_spectrum
-from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, read_text, reading
+from otfs_torch.support.files import MAX_LOADED_BYTES, atomic, claimed, is_stream, read_text, reading
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform.domains import kept_times, spectrum_of
 from otfs_torch.waveform.frame import Frame
@@ -183,8 +183,9 @@ def json_line(record: Record) -> str:
 
 @contextmanager
 def result_output(path: Path) -> Iterator[TextIO]:
-    """A text file that no other job writes, and that appears when the block ends well."""
-    with claimed(path), atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+    """A text file that no other job writes, and that appears if the block ends well. A FIFO gets it as it grows."""
+    whole = nullcontext(path) if is_stream(path) else atomic(path)
+    with claimed(path), whole as target, target.open("a", 1 if target is path else -1, "utf-8", newline="") as file:
         yield file
 
 

@@ -3,6 +3,8 @@
 import hashlib
 import json
 import os
+import re
+import shutil
 import tempfile
 import uuid
 from collections.abc import Callable, Iterator
@@ -81,17 +83,43 @@ def read_text(name: str | Path, limit: int = MAX_TEXT_BYTES, errors: str = "stri
     return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
 
 
+def is_stream(path: Path) -> bool:
+    """Whether it is a FIFO, a device or an open descriptor, which is written to and never replaced."""
+    is_descriptor = re.fullmatch(r"/dev/(std\w+|fd/\d+)", str(path))
+    return path.exists() and bool(is_descriptor or not (path.is_file() or path.is_dir()))
+
+
+def put_in_place(scratch: Path, path: Path) -> Path:
+    """Give `path` the contents of `scratch`. A link stays a link, and a file keeps its permissions."""
+    if is_stream(path):
+        with scratch.open("rb") as source, path.open("ab") as sink:
+            shutil.copyfileobj(source, sink)
+        return path
+    with scratch.open("rb+") as file:
+        os.fsync(file.fileno())
+    if path.exists():
+        shutil.copymode(path, scratch)
+    shutil.move(scratch, os.path.realpath(path))
+    return path
+
+
+def scratch_folder(path: Path) -> Path:
+    """Where to prepare the contents of `path`: beside the file itself, so that renaming them is atomic."""
+    folder = Path(tempfile.gettempdir()) if is_stream(path) else Path(os.path.realpath(path)).parent
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
+
+
 @contextmanager
 def atomic(name: str | Path) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which becomes `name` only if the block succeeds."""
     path = check_output(name)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:12]}{path.suffix}")
+    scratch = scratch_folder(path) / f".partial-{uuid.uuid4().hex[:12]}{path.suffix}"
     try:
+        if path.exists():  # Its contents may be private.
+            scratch.touch(0o600)
         yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
-        scratch.replace(path)
+        put_in_place(scratch, path)
     except OSError as error:
         if error.errno and str(error.filename or scratch) == str(scratch):  # The user does not know that name.
             error.filename = str(path)

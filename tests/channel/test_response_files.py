@@ -11,6 +11,7 @@ import torch
 import otfs_torch as ot
 from otfs_torch.channel import ImpulseResponses
 from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.channel.response_files import read_responses
 from otfs_torch.errors import MismatchWarning
 
 FRAME = ot.Frame(16, 16, band="centred", delay_window=(-0.5, 4))
@@ -108,3 +109,31 @@ def test_path_loss_and_nanoseconds_are_named(shell):
     shell("dataset", "d.npz", "scenario=cir", "scenario.path=faint.npz", "frames=2")
     assert "normalise" in shell.err
     shell.refuses("seconds", "simulate", "scenario.path=nano.npz", *words, "out=third")
+
+
+def save_as_quadriga_lib(path, steps):
+    """A file of one snapshot has no group for it."""
+    with h5py.File(path, "w") as file:
+        for step in steps:
+            group = "channel_1" + (f"/Snap_{step}" if len(steps) > 1 else "")
+            arrays = {
+                "coeff_re": taps()[:, step].real,
+                "coeff_im": taps()[:, step].imag,
+                "delay": DELAYS / FRAME.sample_rate,
+            }
+            for name, values in arrays.items():
+                file[f"{group}/{name}"] = values[:, None, None]
+    return path
+
+
+def test_a_channel_of_one_snapshot_is_static(tmp_path):
+    assert error_db(paths_of(save_as_quadriga_lib(tmp_path / "a.h5", [0])), (0.0, 0.0, 0.0)) < -40
+
+
+def test_missing_snapshots_keep_their_time(tmp_path):
+    path = save_as_quadriga_lib(tmp_path / "a.h5", [*range(2, 150), *range(160, 200)])
+    with pytest.warns(MismatchWarning, match="12 snapshots"):
+        gain, _ = read_responses(path)
+    expected = taps()
+    expected[:, :2] = expected[:, 150:160] = 0
+    np.testing.assert_allclose(gain[0, 0, 0], expected)

@@ -65,9 +65,10 @@ def test_the_decoder_goes_on_where_it_stopped_with_kernels_and_without(k, n, wid
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("k", "n", "width", "snr_db"), CODES)
+@pytest.mark.filterwarnings("ignore:Effective coderate")
 def test_the_decoder_loses_no_more_codewords_than_sionnas(k, n, width, snr_db, fec, generator):
     bits, llr = through_noise(code := Ldpc(k, n, width), 100_000 // n, snr_db, generator)
-    theirs = (fec.ldpc.LDPC5GDecoder(code._sionna, num_iter=20)(llr) != bits).any(1)
+    theirs = (fec.ldpc.LDPC5GDecoder(fec.ldpc.LDPC5GEncoder(k, n, width), num_iter=20)(llr) != bits).any(1)
     ours = ((code.decode(llr, 20)[0] > 0) != bits).any(1)
     assert 0 < theirs.sum() < len(bits)
     assert ours.sum() <= theirs.sum()
@@ -240,13 +241,13 @@ def test_a_payload_comes_in_any_order_or_names_what_is_missing(data):
     assert np.array_equal(np.packbits(rows, 1), np.load(data / "payload_1.npy"))
     assembly.add(np.delete(rows, [4, 5, 9], 0)[::-1])
     with pytest.raises(ot.InputError, match=r"missing: 4-5, 9$"):
-        assembly.whole()
+        assembly.drafts[0].whole()
     assembly.add(rows[3:12])
-    assert assembly.whole() == content
+    assert assembly.drafts[0].whole() == content
     mixed = Assembly(100)
     mixed.add(np.concatenate([rows[:9], frames_of_payload(content[::-1], 100)[9:]]))
     with pytest.raises(ot.InputError, match="checksum"):
-        mixed.whole()
+        mixed.drafts[0].whole()
 
 
 CONTENT = b"Text, and then zeros. " * 60 + bytes(1500)

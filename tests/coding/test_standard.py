@@ -51,3 +51,42 @@ def test_a_rate_is_refused_or_decodes(frame, rate, generator):
         return
     info = torch.randint(2, (3, code.info_bits), generator=generator, dtype=torch.uint8)
     assert code.decode(16.0 * code.encode(info) - 8).ok.all()
+
+
+@pytest.mark.parametrize(("information", "symbols", "base_graph"), [(608, 2500, 2), (24, 600, 2), (4000, 7000, 1)])
+def test_low_rates_repeat_the_circular_buffer(information, symbols, base_graph, generator):
+    k = information + (16 if information <= 3824 else 24)
+    code = load_code(k=k, standard=True, scramble=False).on(frame_of(symbols, "qpsk"))
+    info = torch.randint(2, (4, information), generator=generator, dtype=torch.uint8)
+    sent = code.encode(info)
+    with torch.random.fork_rng():
+        from sionna.phy.fec.ldpc import LDPC5GEncoder
+
+    # Undo the interleaver, put back the bits that are never sent, and ask the parity checks.
+    mother = LDPC5GEncoder(k, 3 * k, bg=f"bg{base_graph}", device="cpu")
+    buffer = sent.view(4, -1, 2).mT.flatten(1)
+    assert torch.equal(buffer[:, mother.n_cb_comp :], buffer[:, : max(buffer.shape[1] - mother.n_cb_comp, 0)])
+    word = torch.cat([code._with_crc(info)[:, : 2 * mother.z], buffer[:, : mother.n_cb_comp]], 1)
+    word = torch.cat([word[:, :k], word.new_zeros(4, mother.k_filler), word[:, k:]], 1).numpy()
+    rows = word.shape[1] - mother.k_ldpc
+    assert not (mother.pcm[:rows, : word.shape[1]] @ word.T % 2).any()
+
+    snr = 3.2 * k / sent.shape[1]  # An Eb/N0 of 2 dB.
+    decoded = code.decode(2 * snr * (2.0 * sent - 1) + 2 * snr**0.5 * torch.randn(sent.shape, generator=generator))
+    assert decoded.ok.sum() >= 3
+
+
+def test_the_target_rate_chooses_the_base_graph(generator):
+    frame, info = frame_of(570, "256qam"), torch.randint(2, (2, 3104), generator=generator, dtype=torch.uint8)
+    own, told = (load_code(k=3120, standard=True, scramble=False, target_rate=rate).on(frame) for rate in (None, 0.667))
+    assert torch.equal(told.encode(info), reference(info.float(), frame.num_bits, 8).to(info))
+    assert not torch.equal(own.encode(info), told.encode(info))
+    with pytest.raises(ot.InputError, match=r"add code\.standard=true"):
+        load_code(target_rate=0.5)
+
+
+def test_a_file_states_its_target_rate(shell):
+    shell(
+        "transmit", "a.sigmf-meta", "frame=sdr", "frame.M=32", "code=ldpc", "code.standard=true", "code.target_rate=0.7"
+    )
+    assert "10 of 10 frames pass" in shell("receive", "a.sigmf-meta")

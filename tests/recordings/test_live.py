@@ -20,7 +20,7 @@ import otfs_torch as ot
 from otfs_torch.cli import main
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.recordings.live.backlog import Backlog
-from otfs_torch.recordings.live.gnuradio import Piece, udp_pieces, zmq_pieces
+from otfs_torch.recordings.live.gnuradio import Piece, Wire, udp_pieces, zmq_pieces
 from otfs_torch.recordings.live.sources import Source
 
 RATE = 960e3
@@ -28,6 +28,7 @@ LINK = ["frame=sdr", "frame.delay_pulse=rrc", "code=ldpc"]
 SETTINGS = dict(word.split("=") for word in LINK) | {"sync": True, "sample_rate": RATE}
 WORDS = [*LINK, "sync=true", f"sample_rate={RATE}"]
 PAYLOAD = bytes(range(87))
+WIRE = Wire(8, 4, RATE)
 COMMAND = [sys.executable, "-m", "otfs_torch"]
 
 
@@ -170,11 +171,11 @@ def test_udp_with_a_lost_packet(burst, shell):
 
 def test_the_senders_numbers():
     messages = [tagged(5, bytes(16), 2), tagged(7, bytes(8)), tagged(11, bytes(8)), tagged(0, bytes(8))]
-    assert [(len(one.data), one.lost) for one in zmq_pieces(messages, 8)] == [(16, None), (8, None), (8, 3), (8, 0)]
+    assert [(len(one.data), one.lost) for one in zmq_pieces(messages, WIRE)] == [(16, None), (8, None), (8, 3), (8, 0)]
     counted = [struct.pack("<Q", number) + bytes(16) for number in (3, 4, 5, 8, 6, 9)]
-    assert [one.lost for one in udp_pieces(counted, 8)] == [None, None, None, 4, None]
+    assert [one.lost for one in udp_pieces(counted, WIRE)] == [None, None, None, 4, None]
     bare = [np.random.default_rng(seed).bytes(24) for seed in range(6)]
-    assert [one.data for one in udp_pieces(bare, 8)] == bare
+    assert [one.data for one in udp_pieces(bare, WIRE)] == bare
 
 
 def test_nan_junk_and_odd_messages_are_survived(burst, shell):

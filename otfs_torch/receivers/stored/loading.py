@@ -47,7 +47,8 @@ def stored_config(path: str | Path) -> dict[str, Any]:
     """The config of the receiver in a weights file. It may hold this library's stages and plain values only."""
     header = read_header(path)
     config = header["config"] or preset("receiver", header.get("receiver"))
-    if setting := foreign_setting(config) or ("${" in str(config) and "an interpolation"):
+    names_more = "${" in str(config) or isinstance(config.get("noise_estimator"), Mapping)
+    if setting := foreign_setting(config) or (names_more and "a reference to other settings"):
         raise InputError(
             f"{path} has a part of its own ({setting}), and a weights file runs no code: give the receiver.yaml "
             "that `train` wrote beside it, or build that receiver and give it the weights"

@@ -22,6 +22,7 @@ class Backlog:
         held, dropped: samples.
         stretches: that were dropped.
         odd_messages: those that ended within a sample, whose last bytes were left out.
+        error: that with which the source has ended, if any.
     """
 
     def __init__(self, source: Source, sample_bytes: int, rate: float, most: int, drop: bool | None) -> None:
@@ -34,7 +35,7 @@ class Backlog:
         self._pieces = deque[Piece]()
         self._changed = threading.Condition()
         self._has_ended = self._is_abandoned = False
-        self._error: Exception | None = None
+        self.error: Exception | None = None
         self._thread = threading.Thread(target=self._read, daemon=True)
         self._thread.start()
 
@@ -42,7 +43,7 @@ class Backlog:
         return len(piece.data) // self.sample_bytes
 
     def _read(self) -> None:
-        arrived, began = 0, None
+        arrived, began = 0, self.source.began
         try:
             for piece in self.source.pieces:
                 began = began or time.monotonic()
@@ -51,7 +52,7 @@ class Backlog:
                 is_ahead = arrived / self.rate > _AHEAD * (time.monotonic() - began)
                 began += self._add(piece, self.source.can_wait and is_ahead if self.drop is None else not self.drop)
         except Exception as error:
-            self._error = error
+            self.error = error
         with self._changed:
             self._has_ended = True
             self._changed.notify_all()
@@ -79,9 +80,9 @@ class Backlog:
         self._pieces[0] = Piece(self._pieces[0].data, lost + (self._pieces[0].lost or 0))
         self.stretches += 1
 
-    def stop(self) -> None:
-        """Take no more samples. Those that are held are still given, unless this is the second call."""
-        self._is_abandoned = self.source.stopping.is_set()
+    def stop(self, is_impatient: bool) -> None:
+        """Take no more samples. Those that are held are still given, unless a second call `is_impatient`."""
+        self._is_abandoned |= is_impatient and self.source.stopping.is_set()
         self.source.stopping.set()
 
     def close(self) -> None:
@@ -99,5 +100,3 @@ class Backlog:
                 self.held -= self._size(piece)
                 self._changed.notify_all()
             yield piece
-        if self._error:
-            raise self._error
