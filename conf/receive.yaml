@@ -3,7 +3,7 @@ defaults:
   - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
   - code: none  # ldpc
-  - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
+  - receiver: isac  # diffuse, turbo, neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the paths, - for a line of JSON a frame, or a list of these.
 noise_var: null  # null takes the file's, or else estimates it.

@@ -3,7 +3,7 @@ defaults:
   - frame: paper  # sdr, spread ... The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
   - code: none  # ldpc
-  - receiver: turbo  # neural, unrolled, paper, lmmse ...; or a weights file
+  - receiver: isac  # neural, unrolled, paper, lmmse ...; or a weights file
 
 out: null  # A .json with everything, a .csv of the detections, a .png of them, - for a line of JSON an interval, or a list.
 integrate: 128  # Frames in an interval. More show weaker and slower targets, as long as their speed stays the same.

@@ -79,6 +79,7 @@ FEATURES = {
         "amplifier", stages={"layer.modulation": lambda: Modulation(Compress()), "finish.distorted": DistortedDetection}
     ),
     "own stage": Feature("stage", stages={"layer.shrink": Shrink}),
+    "isac": Feature("receiver", receiver="isac"),
 }
 REFUSED = {
     ("zero-padded ofdm", "transmitters"): "from one transmitter",
@@ -141,13 +142,14 @@ def error_rate(*names, modulation="16qam", unaware_of=None):
     except ot.InputError as error:
         return str(error)
     link = {"code": "ldpc" if "code" in names else None, "interferer": Tone(power_db=-6) if "robust" in names else None}
-    sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * FRAMES, seed=5, array=array, **link)
+    count = FRAMES * (4 if "robust" in names else 1)  # Under a tone, one lost frame would decide a comparison.
+    sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * count, seed=5, array=array, **link)
     noise = sent.samples - through_the_radio((), frame, sent.paths, sent.symbols, 0)
-    (noise, other_noise), sent = noise.chunk(2), sent[:FRAMES]
+    (noise, other_noise), sent = noise.chunk(2), sent[:count]
     paths, options = sent.paths, {}
     known = [name for name in names if name != unaware_of] + (["diffuse"] if unaware_of == "robust" else [])
     if "follow" in names:  # Four frames of each channel.
-        paths = later(frame, paths[torch.arange(FRAMES) // 4], torch.arange(FRAMES)[:, None] % 4)
+        paths = later(frame, paths[torch.arange(count) // 4], torch.arange(count)[:, None] % 4)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -46,7 +46,7 @@ def test_every_receiver_decodes_alike(name):
     assert_alike(name, ot.load_frame("ofdm" if name == "one_tap" else "paper"))
 
 
-@pytest.mark.parametrize("name", ["turbo", "robust"])
+@pytest.mark.parametrize("name", ["turbo", "robust", "isac"])
 @pytest.mark.parametrize("link", LINKS)
 def test_every_link_decodes_alike(link, name):
     options = dict(LINKS[link])
@@ -57,12 +57,12 @@ def test_several_transmitters_decode_alike():
     assert_alike("diffuse", ot.Frame(M=16, transmitters=2), ot.Array(4, 0.5))
 
 
-@pytest.mark.parametrize("name", ["turbo", "diffuse"])
+@pytest.mark.parametrize("name", ["turbo", "diffuse", "isac"])
 def test_following_decodes_alike(name):
     assert_alike(name, ot.Frame(), decode=lambda receiver, samples: follow(receiver, samples[:1].repeat(8, 1), run=4))
 
 
-@pytest.mark.parametrize("name", ["turbo", "diffuse"])
+@pytest.mark.parametrize("name", ["turbo", "diffuse", "isac"])
 def test_simulate_counts_alike(name, shell):
     rows = []
     for device in ("cpu", "cuda"):

@@ -30,7 +30,7 @@ def _modulation_of(receiver: Receiver) -> tuple[str, Modulation]:
     for name, stage in receiver.layer.named_children():
         if isinstance(stage, Modulation):
             return name, stage
-    raise InputError(f"{receiver.name} has no modulation stage to hold a radio: use receiver=neural or receiver=turbo")
+    raise InputError(f"{receiver.name} has no modulation stage to hold a radio: use receiver=neural or receiver=isac")
 
 
 def transmitter_of(receiver: Receiver) -> nn.Module:

@@ -33,6 +33,9 @@ def pilot_periods(frame: Frame) -> tuple[float, float]:
         reach = min(high - low + _NEAR + 1, size - 0.5)
         shifts = torch.arange(math.ceil(reach * _PER_BIN), dtype=torch.float64, device="cpu")
         shifts = shifts / _PER_BIN
+        # One full symbol of pilots breaks a comb's period, however often the comb is repeated.
+        _, place = torch.from_numpy(axis.ticks[len(axis.ticks) // 2]).unique(return_inverse=True)
+        power = torch.zeros_like(power).scatter_reduce(1, place.expand_as(power), power, "amax")[:, place]
         correlation = ((axis.ramp(shifts) @ power.T.to(samples)).abs() / power.sum(1)).amax(1)
         has_fallen = correlation.cummin(0).values < _DIFFERENT
         is_peak = (correlation > correlation.roll(1)) & (correlation >= correlation.roll(-1))

@@ -122,4 +122,4 @@ def _learn_radio(config: Config, path: Path) -> None:
     try:
         receiver.variant(array=array).check(frame)
     except InputError:
-        print(f"{receiver.name} takes one antenna: to decode all at once, adapt with receiver=turbo")
+        print(f"{receiver.name} takes one antenna: to decode all at once, adapt with receiver=isac")

@@ -29,11 +29,11 @@ def _show(job: Reception) -> None:
     if summary.passed is not None:
         print(f"{summary.passed} of {frames} frames pass their CRC")
     if summary.fields:
-        print(f"{summary.fields} frames were decoded as a field")
+        reason = ", as several transmitters send them" if job.frame.transmitters > 1 else ""
+        print(f"{summary.fields} frames were decoded as a field{reason}, and report no targets")
     if summary.disturbed:
         level = 10 * math.log10(summary.interference_share / summary.disturbed)
-        handed = ", which went to robust" if job.fallback else ""
-        print(f"interference in {summary.disturbed} frames{handed}: {level:+.1f} dB over the signal")
+        print(f"interference in {summary.disturbed} frames: {level:+.1f} dB over the signal")
     if walks := summary.walks:
         print(f"phase noise in {walks} frames, with a mean linewidth of {summary.linewidth_hz / walks:.3g} Hz")
     if summary.stepped:

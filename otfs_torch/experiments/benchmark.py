@@ -89,7 +89,7 @@ def _receiver_row(name: str, config: Config) -> Row:
             estimate,
             seconds,
             receiver.array,
-            getattr(build_scenario(config["scenario"]), "has_targets", True),
+            getattr(build_scenario(config["scenario"]), "has_targets", True) and receiver.reports_targets,
         )
     )
 

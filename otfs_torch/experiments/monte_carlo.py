@@ -212,7 +212,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     starts = progress.starts[config["shard"] :: config["shards"]]
 
     sequence = config.get("sequence")
-    has_targets = getattr(scenario, "has_targets", True)
+    has_targets = getattr(scenario, "has_targets", True) and receiver.reports_targets
     draw = partial(
         draw_frames,
         frame,

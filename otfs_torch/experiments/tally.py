@@ -120,11 +120,12 @@ def tally(
     """The sums for a batch of frames, with the second moments that the intervals need.
 
     Args:
-        targets: whether the true paths are points to be found. Those of a scattered channel are not.
+        targets: whether the true paths are points to be found. Those of a scattered channel are not, and a
+            receiver that reports none has not missed them.
         sequence: so many frames in a row have seen one channel.
     """
     estimate = estimate.to("cpu")
-    targets &= frame.transmitters == 1 and not estimate.is_field.any()
+    targets &= frame.transmitters == 1
     values = _of_the_link(frame, truth, estimate) | (_of_the_targets(frame, truth, estimate, array) if targets else {})
     values = {name: value.double() for name, value in values.items()}
     sums = dict.fromkeys(COUNTS, 0.0) | (ranks(frame, truth, estimate) if targets else {})

@@ -6,7 +6,6 @@ from otfs_torch.channel import PathTable, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_if_faint, warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
-from otfs_torch.receivers.wrappers.fallback import at_the_cap
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
@@ -38,7 +37,7 @@ class Watch:
         self.strong += int(strong.sum())
         if estimate.crc_ok is None and not self.has_interferer:  # Otherwise lost frames are what the run is to show.
             self.misfits += int((strong & ~estimate.fits).sum())
-        self.capped += int((strong & at_the_cap(self.receiver, estimate)).sum())
+        self.capped += int((strong & self.receiver.at_the_cap(estimate)).sum())
 
     def conclude(self) -> None:
         if self.receiver.layers and self.capped > _MOST_CAPPED * self.strong:
@@ -48,8 +47,7 @@ class Watch:
             )
         # A one-shot baseline has an error floor by design, which is what the run is to show.
         if self.receiver.layers and self.misfits > max(_MOST_MISFITS * self.strong, 1):
-            suits_turbo = self.receiver.name != "turbo" and self.frame.transmitters == 1
-            alternative = ", or try receiver=turbo" if suits_turbo else ""
+            alternative = "" if self.receiver.has("makes_field") else ", or try receiver=isac"
             warn(
                 f"the model that {self.receiver.name} found does not fit {self.misfits} of {self.strong} frames that "
                 "are well above the noise: check the pilot's strength and the search window" + alternative

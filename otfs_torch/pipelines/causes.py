@@ -69,7 +69,7 @@ class Misfits:
     def _trials(self, receiver: str) -> Iterator[str]:
         """The settings under which most of these frames fit."""
         if (before := self._decoded(self.frame)).fits.double().mean() > 1 - _COMMON:
-            if receiver != "turbo":
+            if receiver not in ("turbo", "isac"):
                 yield "they fit with receiver=turbo"
             return
         if self._cures(before, band=(band := "centred" if self.frame.band == "one_sided" else "one_sided")):

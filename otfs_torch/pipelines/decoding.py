@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -17,12 +15,11 @@ from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.settings import Findings
-from otfs_torch.receivers import Estimate, Receiver, load_receiver
+from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.stored.loading import warn_if_untrained
 from otfs_torch.receivers.wrappers import Decoder
-from otfs_torch.receivers.wrappers.fallback import Fallback
 from otfs_torch.receivers.wrappers.following import Follower, fastest_run
-from otfs_torch.receivers.wrappers.next_pilot import NextPilot, leading_pilots, with_next_pilot
+from otfs_torch.receivers.wrappers.next_pilot import NextPilot, with_next_pilot
 from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import Block, Stream
 from otfs_torch.recordings.framing import BLOCK_CELLS, blocks_of
@@ -31,6 +28,7 @@ from otfs_torch.support.files import check_output, check_replaceable
 from otfs_torch.support.tensors import indices
 from otfs_torch.support.threads import release_freed_memory
 from otfs_torch.waveform import Frame
+from otfs_torch.waveform.domains import leading_pilots
 
 _RELEASE_EVERY_S = 4.0  # Faulting the memory in again takes about a tenth of a second.
 
@@ -42,15 +40,6 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     if receiver.told:
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     return receiver
-
-
-def fallback_of(config: Config, receiver: Receiver) -> list[Receiver]:
-    """`diffuse` and `robust`, unless the user has named a receiver or the frame is not for them."""
-    if "receiver" not in config["given"] and config["sounding"] is None:
-        with suppress(InputError):
-            load = partial(load_receiver, frame=receiver.frame, array=receiver.array, code=receiver.coding)
-            return [load(name).to(tensor_type(config).device) for name in ("diffuse", "robust")]
-    return []
 
 
 def _output_names(config: Config) -> list[Any]:
@@ -118,15 +107,10 @@ def _sounder_of(config: Config, receiver: Receiver) -> Sounder | None:
     )
 
 
-def _wrapped(receiver: Receiver, follows: bool, fallback: Sequence[Receiver]) -> Decoder:
-    decode: Decoder = Follower(receiver, fastest_run(receiver)) if follows else receiver
-    return Fallback(decode, receiver, *fallback) if fallback else decode
-
-
 class _BlockDecoder:
     """Decodes a block in the way that the config and the frame ask for."""
 
-    def __init__(self, config: Config, stream: Stream, receiver: Receiver, fallback: Sequence[Receiver]) -> None:
+    def __init__(self, config: Config, stream: Stream, receiver: Receiver) -> None:
         self.like = tensor_type(config)
         if config["precision"] is None and receiver.has("makes_field") and not receiver.double_only:
             self.like = self.like.to(torch.complex64)
@@ -137,8 +121,12 @@ class _BlockDecoder:
         if stream.continuous and leading_pilots(receiver.frame) and not self.sounder:
             longer = receiver.variant(frame=with_next_pilot(receiver.frame))
             longer.check(longer.frame)
-            self.next_pilot = NextPilot(_wrapped(longer, follows, fallback), receiver.frame, longer.frame)
-        self.decode = _wrapped(receiver, follows and not self.next_pilot, fallback)
+            self.next_pilot = NextPilot(
+                Follower(longer, fastest_run(longer)) if follows else longer, receiver.frame, longer.frame
+            )
+        self.decode: Decoder = (
+            Follower(receiver, fastest_run(receiver)) if follows and not self.next_pilot else receiver
+        )
 
     def __call__(self, block: Block, after: Block | None) -> tuple[Block, Estimate]:
         """With `sounding`, only the data frames are listed."""
@@ -164,15 +152,10 @@ class _BlockDecoder:
 
 
 def decoded_blocks(
-    config: Config,
-    stream: Stream,
-    receiver: Receiver,
-    sync: FrontEnd | Literal[False],
-    findings: Findings,
-    fallback: Sequence[Receiver] = (),
+    config: Config, stream: Stream, receiver: Receiver, sync: FrontEnd | Literal[False], findings: Findings
 ) -> Iterator[tuple[Block, Estimate] | None]:
     """The recording's frames with their estimates, block by block, and None for each silence of a live source."""
-    decode = _BlockDecoder(config, stream, receiver, fallback)
+    decode = _BlockDecoder(config, stream, receiver)
     count = config["frames"]
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = 2 * BLOCK_CELLS // len(stream.antennas)

@@ -15,9 +15,9 @@ from otfs_torch.config import Config, thread_count
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.causes import Misfits
-from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, fallback_of, outputs_of, writes_lines
+from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
 from otfs_torch.pipelines.live import Live, Named
-from otfs_torch.pipelines.settings import config_for, receiver_in_place
+from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
 from otfs_torch.pipelines.source import (
     assumes_carrier,
@@ -30,7 +30,6 @@ from otfs_torch.pipelines.source import (
     warn_if_rate_assumed,
 )
 from otfs_torch.receivers import Estimate, Status
-from otfs_torch.receivers.wrappers.fallback import at_the_cap
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.payload_files import PayloadFiles
 from otfs_torch.recordings.result_file import (
@@ -120,12 +119,9 @@ class Reception:
         self.live = Live.of(config, source)
         opened = self.live.recording if self.live else Path(str(source)).expanduser()
         config, self.recording, self.frame, self.array = source_of(config, opened)
-        if self.frame.transmitters > 1:
-            config = {**config, "receiver": receiver_in_place("diffuse", config)}
         self.config = config
         self.receiver = decoder_of(config, self.frame, self.array)
         self.transmitter = transmitter_of(config, self.array)
-        self.fallback = fallback_of(config, self.receiver)
         self.stream = stream_of(config, self.recording, self.frame)
         self.sync = front_end_of(config)
         self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
@@ -159,7 +155,7 @@ class Reception:
 
     @torch.inference_mode()
     def _results(self, pace: Pace, with_records: bool) -> Iterator[list[Record]]:
-        for decoded in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings, self.fallback):
+        for decoded in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
             if decoded is None:
                 yield []
                 continue
@@ -167,7 +163,7 @@ class Reception:
             if with_records:
                 self._add_pictures(block, estimate)
             self.summary.add(block, estimate)
-            self.summary.capped += int(at_the_cap(self.receiver, estimate).sum())
+            self.summary.capped += int(self.receiver.at_the_cap(estimate).sum())
             if self.payloads and estimate.info_bits is not None:
                 self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy())
             pace.reached(block)
@@ -208,10 +204,9 @@ class Reception:
             if not status.decoded:
                 warn(f"{count} of {frames} frames were not decoded: {status.message}")
         if summary.capped:
-            outcome = f"{summary.fields} were decoded as a field" if self.fallback else "try receiver=diffuse"
             warn(
                 f"{summary.capped} of {frames} frames use up receiver.max_paths={self.receiver.max_paths}, "
-                f"so their paths are not all there is: {outcome}"
+                "so their paths are not all there is: raise that"
             )
         if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
             warn("the frames are clear, but none passes its CRC: check code.rate, target_rate, crc, scramble, standard")

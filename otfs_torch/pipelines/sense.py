@@ -57,8 +57,8 @@ class Sensing:
         if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
             warn(f"device={config['device']} decodes the frames: the sensing steps run on the CPU")
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
-        if self.receiver.has("makes_field"):
-            raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=turbo")
+        if not self.receiver.reports_targets:
+            raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=isac")
         self.transmitter = transmitter_of(config, self.array)
         self.findings = Findings()
         self.bar = bar

@@ -16,7 +16,7 @@ from otfs_torch.receivers.loop.sequence import PARTS, named
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.solvers.basis import search_grid
-from otfs_torch.stages import NoiseStop, OscillatorPhase, State
+from otfs_torch.stages import NoiseStop, OscillatorPhase, PathsOrField, State
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2
@@ -44,6 +44,9 @@ def content_with_bits(receiver: Receiver) -> Receiver:
         if isinstance(stage, OscillatorPhase) and not stage.least_ber:
             stage = copy.copy(stage)
             stage.least_ber = _GOOD_ENOUGH
+        if isinstance(stage, PathsOrField):  # The direct path has to be one.
+            stage = copy.copy(stage)
+            stage.keeps_field = False
         return stage
 
     def stop(before: State, after: State) -> Tensor:

@@ -58,6 +58,8 @@ def _suits(problem: Problem, start: Sources) -> bool:
     low, high = start.theta.new_tensor([[c.low - 1e-3, c.high + 1e-3] for c in coordinates]).T[..., None]
     if (((start.theta < low) | (start.theta > high)) & start.active[:, None]).any():
         return False
+    if covariance.on_spectrum is not None:
+        return False
     if (waveform := covariance.waveform) is None or covariance.on_cells is None:
         return True
     return waveform.shows_paths and waveform.N <= _MOST_BLOCKS and covariance.on_samples is None

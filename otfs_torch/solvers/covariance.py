@@ -21,7 +21,7 @@ from otfs_torch.waveform.transforms import Waveform
 class Covariance(Bundle):
     """White noise of variance `noise` [B], and terms that are absent where they are None or zero.
 
-    The first three are the same at each antenna, and act one after another. That is their sum unless two are large
+    The diagonal terms are the same at each antenna, and act one after another. That is their sum unless two are large
     in the same place.
 
     Attributes:
@@ -29,6 +29,7 @@ class Covariance(Bundle):
         on_cells: the same for each cell [B, M, N] of the `waveform`'s grid. It is the diagonal of uncertain data.
         low_rank: T [B, Q, D] of complex unknowns, with C^-1 = (I - T T^H) / noise. It is uncertain data in full.
         real_rows: R [B, K, A Q] of real unknowns, which the antennas share. See `plus_real`.
+        on_spectrum: as `on_samples`, for each bin of their DFT. A narrow interferer leaves it.
     """
 
     noise: Tensor
@@ -37,6 +38,7 @@ class Covariance(Bundle):
     waveform: Waveform | None = None
     low_rank: Tensor | None = None
     real_rows: Tensor | None = None
+    on_spectrum: Tensor | None = None
 
     def plus_real(self, directions: Tensor) -> Self:
         """With real unknowns of variance 1/2, which move the samples along `directions` [B, K, A Q]."""
@@ -62,12 +64,19 @@ class Covariance(Bundle):
             return (1 / self.noise)[:, None, None].expand(-1, frame.M, frame.N)
         return self._cell_precisions[:, 0]
 
+    def _filtered(self, vectors: Tensor) -> Tensor:
+        if self.on_spectrum is None:
+            return vectors
+        spectra = torch.fft.fft(vectors.reshape(len(vectors), -1, self.on_spectrum.shape[1]))
+        return torch.fft.ifft(spectra * (1 + self.on_spectrum).rsqrt()[:, None])
+
     def _whitened(self, vectors: Tensor) -> Tensor:
-        """C^-1/2 of the noise and the two diagonals, on `vectors` [B, V, Q or A Q]."""
+        """C^-1/2 of the noise and the diagonals, on `vectors` [B, V, Q or A Q]."""
         shape = vectors.shape
         scale = self.noise.rsqrt()
         if self.on_samples is not None:
             vectors = vectors.reshape(shape[0], -1, self.on_samples.shape[1]) * (1 + self.on_samples).rsqrt()[:, None]
+        vectors = self._filtered(vectors)
         if self.on_cells is None or self.waveform is None:
             return scaled(vectors, scale).view(shape)
         grid = self.waveform.to_grid(vectors.reshape(shape[0], -1, self.on_cells.shape[1:].numel()))
@@ -78,6 +87,7 @@ class Covariance(Bundle):
         if self.on_cells is not None and self.waveform is not None:
             grid = white.reshape(shape[0], -1, *self.on_cells.shape[1:])
             white = self.waveform.to_samples(grid * (1 + self.on_cells).rsqrt()[:, None])
+        white = self._filtered(white)
         if self.on_samples is not None:
             white = white.reshape(shape[0], -1, self.on_samples.shape[1]) * (1 + self.on_samples).rsqrt()[:, None]
         return scaled(white, self.noise.rsqrt()).reshape(shape)
@@ -104,7 +114,7 @@ class Covariance(Bundle):
 
     def solve(self, error: Tensor) -> Tensor:
         """C^-1 error [B, A Q]."""
-        if self.waveform is not None and self.on_samples is self.low_rank is self.real_rows is None:
+        if self.waveform is not None and self.on_samples is self.on_spectrum is self.low_rank is self.real_rows is None:
             grid = self.waveform.to_grid(error.unflatten(1, (-1, self.waveform.M * self.waveform.N)))
             return self.waveform.to_samples(grid * self._cell_precisions).flatten(1)
         white = self._whitened(error[:, None])

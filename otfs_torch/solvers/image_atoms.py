@@ -34,11 +34,11 @@ _MOST_POINTS = 8
 _MOST_BINS = 100  # In a window of a larger area, FFTs screen the candidates faster than the image scores them.
 
 
-def suits_image(frame: Frame) -> bool:
+def suits_image(frame: Frame, any_alphabet: bool = False) -> bool:
     """Whether a frame is long enough, its responses even enough and its alphabet coarse enough for the stand-in."""
     (low, high), (left, right) = frame.window
     small_window = (high - low + 1) * (right - left + 1) <= _MOST_BINS
-    coarse = frame.constellation.order <= _MOST_POINTS
+    coarse = any_alphabet or frame.constellation.order <= _MOST_POINTS
     return frame.cells > DENSE_UP_TO and coarse and small_window and frame.cells_alike and not frame.whitens
 
 

@@ -1,7 +1,8 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
 from otfs_torch.stages.distortion import LearnedDistortion
-from otfs_torch.stages.field.noise import FieldError, FieldNoise, FirstNoise
+from otfs_torch.stages.field.level import FieldNoise
+from otfs_torch.stages.field.noise import FieldError, FirstNoise
 from otfs_torch.stages.field.prox import PowerMapProx
 from otfs_torch.stages.field.step import FieldStep
 from otfs_torch.stages.interference.cancel import CancelInterference
@@ -14,6 +15,7 @@ from otfs_torch.stages.paper.channel_step import ChannelStep
 from otfs_torch.stages.paper.modulation import Modulation
 from otfs_torch.stages.paper.penalty import PenaltyHomotopy, StartPenalty
 from otfs_torch.stages.paper.symbol_step import SymbolStep
+from otfs_torch.stages.paths.choice import PathsOrField
 from otfs_torch.stages.paths.pilot_check import PilotCheck
 from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.plane_waves import PlaneWaves
@@ -67,6 +69,7 @@ __all__ = [
     "PaperStop",
     "PathBirthDeath",
     "PathRefinement",
+    "PathsOrField",
     "PenaltyHomotopy",
     "PilotCheck",
     "PilotInterpolation",

@@ -73,6 +73,7 @@ class State(Bundle):
 
     Attributes:
         layer: how many layers have run.
+        attempt: how many attempts at these frames came before this one.
         max_paths: the most paths that a stage may hold for one frame.
         samples: r [B, Q], or [B, A Q] from A antennas; a receiver scales each frame to unit power.
         noise_var: sigma^2 [B]; an estimate unless `noise_known`.
@@ -101,6 +102,7 @@ class State(Bundle):
     memories: Named = Named()  # noqa: RUF009 (it is frozen)
     array: Array | None = None
     code: CodedFrame | None = None
+    attempt: int = 0
 
     transmitter = _View("link", "amplifier")
     phase = _View("link")

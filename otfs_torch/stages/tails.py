@@ -9,7 +9,7 @@ from otfs_torch.errors import number, whole
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.stages.noise import least_noise
-from otfs_torch.stages.paths.problem import Tails
+from otfs_torch.stages.paths.problem import Tails, plain_covariance
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
@@ -108,7 +108,8 @@ class PulseTails(Stage):
         for _ in range(self.rounds):
             with torch.no_grad():
                 covariance = self._weighed(part)[0]
-            problem = signal_problem(frame, part.samples, part.radiated, covariance)
+            assert covariance.on_samples is not None
+            part = part.remember(Tails(covariance.on_samples))
+            problem = signal_problem(frame, part.samples, part.radiated, plain_covariance(part, covariance.noise))
             part = self.searcher(self.refiner(part, problem), problem, least / covariance.noise)
-        assert covariance.on_samples is not None
-        return state.put(rows, part.remember(Tails(covariance.on_samples)))
+        return state.put(rows, part)

@@ -92,3 +92,10 @@ def transmit(frame: Frame, bits: Tensor) -> Tensor:
     if bits.shape[-1:] != (frame.num_bits,):
         raise InputError(f"the frame holds {frame.num_bits} bits, not {list(bits.shape[-1:])}")
     return add_prefix(frame, samples_of(frame, frame.place(frame.constellation.map(bits))))
+
+
+def leading_pilots(frame: Frame) -> int:
+    """How many OFDM symbols without data hold all the pilot, if they come first and data follow. Otherwise 0."""
+    count = int(frame.data_mask.any(0).argmax())
+    is_plain_ofdm = frame.transform.has_subcarriers and not frame.longer_prefixes and frame.transmitters == 1
+    return count if is_plain_ofdm and frame.pilot_energy and not frame.pilot_grid[:, count:].any() else 0

@@ -125,7 +125,7 @@ def test_a_stage_has_to_declare_that_it_takes_an_array():
             assert state.residual.shape == (1, 512)
             return state
 
-    with pytest.raises(InputError, match=r"stage channel.*receiver=turbo"):
+    with pytest.raises(InputError, match=r"stage channel.*receiver=isac"):
         load_receiver("neural", array=LINE)
     with pytest.raises(InputError, match="stage own"):
         load_receiver("lmmse", array=LINE, **{"finish.own": Own()})
@@ -205,7 +205,7 @@ def test_files_as_people_save_them_keep_the_angle(shell):
         frames = frames_in("r.json")
         assert [frame["bits"] for frame in frames] == bits, words
         assert [frame["paths"][0]["azimuth_deg"] for frame in frames] == pytest.approx([-25] * 7, abs=0.5), words
-    shell.refuses("receiver=turbo", "receive", "all.sigmf-meta", *RRC, "receiver=neural")
+    shell.refuses("receiver=isac", "receive", "all.sigmf-meta", *RRC, "receiver=neural")
     assert "7 frames" in shell("receive", "all.sigmf-meta", *RRC, "receiver=neural", "channels=1", "sync=true")
 
 

@@ -185,7 +185,7 @@ def test_gradients_agree_with_finite_differences(frame):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cap", [4, 16])
-def test_receive_falls_back_on_a_field_and_names_the_cap(cap, shell):
+def test_receive_keeps_a_field_where_turbo_names_its_cap(cap, shell):
     """A low cap on the paths, and the default one on a channel that 64QAM needs to know closely."""
     settings = RICH | ({"modulation": "64qam", "M": 32} if cap == 16 else {})
     scenario = DelayProfile("tdl_c", max_doppler_hz=2800, delay_spread_s=450e-9, rays=20) if cap == 16 else FAST
@@ -196,7 +196,7 @@ def test_receive_falls_back_on_a_field_and_names_the_cap(cap, shell):
     wrong = {}
     for name, more in {"named": ["receiver=turbo"], "default": []}.items():
         shell("receive", "a.npz", *words, *more, f"out={name}.json")
-        assert f"max_paths={cap}" in shell.err
+        assert (f"max_paths={cap}" in shell.err) == (name == "named")
         frames = json.loads(Path(f"{name}.json").read_text())["frames"]
         wrong[name] = (np.array([list(map(int, one["bits"])) for one in frames]) != sent.bits.numpy()).sum()
     assert wrong["default"] < 0.2 * wrong["named"]

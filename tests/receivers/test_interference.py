@@ -144,7 +144,7 @@ def test_receive_notices_interference_and_plot_draws_it(shell):
     sent = disturbed("clicks", 6, power_db=5)
     sent.samples[3:] = disturbed("clicks", 6, power_db=-100).samples[3:]
     np.save("x.npy", sent.samples.numpy())
-    assert "interference in 3 frames, which went to robust: +5" in shell("receive", "x.npy", *SETTINGS, "out=r.json")
+    assert "interference in 3 frames: +5" in shell("receive", "x.npy", *SETTINGS, "out=r.json")
     levels = [frame["interference_db"] for frame in json.loads(Path("r.json").read_text())["frames"]]
     assert levels == [pytest.approx(5, abs=1)] * 3 + [None] * 3
     assert "r_interference.png" in shell("plot", "r.json")

@@ -112,7 +112,7 @@ def test_a_cable_is_one_path_once_the_response_is_learned(shell):
         samples, bits = radios.packets(WIFI, 6, 38, seed, droop_db=9)
         np.save(f"{name}.npy", samples)
         np.savetxt(f"{name}.bits.txt", bits, "%d")
-    assert (echoes_db() > -20).all()
+    assert (echoes_db("receiver=turbo") > -20).all()
     shell("adapt", "a.npy", *radios.WORDS, "receiver=turbo", "paths=1", "out=radio")
     assert Path("radio/response.png").stat().st_size
     assert (echoes_db("receiver=radio/weights.safetensors") < -30).all()

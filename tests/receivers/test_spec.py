@@ -11,6 +11,7 @@ from safetensors.torch import load_file
 import otfs_torch as ot
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.receivers import receiver_names
+from otfs_torch.receivers.stored.shipped import shipped_file
 from otfs_torch.receivers.stored.weights import read_header
 from otfs_torch.support.presets import folder_of
 from otfs_torch.waveform.frame import stored_frame
@@ -75,3 +76,10 @@ def test_the_default_turbo_converges_on_weak_frames(frame):
         ot.load_receiver("turbo", **options)(sent.samples) for options in ({}, {"layer.detect.capped": False})
     )
     assert default.iterations.sum() < 0.9 * uncapped.iterations.sum()
+
+
+@pytest.mark.parametrize("frame", ["paper", "spread"])
+def test_the_shipped_weights_were_trained_as_the_preset_runs_them(frame):
+    spec = ot.load_receiver("diffuse", ot.load_frame(frame)).config
+    trained = read_header(shipped_file(spec["shipped"]))["config"]
+    assert trained == {key: value for key, value in spec.items() if key not in ("weights", "shipped")}

@@ -80,7 +80,7 @@ def test_the_commands(shell):
     shell("transmit", "b.sigmf-meta", *link[:2], "frame.prefix=2", "frames=2")
     assert "0 bit errors" in shell("receive", "b.sigmf-meta")
     assert "\n0 bit errors" in shell("receive", "b.sigmf-meta", "sync=true")
-    shell.refuses("use receiver=diffuse", "simulate", *link, "receiver=turbo")
+    shell.refuses("use receiver=isac", "simulate", *link, "receiver=turbo")
 
 
 def test_pilots_that_look_alike_are_refused():

@@ -11,7 +11,6 @@ from random_links import random_link
 import otfs_torch as ot
 from otfs_torch.channel.aliases import pilot_periods
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.receivers.wrappers.fallback import Fallback
 from otfs_torch.solvers.field_posterior import FieldPosterior
 from otfs_torch.solvers.joint_posterior import cell_posterior
 from otfs_torch.solvers.power_map import prior_covariance
@@ -129,14 +128,8 @@ def test_a_path_that_the_pilots_cannot_tell_from_another_does_not_fit(delay, ins
     assert pilot_periods(frame) == pytest.approx((4, 16 / 3))
     paths = ot.Paths.of(one.cdouble(), delay * one, torch.linspace(-1, 1, 10).repeat(5)[:, None] * one)
     samples = ot.draw_frames(frame, lambda *_: paths, 25, 12).samples
-    turbo, diffuse = (ot.load_receiver(name, frame) for name in ("turbo", "diffuse"))
-    first = turbo(samples)
-    for estimate in (
-        first,
-        diffuse(samples),
-        Fallback(turbo, turbo, diffuse, ot.load_receiver("robust", frame))(samples, None),
-    ):
-        assert trusted(estimate).tolist() == [inside] * 12
+    for name in ("turbo", "diffuse", "isac"):
+        assert trusted(ot.load_receiver(name, frame)(samples)).tolist() == [inside] * 12
 
 
 @pytest.mark.slow
@@ -145,7 +138,7 @@ def test_few_frames_that_look_right_are_wrong():
     looks_right = wrong = 0
     for seed in range(60):
         frame, array, sent = random_link(seed, 8)
-        for name in ("diffuse", "turbo")[: 1 if frame.transmitters > 1 or seed % 2 else 2]:
+        for name in ("isac" if seed % 3 else "diffuse", "turbo")[: 1 if frame.transmitters > 1 or seed % 2 else 2]:
             estimate = ot.load_receiver(name, frame, array)(sent.samples)
             looks_right += int(trusted(estimate).sum())
             wrong += int((trusted(estimate) & (ber(sent, estimate) > 0.02)).sum())
@@ -156,18 +149,4 @@ def test_few_frames_that_look_right_are_wrong():
 def test_a_key_of_the_receiver_does_not_switch_receivers(shell):
     link = "frame.M=16", "frame.transmitters=2", "array.elements=2"
     shell("dataset", "a.npz", *link, "frames=2", "snr_db=25")
-    assert "with diffuse: 2 max_iterations" in shell("receive", "a.npz", "receiver.layers=1")
-
-
-def test_a_frame_that_fits_but_expects_many_errors_is_given_to_the_field():
-    frame = ot.Frame(modulation="16qam")
-    sent = ot.draw_frames(frame, ot.load_scenario("tdl_c"), 30, 6)
-    blind, diffuse = ot.load_receiver("turbo", frame, layers=1), ot.load_receiver("diffuse", frame)
-    first = blind(sent.samples, 30 * sent.noise_var).replace(fits=torch.ones(6, dtype=torch.bool))
-    unsure = first.expected_ber > 0.02
-    assert unsure.any()
-    assert (
-        Fallback(lambda *_: first, blind, diffuse, ot.load_receiver("robust", frame))(sent.samples, None)
-        .is_field[unsure]
-        .all()
-    )
+    assert "with isac: 2 max_iterations" in shell("receive", "a.npz", "receiver.layers=1")

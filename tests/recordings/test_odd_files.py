@@ -49,7 +49,7 @@ def test_files_made_elsewhere(words, shell):
 
 def test_an_archive_of_two_needs_a_choice(shell):
     shell.refuses("(a, b): choose one with variable=", "receive", "two.sigmf")
-    assert "frames with turbo" in shell("receive", "two.sigmf", "variable=b")
+    assert "frames with isac" in shell("receive", "two.sigmf", "variable=b")
 
 
 @pytest.mark.parametrize("rate", [239999.95, 239997.0])

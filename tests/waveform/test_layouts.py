@@ -220,7 +220,7 @@ ONES = np.ones((8, 16))
         (lambda: Frame(layout="spread", guard=(1, 1)), "no meaning"),
         (lambda: Frame(chirp=3), "no meaning"),
         (lambda: Frame(pilot=(8, 0)), "does not fit"),
-        (lambda: load_receiver("paper", Frame(layout=Layout(ONES, ONES, STAR))), "use receiver=turbo"),
+        (lambda: load_receiver("paper", Frame(layout=Layout(ONES, ONES, STAR))), "use receiver=isac"),
     ],
 )
 def test_bad_layouts_name_the_cause(make, cause):

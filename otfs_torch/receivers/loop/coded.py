@@ -25,6 +25,11 @@ def checks_hold(state: State) -> Tensor:
     return state.recall(Decoded).decoding.ok
 
 
+def is_fitted(before: State, after: State) -> Tensor:
+    """Whether [B] the checks held, and fitting the channel to those certain symbols has left little to gain."""
+    return checks_hold(before) & (after.disturbance > 0.7 * before.disturbance)
+
+
 def with_information(estimate: Estimate, state: State) -> Estimate:
     """After the last decoding. Where the checks hold, the symbols are those of the corrected bits."""
     if (code := state.code) is None:
@@ -40,4 +45,4 @@ def with_information(estimate: Estimate, state: State) -> Estimate:
     )
     if code.coding.crc is None:
         return estimate.replace(fits=estimate.fits | decoding.ok)
-    return estimate.replace(crc_ok=decoding.ok, fits=decoding.ok)
+    return estimate.replace(crc_ok=decoding.ok)

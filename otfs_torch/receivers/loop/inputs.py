@@ -22,6 +22,7 @@ class Given(Bundle):
     paths: Paths | None
     symbols: Tensor | None
     memory: Lasting | None
+    attempt: int = 0
 
 
 def _tensor(values: np.ndarray | float) -> Tensor:

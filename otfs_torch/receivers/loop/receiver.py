@@ -5,6 +5,7 @@ import functools
 import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -15,8 +16,8 @@ from otfs_torch.channel import Array, Paths
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
-from otfs_torch.receivers.loop.attempts import with_attempts
-from otfs_torch.receivers.loop.coded import LOOP_LAYERS, checks_hold, with_decoder, with_information
+from otfs_torch.receivers.loop.attempts import MAX_ATTEMPTS, with_attempts, with_other_choice
+from otfs_torch.receivers.loop.coded import LOOP_LAYERS, checks_hold, is_fitted, with_decoder, with_information
 from otfs_torch.receivers.loop.early_stopping import RunningBatch
 from otfs_torch.receivers.loop.freezing import Freezable
 from otfs_torch.receivers.loop.inputs import Given, checked_memory, checked_noise, checked_paths, checked_samples
@@ -24,7 +25,7 @@ from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, e
 from otfs_torch.receivers.loop.sequence import MAX_LAYERS, PARTS, PerLayer, Stages, declares, named, sequence_of
 from otfs_torch.receivers.loop.tracing import LayerEstimates, Recorder
 from otfs_torch.receivers.results.estimate import Estimate, Status, estimate_of, rescaled
-from otfs_torch.receivers.results.verdict import model_fits
+from otfs_torch.receivers.results.verdict import decided_residual, model_fits, verdict_of
 from otfs_torch.solvers.linear import DENSE_UP_TO
 from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, State
 from otfs_torch.stages.memory import Lasting
@@ -56,11 +57,14 @@ class Receiver(Freezable):
         shared: train one correction for all layers.
         conditioned: let the corrections depend on each frame's SNR, or on its present `disturbance`.
         max_paths: the most paths in a frame, and the last dimension of `estimate.paths`.
-        double: compute in double precision whatever the input, for stages that need it.
+        double: compute in double precision whatever the input, for stages that need it. With `finish`, that part
+            does, and the layers before it run in single precision.
         chunk_cells: frames times cells in one chunk. It bounds the working memory.
         told: `paths` or `symbols` for a bound that is told that part of the truth.
         array: the antennas, if there are several. Every stage then has to declare `takes_array = True`.
         coding: how the bits were encoded, if they were.
+        attempts: the most at a frame that does not fit. Stages tell them apart by `state.attempt`.
+        first_layers: the most layers of the first attempt. Few frames gain by more, and they would hold up the batch.
     """
 
     def __init__(
@@ -77,11 +81,13 @@ class Receiver(Freezable):
         shared: bool = False,
         conditioned: bool | str = False,
         max_paths: int = 16,
-        double: bool = False,
+        double: bool | str = False,
         chunk_cells: int = 1 << 17,
         told: str | None = None,
         array: Array | None = None,
         coding: Coding | None = None,
+        attempts: int = 1,
+        first_layers: int | None = None,
     ) -> None:
         super().__init__()
         self.config: dict[str, Any] = {}  # What `build_receiver` made it from.
@@ -93,8 +99,10 @@ class Receiver(Freezable):
         self.noise_estimator = noise_estimator
         self.start, self.layer, self.finish = (sequence_of(stages) for stages in (start, layer, finish))
         self.layers = whole("layers", layers, 0, MAX_LAYERS)
+        self.attempts = whole("attempts", attempts, 1, MAX_ATTEMPTS)
+        self.first_layers = None if first_layers is None else whole("first_layers", first_layers, 1)
         self.max_paths = whole("max_paths", max_paths, 1, 64)
-        self.double_only = flag("double", double)
+        self.double_only = double if double == "finish" else flag("double", double)
         self.chunk_cells = whole("chunk_cells", chunk_cells, 1)
         self.told = told and choice("told", told, ("paths", "symbols"))
         if not isinstance(array, Array | None):
@@ -116,21 +124,21 @@ class Receiver(Freezable):
         """Refuse a frame that this receiver, or one of its stages, cannot decode."""
         if self.coding:
             self.coding.on(frame)
-        for name, stage in self.stages().items():
+        for name, stage in self._reached(frame).items():
             ours = any(kind.__module__.startswith("otfs_torch.stages") for kind in type(stage).__mro__)
             if frame.transmitters > 1 and ours and not declares(stage, "takes_transmitters"):
-                raise InputError(f"{self.name} is for one transmitter: use receiver=diffuse, lmmse or one_tap")
+                raise InputError(f"{self.name} is for one transmitter: use receiver=isac, lmmse or one_tap")
             if self.array and not declares(stage, "takes_array"):
                 raise InputError(
                     f"{self.name} takes one antenna, as its stage {name.partition('.')[2]} does not declare "
-                    "takes_array: use receiver=turbo or receiver=lmmse, or choose one antenna"
+                    "takes_array: use receiver=isac or receiver=lmmse, or choose one antenna"
                 )
             if isinstance(stage, PerLayer) and (not name.startswith("layer.") or len(stage) != self.layers):
                 raise InputError(
                     f"{name} has {len(stage)} modules: a module for each layer is for the stages under `layer`, "
                     f"and there are {self.layers} layers"
                 )
-        for stage in self.stages().values():
+        for stage in self._reached(frame).values():
             if callable(check := getattr(stage, "check", None)) and (
                 frame.pilot_energy or not declares(stage, "reads_pilot")
             ):
@@ -140,14 +148,31 @@ class Receiver(Freezable):
         """All of them, by names such as `layer.prox`."""
         return {f"{part}.{name}": stage for part in PARTS for name, stage in named(getattr(self, part)).items()}
 
+    def _reached(self, frame: Frame) -> dict[str, nn.Module]:
+        """The stages that this frame can meet. With several transmitters, every frame keeps its field."""
+        stages = self.stages()
+        if frame.transmitters > 1:
+            return dict(takewhile(lambda item: not hasattr(item[1], "parted"), stages.items()))
+        return stages
+
     def has(self, role: str) -> bool:
         """Whether a stage of `start` or `layer` declares this role."""
         return any(declares(stage, role) for stage in (*self.start, *self.layer))
 
     @property
+    def reports_targets(self) -> bool:
+        """Whether it looks for them. Several transmitters and a field alone give none."""
+        finds = any(declares(stage, "finds_paths") for stage in self.stages().values())
+        return self.frame.transmitters == 1 and (finds or not self.has("makes_field"))
+
+    @property
     def keeps_paths(self) -> bool:
         """Whether it iterates on paths of its own, so that the next frame can start from them."""
         return bool(self.layers) and not self.told and not self.has("makes_field") and self.frame.transmitters == 1
+
+    def at_the_cap(self, estimate: Estimate) -> Tensor:
+        """The frames [B] in which it has used up its `max_paths`, and may have wanted more."""
+        return (estimate.paths.count >= self.max_paths) & (self.told != "paths")
 
     def check_pilot(self) -> None:
         """Refuse to decode frames without a pilot, when no paths are given to start from."""
@@ -258,22 +283,25 @@ class Receiver(Freezable):
         return max(1, self.chunk_cells // self.frame.cells)
 
     def _decode_in_chunks(self, given: Given, trace: bool, layers: bool) -> Estimate:
-        samples = given.samples
-        inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(samples))
+        inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(given.samples))
         gradients = torch.is_grad_enabled() and any(values.requires_grad for values in inputs)
         # Inference mode saves a sixth of a small batch's time. What a user's stage keeps must stay ordinary.
         inference = torch.is_inference_mode_enabled() or all(map(is_own, self.modules()))
-        full_precision = torch.autocast(samples.device.type, enabled=False)  # Half has no complex arithmetic.
-        decode = functools.partial(Receiver._decode, trace=trace, layers=layers)
-        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode():
+
+        def in_chunks(receiver: Receiver, given: Given) -> Estimate:
             parts = map_chunks(
-                lambda rows: with_attempts(decode, self, given[rows]),
-                len(samples),
-                self._frames_in_a_chunk(samples),
-                parallel=samples.is_cpu and not gradients,
+                lambda rows: receiver._decode(given[rows], trace, layers),
+                len(given.samples),
+                self._frames_in_a_chunk(given.samples),
+                parallel=given.samples.is_cpu and not gradients,
                 inference=inference,
             )
-        return Estimate.concat(parts)
+            return Estimate.concat(parts)
+
+        full_precision = torch.autocast(given.samples.device.type, enabled=False)  # Half has no complex arithmetic.
+        with full_precision, torch.set_grad_enabled(gradients), self._borrowed_in_own_mode():
+            estimate = with_attempts(in_chunks, self, given)
+        return estimate.replace(fits=verdict_of(estimate), residual=None)
 
     def _decode(self, given: Given, trace: bool, layers: bool) -> Estimate:
         """Frames that can be decoded are scaled to unit power and run. The others get a status."""
@@ -311,7 +339,7 @@ class Receiver(Freezable):
 
         frame = self.frame.whitened
         state = State.initial(frame, as_seen(frame, by_antenna(frame, unit)).flatten(1), noise, self.max_paths)
-        state = state.replace(array=self.array, code=self.coding and self.coding.on(frame))
+        state = state.replace(array=self.array, code=self.coding and self.coding.on(frame), attempt=given.attempt)
         if noise is None and not self.has("estimates_noise"):
             state = state.with_noise(self._noise_by(_quick_estimator(self.frame), unit).clamp(min=least_noise(unit)))
         if given.paths is not None:
@@ -333,20 +361,44 @@ class Receiver(Freezable):
 
     def _run(self, state: State, trace: bool, layers: bool, has_start: bool) -> Estimate:
         """`start`, then `layer` until each frame is done, then `finish`."""
+        given = state
+        if self.double_only == "finish":
+            state = state.to(torch.float32)
+            level = state.noise_var.clamp(min=least_noise(state.samples))
+            state = state.replace(noise_var=level, disturbance=level)
         state = self._started(state, has_start)
-        batch = RunningBatch(state, self.layers, has_rule=bool(self.stop))
+        is_first = self.attempts > 1 and not (state.attempt or self.has("cancels"))
+        most = min(self.layers, self.first_layers if is_first and self.first_layers else self.layers)
+        batch = RunningBatch(state, most, has_rule=bool(self.stop))
         recorders = self._recorders(state, trace, layers)
 
         running: State | None = state
-        while running is not None and running.layer < self.layers:
+        while running is not None and running.layer < most:
             after = self.layer(running)
             for recorder in recorders.values():
                 recorder.record(batch.running, running.layer, running, after)
             after = after.replace(layer=running.layer + 1)
             running = batch.without(self._done(running, after), after)
 
-        state = self.finish(batch.joined(running).replace(layer=self.layers))
-        return self._result(state, batch).replace(**{name: one.result() for name, one in recorders.items()})
+        state = batch.joined(running).replace(layer=self.layers)
+        if self.double_only == "finish":
+            state = state.to(given.samples)
+            if given.noise_known:  # Single precision may have raised it.
+                state = state.replace(noise_var=state.noise_var - level + given.noise_var)
+        finished = functools.partial(self._finished, state, batch)
+        estimate = finished(torch.arange(len(state), device=state.samples.device))
+        if self.finish.fork is not None and state.is_field and self.reports_targets:
+            estimate = with_other_choice(estimate, finished)
+        return estimate.replace(**{name: one.result() for name, one in recorders.items()})
+
+    def _finished(self, state: State, batch: RunningBatch, rows: Tensor, takes_paths: Tensor | None = None) -> Estimate:
+        """These `rows` of the `state`, after `finish`."""
+        branches = self.finish.branches(state if len(rows) == len(state) else state[rows], takes_paths)
+        status, iterations = batch.status[rows], batch.iterations[rows]
+        results = [self._result(part, status[own], iterations[own]) for own, part in branches]
+        if len(results) == 1:
+            return results[0]
+        return Estimate.concat(results)[torch.cat([own for own, _ in branches]).argsort()]
 
     def _started(self, state: State, has_start: bool) -> State:
         """After the stages of `start`. Paths that were given also get a first detection."""
@@ -376,22 +428,22 @@ class Receiver(Freezable):
         done = self.stop(before, after) if self.stop else None
         if not self.loops_decoder:
             return done
-        # Once the checks hold, the channel is fitted one last time, to symbols that are now certain.
-        decoded = checks_hold(after if self.told == "paths" else before)
+        decoded = checks_hold(after) if self.told == "paths" else is_fitted(before, after)
         return decoded if done is None else done | decoded
 
-    def _result(self, state: State, batch: RunningBatch) -> Estimate:
+    def _result(self, state: State, status: Tensor, iterations: Tensor) -> Estimate:
         """The estimate, with its verdict, its information bits and what lasts."""
         if self.frame.num_bits and not state.llr.any() and state.channel.paths.count.any() | state.symbols.any():
             warn(
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
-        estimate = estimate_of(state, self._slots(state), batch.status, batch.iterations, None)
-        fits = model_fits(state, self.told is not None) & (batch.status != Status.DIVERGED)
-        estimate = with_information(estimate.replace(fits=fits), state)
+        estimate = estimate_of(state, self._slots(state), status, iterations, None)
+        residual = decided_residual(state)
+        fits = model_fits(state, residual, self.told is not None) & (status != Status.DIVERGED)
+        estimate = with_information(estimate.replace(fits=fits, residual=residual.detach()), state)
         if self.keeps_paths:
-            state = state.remember(KnownPaths.of(state, estimate.fits))
-        return estimate.replace(memory=Lasting.among(state.memories, batch.status))
+            state = state.remember(KnownPaths.of(state, verdict_of(estimate)))
+        return estimate.replace(memory=Lasting.among(state.memories, status))
 
     def _slots(self, state: State) -> int:
         """How many paths an estimate has room for. A bound may be told more than `max_paths`."""

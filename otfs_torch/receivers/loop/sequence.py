@@ -4,13 +4,14 @@ from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError
 from otfs_torch.stages import State
 from otfs_torch.stages.state import ShapeError
 from otfs_torch.support.precision import called, is_own
-from otfs_torch.support.tensors import in_precision
+from otfs_torch.support.tensors import in_precision, indices
 from otfs_torch.waveform import Frame
 
 Stages = Mapping[str, nn.Module | Sequence[nn.Module] | None] | Sequence[nn.Module] | nn.Sequential
@@ -54,6 +55,26 @@ class StageSequence(nn.Sequential):
             stage = stage.at(state) if isinstance(stage, PerLayer) else stage
             state = stage(state) if is_own(stage) else _checked(name, stage, state)
         return state
+
+    @property
+    def fork(self) -> int | None:
+        """The place of the stage with `parted`, which leaves some frames their field."""
+        return next((place for place, stage in enumerate(named(self).values()) if hasattr(stage, "parted")), None)
+
+    def branches(self, state: State, takes_paths: Tensor | None = None) -> list[tuple[Tensor, State]]:
+        """The frames' numbers and their final states. `takes_paths` [B] overrules the choice at the `fork`."""
+        stages = list(named(self).items())
+        if (place := self.fork) is None:
+            return [(torch.arange(len(state), device=state.samples.device), self(state))]
+        state = sequence_of(dict(stages[:place]))(state)
+        takes_paths, with_paths = stages[place][1].parted(state, takes_paths)  # type: ignore[operator]
+        rest = sequence_of(dict(stages[place + 1 :]))
+        ways = (takes_paths, with_paths, rest), (~takes_paths, state, sequence_of(named(rest, "takes_field")))
+        return [
+            (rows, sequence(whole if len(rows) == len(state) else whole[rows]))
+            for chosen, whole, sequence in ways
+            if len(rows := indices(chosen))
+        ]
 
 
 def named(stages: nn.Module, role: str | None = None) -> dict[str, nn.Module]:

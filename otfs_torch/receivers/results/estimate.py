@@ -85,6 +85,7 @@ class Estimate(Bundle):
         info_bits, info_llr: with a code, the information [..., info_bits]. `bits` and `llr` stay those on the air.
         crc_ok: with a CRC, whether it holds [...]. It is then also the verdict in `fits`.
         interference: if a stage looks for it, its samples [..., A MN]; zero where it found none.
+        residual: for a receiver's own further attempts: the samples [..., A MN] that are left unexplained.
         memory: what lasts into the next frame, if anything does. Give it to the receiver as `memory=`.
     """
 
@@ -108,6 +109,7 @@ class Estimate(Bundle):
     crc_ok: Tensor | None = None
     memory: Lasting | None = None
     interference: Tensor | None = None
+    residual: Tensor | None = None
 
     @property
     def interference_power(self) -> Tensor:

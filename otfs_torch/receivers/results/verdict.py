@@ -53,7 +53,18 @@ def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def model_fits(state: State, told: bool = False) -> Tensor:
+def decided_residual(state: State) -> Tensor:
+    """e [B, A Q]: the samples less the response to the decided symbols, and less any interference."""
+    decided = state.frame.constellation.map(state.llr > 0, state.samples.dtype)
+    error = state.replace(belief=state.belief.replace(symbols=decided)).residual
+    if not state.holds(InterferenceSite):
+        return error
+    site = state.recall(InterferenceSite)  # Its mean still holds some of the interference, and its estimate does not.
+    return error + site.mean - site.estimate
+
+
+@torch.no_grad()
+def model_fits(state: State, error: Tensor, told: bool = False) -> Tensor:
     """True [B] where all of these hold:
 
     - a path was found, and the pilot's response through the channel stands out of e (unless the truth was `told`);
@@ -66,13 +77,6 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     The second and third are waived where e is far too small to turn a decision.
     """
     frame, channel = state.frame, state.channel
-    decided = frame.constellation.map(state.llr > 0, state.samples.dtype)
-    error = state.replace(belief=state.belief.replace(symbols=decided)).residual
-    if state.holds(
-        InterferenceSite
-    ):  # The site's mean still holds some of the interference, and the estimate does not.
-        site = state.recall(InterferenceSite)
-        error = error + site.mean - site.estimate
     left = energy(error) / state.size + _NEGLIGIBLE
     if state.noise_known and 2 * (left < _QUIET * state.noise_var).sum() > len(left):
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")
@@ -91,7 +95,7 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     if told or not frame.pilot_energy:
         return fits
 
-    pilot = pilot_spectrum(frame, decided)
+    pilot = pilot_spectrum(frame, error)
     evidence = inner(pilot, matched[:, 1]).square() / (energy(pilot) * power * left)
     found = (state.paths.count if state.paths.gain.shape[1] else _path_count(state)) > 0
     chance = _path_count(state)
@@ -101,10 +105,26 @@ def model_fits(state: State, told: bool = False) -> Tensor:
     return fits & found & stands_out & ~has_rival(state.channel.medium)
 
 
-def is_settled(estimate: Estimate, most_ber: float = _NO_ERRORS) -> Tensor:
-    """The frames [B] that no other decoding could improve: they are sure, or there is nothing to decode."""
-    is_sure = estimate.fits & (estimate.expected_ber < most_ber) if estimate.crc_ok is None else estimate.crc_ok
-    return is_sure | (estimate.status >= Status.NOT_FINITE)
+def verdict_of(estimate: Estimate) -> Tensor:
+    """Whether [B] to trust each frame. A CRC knows better than the residual."""
+    return estimate.fits if estimate.crc_ok is None else estimate.crc_ok
+
+
+def is_settled(estimate: Estimate) -> Tensor:
+    """The frames [B] that no other decoding could improve."""
+    return estimate.fits & (estimate.expected_ber < _NO_ERRORS) if estimate.crc_ok is None else estimate.crc_ok
+
+
+def gains_by_choosing(first: Estimate, second: Estimate) -> Tensor:
+    """The frames [B] that the other kind of channel explains."""
+    return second.fits & (second.residual_var < first.residual_var)
+
+
+def gains_by_retrying(first: Estimate, second: Estimate) -> Tensor:
+    """The frames [B] that a second attempt has explained, or come much nearer to."""
+    return verdict_of(second) | (
+        (second.residual_var < _FAR_LESS * first.residual_var) & (second.status < Status.NOT_FINITE)
+    )
 
 
 def gains_by_cancelling(plain: Estimate, cancelled: Estimate) -> Tensor:
@@ -115,8 +135,3 @@ def gains_by_cancelling(plain: Estimate, cancelled: Estimate) -> Tensor:
     if cancelled.crc_ok is not None:
         better |= cancelled.crc_ok
     return better & (cancelled.interference_power > 0) & (cancelled.status < Status.NOT_FINITE)
-
-
-def with_better(estimate: Estimate, rows: Tensor, other: Estimate, better: Tensor) -> Estimate:
-    """With the `other` estimate of these `rows` in those of them where it is `better`."""
-    return estimate.put(rows[better], other[torch.nonzero(better)[:, 0]]) if better.any() else estimate

@@ -54,6 +54,7 @@ def config_of(receiver: Receiver) -> dict[str, Any]:
         config = {"name": receiver.name, "layers": receiver.layers, "stop": {OBJECT: ""} if receiver.stop else None}
         config |= {"max_paths": receiver.max_paths, "double": receiver.double_only, "told": receiver.told}
         config |= {"chunk_cells": receiver.chunk_cells, **receiver.learned}
+        config |= {"attempts": receiver.attempts, "first_layers": receiver.first_layers}
         config |= {"noise_estimator": receiver.noise_estimator.name} if receiver.noise_estimator else {}
         for part in PARTS:
             # A code adds its decoder by itself.

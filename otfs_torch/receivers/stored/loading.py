@@ -147,12 +147,14 @@ def _own_stages(receiver: Receiver) -> list[str]:
 
 def _load(receiver: Receiver, config: Mapping[str, Any]) -> list[str]:
     """Load the weights that the config names, and return the stages that are left untrained."""
-    if (weights := config.get("weights")) == "shipped":
+    if (weights := receiver.config.get("weights")) == "shipped":
         return _load_shipped(receiver, shipped_file(receiver.config["shipped"]), config)
     if weights is not None:
         load_weights(receiver, text("receiver.weights", weights))
         return []
-    if "shipped" in config and not receiver.has("makes_field"):  # A field's receiver starts as a baseline.
+    if (
+        "shipped" in config and "without_field" not in config and not receiver.has("makes_field")
+    ):  # A field's receiver starts as a baseline.
         return [name for name, stage in receiver.stages().items() if list(stage.parameters())]
     return _own_stages(receiver)
 

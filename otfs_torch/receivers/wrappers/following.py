@@ -25,7 +25,7 @@ def fastest_run(receiver: Receiver) -> int:
 def _check_memory(receiver: Receiver, estimate: Estimate) -> None:
     if estimate.memory is None and (estimate.status < Status.NOT_FINITE).any():
         raise InputError(
-            f"nothing in {receiver.name} lasts from frame to frame, so it cannot follow: use receiver=turbo or diffuse"
+            f"nothing in {receiver.name} lasts from frame to frame, so it cannot follow: use receiver=isac or diffuse"
         )
 
 

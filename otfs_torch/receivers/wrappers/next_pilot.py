@@ -10,14 +10,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.receivers.results.estimate import Estimate
 from otfs_torch.receivers.wrappers import Decoder
 from otfs_torch.waveform import Frame, Layout
-from otfs_torch.waveform.domains import by_antenna
-
-
-def leading_pilots(frame: Frame) -> int:
-    """How many OFDM symbols without data hold all the pilot, if they come first and data follow. Otherwise 0."""
-    count = int(frame.data_mask.any(0).argmax())
-    is_plain_ofdm = frame.transform.has_subcarriers and not frame.longer_prefixes and frame.transmitters == 1
-    return count if is_plain_ofdm and frame.pilot_energy and not frame.pilot_grid[:, count:].any() else 0
+from otfs_torch.waveform.domains import by_antenna, leading_pilots
 
 
 def with_next_pilot(frame: Frame) -> Frame:

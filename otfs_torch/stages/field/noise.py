@@ -1,4 +1,4 @@
-"""The noise level, and the error of the channel, for a field."""
+"""The first guess of the noise level, and the error of the channel, for a field."""
 
 import math
 
@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.errors import flag, number
+from otfs_torch.errors import flag, number, positive
 from otfs_torch.stages.field.maps import FieldMemory, with_image, working_noise
-from otfs_torch.stages.noise import least_noise, power_in_cells, residual_noise
+from otfs_torch.stages.noise import power_in_cells
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
-from otfs_torch.support.tensors import abs2, energy
+from otfs_torch.stages.symbols.propagation import ChannelFit
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 
 _MOST_LEVERAGE = 0.5  # Past this leverage a fit mostly repeats its input, and undoing that would only raise the noise.
-_LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
 
 
 def _at_symbols(frame: Frame, grid: Tensor) -> Tensor:
@@ -70,19 +69,21 @@ class FieldError(Stage):
     Args:
         leverage: also tell the detector how much of each site the channel has absorbed. Where the prox knows the
             error of each cell, the detector gets that too.
+        retry: a factor on the scale in each further attempt. A bolder detector frees a frame that is stuck in doubt.
     """
 
     takes_array = takes_transmitters = True
 
-    def __init__(self, scale: Rule = 1.0, leverage: bool = True) -> None:
+    def __init__(self, scale: Rule = 1.0, leverage: bool = True, retry: float = 1.0) -> None:
         super().__init__()
         self.scale = Schedule("scale", scale)
         self.leverage = flag("leverage", leverage)
+        self.retry = positive("retry", retry)
 
     def forward(self, state: State) -> State:
         frame = state.frame
         memory = state.recall(FieldMemory)
-        scale = self.scale(state)
+        scale = self.scale(state) * self.retry**state.attempt
         noise = working_noise(state)
         state = state.replace(disturbance=noise + scale * frame.mean_power * field_error(state))
         if not self.leverage or memory.weights is None or not frame.num_symbols:
@@ -96,39 +97,3 @@ class FieldError(Stage):
         leverage = _at_symbols(frame, (memory.cell_errors * sent).sum(1) * memory.weights).clamp(max=_MOST_LEVERAGE)
         error = scale[:, None] * _at_symbols(frame, memory.cell_errors.sum(1)) / (1 - leverage)
         return state.remember(ChannelFit(leverage, (noise[:, None] + error) / state.disturbance[:, None]))
-
-
-class FieldNoise(Stage):
-    """sigma^2 <- scale |e|^2 / (the samples less the freedom of symbols and channel), with e the residual.
-
-    A noise level that was given stays. While `converging`, the layers also allow for whatever exceeds it.
-
-    Args:
-        converging: for layers in which the channel is still poor. Wrong decisions and the channel's error would both
-            pass for noise. So e is the residual of the linear detector's mean, which shows the whole disturbance, and
-            the noise keeps the share of that which it had.
-    """
-
-    estimates_noise = takes_array = takes_transmitters = True
-
-    def __init__(self, scale: Rule = 1.0, converging: bool = False) -> None:
-        super().__init__()
-        self.scale = Schedule("scale", scale)
-        self.converging = flag("converging", converging)
-
-    def forward(self, state: State) -> State:
-        if state.noise_known and not self.converging:
-            return state
-        if self.converging:
-            linear = state.recall(LinearEstimate)
-            error = state.linear_samples - state.channel.send(linear.mean)
-            disturbance = energy(error) / (state.size - linear.freedom).clamp(min=state.size / 64)
-            disturbance = disturbance / (1 - state.recall(ChannelFit).leverage.mean(1)).square()
-            level = disturbance * (working_noise(state) / state.disturbance).clamp(min=_LEAST_SHARE)
-        else:
-            level = residual_noise(state, LinearEstimate.initial(state).freedom, least_share=1 / 8)
-        level = (self.scale(state) * level).clamp(min=least_noise(level))
-        if not state.noise_known:
-            return state.replace(noise_var=level)
-        excess = (level - state.noise_var).clamp(min=0)
-        return state.remember(state.recall(FieldMemory).replace(excess_noise=excess))

@@ -23,7 +23,7 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.support.tensors import constant, gram, in_blocks, inner, scaled, widest
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import by_antenna, pilot_spectrum, to_time
+from otfs_torch.waveform.domains import by_antenna, leading_pilots, pilot_spectrum, to_time
 from otfs_torch.waveform.noise_colour import as_seen, as_seen_adjoint
 
 # A map has at most this many points. The prox inverts a matrix of nearly that size, for every layer and frame.
@@ -95,6 +95,15 @@ def _colour_of_pilots(frame: Frame) -> float:
     return float((seen / seen.diagonal().real.mean() * white.diagonal().mean() - white).norm() / white.norm())
 
 
+def suits_field(frame: Frame) -> bool:
+    """Whether a frame has data, which a field helps to find, a window that is small enough, and pilots throughout.
+
+    From pilot symbols at its start alone, a field cannot tell how the channel moves, and may slip by a turn.
+    """
+    is_small = math.prod(len(span.shifts) for span in window_spans(frame)) <= MAX_POINTS
+    return frame.num_symbols > 0 and is_small and not leading_pilots(frame)
+
+
 class FieldStep(Stage):
     """y = c + step (A^H W A)^-1 A^H W (r - A c), by conjugate gradients: the channel's image c plus noise.
 
@@ -122,7 +131,7 @@ class FieldStep(Stage):
         if math.prod(sides) > MAX_POINTS:
             raise InputError(
                 f"a field over this window has {sides[0]} x {sides[1]} half bins, past the limit of {MAX_POINTS}: "
-                "narrow frame.delay_window or frame.doppler_window, or use receiver=turbo"
+                "narrow frame.delay_window or frame.doppler_window, or use receiver=isac"
             )
 
     def forward(self, state: State) -> State:

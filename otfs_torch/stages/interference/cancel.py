@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.errors import InputError, flag
-from otfs_torch.solvers.wiener import WINDOWS, short_time_spectrum, wiener_denoised
+from otfs_torch.solvers.tones import fitted_tones
+from otfs_torch.solvers.wiener import WINDOWS, is_uneven, short_time_spectrum, wiener_denoised
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.schedules import Rule, Schedule
@@ -19,7 +20,7 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import LinearEstimate, UnevenNoise
 from otfs_torch.support.precision import called
-from otfs_torch.support.tensors import abs2, constant, inner, scaled
+from otfs_torch.support.tensors import abs2, constant, energy, inner, scaled
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, kept_times
 
@@ -28,6 +29,7 @@ Denoiser = Callable[[Tensor], Tensor]
 _PROBE = 0.1  # The size of the step that shows a denoiser's divergence, in units of the noise.
 _LEAST_GAIN = 0.1  # A denoiser that lowers the risk by less than this share of the noise has found nothing.
 _MOST_DIVERGENCE = 0.9
+_LEFT = 0.1  # The share of an interferer's power that the search for paths allows for. From 0.01 to 1 all do alike.
 # LLRs are scaled by (1 - d) to this power. It was fitted on synthetic interferers: 1 expects half of the errors.
 _LLR_POWER = 3
 # The channel and the symbols are taken to leave at least this share of the freedom to the interference.
@@ -140,10 +142,15 @@ class CancelInterference(Stage):
             if module is not None and not getattr(module, "idle", False):
                 yield module
 
+    @torch.no_grad()
     def finds_any(self, frame: Frame, residual: Tensor) -> Tensor:
         """Whether [B] a decoded frame's `residual` [B, A Q] has a structure that white noise lacks."""
-        unit = scaled(residual, (abs2(residual).mean(1) + 1e-30).rsqrt())
-        return self._denoised(frame, unit)[0].any(1)
+        unit = scaled(residual, (abs2(residual).mean(1) + 1e-30).rsqrt()).to(torch.complex64)
+        rows = by_antenna(frame, unit)[..., kept_times(frame, unit).argsort()]
+        # Marchenko and Pastur: in noise alone, the strongest beam has about (1 + sqrt(A / Q))^2 of the mean power.
+        strongest = torch.linalg.eigvalsh((rows @ rows.mH).nan_to_num())[:, -1] / frame.cells
+        has_direction = strongest > (1 + 2 * math.sqrt(rows.shape[1] / frame.cells)) ** 2
+        return has_direction | is_uneven(rows.flatten(0, 1)).view(len(unit), -1).any(1)
 
     def _denoised(self, frame: Frame, view: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For a `view` z [B, A Q] in unit noise: D(z), its response to a probe, and its divergence [B]."""
@@ -181,6 +188,27 @@ class CancelInterference(Stage):
         )
         uneven = UnevenNoise(_lost_certainty(state, response).detach())
         return after.remember(InterferenceSite(mean, site_variance, found), uneven).whitened_like(state)
+
+
+def leftover(state: State, noise: Tensor) -> tuple[Tensor, Tensor]:
+    """What the canceller may have left or taken, in units of the `noise` [B]: in each sample, and in each bin [B, Q].
+
+    Where the interference was strong, an error of the channel has passed for interference, and is now in the samples.
+    Each frame uses the domain in which that touches less. An even share is in the noise already.
+    """
+    found = by_antenna(state.frame, state.recall(InterferenceSite).estimate.detach())
+    powers = torch.stack([abs2(found), abs2(torch.fft.fft(found, norm="ortho"))]).mean(2) / noise.detach()[:, None]
+    powers = torch.stack([powers.roll(step, 2) for step in range(-2, 3)]).mean(0)
+    excess = _LEFT * (powers - 2 * powers.median(2, keepdim=True).values).clamp(min=0)
+    in_time = (powers[0].log1p().sum(1) < powers[1].log1p().sum(1))[:, None]
+    return excess[0] * in_time, excess[1] * ~in_time
+
+
+def strong_tones(frame: Frame, samples: Tensor) -> Tensor:
+    """Those in `samples` [B, A Q] that each have a quarter of the power that is left, and together outweigh it."""
+    times = kept_times(frame, samples).long()
+    tones = fitted_tones(by_antenna(frame, samples), times - times.min(), 0.25).flatten(1).to(samples)
+    return tones * (energy(tones) > energy(samples - tones))[:, None]
 
 
 def _beams(rows: Tensor) -> Tensor:

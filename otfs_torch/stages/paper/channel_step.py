@@ -86,7 +86,7 @@ class ChannelStep(Stage):
         if (width := max(high - low for low, high in frame.window)) > MAX_WINDOW_BINS:
             raise InputError(
                 f"a window of {width:g} bins is past the limit of {MAX_WINDOW_BINS} for the atomic norm: "
-                "use receiver=turbo"
+                "use receiver=isac"
             )
 
     def forward(self, state: State) -> State:

@@ -83,7 +83,7 @@ class SymbolStep(Stage):
         if not frame.constellation.is_psk:
             raise InputError(
                 f"this receiver's penalty pushes symbols to the corners, so it needs PSK, not "
-                f"{frame.constellation.name}: use receiver=turbo"
+                f"{frame.constellation.name}: use receiver=isac"
             )
 
     def forward(self, state: State) -> State:

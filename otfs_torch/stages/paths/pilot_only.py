@@ -50,13 +50,13 @@ class _PilotOnly(Stage):
         """Refuse a dictionary that would be too large, and a grid that is no picture of the channel."""
         if not frame.shows_pilot:
             raise InputError(
-                "sparse baselines read a picture of the pilot, which this frame's grid is not: use receiver=diffuse"
+                "sparse baselines read a picture of the pilot, which this frame's grid is not: use receiver=isac"
             )
         points = np.prod([len(search_grid(window, self.oversampling)) for window in frame.window])
         if points * frame.cells > MAX_DICTIONARY:
             raise InputError(
                 f"a dictionary of {points} points on {frame.cells} cells is past the limit of {MAX_DICTIONARY} "
-                "entries: lower the oversampling, or use receiver=turbo"
+                "entries: lower the oversampling, or use receiver=isac"
             )
 
     def _grid(self, state: State) -> Tensor:

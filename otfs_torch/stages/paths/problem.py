@@ -12,6 +12,7 @@ from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.fit import Problem
 from otfs_torch.solvers.path_atoms import signal_problem
 from otfs_torch.solvers.phase_walk import PhaseWalk
+from otfs_torch.stages.interference.cancel import InterferenceSite, leftover
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.state import State
 
@@ -30,8 +31,12 @@ class Tails(Memory):
 
 
 def plain_covariance(state: State, noise: Tensor) -> Covariance:
-    """Of white `noise` [B] and the pulse's tails."""
-    return Covariance(noise, state.recall(Tails).excess if state.holds(Tails) else None)
+    """Of white `noise` [B], the pulse's tails, and what is left of an interferer."""
+    tails = state.recall(Tails).excess if state.holds(Tails) else None
+    if not state.holds(InterferenceSite):
+        return Covariance(noise, tails)
+    on_samples, on_spectrum = leftover(state, noise)
+    return Covariance(noise, on_samples if tails is None else on_samples + tails, on_spectrum=on_spectrum)
 
 
 def walk_of(state: State, noise: Tensor, modes: int = MODES) -> tuple[PhaseWalk, Tensor]:
@@ -56,7 +61,7 @@ def path_problem(state: State) -> Problem:
         spectrum = state.radiated
     else:
         spectrum = state.through_response(state.signal_of(state.site_mean))
-        covariance = state.whitening.replace(on_samples=covariance.on_samples)
+        covariance = state.whitening.replace(on_samples=covariance.on_samples, on_spectrum=covariance.on_spectrum)
     if (variance := walk_variance(state)) is not None:
         walk, error = walk_of(state, covariance.noise)
         samples = walk.response + error

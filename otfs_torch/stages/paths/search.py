@@ -17,6 +17,7 @@ from otfs_torch.solvers.image_atoms import field_problem, on_image, suits_image
 from otfs_torch.solvers.path_atoms import SignalAtoms, paths_of, sources_of
 from otfs_torch.solvers.thresholds import peak_threshold
 from otfs_torch.stages.field.maps import FieldMemory
+from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.schedules import Rule, Schedule
@@ -41,9 +42,10 @@ def detection_threshold(frame: Frame, false_alarm: float, antennas: int = 1) -> 
     return peak_threshold(width, height, false_alarm, antennas)
 
 
-def image_serves(state: State) -> bool:
+def image_serves(state: State, any_alphabet: bool = False) -> bool:
     """Whether a lean search runs on an image of the channel."""
-    return suits_image(state.frame) and (state.whitening is None or state.whitening.low_rank is None)
+    is_white = (state.whitening is None or state.whitening.low_rank is None) and not state.holds(InterferenceSite)
+    return is_white and suits_image(state.frame, any_alphabet)
 
 
 def operator_of(state: State, paths: Paths) -> EffectiveChannel:
@@ -59,7 +61,7 @@ class PathRefinement(Stage):
         lean: do nothing where a lean `PathBirthDeath` refines them anyway.
     """
 
-    takes_array = True
+    finds_paths = takes_array = True
 
     def __init__(self, steps: int = 4, lean: bool = False) -> None:
         super().__init__()
@@ -103,7 +105,7 @@ class PathBirthDeath(Stage):
         lean: past 256 cells, refine and search on an image of the channel, at a cost that hardly grows with the frame.
     """
 
-    takes_array = True
+    finds_paths = takes_array = True
 
     def __init__(
         self,
@@ -158,10 +160,12 @@ class PathBirthDeath(Stage):
         threshold = threshold if least is None else torch.maximum(threshold, least)
         if self.lean and image_serves(state):
             return self._lean(state, problem, threshold)
-        return _with_fit(state, self._searched(problem, state, threshold, 0), threshold)
+        return with_fit(state, self._searched(problem, state, threshold, 0), threshold)
 
     @torch.no_grad()
-    def search(self, problem: Problem, start: Sources, threshold: Tensor, first_steps: int, max_paths: int) -> Fit:
+    def search(
+        self, problem: Problem, start: Sources, threshold: Tensor, first_steps: int, max_paths: Tensor | int
+    ) -> Fit:
         """Refine the `start` by so many `first_steps`, then drop and add paths."""
         start = start.strongest_first()
         search = fastest(problem, start)
@@ -176,7 +180,7 @@ class PathBirthDeath(Stage):
         """Search on the image, and again on the samples wherever the exact cost belies the image's."""
         image, before = on_image(problem, operator_of(state, state.paths), state.channel)
         fit = self._searched(image, state, threshold, self.steps)
-        found = _with_fit(state, fit, threshold, rescaled=True)
+        found = with_fit(state, fit, threshold, rescaled=True)
         with torch.no_grad():
             assert isinstance(problem.atoms, SignalAtoms)
             response = operator_of(found, found.channel.paths).propagate(problem.atoms.spectrum)
@@ -187,7 +191,7 @@ class PathBirthDeath(Stage):
         if not len(rows):
             return found
         exact = self._searched(problem[rows], state[rows], threshold[rows], self.steps)
-        return _with_fit(state, fit.put(rows, exact), threshold, rescaled=True)
+        return with_fit(state, fit.put(rows, exact), threshold, rescaled=True)
 
     def _prune(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level") -> Fit:
         trying = torch.ones_like(fit.cost, dtype=torch.bool)
@@ -203,7 +207,7 @@ class PathBirthDeath(Stage):
             fit, trying = _accept(fit, trial, rows, trial.cost - fit.cost[rows] < needed[rows])
         return fit
 
-    def _grow(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level", max_paths: int) -> Fit:
+    def _grow(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level", max_paths: Tensor | int) -> Fit:
         trying = torch.ones_like(fit.cost, dtype=torch.bool)
         for _ in range(self.births):
             rows = indices(trying & (fit.sources.count < max_paths))
@@ -229,7 +233,7 @@ def with_paths_of_field(state: State) -> State:
     searcher = PathBirthDeath(births=state.max_paths, deaths=0)
     threshold = torch.full_like(state.noise_var, searcher.level(state))
     problem = field_problem(state.channel.medium, state.recall(FieldMemory).level, state.size)
-    return _with_fit(state, searcher._searched(problem, state, threshold, 0), threshold)
+    return with_fit(state, searcher._searched(problem, state, threshold, 0), threshold)
 
 
 @dataclass(frozen=True)
@@ -243,7 +247,7 @@ class _Level:
         return self.threshold[rows] * (cost / self.size).clamp(min=1)
 
 
-def _with_fit(state: State, fit: Fit, threshold: Tensor, rescaled: bool = False) -> State:
+def with_fit(state: State, fit: Fit, threshold: Tensor, rescaled: bool = False) -> State:
     """With `rescaled`, the deviations follow the cost: a lean receiver may stop while the noise level still lags."""
     if rescaled:
         wider = (fit.cost / state.size).sqrt()[:, None]

@@ -36,7 +36,7 @@ class MessagePassing(Stage):
     def check(self, frame: Frame) -> None:
         """Refuse a frame whose graph would take too long to build."""
         if frame.cells > MAX_CELLS:
-            raise InputError(f"message passing is limited to {MAX_CELLS} cells: use receiver=turbo")
+            raise InputError(f"message passing is limited to {MAX_CELLS} cells: use receiver=isac")
 
     def _graph(self, state: State) -> tuple[Tensor, Tensor, Tensor]:
         """The cells and gains [B, D, taps] of each symbol, and the energy [B] of all that is left out."""

@@ -23,7 +23,7 @@ _PER_BIN = 4  # Paths that stand for a channel spread evenly over the window.
 
 def _check_ofdm(frame: Frame) -> None:
     if not frame.transform.has_subcarriers:
-        raise InputError("one tap a cell is for OFDM: give frame=ofdm, or use receiver=turbo")
+        raise InputError("one tap a cell is for OFDM: give frame=ofdm, or use receiver=isac")
 
 
 def cell_taps(channel: EffectiveChannel) -> Tensor:
@@ -130,7 +130,7 @@ class PilotInterpolation(Stage):
         """Refuse a frame without pilot cells to interpolate."""
         _check_ofdm(frame)
         if not 0 < len(_pilots(frame, torch.zeros(0, device="cpu"))) <= MAX_PILOTS:
-            raise InputError(f"interpolation needs from 1 to {MAX_PILOTS} pilot cells without data: use receiver=turbo")
+            raise InputError(f"interpolation needs from 1 to {MAX_PILOTS} pilot cells without data: use receiver=isac")
 
     def forward(self, state: State) -> State:
         frame = state.frame
