@@ -1,14 +1,14 @@
 """Finding bursts of back-to-back frames, with their start and carrier offset.
 
-The pilot gives the offset, but most pilots look the same a few samples later. The prefix, which repeats the end of its
-frame, settles the start; without one, the burst's onset does. A frame with a clear pilot opens a burst. Its
-neighbours, whose place is then known, need a weaker one.
+A frame with a clear pilot opens a burst, at one of the places that the pilot leaves open. Its neighbours, whose place
+is then known, need a weaker one.
 """
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
+from otfs_torch.frontend.excision import excised
 from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
@@ -16,7 +16,6 @@ from otfs_torch.frontend.signal import Signal
 _ESTIMATION_FRAMES = 16
 _FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25  # A burst has ended once another start wins by this share of a perfect score.
-_AS_GOOD = 0.7  # Another start is tried if it has this share of the score of the one that the pilot alone would choose.
 _FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
 _NARROW = 0.85  # A signal with this share of its energy in a quarter of the band is someone else's.
 
@@ -36,31 +35,19 @@ class BurstSearch:
         while (seed := self._next_pilot(scan, until)) is not None:
             start, offset = self._acquire(seed)
             scan = max(seed, start) + self.length // 2
-            if not self._is_wide(start):
+            if not self.is_wide(start):
                 continue
-            start = int(self.earliest(start, offset, position))
-            if not self.detector.air.repeats.any() or self.frame.block_prefix:
-                start, offset = self._at_onset(start, position) or (start, offset)
             if start < position and self.run_length(start + self.length, offset, 1):
                 start += self.length
             if start >= position:
                 return start, offset
         return None
 
-    def earliest(self, start: float, offset: float, position: int) -> float:
+    def earliest(self, start: float, position: int) -> float:
         """The first of the frames, from `position` on, that lead up to the one at `start`."""
-        while (at := round(start) - self.length) >= position and self.present(at, offset, 1)[0] and self._whole(at):
+        while (at := round(start) - self.length) >= position and self.present(at, 0, 1)[0] and self._whole(at):
             start -= self.length
         return start
-
-    def other_starts(self, start: int, position: int) -> list[int]:
-        """The starts, whole blocks from this one, that no prefix of the whole frame rules out."""
-        frame = self.frame
-        if not self._shows_no_gaps:
-            return []
-        ends = np.cumsum(np.add(frame.block_prefixes, frame.M))[:-1]
-        starts = (start + np.concatenate([ends - ends[-1] - frame.M - frame.block_prefixes[-1], ends])).tolist()
-        return [other for other in starts if other >= position and self._whole(other)]
 
     def _whole(self, start: int, frames: int = 1) -> np.ndarray:
         """Whether each frame is free of silent blocks, where its pilot alone could not show a gap."""
@@ -76,7 +63,7 @@ class BurstSearch:
 
     def following(self, rows: np.ndarray, first: int, most: int) -> int:
         """`run_length` from row `first` of the frames `rows` [F, length], which are free of any carrier offset."""
-        return BurstSearch(Signal.of(rows.ravel()), self.detector).run_length(first * self.length, 0, most)
+        return BurstSearch(excised(Signal.of(rows.ravel())), self.detector).run_length(first * self.length, 0, most)
 
     def run_length(self, start: int, offset: float, most: int) -> int:
         """How many frames, `most` at most, follow from `start` before the burst ends or another begins.
@@ -184,29 +171,6 @@ class BurstSearch:
         near = 5 + self.detector.is_brief * self.frame.block_prefix  # Tracking may leave the strongest path that late.
         return score[:, :near].max(1), score[:, near:].max(1)
 
-    def _is_wide(self, start: int) -> bool:
+    def is_wide(self, start: int) -> bool:
         power = abs(np.fft.fft(self._finite(start, 0)[: self.length])) ** 2
         return bool(running_sum(np.tile(power, 2), self.length // 4).max() < _NARROW * power.sum())
-
-    def _at_onset(self, start: int, position: int) -> tuple[int, float] | None:
-        """The start and offset of the frame where the power steps up, if it does so within a frame of `start`."""
-        first = max(start - self.length - self.frame.M, position - self.length // 4)
-        power = abs(self.stream.read(first, start + 2 * self.length)) ** 2
-        total = np.cumsum(np.nan_to_num(power, nan=0, posinf=0))
-        sizes = np.arange(1, len(power))
-        before = total[:-1] / sizes + 1e-4 * total[-1] / len(power)
-        after = (total[-1] - total[:-1]) / sizes[::-1]
-        cost = (sizes * np.log(before) + sizes[::-1] * np.log(after + 1e-300))[: -self.length // 2]
-        if after[best := int(cost.argmin())] < 2 * before[best]:
-            return None
-        reach = max((self.frame.M + self.frame.block_prefix) // 2 - 1, 1)
-        silent = int(
-            np.argmax((self.frame.data_mask if self.frame.num_symbols else self.frame.pilot_grid != 0).any(1))
-        ) * (not self.frame.block_prefix)
-        onset = first + best + 1 - silent
-        found, offset = self._settle([onset, onset + self.length], reach)
-        there, here = (
-            sum(self._score(at + n * self.length - 1, 4).max() for n in (0, 1))
-            for at in (found, found + (start - found) % self.length)
-        )
-        return (found, offset) if there > _AS_GOOD * here else None  # The end of a fade looks like an onset too.

@@ -91,7 +91,6 @@ class Listener:
         self.findings = Findings() if findings is None else findings
         self.findings.found = {"bursts": 0}
         self.findings.signals = [self._as_cleaned(antenna) for antenna in range(len(signals))]
-        self.noise = 0.0  # What the last burst left, which spares the next one its trials.
         self.used: deque[tuple[float, list[Signal]]] = deque(maxlen=_SURVEYS_KEPT)
 
     def _as_cleaned(self, antenna: int) -> Signal:
@@ -124,7 +123,7 @@ class Listener:
         found = self.findings.found
         begin = first
         position = round(first / self.step) - max(self.detector.frame.prefix, 2)
-        follows_one = False
+        due = math.nan  # The start of the frame that would have followed the last burst.
         quiet: np.ndarray | None = None  # The spectrum of the last window, if no burst was in it.
         while (stop := signals[0].available(first + self.window)) > first:
             is_last = stop < first + self.window
@@ -134,15 +133,15 @@ class Listener:
                 surveys, lead = self._surveyed(signals, earliest, stop)
                 finder = BurstFinder(self.settings, self.detector, self.step, signals, surveys, lead)
                 quiet = spectrum
-                finder.trials.noise = self.noise
                 found |= {} if found["bursts"] else surveys[lead].found
             until = stop if is_last else first + self.window // 2
             scan = round(first / self.step) * (first > begin)
             position = max(position, scan - round(self.window / self.step / 2))
-            while burst := finder.next_burst(position, scan, round(until / self.step), follows_one):
+            while burst := finder.next_burst(position, scan, round(until / self.step), due):
                 self._note(surveys, lead, origin + burst.start, is_new=quiet is not None)
                 quiet = None
-                self.noise = finder.trials.noise
+                if not burst.is_sure:
+                    warn("a burst's start or carrier is in doubt: give carrier_offset_hz, or send a preamble")
                 for frames in burst:
                     yield replace(frames, carrier=frames.carrier + finder.offset)
                     if burst.goes_on:
@@ -151,12 +150,12 @@ class Listener:
                     warn(f"the frame at sample {origin + round(burst.start)} is cut off, and was left out")
                     return
                 position = math.floor(burst.start / self.step) - 2
-                follows_one = True
+                due = burst.start / self.step
             yield Pause.AFTER_BURSTS if quiet is None else Pause.IN_SILENCE
             if is_last:
                 return
             first = max(until, round(position * self.step))
-            follows_one = follows_one and quiet is None
+            due = due if quiet is None else math.nan
 
     def _note(self, surveys: Sequence[Survey], lead: int, start: float, is_new: bool) -> None:
         """A burst has been found with these surveys."""

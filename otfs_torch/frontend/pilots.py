@@ -126,6 +126,24 @@ class PilotDetector:
         power = products.real**2 + products.imag**2
         return np.asarray((power.sum(0) if len(power) > 1 else power[0]) / (energy + 1e-30).astype(np.float32)).T
 
+    def ambiguity(self, samples: np.ndarray, halves: np.ndarray) -> np.ndarray:
+        """The pilot's share of the energy [offsets, starts] at each start in `samples`, for offsets in half bins."""
+        count = len(samples) - self.air.length
+        times = -(-len(samples) // (2 * self.period))  # Half a bin is then so many points of the spectrum.
+        scaled = (samples / (abs(samples.view(float)).max() or 1.0)).astype(np.complex64)
+        spectrum = fft.fft(scaled, 2 * self.period * times)
+        pilots = fft.fft(
+            (self.pilots / np.linalg.norm(self.pilots, axis=1, keepdims=True)).astype(np.complex64), len(spectrum)
+        ).conj()
+        moved = sliding_window_view(np.tile(spectrum, 2), len(spectrum))
+        pieces = np.array_split(halves * times % len(spectrum), 1 + len(halves) * len(spectrum) // _SCAN_ELEMENTS)
+        power = np.concatenate(
+            [(abs(fft.ifft(moved[piece, None] * pilots)[..., :count]) ** 2).sum(1) for piece in pieces]
+        )
+        energy = running_sum(abs(scaled).astype(float) ** 2, self.air.own_length)[:count]
+        # Over a little of a burst alone, any pilot has a large share.
+        return np.asarray(power / np.maximum(energy, np.median(energy)).astype(np.float32).clip(min=1e-30))
+
     def coherence(self, samples: np.ndarray, count: int) -> np.ndarray:
         """How well [count], from 0 to 1, the prefixes repeat what they copy."""
         from scipy.signal import correlate

@@ -79,12 +79,6 @@ class WordSearch:
         )
         return max(float(self._share(part, self.cycles).max()) for part in parts)
 
-    def other_starts(self, start: int, position: int) -> list[int]:
-        return []
-
-    def earliest(self, start: float, offset: float, position: int) -> float:
-        return start
-
     def following(self, rows: np.ndarray, first: int, most: int) -> int:
         """How many of the frames `rows` [F, length] from `first` on, `most` at most, come before silence or a word."""
         length = rows.shape[1]

@@ -120,15 +120,27 @@ def occupancy(frame: Frame) -> np.ndarray:
     )
 
 
+def spectrum(segments: np.ndarray, points: int, step: float) -> np.ndarray:
+    """The mean power at each frequency, with at least so many `points` in the frame's band if the segments allow."""
+    size = min(1 << int(np.ceil(np.log2(points * step))), segments.shape[1])
+    pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
+    return np.asarray((abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0))
+
+
+def band_shape(size: int, axis: Axis, used: np.ndarray, step: float) -> np.ndarray:
+    """The power of a frame at 0 Hz, at so many frequencies. `used` is its `occupancy`."""
+    cycles = fft.fftfreq(size)
+    band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
+    return np.asarray(band * used[np.rint(cycles * step * len(used)).astype(int) % len(used)])
+
+
 def _best_band(level: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint: float | None) -> float:
     """Where the frame's spectrum best covers the logarithm of the spectrum `level`, in cycles a sample."""
     width = used.mean() / step
     cycles = fft.fftfreq(len(level))
     level = np.log(np.maximum(level, _FLOOR * np.quantile(level, 1 - width / 4)) + 1e-300)
     low, high = np.quantile(level, [0.5 - width / 2, 1 - width / 2])
-    band = pulse_power(axis.pulse, axis.rolloff, cycles * step - axis.middle * axis.shaped)
-    band = band * used[np.rint(cycles * step * len(used)).astype(int) % len(used)]
-    template = np.log1p(np.expm1(min(high - low, 20) + 0.1) * band)
+    template = np.log1p(np.expm1(min(high - low, 20) + 0.1) * band_shape(len(level), axis, used, step))
     score = fft.ifft(fft.fft(level) * fft.fft(template).conj()).real
     if hint is not None:
         score[abs((cycles - hint + 0.5) % 1 - 0.5) > max(0.25 / step, 1 / len(level))] = -np.inf
@@ -141,9 +153,7 @@ def bands(segments: np.ndarray, axis: Axis, used: np.ndarray, step: float, hint:
     With a `hint`, the one within a quarter of the signal's band from it. `used` is the frame's `occupancy`.
     """
     points = 128 if used.all() else max(128, 2 * len(used))  # The edges then show the very carrier.
-    size = min(1 << int(np.ceil(np.log2(points * step))), segments.shape[1])
-    pieces = segments[:, : segments.shape[1] // size * size].reshape(-1, size)
-    level = (abs(fft.fft(pieces * np.hanning(size))) ** 2).mean(0)
+    size = len(level := spectrum(segments, points, step))
     if not level.any():
         return [hint or 0.0]
     found = [_best_band(level, axis, used, step, hint)]

@@ -30,6 +30,7 @@ class Frames:
     """`samples` [B, MN] or [B, A, MN], each `start` in the recording and `carrier` in Doppler bins.
 
     `clock` is the clock's error, and `stepped` [B] marks the frames within which the gain steps.
+    `is_sure` is false if another start or carrier explains the burst about as well.
     """
 
     samples: np.ndarray
@@ -37,6 +38,7 @@ class Frames:
     carrier: np.ndarray
     clock: float
     stepped: np.ndarray
+    is_sure: bool = True
 
 
 def _peak(power: np.ndarray) -> np.ndarray:
@@ -92,16 +94,26 @@ def _late_in_prefix(frame: Frame, samples: np.ndarray) -> float:
 class Burst:
     """Frames from `start`, in samples of a recording whose carrier offset has been removed for the first frame.
 
-    The antenna numbered `lead` is followed, and all `sources` are read at its times.
+    The antenna numbered `lead` is followed, and all `sources` are read at its times. So many frames are `known` to
+    be there, and the search tells how many follow them.
     """
 
     def __init__(
-        self, sources: list[MatchedFilter], lead: int, search: BurstSearch | WordSearch, start: float, tracking: bool
+        self,
+        sources: list[MatchedFilter],
+        lead: int,
+        search: BurstSearch | WordSearch,
+        start: float,
+        tracking: bool,
+        is_sure: bool,
+        known: int,
     ) -> None:
         self.sources = sources
         self.source = sources[lead]
         self.search = search
         self.tracking = tracking
+        self.is_sure = is_sure
+        self.known = known
         self.detector = search.detector
         self.air = search.detector.air
         self.start = start
@@ -182,7 +194,8 @@ class Burst:
         size = min(_FIRST_FRAMES, most)
         while True:
             rows = self._read(-1, size + 4, self.source)
-            count = opening + self.search.following(rows, 1 + opening, size - opening)
+            known = min(self.known, size)
+            count = known + self.search.following(rows, 1 + known, size - known)
             ends = self.start + np.arange(1, count + 1) * length * self.step
             whole = int((ends <= self.source.signal.available(math.ceil(ends.max(initial=0))) + self.step).sum())
             profile = abs(self.detector.pilot) ** 2 + self.air.frame.mean_power
@@ -205,6 +218,7 @@ class Burst:
                     carrier,
                     clock,
                     stepped.repeat(self.air.count),
+                    self.is_sure,
                 )
             self.start, self.cycles_reached = (
                 self.start + whole * length * self.step,
@@ -212,6 +226,7 @@ class Burst:
             )
             self.carrier = self.carrier + whole * self.carrier_slope
             self.cut_off = whole < count
+            self.known = max(self.known - whole, 0)
             opening = False
             if whole < size:
                 return

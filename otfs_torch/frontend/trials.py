@@ -1,37 +1,42 @@
-"""Settling a burst's start and carrier by decoding its first frame at each place that the pilot leaves open.
+"""Choosing among a burst's candidates of start and carrier, by decoding a frame at each.
 
-A train of pilot pulses looks the same a subcarrier spacing higher and, with a prefix for each block, a block later.
-The data do not. The decoded paths also show the first arrival better than the pilot's own peak does.
+One score holds all the evidence: the nats by which the decoded frame describes its samples more briefly than their
+spectrum does. A wrong carrier can turn the symbols into other valid ones, but it loses a part of the band, and its
+channel needs more paths.
 """
 
 import functools
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
-from itertools import product
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Array
+from otfs_torch.channel import Array, EffectiveChannel
 from otfs_torch.channel.spans import window_spans
 from otfs_torch.errors import InputError
+from otfs_torch.frontend.candidates import MARGIN, Candidate
+from otfs_torch.frontend.excision import excised
 from otfs_torch.frontend.filters import LEAST_OVERSAMPLING, MatchedFilter, mixed
 from otfs_torch.frontend.pilots import PilotDetector
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
+from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.axes import Axis
 
-_CARRIERS = 4  # Spans of the pilot that are tried to each side.
-# Another candidate has to gain this much log-likelihood. On the paper's frame it then leaves 0.75 of the noise.
-_LIKELIER = 37.0
-_BETTER = (0.75, 0.9)  # On other frames, that share is held between these two.
 _BROKEN = 0.3  # A frame has lost samples if the next one leaves less than this share of its noise.
-_AS_BEFORE = 2.0  # A burst that leaves at most so many times the last one's noise needs no trial.
+_SURE_BER = 0.01  # A frame that fits, and expects less, rules out all candidates but those that could be its twins.
+_NEAREST_TWIN = 1 / 8  # Of the band. A smaller shift of the carrier turns no alphabet into itself.
+_FIRST_TRIED = 3  # So many candidates decode in about the time of one.
+_MOST_TRIED = 12, 60  # Past the first number, only the best so far is varied, in start or in carrier.
+# A band that is partly empty is rarely the right one, although a notch in the channel would explain it at little cost.
+_BAND_WEIGHT = 4
+_MORE_FRAMES = 5  # Those that stay close are tried on up to so many frames of the burst.
 _FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
 _WEAK_ARRIVAL = 0.005  # Under this share, it could be the ripple of a filter.
 _DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
@@ -64,92 +69,196 @@ def _delay_profile(frame: Frame, estimate: Estimate) -> tuple[Tensor, Tensor]:
     return torch.tensor(window_spans(frame)[0].shifts), estimate.power_map.sum(1)
 
 
-class Trials:
-    """For `signals` of `step` samples a bin, the best antenna first. Starts and offsets are in bins.
+def _log_volume(frame: Frame, values: Tensor, floor: Tensor) -> Tensor:
+    """log det [B] of a covariance for `values` [B, A, Q] plus white noise of the power `floor` [B].
 
-    Attributes:
-        noise: the share of its power that the last burst left as noise.
+    It has a level for each subcarrier, times one for each block.
     """
+    spectra = abs2(torch.fft.fft(values.unflatten(2, (-1, frame.block)), norm="ortho"))
+    by_carrier = spectra.unflatten(3, (frame.M, -1)).mean((1, 2, 4)) + floor[:, None]
+    by_block = abs2(values).unflatten(2, (frame.N, -1)).mean((1, 3)) + floor[:, None]
+    uneven = (by_block / by_block.mean(1, keepdim=True)).log().mean(1)
+    return values.shape[1] * frame.cells * (by_carrier.log().mean(1) + uneven)
 
-    def __init__(
-        self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector, noise: float = 0.0
-    ) -> None:
+
+def _evidence(frame: Frame, samples: Tensor, estimate: Estimate) -> np.ndarray:
+    """The log-likelihood [B] of decoded `samples` [B, A, Q] over that of a Gaussian signal with their spectrum.
+
+    It is the variational bound, with one draw of the bits from their LLRs.
+    """
+    one = torch.sigmoid(estimate.llr)
+    drawn = frame.constellation.map(
+        one > torch.from_numpy(np.random.default_rng(0).random(one.shape[1])), samples.dtype
+    )
+    error = samples - EffectiveChannel(frame, estimate.channel).send(drawn).view(samples.shape)
+    floor = 1e-4 * abs2(samples).mean((1, 2))
+    data = (math.log(2) - torch.special.entr(one) - torch.special.entr(1 - one)).sum(1)
+    gained = _log_volume(frame, samples, floor) - _log_volume(frame, error, floor)
+    return (gained - data - _nats_of_paths(frame, estimate)).nan_to_num(0).clamp(min=0).numpy()
+
+
+def _nats_of_paths(frame: Frame, estimate: Estimate) -> Tensor:
+    """Schwarz's price [B] of their gains and places."""
+    return 2 * math.log(frame.cells) * estimate.paths.count
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The `evidence` of the frames at a `place`. The best has this `estimate`, and this share of `noise`."""
+
+    place: Candidate
+    evidence: float
+    estimate: Estimate
+    noise: float
+
+    @property
+    def score(self) -> float:
+        """Where nothing decodes, the evidence that takes no decoding still orders the places."""
+        return self.evidence + self.place.favour + _BAND_WEIGHT * self.place.band + 1e-3 * self.place.evidence
+
+    @property
+    def is_sure(self) -> bool:
+        return bool((self.estimate.fits or self.noise < _DECODED / 4) and self.estimate.expected_ber < _SURE_BER)
+
+    def joined(self, other: "Trial") -> "Trial":
+        """With the trial of another frame."""
+        return replace(min(self, other, key=lambda trial: trial.noise), evidence=self.evidence + other.evidence)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A burst's `place`, whether no other explains it about as well, and whether a frame `decodes` there."""
+
+    place: Candidate
+    is_sure: bool = True
+    decodes: bool = False
+
+
+def _ranked(trials: list[Trial]) -> list[Trial]:
+    return sorted(trials, key=lambda trial: -trial.score)
+
+
+def _contenders(trials: list[Trial]) -> list[Trial]:
+    """Those close to the first. While that has not decoded, it may have been spoilt, and the better half stay."""
+    close = sum(trial.score > trials[0].score - MARGIN for trial in trials)
+    return trials[: close if trials[0].noise < _DECODED or trials[0].is_sure else (len(trials) + 1) // 2]
+
+
+class Trials:
+    """For `signals` of `step` samples a bin, the best antenna first. Starts and offsets are in bins."""
+
+    def __init__(self, signals: Sequence[Signal], axis: Axis, step: float, detector: PilotDetector) -> None:
         self.signals = signals[:_MOST_ANTENNAS]
         self.axis = axis
         self.step = step
         self.detector = detector
-        self.noise = noise
         self.together = len(self.signals) > 1 and detector.frame.transmitters > 1
 
     @property
     def receiver(self) -> Receiver | None:
         return _trial_receiver(self.detector.frame, Array(len(self.signals)) if self.together else None)
 
-    def _decode(self, receiver: Receiver, places: list[tuple[float, float]]) -> tuple[Estimate, np.ndarray]:
-        """The frame at each start and offset, and the share of its power that is left as noise."""
+    def _views(self, place: Candidate, later: int) -> list[np.ndarray]:
+        """The frame [A, Q] so many `later`, and the same without narrow signals, which may be unscrambled data."""
         air = self.detector.air
-        rows = []
-        for (start, offset), signal in product(places, self.signals if receiver.array else self.signals[:1]):
-            source = MatchedFilter(mixed(signal, offset / (self.step * self.detector.period)), self.axis, self.step)
-            rows.append(source.at((start + np.arange(air.length)) * (1 if source.aliased else self.step)))
-        samples = torch.from_numpy(air.receive(np.stack(rows))).unflatten(0, (len(places), -1))
+        cycles, ticks = (
+            place.offset / (self.step * self.detector.period),
+            place.start + later * air.length + np.arange(air.length),
+        )
+        sources = (
+            MatchedFilter(mixed(signal, cycles), self.axis, self.step)
+            for signal in self.signals[: None if self.together else 1]
+        )
+        whole = np.stack([source.at(ticks * (1 if source.aliased else self.step)) for source in sources])
+        cleaned = np.stack([excised(Signal.of(row)).read(0, len(row)) for row in whole])
+        matters = np.linalg.norm(whole - cleaned) > _DECODED * np.linalg.norm(whole)
+        return [air.receive(view) for view in (whole, cleaned)[: 1 + matters]]
+
+    def _tried(self, places: Sequence[Candidate], later: int = 0) -> list[Trial]:
+        """For each place, with the better view of its frame."""
+        if not places or (receiver := self.receiver) is None:
+            return []
+        views = [self._views(place, later) for place in places]
+        samples = torch.from_numpy(np.concatenate(views))
         estimate = receiver(samples.squeeze(1))
-        share = (estimate.noise_var / samples.abs().square().mean((1, 2))).nan_to_num(1.0)
-        return estimate, torch.where(estimate.channel.count > 0, share.clamp(min=1e-4), 1.0).numpy()
+        share = (estimate.noise_var / abs2(samples).mean((1, 2))).nan_to_num(1.0).clamp(min=1e-4)
+        share = share.where(estimate.channel.count > 0, 1.0).tolist()
+        evidence = _evidence(receiver.frame, samples, estimate)
+        groups = np.split(np.arange(len(samples)), np.cumsum(list(map(len, views)))[:-1])
+        rows = (int(group[evidence[group].argmax()]) for group in groups)
+        return [Trial(place, evidence[row], estimate[row], share[row]) for place, row in zip(places, rows, strict=True)]
 
     def noise_in(self, samples: np.ndarray) -> float:
         """The power that decoding leaves of these frames [F, MN]."""
         return float(self.receiver(torch.from_numpy(samples)).noise_var.mean()) if self.receiver else math.nan
 
-    def is_broken(self, start: float, offset: float) -> bool:
-        """Whether the frame at `start` leaves far more noise than the one behind it."""
-        if (receiver := self.receiver) is None:
-            return False
-        estimate, noise = self._decode(receiver, [(start, offset), (start + self.detector.air.length, offset)])
-        return bool(estimate.fits[1] and noise[1] < _BROKEN * noise[0])
+    def is_broken(self, place: Candidate) -> bool:
+        """Whether the frame at this place leaves far more noise than the one behind it."""
+        both = self._tried([place, replace(place, start=place.start + self.detector.air.length)])
+        return bool(both and both[1].estimate.fits and both[1].noise < _BROKEN * both[0].noise)
 
-    def _other_offsets(self, offset: float, suspect: float) -> list[float]:
-        """Those that the pilot cannot tell from `offset`: near it, and near another that is `suspect`."""
-        far = round((suspect - offset) / self.detector.span)
-        spans = {*range(-_CARRIERS, _CARRIERS + 1), far - 1, far, far + 1} - {0}
-        return [offset + count * self.detector.span for count in sorted(spans)]
+    def _may_be_twins(self, one: Candidate, other: Candidate) -> bool:
+        """Whether both could decode without a fault, each to other bits."""
+        frame = self.detector.frame
+        if frame.transform.has_subcarriers:
+            return one is not other
+        return (
+            abs(one.start - other.start) < 2 and abs(one.offset - other.offset) >= _NEAREST_TWIN * self.detector.period
+        )
 
-    def settled(self, start: float, offset: float, other_starts: list[int], suspect: float) -> tuple[float, float]:
-        """The start and offset that best explain a frame, among these and the offsets that the pilot cannot tell."""
-        if (receiver := self.receiver) is None:
-            return start, offset
-        estimate, noise = self._decode(receiver, [(start, offset)])
-        best = 0
-        if noise[0] > _TOO_NOISY and len(self.signals) > 1 and not receiver.array:
+    def _rivals(self, trials: list[Trial], places: list[Candidate]) -> list[Candidate]:
+        """The `places` to try next. A twin leaves the same noise, so to win it needs other evidence, or fewer paths."""
+        frame, leader = self.detector.frame, trials[0].place
+        if trials[0].is_sure and frame.num_symbols:
+            least = leader.prior - MARGIN - float(_nats_of_paths(frame, trials[0].estimate))
+            places = [place for place in places if self._may_be_twins(leader, place) and place.prior > least]
+        if len(trials) < _MOST_TRIED[0]:
+            return places[: _MOST_TRIED[0]]
+        crossing = [one for one in places if abs(one.start - leader.start) < 2 or abs(one.offset - leader.offset) < 2]
+        return crossing[: max(_MOST_TRIED[1] - len(trials), 0) * (trials[0].evidence > MARGIN)]
+
+    def chosen(self, places: list[Candidate], frames: Callable[[Candidate], int]) -> Choice:
+        """The one of these `places` that explains a burst best.
+
+        The most promising come first. `frames` tells how many the burst has at a place.
+        """
+        if self.receiver is None:
+            return Choice(places[0])
+        trials = _ranked(self._tried(places[:_FIRST_TRIED]))
+        if trials[0].noise > _TOO_NOISY and len(self.signals) > 1 and not self.together:
             self.together = True
-            return self.settled(start, offset, other_starts, suspect)
-        oversampled = self.step >= LEAST_OVERSAMPLING
-        better = min(max(math.exp(-_LIKELIER / self.detector.frame.cells), _BETTER[0]), _BETTER[1])
-        for vary_carrier in (False, True):
-            carriers = self._other_offsets(offset, suspect) if oversampled else []
-            others = (
-                [(start, other) for other in carriers] if vary_carrier else [(float(at), offset) for at in other_starts]
-            )
-            if others and not (estimate.fits[best] and noise[best] < _AS_BEFORE * self.noise):
-                rivals, left = self._decode(receiver, others)
-                # Some wrong carriers turn the symbols into others, and then leave little noise without fitting.
-                left = np.where(rivals.fits.numpy() | (left < _DECODED * (not estimate.fits[best])), left, np.inf)
-                if left.min() < better * noise[best]:
-                    estimate = rivals
-                    noise = left
-                    best = int(left.argmin())
-                    start, offset = others[best]
-        if not (estimate.fits[best] or noise[best] < _DECODED):
-            return start, offset
-        self.noise = float(noise[best])
-        delay, power = _delay_profile(receiver.frame, estimate[best])
+            return self.chosen(places, frames)
+        untried = places[_FIRST_TRIED:]
+        while rivals := self._rivals(trials, untried):
+            trials = _ranked(trials + self._tried(rivals))
+            untried = [place for place in untried if place not in rivals]
+        if len(trials := _contenders(trials)) > 1:
+            for later in np.unique(np.linspace(0, frames(trials[0].place) - 1, _MORE_FRAMES).astype(int))[1:]:
+                again = self._tried([trial.place for trial in trials], later)
+                trials = _contenders(_ranked(list(map(Trial.joined, trials, again))))
+                if len(trials) == 1:
+                    break
+        best, *others = trials
+        close = (other for other in others if other.score > best.score - MARGIN)
+        is_sure = not any(self._may_be_twins(best.place, other.place) for other in close)
+        return Choice(
+            self._at_first_arrival(best), is_sure, bool(best.estimate.fits) or best.evidence > self.detector.frame.cells
+        )
+
+    def _at_first_arrival(self, trial: Trial) -> Candidate:
+        """The decoded paths show it better than the pilot's own peak does."""
+        place, estimate, noise = trial.place, trial.estimate, trial.noise
+        if self.receiver is None or not (estimate.fits or noise < _DECODED):
+            return place
+        delay, power = _delay_profile(self.receiver.frame, estimate)
         # Paths that cancel each other may be stronger than the whole frame.
-        strongest = min(power.max(), estimate.noise_var[best] / self.noise)
-        first, earliest = (float(delay[power >= share * strongest].min()) for share in (_FIRST_ARRIVAL, _WEAK_ARRIVAL))
+        strongest = min(power.max(), estimate.noise_var / noise)
+        shares = _FIRST_ARRIVAL, min(max(_WEAK_ARRIVAL, noise), _FIRST_ARRIVAL)
+        first, earliest = (float(delay[power >= share * strongest].min()) for share in shares)
         low, high = self.detector.frame.delay_window
         last = delay[power >= _WEAK_ARRIVAL * strongest].max() if estimate.power_map is not None else delay.max()
         first = earliest if first - high <= earliest < first + low else first  # It would fall outside the window.
-        if oversampled:
-            return start + first * (abs(first) > _LEAST_MOVE), offset
+        if self.step >= LEAST_OVERSAMPLING:
+            return replace(place, start=place.start + first * (abs(first) > _LEAST_MOVE))
         # Only whole samples can be skipped, and the burst's other frames may have earlier paths.
-        return start + round(first) * bool(first < low or last > high), offset
+        return replace(place, start=place.start + round(first) * bool(first < low or last > high))

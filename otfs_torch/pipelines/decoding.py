@@ -182,5 +182,5 @@ def decoded_blocks(
         block, estimate = decode(frames, after)
         estimate = estimate.to("cpu")
         if block.stepped and estimate.crc_ok is None:
-            estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped))
+            estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped) & torch.tensor(block.is_sure))
         yield block, estimate

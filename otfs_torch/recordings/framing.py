@@ -40,6 +40,7 @@ class Block:
         time_s: of each `start` after the recording's first sample, with the samples that it declares lost.
         retuned: each frame's carrier over the recording's first.
         stepped: whether the gain steps within each frame, which the model cannot explain.
+        is_sure: whether each frame's start and carrier are beyond doubt.
         exact_start: `start` before it was rounded.
     """
 
@@ -52,6 +53,7 @@ class Block:
     retuned: list[float] | None = None
     stepped: list[bool] | None = None
     exact_start: list[float] | None = None
+    is_sure: list[bool] | None = None
 
     def __getitem__(self, rows: slice) -> "Block":
         return Block(**{name: None if value is None else value[rows] for name, value in vars(self).items()})  # type: ignore[arg-type]
@@ -180,7 +182,8 @@ def _found(
     most_waiting = _MOST_WAITING_S * frame.sample_rate / stream.stride
     for event in chain(listener.events(start, stream.recording.cuts), [None]):
         if isinstance(event, Frames):
-            new = list(zip(event.samples, event.start, event.carrier, repeat(event.clock), event.stepped))[:left]
+            alike = repeat(event.clock), repeat(event.is_sure)
+            new = list(zip(event.samples, event.start, event.carrier, event.stepped, *alike, strict=False))[:left]
             rows = rows + new
             left = left - len(new)
         can_wait = event is Pause.IN_BURST and len(rows) + len(new) <= most_waiting
@@ -195,7 +198,7 @@ def _found(
 
 
 def _block_of(rows: list[tuple[Any, ...]], frame: Frame, noise: np.ndarray | None) -> Block:
-    samples, starts, carriers, clocks, stepped = map(np.array, zip(*rows, strict=True))
+    samples, starts, carriers, stepped, clocks, is_sure = map(np.array, zip(*rows, strict=True))
     return Block(
         torch.from_numpy(samples),
         np.rint(starts).astype(int).tolist(),
@@ -204,6 +207,7 @@ def _block_of(rows: list[tuple[Any, ...]], frame: Frame, noise: np.ndarray | Non
         (1e6 * clocks).tolist(),
         stepped=stepped.tolist(),
         exact_start=starts.tolist(),
+        is_sure=is_sure.tolist(),
     )
 
 
