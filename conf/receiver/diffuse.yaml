@@ -18,6 +18,7 @@ layer:
   noise: {_target_: otfs_torch.stages.FieldNoise, scale: 1.0, converging: true}
 finish:
   noise: {_target_: otfs_torch.stages.FieldNoise}
+  rivals: {_target_: otfs_torch.stages.Rivals, inflation: 2.0}
 layers: 12
 stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2, channel: 0.1}
 learn: []  # The prox has a network.

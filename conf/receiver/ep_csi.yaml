@@ -4,6 +4,8 @@ told: paths
 layer:
   modulation: {_target_: otfs_torch.stages.Modulation}
   detect: {_target_: otfs_torch.stages.ExpectationPropagation, rounds: 10, damping: 0.5, solver: auto}
+finish:
+  rivals: {_target_: otfs_torch.stages.Rivals}
 layers: 1
 noise_estimator: turbo
 double: true

@@ -25,6 +25,7 @@ finish:
   tails: {_target_: otfs_torch.stages.PulseTails, range_db: 54.0}
   phase: {_target_: otfs_torch.stages.OscillatorPhase, evidence: 5.0}
   waves: {_target_: otfs_torch.stages.PlaneWaves}
+  rivals: {_after_: waves}
 layers: 30
 first_layers: 12
 attempts: 2

@@ -15,6 +15,7 @@ from otfs_torch.errors import InputError, flag, number, text, whole
 from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.settings import Findings
+from otfs_torch.pipelines.rhythm import Rhythm
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.stored.loading import warn_if_untrained
 from otfs_torch.receivers.wrappers import Decoder
@@ -160,6 +161,7 @@ def decoded_blocks(
     count = 2 * whole("frames", count, 1) if decode.sounder and count is not None else count
     cells = 2 * BLOCK_CELLS // len(stream.antennas)
     sounding = decode.sounder.frame if decode.sounder else None
+    rhythm = Rhythm() if stream.continuous and not sync else None
     released = time.perf_counter()
     blocks = blocks_of(stream, receiver.frame, sync, config["start"], count, cells, findings, sounding)
     pairs: Iterable[Any] = pairwise(chain(blocks, [None])) if decode.next_pilot else ((block, None) for block in blocks)
@@ -181,6 +183,8 @@ def decoded_blocks(
                 return
         block, estimate = decode(frames, after)
         estimate = estimate.to("cpu")
+        if rhythm and estimate.crc_ok is None:
+            estimate = estimate.replace(fits=estimate.fits & rhythm.holds(block.start, estimate))
         if block.stepped and estimate.crc_ok is None:
             estimate = estimate.replace(fits=estimate.fits & ~torch.tensor(block.stepped) & torch.tensor(block.is_sure))
         yield block, estimate

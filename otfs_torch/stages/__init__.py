@@ -34,6 +34,7 @@ from otfs_torch.stages.symbols.lmmse import Lmmse
 from otfs_torch.stages.symbols.messages import MessagePassing
 from otfs_torch.stages.symbols.one_tap import OneTap, PilotInterpolation
 from otfs_torch.stages.symbols.propagation import ExpectationPropagation, Interference
+from otfs_torch.stages.symbols.rivals import Rivals
 from otfs_torch.stages.tails import PulseTails
 
 __all__ = [
@@ -79,6 +80,7 @@ __all__ = [
     "PulseTails",
     "RadioResponse",
     "ResidualNoise",
+    "Rivals",
     "Schedule",
     "SparseBayes",
     "StartPenalty",

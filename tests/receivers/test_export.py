@@ -31,7 +31,7 @@ def test_an_exported_receiver_runs_without_the_library(frame, tmp_path):
 )
 def test_diffuse_never_waits_for_the_device(frame):
     receiver, samples = (
-        ot.load_receiver("diffuse", frame, layers=3),
+        ot.load_receiver("diffuse", frame, layers=3, **{"finish.rivals": None}),
         ot.draw_frames(frame, ot.RandomTargets(), 10, 2).samples,
     )
     expected = receiver(samples).llr
@@ -52,7 +52,10 @@ def test_compiling_leaves_a_receiver_running(frame):
 
 
 def test_a_frame_that_would_have_left_keeps_its_llrs(frame):
-    receiver, samples = ot.load_receiver("diffuse"), ot.draw_frames(frame, ot.RandomTargets(), 6, 6).samples
+    receiver, samples = (
+        ot.load_receiver("diffuse", **{"finish.rivals": None}),
+        ot.draw_frames(frame, ot.RandomTargets(), 6, 6).samples,
+    )
     estimate = receiver(samples)
     assert len(estimate.iterations.unique()) > 1
     with NeverWaiting():

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.channel import Array, Paths
+from otfs_torch.channel import Array, Paths, Transmission
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
@@ -228,7 +228,7 @@ class Receiver(Freezable):
         noise_var: Tensor | np.ndarray | float | None = None,
         *,
         trace: bool = False,
-        truth: Paths | Tensor | None = None,
+        truth: Paths | Tensor | Transmission | None = None,
         start: Paths | None = None,
         layers: bool = False,
         memory: Lasting | None = None,
@@ -237,7 +237,7 @@ class Receiver(Freezable):
 
         Args:
             trace: also record each iteration.
-            truth: for a bound only: the true paths [..., L], or the true symbols [..., D].
+            truth: for a bound only: the true paths [..., L], the true symbols [..., D], or all that was sent.
             start: paths [..., L] to begin with, in place of those that the receiver would read off the pilot.
             layers: also return the estimate after each layer, as for a loss on all of them.
             memory: that of an earlier estimate, with a row for each frame or one for all.
@@ -255,7 +255,7 @@ class Receiver(Freezable):
         self,
         samples: Tensor,
         noise_var: Tensor | np.ndarray | float | None,
-        truth: Paths | Tensor | None,
+        truth: Paths | Tensor | Transmission | None,
         start: Paths | None,
         memory: Lasting | None,
     ) -> Given:
@@ -268,6 +268,9 @@ class Receiver(Freezable):
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
             raise InputError(f"{self.name} {needs}: bounds run in `simulate`, or with truth=")
+        truth = getattr(truth, self.told) if self.told and isinstance(truth, Transmission) else truth
+        if self.told and not isinstance(truth, Paths if self.told == "paths" else Tensor):
+            raise InputError(f"{self.name} needs the true {self.told} as truth=, not a {type(truth).__name__}")
         if start is None:
             self.check_pilot()
         elif self.told == "paths":

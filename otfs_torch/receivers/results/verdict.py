@@ -86,7 +86,10 @@ def model_fits(state: State, error: Tensor, told: bool = False) -> Tensor:
     matched = channel.backpropagate(torch.stack([error, state.samples], 1))
     overlap = energy(frame.extract(from_spectrum(frame, matched[:, 0]))) / (max(frame.num_symbols, 1) * power * left)
     scatter = (profile / power[:, None]).square().mean(-1) / max(frame.num_symbols, 1) - 1 / frame.cells
-    fits = overlap < 1 + (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_OVERLAP)
+    # The wrong decisions that the LLRs expect leave their own responses in e.
+    expected = expected_ber(state.llr) * frame.num_bits * frame.constellation.least_distance**2 * power / energy(error)
+    chance = (_DEVIATIONS * scatter.clamp(min=0).sqrt()).clamp(min=_LEAST_OVERLAP)
+    fits = overlap < 1 + chance + expected.nan_to_num().clamp(max=_LEAST_OVERLAP)
     fits &= _evenly_spread(state, abs2(demodulate(frame, by_antenna(frame, error))).mean(1).flatten(1), left)
     fits |= (left < _SMALL) & (_SURE * overlap * left < power * frame.constellation.least_distance**2 / 4)
     fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
@@ -116,8 +119,8 @@ def is_settled(estimate: Estimate) -> Tensor:
 
 
 def gains_by_choosing(first: Estimate, second: Estimate) -> Tensor:
-    """The frames [B] that the other kind of channel explains."""
-    return second.fits & (second.residual_var < first.residual_var)
+    """The frames [B] that the other kind of channel explains. Paths at the window's edge may only seem to."""
+    return second.fits & (second.residual_var < torch.where(second.is_field, 1, _LESS) * first.residual_var)
 
 
 def gains_by_retrying(first: Estimate, second: Estimate) -> Tensor:

@@ -10,7 +10,7 @@ from otfs_torch.errors import InputError, whole
 from otfs_torch.kernels import torch_forms
 from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.loop.sequence import named
-from otfs_torch.stages import State
+from otfs_torch.stages import Rivals, State
 from otfs_torch.support.tensors import energy, scaled
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
@@ -47,7 +47,7 @@ class FixedReceiver(nn.Module):
     def _through(self, part: str, state: State) -> State:
         for name, stage in named(getattr(self.receiver, part)).items():
             self.running = f"{part}.{name}"
-            state = stage(state)
+            state = state if isinstance(stage, Rivals) else stage(state)  # Its search has no fixed length.
         return state
 
     @torch_forms()

@@ -25,7 +25,7 @@ ADDED: dict[str, Any] = {
 }
 _STAGES = "otfs_torch.stages."
 # The stages' options that were off, unless they were given, before release 0.6.
-_WERE_OFF = {"FieldStep": "exact", "FieldError": "leverage"}
+_WERE_OFF = {"FieldStep": {"exact": False}, "FieldError": {"leverage": False}, "CancelInterference": {"slip": 0.0}}
 # The files that `weights: shipped` meant then, by a stage that tells the receiver. The first that is there counts.
 _SHIPPED = {
     "FieldStep": {"no_guard": "diffuse_spread", "default": "diffuse_embedded"},
@@ -39,15 +39,15 @@ def is_before(version: str, *release: int) -> bool:
     return tuple(map(int, re.findall(r"\d+", version)[:2])) < release
 
 
-def _with_options_off(part: Any, options: Mapping[str, str]) -> Any:
+def _with_options_off(part: Any, options: Mapping[str, Mapping[str, Any]]) -> Any:
     """A copy in which each stage that has one of these `options` states it."""
     if isinstance(part, list):
         return [_with_options_off(one, options) for one in part]
     if not isinstance(part, Mapping):
         return part
-    option = options.get(str(part.get("_target_")).removeprefix(_STAGES))
+    off = options.get(str(part.get("_target_")).removeprefix(_STAGES), {})
     stated = {key: _with_options_off(value, options) for key, value in part.items()}
-    return stated | ({option: False} if option and option not in part else {})
+    return stated | {key: value for key, value in off.items() if key not in part}
 
 
 def migrate(config: dict[str, Any], version: str | None = None, unfinished: bool = False) -> dict[str, Any]:
@@ -62,7 +62,7 @@ def migrate(config: dict[str, Any], version: str | None = None, unfinished: bool
     flat = flattened(config, targets=True)
     config = _with_options_off(config, _WERE_OFF)
     if unfinished:
-        config = _with_options_off(config, {"ExpectationPropagation": "capped"})
+        config = _with_options_off(config, {"ExpectationPropagation": {"capped": False}})
     if unnamed and (kind := next((kind for kind in _SHIPPED if _STAGES + kind in flat.values()), None)):
         is_release_0_4 = kind == "FieldStep" and not any(key.endswith(".converging") for key in flat)
         config["shipped"] = "diffuse_release_0_4" if is_release_0_4 else _SHIPPED[kind]

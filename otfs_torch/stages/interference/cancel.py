@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import InputError, flag
+from otfs_torch.errors import InputError, flag, number
 from otfs_torch.solvers.tones import fitted_tones
 from otfs_torch.solvers.wiener import WINDOWS, is_uneven, short_time_spectrum, wiener_denoised
 from otfs_torch.stages.memory import Memory
@@ -112,6 +112,7 @@ class CancelInterference(Stage):
         fixed_rule: also offer the Wiener gains on short-time spectra.
         damping: the share of the old site that is kept.
         caution: a factor on s. A denoiser that expects too little noise takes the signal for interference.
+        slip: the BER that remains at any SNR in a row of the grid that an interferer has taken.
     """
 
     takes_array = takes_transmitters = cancels = True
@@ -123,6 +124,7 @@ class CancelInterference(Stage):
         fixed_rule: bool = True,
         damping: Rule = 0.3,
         caution: Rule = 1.5,
+        slip: float = 0.02,
     ) -> None:
         super().__init__()
         for name, given in (("denoiser", denoiser), ("network", network)):
@@ -132,6 +134,7 @@ class CancelInterference(Stage):
         self.network = network
         self.fixed_rule = flag("fixed_rule", fixed_rule)
         self.damping = Schedule("damping", damping, "unit")
+        self.slip = number("slip", slip, 0, 0.5)
         self.caution = Schedule("caution", caution)
 
     def denoisers(self, length: int) -> Iterator[Denoiser]:
@@ -186,7 +189,7 @@ class CancelInterference(Stage):
             noise_var=state.noise_var + change,
             disturbance=torch.maximum(state.disturbance + change, state.noise_var + change),
         )
-        uneven = UnevenNoise(_lost_certainty(state, response).detach())
+        uneven = UnevenNoise(_lost_certainty(state, response).detach(), self.slip)
         return after.remember(InterferenceSite(mean, site_variance, found), uneven).whitened_like(state)
 
 

@@ -79,10 +79,20 @@ class UnevenNoise(Memory):
     ragged = False
 
     factor: Tensor
+    slip: float = 0.0
 
     @classmethod
     def initial(cls, state: State) -> Self:
         return cls(torch.ones_like(state.site_var))
+
+    def limited(self, llr: Tensor) -> Tensor:
+        """At any SNR, a whole row of wrong symbols may have passed for interference. The `llr` allow for that."""
+        most = (
+            -(self.slip * (1 - 1 / self.factor) ** 3 + 1e-30)
+            .log()
+            .repeat_interleave(llr.shape[1] // self.factor.shape[1], 1)
+        )
+        return torch.where(most < 60, llr.clamp(-most, most), llr)
 
 
 def _on_fitted_paths(state: State, solver: str) -> str:
@@ -140,9 +150,9 @@ def run_rounds(
         equalised_var = ((1 / information - variance) * fit.noise_factor).clamp(min=least_noise(mean) / 100)
         pool = partial(_without_outliers, model.pool, equalised_var) if capped else model.pool
         belief = belief.observing(alphabet, equalised, equalised_var, pool, partial(_damping_for, damping, warm))
-    if state.holds(UnevenNoise):
-        equalised_var = equalised_var * state.recall(UnevenNoise).factor
-    state = state.replace(belief=belief.replace(llr=alphabet.llr(equalised, equalised_var, belief.prior)))
+    uneven = state.recall(UnevenNoise) if state.holds(UnevenNoise) else None
+    llr = alphabet.llr(equalised, equalised_var * (uneven.factor if uneven is not None else 1), belief.prior)
+    state = state.replace(belief=belief.replace(llr=uneven.limited(llr) if uneven is not None else llr))
     return state.remember(LinearEstimate(mean + variance * pull, (variance * information).sum(1)))
 
 
