@@ -32,6 +32,7 @@ nav:
   - concepts.md
   - Tutorials:
     - tutorial-paper.md
+    - tutorial-sensing.md
     - tutorial-unrolling.md
     - tutorial-network.md
     - tutorial-prox.md

@@ -1,8 +1,8 @@
 defaults:
   - _self_
   - frame: paper  # sdr, vehicular, spread, spread_vehicular, ofdm
-  - scenario: targets  # vehicular_a, eva, tdl_a ... tdl_e, clusters, table, cir
-  - receiver: paper  # lmmse, turbo, diffuse, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
+  - scenario: targets  # pair, vehicular_a, eva, tdl_a ... tdl_e, clusters, table, cir
+  - receiver: paper  # isac, lmmse, turbo, diffuse, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
   - interferer: none  # clicks, sweeps, gfsk, patch, recording
@@ -11,6 +11,8 @@ defaults:
   - link: null  # A frame with its receiver, for experiment=speed.
 
 snr_db: [0, 10, 20]
+snr_of: data  # Or total: the SNR then counts the pilot too, so a stronger pilot costs the data power.
+gate: 0.5  # The bins within which an estimate matches a target.
 frames: 200  # At each SNR.
 seed: 0
 known_noise: true  # Whether the receiver is told the noise variance.
@@ -25,7 +27,9 @@ shards: 1  # Split each point over this many jobs,
 shard: 0  # of which this is one.
 trace: false  # Record objective, inner iterations and penalty.
 label: null  # The receiver's name in tables and figures.
-figures: null  # Some of ber, bler, detection, roc, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
+figures: null  # Some of ber, bler, detection, resolution, gospa, metres, roc, sensing, angle, ebn0, speed, convergence, example, tradeoff; null draws what fits.
+x: null  # After a sweep, a swept key or `information` to draw against.
+table: null  # Columns of the results for summary.tex.
 baseline: null  # After a sweep, compare the other receivers with this one on the same frames.
 objective: {}  # What a sweeper minimises: weights on columns of results.csv. Empty means {ber: 1}.
 out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.

@@ -17,7 +17,7 @@ data:
   modulations: null  # To take in turns; null keeps the frame's.
   batch_size: 192
   file: null  # A file from `dataset` to train on; or a recording, with loss.residual alone.
-loss: {bits: 1.0, channel: 1.0, residual: 0.0, cross_entropy: 0.0}  # Or a _target_ of your own, with its arguments.
+loss: {bits: 1.0, channel: 1.0, residual: 0.0, cross_entropy: 0.0, targets: 0.0}  # Or a _target_ of your own, with its arguments.
 learn_frame: []  # pilot, alphabet or both. The loss is then the cross-entropy, unless you set one.
 layer_loss: 0.0  # The weight of the loss on the output of every layer.
 optimizer: {}  # A _target_ with its arguments, in place of AdamW.

@@ -11,12 +11,16 @@ from otfs_torch.channel import EffectiveChannel, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.channel.spans import FEW
 from otfs_torch.errors import InputError, number
+from otfs_torch.metrics.association import GATE
+from otfs_torch.metrics.sets import best_pairs, squared_distances
 from otfs_torch.receivers import Estimate
 from otfs_torch.support.tensors import abs2, energy
 from otfs_torch.train.data import Batch
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
 from otfs_torch.waveform.noise_colour import as_seen
+
+_SUREST = 20.0  # A search scores in nats, which would make one false path outweigh a batch.
 
 
 def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
@@ -39,6 +43,20 @@ def channel_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tenso
     error = channel_error(frame, truth.paths, estimate.channel.to(truth.samples))
     count = truth.paths.count.clamp(min=1) if truth.paths.gain.shape[-1] <= FEW else 1
     return torch.log1p(error * frame.cells / (8 * count * truth.noise_var))
+
+
+def target_loss(estimate: Estimate, truth: Transmission) -> Tensor:
+    """The cross-entropy of each path's `score`, as a logit for being a target, plus GOSPA's squares over the gate's.
+
+    Paths and targets are paired so that this is least. A target without a partner costs 1.
+    """
+    paths = estimate.paths.to(truth.samples)
+    assert paths.score is not None
+    logit = paths.score.clamp(max=_SUREST)
+    squares = squared_distances(truth.paths, paths) / GATE**2
+    paired = best_pairs(torch.where(squares < 1, 1 + softplus(logit)[:, None] - squares, 0))
+    entropy = binary_cross_entropy_with_logits(logit, paired.any(1).to(logit), reduction="none") * paths.active
+    return entropy.sum(1) + torch.where(paired, squares - 1, 0).sum((1, 2)) + truth.paths.count
 
 
 def residual_loss(frame: Frame, estimate: Estimate, batch: Batch) -> Tensor:
@@ -73,10 +91,11 @@ class Loss:
     channel: float = 1.0
     residual: float = 0.0
     cross_entropy: float = 0.0
+    targets: float = 0.0
 
     def __post_init__(self) -> None:
         if not sum(number(f"loss.{name}", value, 0) for name, value in vars(self).items()):
-            raise InputError("give at least one of loss.bits, loss.channel and loss.residual a weight")
+            raise InputError("give at least one of loss.bits, loss.channel, loss.targets and loss.residual a weight")
 
     def __call__(self, frame: Frame, estimate: Estimate, batch: Batch | Transmission | Mapping[str, Tensor]) -> Tensor:
         batch = Batch.of(frame, batch)
@@ -88,7 +107,7 @@ class Loss:
                 raise InputError("loss.cross_entropy needs the bits: use a file from `otfs-torch dataset`")
             entropy = binary_cross_entropy_with_logits(estimate.llr, batch.bits.to(estimate.llr))
             total = total + self.cross_entropy * entropy
-        if self.bits or self.channel:
+        if self.bits or self.channel or self.targets:
             if batch.truth is None:
                 raise InputError(
                     "these frames have no truth: use a file from `otfs-torch dataset`, "
@@ -96,4 +115,5 @@ class Loss:
                 )
             total = total + self.bits * bit_loss(frame, estimate, batch.truth)
             total = total + self.channel * channel_loss(frame, estimate, batch.truth)
+            total = total + self.targets * target_loss(estimate, batch.truth) if self.targets else total
         return total.mean()

@@ -19,7 +19,7 @@ from otfs_torch import __version__
 from otfs_torch.channel import Hardware
 from otfs_torch.channel.sequences import check_follow
 from otfs_torch.errors import InputError, flag, number, positive, warn, whole
-from otfs_torch.metrics import bit_errors, channel_nmse, information
+from otfs_torch.metrics import bit_errors, channel_nmse, gospa, information
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.wrappers.following import follow_sequences
 from otfs_torch.support.nested import flattened
@@ -180,6 +180,8 @@ class ReceiverModule(lightning.LightningModule):
             values["val_information"] = information(self.receiver.frame, truth.bits, estimate.llr).mean()
         if truth and self.receiver.told != "paths":
             values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
+        if truth and self.receiver.told != "paths" and self.receiver.reports_targets:
+            values["val_gospa"] = gospa(truth.paths, estimate.paths).mean()
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
 
     def configure_optimizers(self) -> Any:

@@ -4,6 +4,7 @@ import inspect
 import logging
 import os
 import signal
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
@@ -170,6 +171,7 @@ def fit(
     check_output(folder / WEIGHTS)
     check_folder(folder, "adapt" if module.adapts else "train")
     _check_results(module, folder)
+    options["enable_progress_bar"] = options.get("enable_progress_bar", True) and sys.stdout.isatty()
     check_keys(options, inspect.signature(lightning.Trainer.__init__).parameters, "trainer.")
     loggers: list[Logger] = [CSVLogger(folder, name="csv")]
     if tensorboard:

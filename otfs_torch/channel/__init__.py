@@ -18,7 +18,7 @@ from otfs_torch.channel.impulse_responses import ImpulseResponses
 from otfs_torch.channel.interferers import Clicks, Gfsk, Interferer, Patch, Sweeps
 from otfs_torch.channel.paths import Paths, channel_map
 from otfs_torch.channel.profiles import DelayProfile
-from otfs_torch.channel.scenarios import RandomTargets, Scenario
+from otfs_torch.channel.scenarios import RandomTargets, Scenario, TargetPair
 from otfs_torch.channel.table import PathTable
 from otfs_torch.channel.transmission import Transmission, add_noise, draw_frames
 from otfs_torch.channel.twisted import effective_response, twisted_convolution
@@ -46,6 +46,7 @@ __all__ = [
     "RandomTargets",
     "Scenario",
     "Sweeps",
+    "TargetPair",
     "Transmission",
     "Transmitter",
     "add_noise",

@@ -29,6 +29,7 @@ class Paths(Bundle):
         gain_std: the standard deviation of each of those.
         azimuth, azimuth_std: in degrees, if the array has a geometry.
         plane_wave: whether the gains are those of one direction. Two targets in one path are not.
+        score: how sure each path is; larger is surer. A search gives the rise in whitened cost without the path.
     """
 
     ragged = True
@@ -44,6 +45,7 @@ class Paths(Bundle):
     azimuth: Tensor | None = None
     azimuth_std: Tensor | None = None
     plane_wave: Tensor | None = None
+    score: Tensor | None = None
 
     @classmethod
     def of(cls, gain: Tensor, delay: Tensor, doppler: Tensor) -> Self:

@@ -89,6 +89,40 @@ class RandomTargets:
         return draws * room + draws.argsort(-1).argsort(-1).to(draws.dtype) * gap
 
 
+@dataclass(frozen=True)
+class TargetPair:
+    """Two targets anywhere in the window, with random phases and a total power of 1.
+
+    Attributes:
+        delay_gap, doppler_gap: between them, in bins. The sign of each is random.
+        ratio_db: of the first one's power to the second's.
+        max_azimuth_deg: for an array with a geometry, azimuths are uniform within this.
+    """
+
+    delay_gap: float = 0.5
+    doppler_gap: float = 0.5
+    ratio_db: float = 0.0
+    max_azimuth_deg: float = MAX_AZIMUTH_DEG
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            number(f"scenario.{name}", value, 0, 200)
+
+    def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
+        places = []
+        for name, gap, (low, high) in zip(
+            ("delay", "doppler"), (self.delay_gap, self.doppler_gap), frame.window, strict=True
+        ):
+            # An estimate cannot err past the window's edge, which would let it beat the bound.
+            margin = min(0.5, (high - low) / 4)
+            if (room := high - low - 2 * margin - gap) < 0:
+                raise InputError(f"scenario.{name}_gap={gap:g} is over the {gap + room:g} bins that the window leaves")
+            first, order = uniform((len(numbers), 2), generator).chunk(2, 1)
+            places.append(low + margin + room * first + gap * torch.cat([order < 0.5, order >= 0.5], 1))
+        power = torch.tensor([10 ** (self.ratio_db / 10), 1], dtype=torch.float64, device=generator.device)
+        return Paths.of((power / power.sum()).sqrt() * complex_normal((len(numbers), 2), generator).sgn(), *places)
+
+
 def warn_if_outside(frame: Frame, paths: Paths) -> bool:
     """Warn if paths lie outside the search window or the pilot region, and return whether they do."""
     reaches = frame.pilot_region if frame.layout == "embedded" else (frame.cells, frame.cells)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from otfs_torch.config import Config
 from otfs_torch.errors import InputError, check_keys, text
-from otfs_torch.experiments.results import Curve, gather, paired_rows, table, write_csv
+from otfs_torch.experiments.results import Curve, gather, paired_rows, table, write_csv, write_latex
 from otfs_torch.plots.canvas import printed_in, save
 from otfs_torch.plots.curves import SNR_AXES, draw
 from otfs_torch.plots.plan import plan_figure
@@ -48,16 +48,22 @@ def report(
     x: str | None = None,
     panels: Sequence[str] | None = None,
     labels: object = None,
+    columns: object = None,
 ) -> None:
-    """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`."""
+    """Gather the jobs under `folder` into summary.csv and figures, and paired.csv if there is a `baseline`.
+
+    summary.tex gets the `columns`, if any are given.
+    """
     curves = gather(folder)
     out = out or folder
-    if x is not None and x not in SNR_AXES:
+    if x is not None and x not in (*SNR_AXES, "information"):
         check_keys([x], {key for curve in curves for key in curve.values})
         curves = [replace(curve, swept=[*curve.swept, x]) for curve in curves]
     shown = curves if labels is None else _relabelled(curves, labels)
     rows = [row for curve in curves for row in curve.rows()]
     write_csv(out / "summary.csv", rows)
+    if columns is not None:
+        write_latex(out / "summary.tex", rows, columns)
     print(table(rows))
     if baseline is not None and (pairs := paired_rows(curves, baseline)):
         write_csv(out / "paired.csv", pairs)
@@ -89,11 +95,11 @@ def _plot(config: Config, path: Path) -> None:
     out = None if config["out"] is None else Path(text("out", config["out"]))
     if path.is_dir():
         x = None if config["x"] is None else text("x", config["x"])
-        report(path, config["figures"], config["baseline"], out, x, config["panels"], config["labels"])
+        report(path, config["figures"], config["baseline"], out, x, config["panels"], config["labels"], config["table"])
     elif path.exists():
-        if any(config[key] is not None for key in ("figures", "baseline", "x", "panels", "labels")):
+        if any(config[key] is not None for key in ("figures", "baseline", "x", "panels", "labels", "table")):
             raise InputError(
-                f"x, figures, panels, labels and baseline are for a folder of `simulate`, and {path} is a file"
+                f"x, figures, panels, labels, table and baseline are for a folder of `simulate`, and {path} is a file"
             )
         stem = out or path
         stem = stem.with_suffix("") if stem.suffix.lower() in (".json", ".png", ".pdf") else stem / path.stem

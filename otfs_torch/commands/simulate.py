@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from otfs_torch.commands.messages import Failure
 from otfs_torch.commands.plot import report
@@ -15,9 +15,9 @@ from otfs_torch.config import Config
 from otfs_torch.errors import InputError, Interrupted, check_keys, number, warn, whole
 from otfs_torch.experiments.monte_carlo import simulate
 from otfs_torch.experiments.progress import FILE_NAME
-from otfs_torch.experiments.results import curves_of, is_table, table, write_csv
+from otfs_torch.experiments.results import curves_of, is_table, table, write_csv, write_latex
 from otfs_torch.experiments.tally import COUNTS, MEANS, summarise
-from otfs_torch.plots.curves import draw, figure_names
+from otfs_torch.plots.curves import SNR_AXES, draw, figure_names
 from otfs_torch.receivers import receiver_names
 from otfs_torch.support.files import check_replaceable, claimed
 
@@ -29,8 +29,7 @@ def _objective(setting: object, has_code: bool) -> dict[str, float]:
     columns = [
         *summarise(dict.fromkeys((*COUNTS, *MEANS, *coded), 1.0)),
         *(["goodput"] if coded else []),
-        "snr_db",
-        "ebn0_db",
+        *("snr_db", "ebn0_db", "range_rmse_m", "speed_rmse_mps"),
     ]
     check_keys(setting, columns, "objective.")
     return {name: number(f"objective.{name}", weight) for name, weight in setting.items()} or {"ber": 1.0}
@@ -40,6 +39,8 @@ def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None
     """Write the job's results, and return the `objective` for a sweeper to minimise."""
     names = None if config["figures"] is None else figure_names(config["figures"])
     objective = _objective(config["objective"], bool(config.get("code")))
+    if config["x"] not in (None, *SNR_AXES, "information") and not in_sweep:
+        raise InputError(f"x={config['x']} is for a sweep: add -m")
     if config["baseline"] is not None and not in_sweep:
         warn("baseline compares the receivers of a sweep, and this is one job: add -m, or use `plot FOLDER baseline=`")
     with claimed(folder, str(whole("shard", config["shard"]))):
@@ -58,7 +59,9 @@ def run(config: Config, folder: Path, in_sweep: bool, started: Callable[[], None
             return math.nan
         if not in_sweep:
             print(table(rows))
-            print("wrote", folder / "results.csv", *(path.name for path in draw(curves, folder, names)))
+            print("wrote", folder / "results.csv", *(path.name for path in draw(curves, folder, names, config["x"])))
+            if config["table"] is not None:
+                write_latex(folder / "summary.tex", rows, config["table"])
     return float(sum(weight * row[name] for name, weight in objective.items() for row in rows) / len(rows))
 
 
@@ -86,6 +89,12 @@ class ReportSweep(Callback):
         folder = Path(config.hydra.sweep.dir)
         try:
             if any(folder.rglob(FILE_NAME)):
-                report(folder, config.figures, config.baseline)
+                report(
+                    folder,
+                    config.figures,
+                    config.baseline,
+                    x=config.x,
+                    columns=OmegaConf.to_container(config.table) if OmegaConf.is_config(config.table) else config.table,
+                )
         except Exception as error:
             raise Failure(error) from None

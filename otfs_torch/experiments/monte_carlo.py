@@ -27,9 +27,10 @@ from otfs_torch.config import (
     receiver_of,
     tensor_type,
 )
-from otfs_torch.errors import InputError, flag, number, text, warn, whole
+from otfs_torch.errors import InputError, choice, flag, number, positive, text, warn, whole
 from otfs_torch.experiments.identity import IDENTITY
 from otfs_torch.experiments.progress import ERRORS, FILE_NAME, Progress
+from otfs_torch.experiments.results import data_snr_db
 from otfs_torch.experiments.store import Store
 from otfs_torch.experiments.tally import Tally, tally
 from otfs_torch.experiments.watch import Watch
@@ -104,6 +105,8 @@ def _checked(config: Config, frame: Frame) -> dict[str, Any]:
     whole("seed", config["seed"])
     flag("known_noise", config["known_noise"])
     flag("trace", config["trace"])
+    positive("gate", config["gate"])
+    choice("snr_of", config["snr_of"], ("data", "total"))
     for key in ERRORS.values():
         whole(key, 1 if config.get(key) is None else config[key], 1)
     if config.get("target_block_errors") and not build_code(config):
@@ -228,11 +231,13 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
     )
 
     def run(snr: float, numbers: range) -> Tally:
-        truth = draw(snr, len(numbers), first=numbers.start)
+        truth = draw(data_snr_db(frame, snr, config["snr_of"]), len(numbers), first=numbers.start)
         follow = sequence if config.get("follow") else None
         estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder, follow)
         with using_threads(1):
-            sums = tally(frame, truth, estimate, seconds, array, has_targets, sequence) | _trace_sums(estimate)
+            sums = tally(frame, truth, estimate, seconds, array, has_targets, sequence, config["gate"]) | _trace_sums(
+                estimate
+            )
             watch.see(truth, estimate)
         progress.add(snr, numbers, sums)
         if "example" in (config["figures"] or ()) and not progress.example:

@@ -9,17 +9,20 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from otfs_torch.config import build_frame, build_sounding
-from otfs_torch.errors import InputError, warn
+from otfs_torch.errors import InputError, check_keys, warn
 from otfs_torch.experiments.identity import identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.seeds import by_recipe, mean_job, with_scatter
 from otfs_torch.experiments.tally import BY_TRANSMITTER, Tally, paired, summarise, total, without_sensing
+from otfs_torch.receivers.stored.migration import ADDED
 from otfs_torch.support.files import check_replaceable, write_text
 from otfs_torch.support.nested import flattened
+from otfs_torch.waveform import Frame
 from otfs_torch.waveform.layout import MAX_TRANSMITTERS
 from otfs_torch.waveform.own_transform import STORED
 
@@ -38,6 +41,7 @@ _SHOWN = {
     "goodput": "bit/s/Hz",
     "detection_rate": "detected",
     "false_alarm_rate": "false",
+    "gospa": "GOSPA",
     "delay_over_crb": "delay/CRB",
     "doppler_over_crb": "Doppler/CRB",
     "azimuth_over_crb": "angle/CRB",
@@ -52,6 +56,11 @@ _SHORT = {
     "scenario.separation": "\N{GREEK SMALL LETTER KAPPA}",
     "receiver.layer.penalty.growth": "c",
 }
+
+
+def data_snr_db(frame: Frame, snr_db: float, snr_of: str) -> float:
+    """A data symbol's energy over the noise, if `snr_db` is that or, with `total`, the frame's mean power over it."""
+    return snr_db - (10 * math.log10(frame.mean_power) if snr_of == "total" else 0)
 
 
 @dataclass(frozen=True)
@@ -96,10 +105,14 @@ class Curve:
             "seed": config["seed"],
         }
         described |= {key: self.values.get(key) for key in self.swept}
+        in_metres = [
+            ("range_rmse_m", "delay_rmse", frame.delay_resolution * frame.wave_speed),
+            ("speed_rmse_mps", "doppler_rmse", frame.doppler_resolution * frame.wavelength),
+        ]
         for snr in self.progress.snrs:
             if tallies := self.progress.counted(snr):
                 bits = tallies[0].get("block_bits", tallies[0]["frames"] * frame.num_bits) / tallies[0]["frames"]
-                ebn0 = snr + 10 * math.log10(energy / bits)
+                ebn0 = data_snr_db(frame, snr, config.get("snr_of", "data")) + 10 * math.log10(energy / bits)
                 head = {"receiver": self.receiver, "setting": self.setting, "snr_db": snr, "ebn0_db": ebn0}
                 tail = {"version": self.progress.version, "config": self.progress.fingerprint}
                 each = [summarise(self.reported(total(job.counted(snr)))) for job in self.seeds]
@@ -108,6 +121,8 @@ class Curve:
                     most = bits / sum(part.length for part in sent)
                     ends = {"": "", "_low": "_high", "_high": "_low"}
                     row |= {f"goodput{end}": most * max(1 - row[f"bler{other}"], 0) for end, other in ends.items()}
+                for (name, source, factor), end in product(in_metres, ("", "_low", "_high")):
+                    row[name + end] = factor * row[source + end]
                 rows.append(head | row | described | tail)
         return rows
 
@@ -124,6 +139,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
     groups = by_recipe((name, job) for (name, _), job in merged.items())
     means = [mean_job(group) for _, group in groups]
     flats = [(name, flattened(identity_of(job.config))) for (name, _), job in zip(groups, means, strict=True)]
+    # A default is left out of a job's identity, and is still a value of a sweep.
+    defaults = {key: value for key, value in ADDED.items() if any(key in flat for _, flat in flats)}
+    flats = [(name, defaults | flat) for name, flat in flats]
 
     def differs(key: str, name: str) -> bool:
         # Receivers differ in most of their own settings, and links in their frames; those count only under one name.
@@ -138,7 +156,13 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             keys.remove("scenario.separation")
         if "receiver.weights" in keys and _told_apart(name, flats, [key for key in keys if key != "receiver.weights"]):
             keys.remove("receiver.weights")
-        labels = {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
+        presets = _presets_that_differ(job, means)
+        keys = [
+            key
+            for key in keys
+            if (group_ := key.partition(".")[0]) not in presets or _varies_within(key, group_, job, means)
+        ]
+        labels = presets | {key: f"{_SHORT.get(key, key.split('.')[-1])}={flat[key]}" for key in keys}
         labels |= {key: str(flat[key]).upper() for key in keys if key == "frame.modulation"}
         if str(own := flat.get("frame.waveform")).startswith(STORED) and "frame.waveform" in labels:
             labels["frame.waveform"] = str(own).split()[1]  # Its class, without the digest.
@@ -152,6 +176,19 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
     seen = Counter((curve.receiver, curve.setting) for curve in curves)
     twins = [{"run": f"run {c.progress.fingerprint[:6]}"} if seen[c.receiver, c.setting] > 1 else {} for c in curves]
     return [replace(c, labels={**c.labels, **twin}, swept=swept) for c, twin in zip(curves, twins, strict=True)]
+
+
+def _presets_that_differ(job: Progress, jobs: Sequence[Progress]) -> dict[str, str]:
+    """Its preset of each group in which the jobs differ. That name stands for all the keys that it sets."""
+    chosen = [one.config.get("chosen", {}) for one in (job, *jobs)]
+    groups = (group for group in ("scenario", "hardware", "interferer") if all(group in one for one in chosen))
+    return {group: str(chosen[0][group]) for group in groups if len({str(one[group]) for one in chosen}) > 1}
+
+
+def _varies_within(key: str, group: str, job: Progress, jobs: Sequence[Progress]) -> bool:
+    """Whether a key differs among the jobs that have this one's preset of the `group`."""
+    alike = (one.config for one in jobs if one.config["chosen"][group] == job.config["chosen"][group])
+    return len({json.dumps(flattened(config).get(key)) for config in alike}) > 1
 
 
 def _told_apart(name: str, flats: Sequence[tuple[str, Mapping[str, Any]]], keys: Sequence[str]) -> bool:
@@ -211,6 +248,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
         "waveform",
         "sequence",
         "drift",
+        "snr_of",
         "seed",
         "batch_size",
     )
@@ -253,6 +291,22 @@ def _cell(value: Any) -> Any:
 
 def _missing(value: Any) -> bool:
     return value is None or value == "" or (isinstance(value, float) and math.isnan(value))
+
+
+def write_latex(path: Path, rows: Sequence[Row], columns: object) -> None:
+    """A table in the style of booktabs, of these `columns` and of those that tell the rows apart."""
+    from tabulate import tabulate
+
+    names = list(columns) if isinstance(columns, list | tuple) else [columns]
+    check_keys(map(str, names), {key for row in rows for key in row}, "table: ")
+    shown = [
+        key
+        for key in dict.fromkeys(("receiver", "setting", "snr_db", *names))
+        if any(row.get(key) != "" for row in rows)
+    ]
+    cells = [[None if _missing(row.get(key)) else row[key] for key in shown] for row in rows]
+    text = tabulate(cells, [_SHOWN.get(key, key) for key in shown], "latex_booktabs", floatfmt=".3g", missingval="-")
+    write_text(check_replaceable(path, lambda held: held.startswith(b"\\begin{tabular}")), text + "\n")
 
 
 def table(rows: Sequence[Row], titles: Mapping[str, str] = _SHOWN) -> str:

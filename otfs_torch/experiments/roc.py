@@ -1,29 +1,34 @@
-"""Detection against false alarms from one run: what is left of its reported paths as a threshold on their SNR rises."""
+"""Detection against false alarms from one run: what is left of its reported paths as a threshold on the score rises."""
 
 from collections import Counter
 from collections.abc import Mapping
 
 import torch
 
-from otfs_torch.channel import Transmission
+from otfs_torch.channel import Paths
 from otfs_torch.metrics import associate
-from otfs_torch.receivers import Estimate
-from otfs_torch.support.tensors import abs2
-from otfs_torch.waveform import Frame
 
-_STEP_DB, _HIGHEST_DB = 0.5, 30.0  # No false alarm of noise comes near the latter.
+_STEP_DB = 0.5
+_STEPS = 120  # To each side of a score of 1. Scores under zero, such as logits, take the steps below those.
 
 
-def ranks(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str, float]:
-    """How many true and how many false paths lie in each step of SNR, as sums of a tally."""
-    paths = estimate.paths
-    matches = associate(truth.paths, estimate.paths)
-    snr = abs2(paths.gain) * (frame.cells * frame.mean_power * paths.antennas) / estimate.noise_var[:, None]
-    steps = ((10 * snr.log10()).nan_to_num(0).clamp(0, _HIGHEST_DB) / _STEP_DB).long()
+def ranks(truth: Paths, paths: Paths, gate: float) -> dict[str, float]:
+    """How many true and how many false paths lie in each step of their score, as sums of a tally."""
+    assert paths.score is not None
+    matches = associate(truth, paths, gate)
+    sizes = (10 * paths.score.abs().log10() / _STEP_DB).nan_to_num(0).clamp(-_STEPS, _STEPS).floor().long()
+    steps = torch.where(paths.score < 0, -2 * _STEPS - 1 - sizes, sizes)
     true = torch.zeros_like(steps).scatter_add(1, matches.slot, matches.detected.long()) > 0
     kinds = {"hit": steps[true], "false": steps[paths.active & ~true]}
     counts = Counter(f"{kind}#{step}" for kind, values in kinds.items() for step in values.tolist())
-    return {"ranked": len(steps), "ranked_targets": int(truth.paths.count.sum()), **counts}
+    return {"ranked": len(steps), "ranked_targets": int(truth.count.sum()), **counts}
+
+
+def _threshold(step: int) -> dict[str, float]:
+    """The least score of a step."""
+    if step < -_STEPS:
+        return {"threshold": -(10 ** ((-2 * _STEPS - step) * _STEP_DB / 10)), "threshold_db": float("nan")}
+    return {"threshold": 10 ** (step * _STEP_DB / 10), "threshold_db": step * _STEP_DB}
 
 
 def roc_rows(sums: Mapping[str, float]) -> list[dict[str, float]]:
@@ -36,5 +41,5 @@ def roc_rows(sums: Mapping[str, float]) -> list[dict[str, float]]:
         hits = hits + sums.get(f"hit#{step}", 0)
         false = false + sums.get(f"false#{step}", 0)
         rates = {"detection_rate": hits / targets, "false_alarms_per_frame": false / sums["ranked"]}
-        rows.append({"threshold_db": step * _STEP_DB} | rates)
+        rows.append(_threshold(step) | rates)
     return rows

@@ -12,10 +12,11 @@ import torch
 from scipy import special  # Importing scipy.stats would add most of a second to every simulation.
 from torch import Tensor
 
-from otfs_torch.channel import Array, Transmission
+from otfs_torch.channel import Array, Paths, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
 from otfs_torch.experiments.roc import ranks
-from otfs_torch.metrics import associate, bit_errors, cramer_rao, information
+from otfs_torch.metrics import associate, bit_errors, cramer_rao, gospa, information, is_resolved
+from otfs_torch.metrics.association import GATE
 from otfs_torch.receivers import Estimate, Status
 from otfs_torch.support.tensors import pad_to
 from otfs_torch.waveform import Frame
@@ -46,6 +47,10 @@ RATIOS = {
     "azimuth_coverage": ("azimuth_covered", "with_std", "rate"),
     "information": ("information", "informed", "plain"),
     "misfit_rate": ("misfits", "judged", "rate"),
+    "gospa": ("gospa", "sensed", "plain"),
+    "resolution_rate": ("resolved", "with_several", "rate"),
+    "count_rate": ("counted", "sensed", "rate"),
+    "weakest_detection_rate": ("weakest_found", "with_any", "rate"),
 }
 BY_TRANSMITTER = "bit_errors_tx"  # With the number of each.
 MEANS = ("iterations", "unfinished", "seconds")
@@ -87,10 +92,23 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
     }
 
 
-def _of_the_targets(frame: Frame, truth: Transmission, estimate: Estimate, array: Array | None) -> dict[str, Tensor]:
-    found = (matches := associate(truth.paths, estimate.paths)).detected
+def _of_the_set(truth: Paths, paths: Paths, found: Tensor, gate: float) -> dict[str, Tensor]:
+    count = truth.count
+    values = {"gospa": gospa(truth, paths, gate), "counted": paths.count == count, "sensed": torch.ones_like(count)}
+    if not found.shape[1]:
+        return values
+    weakest = truth.gain.abs().masked_fill(~truth.active, torch.inf).argmin(1, keepdim=True)
+    values |= {"weakest_found": found.gather(1, weakest)[:, 0], "with_any": count > 0}
+    return values | {"resolved": is_resolved(truth, paths) & (count > 1), "with_several": count > 1}
+
+
+def _of_the_targets(
+    frame: Frame, truth: Transmission, estimate: Estimate, array: Array | None, gate: float
+) -> dict[str, Tensor]:
+    found = (matches := associate(truth.paths, estimate.paths, gate)).detected
     values = {"targets": truth.paths.count, "detections": found.sum(1), "estimates": estimate.paths.count}
     values["false_alarms"] = matches.false_alarms
+    values |= _of_the_set(truth.paths, estimate.paths, found, gate)
     axes = ["delay", "doppler", *(["azimuth"] if matches.azimuth_error is not None else [])]
     values |= {f"{axis}_error": getattr(matches, f"{axis}_error").square().sum(1) for axis in axes}
     if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
@@ -116,6 +134,7 @@ def tally(
     array: Array | None = None,
     targets: bool = True,
     sequence: int | None = None,
+    gate: float = GATE,
 ) -> Tally:
     """The sums for a batch of frames, with the second moments that the intervals need.
 
@@ -123,12 +142,15 @@ def tally(
         targets: whether the true paths are points to be found. Those of a scattered channel are not, and a
             receiver that reports none has not missed them.
         sequence: so many frames in a row have seen one channel.
+        gate: the bins within which an estimate matches a target. It is also GOSPA's cutoff.
     """
     estimate = estimate.to("cpu")
     targets &= frame.transmitters == 1
-    values = _of_the_link(frame, truth, estimate) | (_of_the_targets(frame, truth, estimate, array) if targets else {})
+    values = _of_the_link(frame, truth, estimate) | (
+        _of_the_targets(frame, truth, estimate, array, gate) if targets else {}
+    )
     values = {name: value.double() for name, value in values.items()}
-    sums = dict.fromkeys(COUNTS, 0.0) | (ranks(frame, truth, estimate) if targets else {})
+    sums = dict.fromkeys(COUNTS, 0.0) | (ranks(truth.paths, estimate.paths, gate) if targets else {})
     sums |= {name: float(value.sum()) for name, value in values.items()}
     units = values
     if sequence:
@@ -220,8 +242,10 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
 
     What the frames do to both receivers cancels. Batches are the unit, so it takes a few dozen of them.
     """
-    top = RATIOS[name][0]
-    one, other = ([part.get(top, math.nan) for part in side] for side in (first, second))
+    top, bottom, _ = RATIOS[name]
+    one, other = (
+        [part.get(top, math.nan) if part.get(bottom) else math.nan for part in side] for side in (first, second)
+    )
     value = sum(one) / sum(other) if sum(other) else math.nan
     if value == 0:  # No scatter shows. The other's frames with errors are the events that this one did not have.
         return 0.0, 0.0, _NONE_SEEN / max(sum(part[top if name == "bler" else "frame_errors"] for part in second), 1)

@@ -29,20 +29,20 @@ class Matches(Bundle):
     azimuth_error: Tensor | None = None
 
 
-def associate(truth: Paths, estimate: Paths) -> Matches:
-    """The Hungarian match of [B, P] to [B, L] by absolute error, among pairs within the gate."""
+def associate(truth: Paths, estimate: Paths, gate: float = GATE) -> Matches:
+    """The Hungarian match of [B, P] to [B, L] by absolute error, among pairs within `gate` bins on each axis."""
     estimate = estimate.to(truth.gain).map(lambda values: pad_to(values.detach(), max(values.shape[-1], 1)))
     errors = torch.stack(
         [estimate.delay[:, None] - truth.delay[..., None], estimate.doppler[:, None] - truth.doppler[..., None]]
     )
-    allowed = (errors.abs().amax(0) <= GATE) & truth.active[..., None] & estimate.active[:, None]
+    allowed = (errors.abs().amax(0) <= gate) & truth.active[..., None] & estimate.active[:, None]
     distance = errors.abs().sum(0)
     turns = None
     if truth.azimuth is not None and estimate.azimuth is not None:
         turns = (estimate.azimuth[:, None] - truth.azimuth[..., None] + 180).remainder(360) - 180
-        distance = distance + GATE * turns.abs() / 180
+        distance = distance + gate * turns.abs() / 180
     # A forbidden pair costs more than any set of allowed ones, so the most detections win.
-    cost = torch.where(allowed, distance, 3 * GATE * truth.gain.shape[1] + 1).cpu().numpy()
+    cost = torch.where(allowed, distance, 3 * gate * truth.gain.shape[1] + 1).cpu().numpy()
     chosen = np.full(cost.shape[:2], -1)
     for row, matrix in zip(chosen, cost, strict=True):
         targets, slots = linear_sum_assignment(matrix)

@@ -2,11 +2,13 @@
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain, pairwise
+from itertools import chain, cycle, islice, pairwise
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import numpy as np
 import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from otfs_torch.channel import Array
@@ -16,6 +18,7 @@ from otfs_torch.frontend import FrontEnd
 from otfs_torch.frontend.air import Air
 from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.rhythm import Rhythm
+from otfs_torch.pipelines.source import sent_bits
 from otfs_torch.receivers import Estimate, Receiver
 from otfs_torch.receivers.stored.loading import warn_if_untrained
 from otfs_torch.receivers.wrappers import Decoder
@@ -38,7 +41,7 @@ def decoder_of(config: Config, frame: Frame, array: Array | None) -> Receiver:
     """The config's receiver on its device, if it can decode a recording."""
     device = tensor_type(config).device
     warn_if_untrained(receiver := receiver_of(config, frame, array).to(device))
-    if receiver.told:
+    if receiver.told == "paths":
         raise InputError(f"{receiver.name} is a bound that needs the true {receiver.told}: it runs in `simulate` only")
     return receiver
 
@@ -119,15 +122,25 @@ class _BlockDecoder:
         self.sounder = _sounder_of(config, receiver)
         self.next_pilot = None
         follows = flag("follow", config["follow"])
+        if receiver.told:
+            sent = sent_bits(config, stream.recording, receiver.frame)
+            if sent is None or follows or self.sounder:
+                raise InputError(f"{receiver.name} is told the symbols: give bits=, and neither follow nor sounding")
+            self.receiver, self.sent = receiver, cycle(sent)
+            self.decode: Decoder = self._told
+            return
         if stream.continuous and leading_pilots(receiver.frame) and not self.sounder:
             longer = receiver.variant(frame=with_next_pilot(receiver.frame))
             longer.check(longer.frame)
             self.next_pilot = NextPilot(
                 Follower(longer, fastest_run(longer)) if follows else longer, receiver.frame, longer.frame
             )
-        self.decode: Decoder = (
-            Follower(receiver, fastest_run(receiver)) if follows and not self.next_pilot else receiver
-        )
+        self.decode = Follower(receiver, fastest_run(receiver)) if follows and not self.next_pilot else receiver
+
+    def _told(self, samples: Tensor, noise_var: Tensor | None) -> Estimate:
+        """The frames take the rows of the bits in turn, and begin again after the last."""
+        bits = torch.from_numpy(np.stack(list(islice(self.sent, len(samples))))).to(samples.device)
+        return self.receiver(samples, noise_var, truth=self.receiver.frame.constellation.map(bits, samples.dtype))
 
     def __call__(self, block: Block, after: Block | None) -> tuple[Block, Estimate]:
         """With `sounding`, only the data frames are listed."""

@@ -25,6 +25,10 @@ _PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
 _PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
 _PANELS["bler"] = ["bler", "goodput"]
 _PANELS["angle"] = ["azimuth_rmse"]
+_PANELS["resolution"] = ["resolution_rate", "count_rate"]
+_PANELS["gospa"] = ["gospa", "weakest_detection_rate"]
+_PANELS["metres"] = ["range_rmse_m", "speed_rmse_mps"]
+_GAPS = ("scenario.delay_gap", "scenario.doppler_gap")
 SNR_AXES = ("snr_db", "ebn0_db")
 
 
@@ -53,7 +57,9 @@ def _against_snr(curves: Sequence[Curve], names: Sequence[str], across: str = "s
         prepare(panel, across, name)
         for curve, style in zip(curves, styles, strict=True):
             draw_line(panel, curve.rows(), name, _column(curve, across), style)
-        for (setting, curve), dashes in zip(bounded.items(), cycle(_BAND_DASHES)) if "mse" in name else ():
+        for (setting, curve), dashes in (
+            zip(bounded.items(), cycle(_BAND_DASHES)) if name.endswith(("rmse", "nmse_db")) else ()
+        ):
             bound = _column(curve, "nmse_crb_db" if name == "nmse_db" else name.replace("rmse", "crb"))
             label = "Cram\xe9r-Rao bound" + literal(f", {setting}") * (len(bounded) > 1 and bool(setting))
             (bands[setting],) = panel.plot(_column(curve, across), bound, linestyle=dashes, label=label, **BAND)
@@ -101,7 +107,28 @@ def _against_key(curves: Sequence[Curve], names: Sequence[str], key: str) -> Fig
                 across = np.array([places[str(row[key])] for row in rows], float)
             draw_line(panel, rows, name, across, style)
         if len(places) <= _MOST_TICKS or not numeric:
-            panel.set_xticks(list(places.values()), map(literal, places))
+            spacing = np.diff(sorted(places.values())).min(initial=np.inf) / max(np.ptp(list(places.values())), 1e-30)
+            is_crowded = max(map(len, places)) > 24 * spacing  # A panel is about so many letters wide.
+            if not (numeric and is_crowded):
+                panel.set_xticks(list(places.values()), map(literal, places), rotation=45 * is_crowded)
+    return with_legend(figure, legend)
+
+
+def _against_information(curves: Sequence[Curve], names: Sequence[str]) -> Figure:
+    """A line for each receiver and SNR, along which the frame's settings change: what sensing costs the link."""
+    curves, names = _measured(curves, names)
+    lines: dict[tuple[str, str], tuple[Curve, list[Row]]] = {}
+    for curve in curves:
+        kept = {key: word for key, word in curve.labels.items() if not key.startswith("frame.")}
+        for row in curve.rows():
+            line = replace(curve, labels=kept | {"snr_db": f"{row['snr_db']:g} dB"})
+            lines.setdefault((line.receiver, line.setting), (line, []))[1].append(row)
+    figure, axes = panels(len(names))
+    styles, legend = styles_of([line for line, _ in lines.values()])
+    for panel, name in zip(axes, names, strict=True):
+        prepare(panel, "information", name)
+        for (_, rows), style in zip(lines.values(), styles, strict=True):
+            draw_line(panel, rows, name, column(rows, "information"), style)
     return with_legend(figure, legend)
 
 
@@ -212,6 +239,10 @@ def figure_names(names: Sequence[str] | str) -> list[str]:
 
 
 def _with_panels(curves: Sequence[Curve], name: str, shown: Sequence[str], folder: Path, x: str | None) -> Path:
+    if x is None and name == "resolution":
+        x = next((key for key in _GAPS if key in curves[0].swept), None)
+    if x == "information":
+        return save(_against_information(curves, shown), folder / f"{name}_by_{x}")
     if x is None or x in SNR_AXES:
         return save(_against_snr(curves, shown, x or ("ebn0_db" if name == "bler" else "snr_db")), folder / name)
     return save(_against_key(curves, shown, x), folder / f"{name}_by_{x.rpartition('.')[2]}")

@@ -26,6 +26,12 @@ LABELS = {
     "false_alarm_rate": "False alarms per estimate",
     "delay_rmse": "Delay RMSE (bins)",
     "doppler_rmse": "Doppler RMSE (bins)",
+    "range_rmse_m": "Range RMSE (m)",
+    "speed_rmse_mps": "Range rate RMSE (m/s)",
+    "gospa": "GOSPA (bins)",
+    "resolution_rate": "Share resolved",
+    "count_rate": "Share with the right count",
+    "weakest_detection_rate": "Detection rate of the weakest",
     "azimuth_rmse": "Azimuth RMSE (degrees)",
     "nmse_db": "Channel NMSE (dB)",
 }
@@ -65,7 +71,7 @@ def column(rows: Sequence[Row], name: str) -> np.ndarray:
 
 def prepare(panel: Axes, across: str, name: str) -> None:
     """Label a panel that shows the figure of merit `name`."""
-    scale = "linear" if name in ("detection_rate", "nmse_db", "goodput", "information") else "log"
+    scale = "log" if "rmse" in name or name in ("ber", "bler", "false_alarm_rate", "gospa") else "linear"
     panel.set(xlabel=LABELS.get(across, literal(across)), ylabel=LABELS[name], yscale=scale)
 
 
@@ -86,6 +92,9 @@ def draw_line(panel: Axes, rows: Sequence[Row], name: str, across: np.ndarray, s
 def with_legend(figure: Figure, legend: Sequence[Line2D]) -> Figure:
     """With the `legend`, and entries for the bars and the marks that were drawn."""
     entries = list(legend)
+    drawn = {line.get_marker() for panel in figure.axes for line in panel.lines}
+    for entry in entries:
+        entry.set_marker(entry.get_marker() if entry.get_marker() in drawn else "")
     if any(panel.containers for panel in figure.axes):
         entries.append(Line2D([], [], color="0.3", linestyle="", marker="|", markersize=8, label="95% interval"))
     if any(line.get_gid() == "none" for panel in figure.axes for line in panel.lines):

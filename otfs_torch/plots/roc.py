@@ -37,11 +37,11 @@ def roc_figure(curves: Sequence[Curve]) -> Figure:
     has_targets = any(np.isfinite(column(rows, "detection_rate")).any() for *_, rows in lines)
     figure, axes = panels(1 + has_targets)
     false = "False alarms a frame"
-    axes[-1].set(xlabel="Least SNR of a reported path (dB)", ylabel=false)
+    axes[-1].set(xlabel="Least score of a reported path", ylabel=false, xscale="symlog")
     for (*_, rows), style in zip(lines, styles, strict=True):
         line: Style = style | {"marker": "", "linewidth": 1.1}
         alarms = column(rows, "false_alarms_per_frame")
-        axes[-1].plot(column(rows, "threshold_db"), alarms, **line)
+        axes[-1].plot(column(rows, "threshold"), alarms, **line)
         if has_targets:
             axes[0].plot(alarms, column(rows, "detection_rate"), **line)
     # Linear below one alarm in the whole run, so that none has a place too.

@@ -129,6 +129,7 @@ def records(frame: Frame, block: Block, estimate: Estimate, transmitter: np.ndar
         "range_rate_mps": -paths.doppler * frame.doppler_resolution * wavelength,
         "delay_std": paths.delay_std,
         "doppler_std": paths.doppler_std,
+        "score": paths.score,
         "gains": None if paths.gains is None else torch.view_as_real(paths.gains.mT.resolve_conj()),
         "azimuth_deg": paths.azimuth,
         "azimuth_std_deg": paths.azimuth_std,

@@ -113,4 +113,5 @@ def paths_of(frame: Frame, fit: Fit) -> Paths:
     theta, gains, active = fit.sources.tensors()
     gain_std = fit.gain_std
     paths = Paths(gains[:, 0], theta[:, 0], theta[:, 1], active, fit.theta_std[:, 0], fit.theta_std[:, 1])
+    paths = paths.replace(score=fit.significance)
     return uncentred(frame, paths if gains.shape[1] == 1 else paths.replace(gains=gains, gain_std=gain_std))

@@ -22,6 +22,7 @@ from otfs_torch.stages.paths.plane_waves import PlaneWaves
 from otfs_torch.stages.paths.read_off import PilotReadOff
 from otfs_torch.stages.paths.refit import GainRefit
 from otfs_torch.stages.paths.search import PathBirthDeath, PathRefinement
+from otfs_torch.stages.paths.spectral import Music, Nomp, Periodogram
 from otfs_torch.stages.response import RadioResponse
 from otfs_torch.stages.schedules import Decay, Fista, Schedule
 from otfs_torch.stages.stage import trainable
@@ -63,8 +64,10 @@ __all__ = [
     "MergeAtoms",
     "MessagePassing",
     "Modulation",
+    "Music",
     "NoiseEstimate",
     "NoiseStop",
+    "Nomp",
     "OneTap",
     "OscillatorPhase",
     "PaperStop",
@@ -72,6 +75,7 @@ __all__ = [
     "PathRefinement",
     "PathsOrField",
     "PenaltyHomotopy",
+    "Periodogram",
     "PilotCheck",
     "PilotInterpolation",
     "PilotReadOff",

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from stored import RUN, counts
+from stored import RUN, assert_replayed, counts
 
 from otfs_torch import load_receiver
 
@@ -36,7 +36,10 @@ def test_a_half_finished_run_goes_on_with_its_own_receiver(name, saved, shell):
     after = json.loads(Path(name, "progress.json").read_text())["batches"]["6.0"]
     assert (len(before), len(after)) == (2, 4)
     assert all(after[first] == batch for first, batch in before.items())
-    assert counts(f"{name}/results.csv") == counts(f"{name}/finished.csv")
+    if name == "robust":  # Which frames are decoded again without their memory follows the verdict, which may improve.
+        assert_replayed(f"{name}/results.csv", f"{name}/finished.csv")
+    else:
+        assert counts(f"{name}/results.csv") == counts(f"{name}/finished.csv")
     assert "goes on with its settings" in shell.err
 
 

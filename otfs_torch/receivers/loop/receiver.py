@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import math
 import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from otfs_torch.channel import Array, Paths, Transmission
+from otfs_torch.channel.aliases import pilot_periods
 from otfs_torch.channel.array import several
 from otfs_torch.coding import Coding
 from otfs_torch.errors import InputError, choice, flag, warn, whole
@@ -31,6 +33,7 @@ from otfs_torch.stages import ExpectationPropagation, Interference, Schedule, St
 from otfs_torch.stages.memory import Lasting
 from otfs_torch.stages.noise import least_noise
 from otfs_torch.stages.paths.given import KnownPaths, with_likely_gains
+from otfs_torch.stages.symbols.known import KnownSymbols
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own
@@ -107,6 +110,8 @@ class Receiver(Freezable):
         self.told = told and choice("told", told, ("paths", "symbols"))
         if not isinstance(array, Array | None):
             raise InputError(f"array must be an Array, not {array!r}")
+        if self.told == "symbols" and not (self.layers or any(declares(one, "finds_paths") for one in self.finish)):
+            raise InputError(f"{name} reads only the pilot, so told=symbols has no effect: use receiver=monostatic")
         self.array = several(array)
         self.coding = coding
         self.loops_decoder = False
@@ -115,7 +120,8 @@ class Receiver(Freezable):
         self.learned = {"learn": patterns, "shared": flag("shared", shared), "conditioned": conditioned}
         self._learn(patterns, shared, conditioned)
         # It comes after the learned coefficients, so the same weights serve with a code and without.
-        if coding and coding.in_loop and self.layers and (looped := with_decoder(self.layer)) is not None:
+        in_loop = coding and coding.in_loop and self.told != "symbols"
+        if in_loop and self.layers and (looped := with_decoder(self.layer)) is not None:
             self.layer = looped
             self.loops_decoder = True
             self.layers = LOOP_LAYERS if self.layers == 1 and self.told == "paths" else self.layers
@@ -348,7 +354,8 @@ class Receiver(Freezable):
         if given.paths is not None:
             state = state.with_paths(given.paths.times(1 / scale[:, None]))
         if given.symbols is not None:
-            state = state.with_guess(given.symbols).replace(previous_symbols=given.symbols)
+            known = KnownSymbols.of(state, given.symbols)
+            state = known.imposed(state.remember(known)).replace(previous_symbols=given.symbols)
         if given.memory is not None:
             state = state.remember(*given.memory.memories.values())
             if given.paths is None and self.keeps_paths and (known := state.recall(KnownPaths)).power.any():
@@ -390,7 +397,9 @@ class Receiver(Freezable):
                 state = state.replace(noise_var=state.noise_var - level + given.noise_var)
         finished = functools.partial(self._finished, state, batch)
         estimate = finished(torch.arange(len(state), device=state.samples.device))
-        if self.finish.fork is not None and state.is_field and self.reports_targets:
+        # Where the pilots have aliases, a second try would as often find one of those.
+        has_aliases = min(pilot_periods(self.frame)) < math.inf if self.frame.pilot_energy else False
+        if self.finish.fork is not None and state.is_field and self.reports_targets and not has_aliases:
             estimate = with_other_choice(estimate, finished)
         return estimate.replace(**{name: one.result() for name, one in recorders.items()})
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from otfs_torch.errors import InputError
 from otfs_torch.stages import State
 from otfs_torch.stages.state import ShapeError
+from otfs_torch.stages.symbols.known import KnownSymbols
 from otfs_torch.support.precision import called, is_own
 from otfs_torch.support.tensors import in_precision, indices
 from otfs_torch.waveform import Frame
@@ -49,11 +50,13 @@ class StageSequence(nn.Sequential):
     def forward(self, state: Any, has_start: bool = False) -> State:
         """With `has_start`, the state's paths stand in for the stages that read them off the pilot."""
         for name, stage in self._modules.items():
-            idle = declares(stage, "detects") and not state.frame.num_symbols
+            is_told = state.holds(KnownSymbols)
+            idle = declares(stage, "detects") and (is_told or not state.frame.num_symbols)
             if stage is None or idle or (has_start and declares(stage, "reads_pilot")):
                 continue
             stage = stage.at(state) if isinstance(stage, PerLayer) else stage
             state = stage(state) if is_own(stage) else _checked(name, stage, state)
+            state = state.recall(KnownSymbols).imposed(state) if is_told else state
         return state
 
     @property

@@ -132,6 +132,8 @@ def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, tr
     frame = state.frame
     channel = state.channel.paths
     paths = state.paths.strongest_first(slots)
+    if paths.score is None:  # Its SNR over the frame, which is what a lone path's significance comes to.
+        paths = paths.replace(score=abs2(paths.gain) * (state.size * frame.mean_power) / state.noise_var[:, None])
     if state.array and paths.azimuth_std is None:
         rough = (state.noise_var / (frame.cells * frame.mean_power)).sqrt()[:, None]
         paths = state.array.with_directions(frame, paths, rough if paths.gain_std is None else paths.gain_std)

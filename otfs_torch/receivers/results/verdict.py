@@ -119,8 +119,8 @@ def is_settled(estimate: Estimate) -> Tensor:
 
 
 def gains_by_choosing(first: Estimate, second: Estimate) -> Tensor:
-    """The frames [B] that the other kind of channel explains. Paths at the window's edge may only seem to."""
-    return second.fits & (second.residual_var < torch.where(second.is_field, 1, _LESS) * first.residual_var)
+    """The frames [B] that the other kind of channel explains."""
+    return second.fits & (second.residual_var < first.residual_var)
 
 
 def gains_by_retrying(first: Estimate, second: Estimate) -> Tensor:

@@ -18,9 +18,12 @@ ADDED: dict[str, Any] = {
     "drift": 0.0,
     "follow": False,
     "frame.region_given": False,
+    "gate": 0.5,
     "loss.cross_entropy": 0.0,
+    "loss.targets": 0.0,
     "scenario.max_azimuth_deg": 60.0,
     "scenario.whole_bins": False,
+    "snr_of": "data",
     **{f"frame.{key}": json.loads(json.dumps(DEFAULTS[key])) for key in OPTIONAL},
 }
 _STAGES = "otfs_torch.stages."

@@ -10,6 +10,7 @@ from otfs_torch.channel import Paths
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.paths import image_of, map_of
 from otfs_torch.channel.spans import window_spans
+from otfs_torch.errors import InputError
 from otfs_torch.stages.memory import Memory
 from otfs_torch.stages.paper.channel_step import ChannelMemory
 from otfs_torch.stages.state import ShapeError, State
@@ -97,7 +98,10 @@ def _pictures(state: State) -> list[Tensor]:
 
 
 def noisy_map(state: State) -> Tensor:
-    return map_of(state.frame, noisy_image(state)[0])
+    image = noisy_image(state)[0]
+    if not (_pending(state) or state.recall(FieldMemory).noisy is not None or image.any()):
+        raise InputError("state.noisy_map is empty before a channel step: put the stage after one, with _after_")
+    return map_of(state.frame, image)
 
 
 def map_noise(state: State) -> Tensor:

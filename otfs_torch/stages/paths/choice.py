@@ -13,6 +13,7 @@ from otfs_torch.stages.paths.problem import path_problem
 from otfs_torch.stages.paths.search import PathBirthDeath, image_serves, with_fit
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.known import KnownSymbols
 from otfs_torch.stages.symbols.propagation import Interference
 from otfs_torch.support.tensors import indices, inner
 
@@ -55,7 +56,8 @@ class PathsOrField(Stage):
             return torch.full_like(state.has_channel, not state.is_field), state
         if wanted is not None and self.keeps_field and not wanted.any():
             return wanted, state
-        weighed = Interference("matrix_free")(state) if state.frame.num_symbols else state
+        is_unsure = state.frame.num_symbols and not state.holds(KnownSymbols)
+        weighed = Interference("matrix_free")(state) if is_unsure else state
         problem, field = path_problem(weighed), EffectiveChannel(state.frame, state.channel.medium)
         lean = image_serves(weighed, any_alphabet=True)
         at_field = on_image(problem, field, state.channel) if lean else (problem, _cost(problem, field))
