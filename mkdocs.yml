@@ -33,6 +33,7 @@ nav:
   - Tutorials:
     - tutorial-paper.md
     - tutorial-sensing.md
+    - tutorial-clutter.md
     - tutorial-unrolling.md
     - tutorial-network.md
     - tutorial-prox.md

@@ -3,15 +3,16 @@ defaults:
   - frame: paper  # The metadata of a SigMF file from `transmit` replace it.
   - array: single  # line; or set array.elements and array.spacing
   - code: none  # ldpc
-  - receiver: neural  # or turbo
+  - receiver: neural  # or isac, turbo
 
 out: null  # The folder for the weights. Name it again to resume.
 interference_only: false  # Our transmitter is off in FILE: learn the band's interference, for receiver=robust.
+clutter_only: false  # FILE has our frames and no targets: learn the site's clutter, for receiver=isac_clutter.
 paths: null  # How many the channel has (1 for a cable), to learn the radios' frequency response as well.
 epochs: 3
-steps_per_epoch: null  # null is 50, or 800 for interference;
-batch_size: null  # 32, or 24;
-learning_rate: null  # and 0.03, or 0.003.
+steps_per_epoch: null  # null is 50, 800 for interference, or 500 for clutter;
+batch_size: null  # 32, 24 or 32;
+learning_rate: null  # and 0.03, 0.003 or 0.003.
 seed: 0
 follow: false  # Follow the burst once, and start every step from the paths that were found.
 # The rest is as in `receive`.

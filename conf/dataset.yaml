@@ -3,6 +3,7 @@ defaults:
   - frame: paper
   - scenario: targets
   - array: single  # line; or set array.elements and array.spacing
+  - clutter: none  # steady, moving, or any scenario
   - interferer: none  # clicks, sweeps, gfsk, patch, recording
   - code: none  # ldpc
   - hardware: ideal  # amplifier, sdr

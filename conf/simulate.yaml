@@ -5,6 +5,7 @@ defaults:
   - receiver: paper  # isac, lmmse, turbo, diffuse, neural, unrolled, tuned, mp, omp, sbl, one_tap, ep_csi ...; or a weights file
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
+  - clutter: none  # steady, moving, or any scenario
   - interferer: none  # clicks, sweeps, gfsk, patch, recording
   - code: none  # ldpc
   - experiment: null

@@ -3,6 +3,7 @@ defaults:
   - scenario: two_close
   - hardware: ideal  # amplifier, sdr
   - array: single  # line; or set array.elements and array.spacing
+  - clutter: none  # steady, moving, or any scenario
   - interferer: none  # clicks, sweeps, gfsk, patch, recording
   - code: none  # ldpc
   - receiver: unrolled

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from otfs_torch.channel import Array, EffectiveChannel, Paths, RandomTargets, draw_frames
     from otfs_torch.coding import load_code
-    from otfs_torch.config import load_frame, load_hardware, load_interferer, load_scenario
+    from otfs_torch.config import load_clutter, load_frame, load_hardware, load_interferer, load_scenario
     from otfs_torch.errors import InputError
     from otfs_torch.pipelines.receive import listen, receive
     from otfs_torch.pipelines.sense import sense
@@ -26,6 +26,7 @@ __all__ = [
     "draw_frames",
     "export",
     "listen",
+    "load_clutter",
     "load_code",
     "load_frame",
     "load_hardware",

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from otfs_torch.channel import Array, Hardware, Interferer, Scenario
+from otfs_torch.channel import Array, Clutter, Hardware, Interferer, Scenario
 from otfs_torch.channel.array import several
 from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.coding import Coding, load_code
@@ -86,6 +86,16 @@ def build_scenario(config: Config) -> Scenario:
     return scenario if config.get("powers_db") is None else Unequal(scenario, config["powers_db"])
 
 
+def build_clutter(config: Config) -> Clutter | None:
+    """The clutter of a command's config, if it has any."""
+    if not (settings := dict(config.get("clutter") or {})):
+        return None
+    if "scenario" not in settings:
+        raise InputError(f"clutter.{min(settings)} needs a kind of clutter, such as clutter=moving")
+    name, power_db = settings.pop("scenario"), settings.pop("power_db")
+    return Clutter(build_scenario(overridden(preset("scenario", name), settings, "clutter")), power_db)
+
+
 def build_hardware(config: Config) -> Hardware | None:
     """The impairments of a command's config; None if they are ideal."""
     parts = (config.get("hardware") or {}).items()
@@ -126,6 +136,11 @@ def load_frame(name: str = "paper", **overrides: Any) -> Frame:
 def load_scenario(name: str = "targets", **overrides: Any) -> Scenario:
     """The scenario of `scenario=NAME`."""
     return build_scenario(preset("scenario", name) | overrides)
+
+
+def load_clutter(name: str, **overrides: Any) -> Clutter | None:
+    """The clutter of `clutter=NAME`, with its `power_db` and the keys of its scenario; None for `none`."""
+    return build_clutter({"clutter": preset("clutter", name) | overrides})
 
 
 def load_hardware(name: str, **overrides: Any) -> Hardware | None:

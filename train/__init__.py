@@ -1,6 +1,7 @@
 """Training of unrolled receivers with Lightning."""
 
 from otfs_torch.train.adaptation import Adaptation, adapt
+from otfs_torch.train.clutter import adapt_to_clutter
 from otfs_torch.train.data import Batch, RecordedFrames, SimulatedFrames
 from otfs_torch.train.dataset import SimulatedDataset
 from otfs_torch.train.denoising import train_denoiser
@@ -18,6 +19,7 @@ __all__ = [
     "SimulatedDataset",
     "SimulatedFrames",
     "adapt",
+    "adapt_to_clutter",
     "adapt_to_site",
     "fit",
     "train_denoiser",

@@ -8,7 +8,17 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from otfs_torch.channel import Array, Hardware, Interferer, Paths, RandomTargets, Scenario, Transmission, channel_map
+from otfs_torch.channel import (
+    Array,
+    Clutter,
+    Hardware,
+    Interferer,
+    Paths,
+    RandomTargets,
+    Scenario,
+    Transmission,
+    channel_map,
+)
 from otfs_torch.channel.scenarios import warn_if_faint
 from otfs_torch.channel.sequences import Sequences, check_whole_sequences
 from otfs_torch.channel.transmission import draw_paths, send_random_bits
@@ -25,6 +35,11 @@ _TRAINING, _VALIDATION, DATASET, DROPOUT = range(4)
 # A scenario may choose its channels by their numbers, so each rank has numbers of its own, and so has validation.
 _NUMBERS_APART, _VALIDATION_RANK = 1_000_003, 4099
 MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
+
+
+def _paths_in(labels: Mapping[str, Tensor], prefix: str) -> Paths:
+    paths = Paths.of(*(labels[prefix + name] for name in ("gain", "delay", "doppler")))
+    return paths.with_gains(labels[prefix + "gains"]) if prefix + "gains" in labels else paths
 
 
 @dataclass(frozen=True)
@@ -56,7 +71,7 @@ class Batch:
         """The label for a denoiser of the map. `channel_map(frame, estimate.channel)` is the receiver's own."""
         if self.truth is None or self.frame is None:
             raise InputError("these frames have no true channel: use simulated ones, or a file from `dataset`")
-        return channel_map(self.frame, self.truth.paths)
+        return channel_map(self.frame, self.truth.channel)
 
     def to(self, device: torch.device) -> "Batch":
         move = partial(moved, device=device)
@@ -67,11 +82,16 @@ class Batch:
     def of(cls, frame: Frame, given: "Batch | Transmission | Mapping[str, Tensor]") -> "Batch":
         """From what `draw_frames` or a dataset returns."""
         if isinstance(given, Mapping):
-            paths = Paths.of(given["gain"], given["delay"], given["doppler"])
-            paths = paths.with_gains(given["gains"]) if "gains" in given else paths
+            paths, clutter = _paths_in(given, ""), _paths_in(given, "clutter_") if "clutter_gain" in given else None
             symbols = frame.constellation.map(given["bits"], given["samples"].dtype)
             given = Transmission(
-                given["samples"], given["noise_var"], given["bits"], symbols, paths, info_bits=given.get("info_bits")
+                given["samples"],
+                given["noise_var"],
+                given["bits"],
+                symbols,
+                paths,
+                info_bits=given.get("info_bits"),
+                clutter=clutter,
             )
         if isinstance(given, Transmission):
             return cls(given.samples, given.noise_var, given, frame)
@@ -111,6 +131,7 @@ class SimulatedFrames:
     drift: float = 0.0
     interferer: Interferer | None = None
     learned: LearnedFrame | None = None
+    clutter: Clutter | None = None
 
     def __post_init__(self) -> None:
         for value in pair("data.snr_db", self.snr_db):
@@ -168,7 +189,7 @@ class SimulatedFrames:
         snr_db = (low + (high - low) * uniform([self._channels], generator)).repeat_interleave(self.sequence or 1)
         noise_var = 10 ** (-snr_db / 10) * (frame.sent_power(snr_db) / self.frame.mean_power)
         truth = send_random_bits(
-            frame, paths, noise_var, generator, self.hardware, self.array, self.code, self.interferer
+            frame, paths, noise_var, generator, self.hardware, self.array, self.code, self.interferer, self.clutter
         )
         return Batch(truth.samples, noise_var, truth.replace(noise_var=noise_var.detach()), frame)
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from otfs_torch.channel import Array, Hardware, Interferer, RandomTargets, Scenario
+from otfs_torch.channel import Array, Clutter, Hardware, Interferer, RandomTargets, Scenario
 from otfs_torch.channel.sequences import Sequences
 from otfs_torch.coding import Code, Coding, load_code
 from otfs_torch.errors import whole
@@ -23,7 +23,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
     """`frames` frames, each a dict of `samples`, `bits`, `noise_var`, and its paths' `gain`, `delay` and `doppler`.
 
     With an `array` the samples are [A, Q], and the paths also have `gains` and perhaps `azimuth`.
-    With a `code` there are also `info_bits`.
+    With a `code` there are also `info_bits`, and with `clutter` its own `clutter_gain` and so on.
     A frame depends on the seed and its number alone. No seed gives the frames of `simulate`.
 
     Args:
@@ -44,6 +44,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         sequence: int | None = None,
         drift: float = 0.0,
         interferer: Interferer | None = None,
+        clutter: Clutter | None = None,
     ) -> None:
         ends = list(snr_db) if isinstance(snr_db, Sequence) else [snr_db]
         span: Any = tuple(ends * 2 if len(ends) == 1 else ends)
@@ -64,6 +65,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
             sequence,
             drift,
             interferer,
+            clutter=clutter,
         )
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 
@@ -77,6 +79,9 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         truth = truth[: self.frames - number * self.size]
         arrays = {name: getattr(truth, name) for name in ("samples", "bits", "noise_var")}
         labels = {name: getattr(truth.paths, name) for name in ("gain", "delay", "doppler", "gains", "azimuth")}
+        labels |= {
+            f"clutter_{name}": getattr(truth.clutter, name, None) for name in ("gain", "delay", "doppler", "gains")
+        }
         labels["info_bits"] = truth.info_bits
         return arrays | {name: values for name, values in labels.items() if values is not None}
 

@@ -30,7 +30,7 @@ def bit_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tensor:
     minimum is still at calibrated LLRs.
     """
     entropy = binary_cross_entropy_with_logits(estimate.llr, truth.bits.to(estimate.llr), reduction="none")
-    snr = channel_energy(frame, truth.paths) / truth.noise_var
+    snr = channel_energy(frame, truth.channel) / truth.noise_var
     expected = 0.01 + 0.7 * torch.exp(-0.7 * snr / frame.constellation.bits_per_symbol)
     return entropy.mean(-1) / expected
 
@@ -40,8 +40,8 @@ def channel_loss(frame: Frame, estimate: Estimate, truth: Transmission) -> Tenso
 
     The rays of a scattered channel cannot be told apart, and count as one.
     """
-    error = channel_error(frame, truth.paths, estimate.channel.to(truth.samples))
-    count = truth.paths.count.clamp(min=1) if truth.paths.gain.shape[-1] <= FEW else 1
+    error = channel_error(frame, truth.channel, estimate.channel.to(truth.samples))
+    count = truth.channel.count.clamp(min=1) if truth.channel.gain.shape[-1] <= FEW else 1
     return torch.log1p(error * frame.cells / (8 * count * truth.noise_var))
 
 

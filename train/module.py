@@ -133,7 +133,7 @@ class ReceiverModule(lightning.LightningModule):
         if self.receiver.told and truth is None:
             raise InputError(f"{self.receiver.name} is told the {self.receiver.told}, and these frames have no labels")
         receiver = self.receiver if batch.frame is self.receiver.frame else self.receiver.variant(frame=batch.frame)
-        told = getattr(truth, receiver.told) if receiver.told else None
+        told = truth.told(receiver.told) if truth else None
         noise_var = batch.noise_var if self.known_noise else None
         length = getattr(self.frames, "sequence", 1)
         decode: Callable[..., Estimate] = partial(follow_sequences, receiver, length) if self.follow else receiver
@@ -179,7 +179,7 @@ class ReceiverModule(lightning.LightningModule):
             values["val_ber"] = bit_errors(truth.bits, estimate.bits).sum() / truth.bits.numel()
             values["val_information"] = information(self.receiver.frame, truth.bits, estimate.llr).mean()
         if truth and self.receiver.told != "paths":
-            values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.paths, estimate.channel).log10()
+            values["val_nmse_db"] = 10 * channel_nmse(self.receiver.frame, truth.channel, estimate.channel).log10()
         if truth and self.receiver.told != "paths" and self.receiver.reports_targets:
             values["val_gospa"] = gospa(truth.paths, estimate.paths).mean()
         self.log_dict(values, prog_bar=True, batch_size=len(batch.samples), sync_dist=True)
@@ -236,6 +236,7 @@ class ReceiverModule(lightning.LightningModule):
         data = described(self.frames)
         trainer = self.trainer
         data = {key: value for key, value in data.items() if key not in ("frame", "code", "learned")}
+        data = {key: value for key, value in data.items() if key != "clutter" or value}
         settings = {
             key: data.pop(key)
             for key in ("scenario", "hardware", "seed", "sequence", "drift", "interferer")

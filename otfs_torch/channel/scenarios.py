@@ -123,6 +123,23 @@ class TargetPair:
         return Paths.of((power / power.sum()).sqrt() * complex_normal((len(numbers), 2), generator).sgn(), *places)
 
 
+@dataclass(frozen=True)
+class Anywhere:
+    """So many `targets` anywhere in the window. Their levels are even over `range_db`, around a power of 1."""
+
+    targets: int = 1
+    range_db: float = 12.0
+
+    def __post_init__(self) -> None:
+        whole("scenario.targets", self.targets, 0, MAX_PATHS)
+        number("scenario.range_db", self.range_db, 0, 100)
+
+    def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
+        level, turn, *places = uniform((4, len(numbers), self.targets), generator)
+        gain = torch.polar(10 ** (self.range_db * (level - 0.5) / 20), 2 * math.pi * turn)
+        return Paths.of(gain, *(low + (high - low) * at for at, (low, high) in zip(places, frame.window, strict=True)))
+
+
 def warn_if_outside(frame: Frame, paths: Paths) -> bool:
     """Warn if paths lie outside the search window or the pilot region, and return whether they do."""
     reaches = frame.pilot_region if frame.layout == "embedded" else (frame.cells, frame.cells)

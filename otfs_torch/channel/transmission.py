@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.channel.array import Array, several
+from otfs_torch.channel.clutter import Clutter
 from otfs_torch.channel.effective import EffectiveChannel
 from otfs_torch.channel.hardware import Hardware
 from otfs_torch.channel.impulse_responses import ImpulseResponses
@@ -36,6 +37,7 @@ class Transmission(Bundle):
 
     `sounding` [B, Q] holds the samples of the frames with a pilot alone that came before, if there were any.
     With a code, `bits` are those on the air, and `info_bits` those that it was given.
+    With `clutter`, the `paths` are only the targets, and `channel` has both.
     """
 
     samples: Tensor
@@ -45,6 +47,15 @@ class Transmission(Bundle):
     paths: Paths
     sounding: Tensor | None = None
     info_bits: Tensor | None = None
+    clutter: Paths | None = None
+
+    @property
+    def channel(self) -> Paths:
+        return self.paths if self.clutter is None else self.paths.join(self.clutter)
+
+    def told(self, part: str | None) -> Paths | Tensor | None:
+        """What a receiver with this `told` gets."""
+        return None if part is None else self.channel if part == "paths" else self.symbols
 
 
 def add_noise(samples: Tensor, noise_var: Tensor, generator: torch.Generator) -> Tensor:
@@ -113,6 +124,14 @@ def _through_receivers(hardware: Hardware, samples: Tensor, frame: Frame, genera
     return torch.stack(list(parts), 1)
 
 
+def _draw_clutter(frame: Frame, clutter: Clutter, count: int, generator: torch.Generator, array: Array | None) -> Paths:
+    """It has random numbers of its own, so that all else is the same without it."""
+    first = zlib.crc32(generator.get_state().numpy().tobytes()) >> 8
+    own = seeded_generator(first, generator.initial_seed(), 1)
+    paths = draw_paths(frame, clutter.scenario, range(first, first + count), own, array).replace(azimuth=None)
+    return paths.times(paths.delay.new_tensor([10 ** (clutter.power_db / 20)]))
+
+
 def send_random_bits(
     frame: Frame,
     paths: Paths,
@@ -122,13 +141,15 @@ def send_random_bits(
     array: Array | None = None,
     code: Coding | None = None,
     interferer: Interferer | None = None,
+    clutter: Clutter | None = None,
 ) -> Transmission:
     """One frame of random bits through each row of `paths` [B, L], with `noise_var` [B]."""
     bits = (uniform((len(noise_var), frame.num_bits), generator) < 0.5).to(torch.uint8)
     info = None if code is None else bits[:, : code.on(frame).info_bits]
     bits = bits if code is None or info is None else code.on(frame).encode(info)
     symbols = frame.constellation.map(bits)
-    channel = EffectiveChannel(frame, paths)
+    echoes = None if clutter is None else _draw_clutter(frame, clutter, len(bits), generator, array)
+    channel = EffectiveChannel(frame, paths if echoes is None else paths.join(echoes))
     silence = symbols.new_zeros(len(bits), paths.antennas // frame.transmitters, frame.cells)
     noise = coloured(frame, add_noise(silence, noise_var[:, None], generator))
     if hardware:  # Its random numbers come last, so that all hardware sees the same bits, paths and noise.
@@ -143,7 +164,7 @@ def send_random_bits(
     if hardware:
         samples = _through_receivers(hardware, samples, frame, generator)
     samples = samples * array.errors(samples) if array and samples.shape[1] > 1 else samples.squeeze(1)
-    return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info)
+    return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info, clutter=echoes)
 
 
 @using_threads(1)
@@ -171,6 +192,7 @@ def draw_frames(
     sequence: int | None = None,
     drift: float = 0.0,
     interferer: Interferer | None = None,
+    clutter: Clutter | None = None,
 ) -> Transmission:
     """Frames number `first` ... `first + frames - 1`, at SNR = 1 / noise_var, on the CPU.
 
@@ -179,11 +201,16 @@ def draw_frames(
     Args:
         sequence: so many frames in a row see one channel, going on in time.
         drift: the most by which a path's delay and Doppler move from one of those frames to the next, in bins.
+        clutter: echoes beside the targets. They are drawn anew for every frame.
     """
     stop = whole("first", first) + whole("frames", frames, 1)
     noise_var = 10 ** (-number("snr_db", snr_db, -100, 200) / 10)
     if not isinstance(interferer, Interferer | None):
         raise InputError(f'interferer must be an Interferer, such as load_interferer("clicks"), not {interferer!r}')
+    if not isinstance(clutter, Clutter | None):
+        raise InputError(f'clutter must be a Clutter, such as load_clutter("moving"), not {clutter!r}')
+    if clutter and sounding is not None:
+        raise InputError("clutter fades from frame to frame, so a sounding frame says nothing of it: leave one out")
     sequences = Sequences.of(sequence, drift, 1 if sounding is None else 2)
     length = sequences.length if sequences else 1
     channels = max(1, _BLOCK // length)
@@ -196,7 +223,7 @@ def draw_frames(
         numbers = range(start // length, start // length + channels)
         paths = draw_paths(frame, scenario, numbers, generator, array, sequences)
         levels = paths.delay.new_full((size,), noise_var)
-        block = send_random_bits(frame, paths, levels, generator, hardware, array, load_code(code), interferer)
+        block = send_random_bits(frame, paths, levels, generator, hardware, array, load_code(code), interferer, clutter)
         if sounding is not None:
             before = later(frame, paths, -1)
             earlier = send_random_bits(sounding, before, levels, generator, hardware, array, None, interferer)

@@ -1,4 +1,4 @@
-"""`otfs-torch adapt`: learn a radio's amplifier and frequency response, or a band's interference, from a recording."""
+"""`otfs-torch adapt`: learn a radio's amplifier and filters, a band's interference, or a site's clutter."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -18,13 +18,14 @@ from otfs_torch.plots.distortion import distortion_figure, response_figure
 from otfs_torch.receivers import follow
 from otfs_torch.recordings import Stream, frames_of
 from otfs_torch.support.threads import using_threads
-from otfs_torch.train import adapt, adapt_to_site
+from otfs_torch.train import adapt, adapt_to_clutter, adapt_to_site
 from otfs_torch.train.adaptation import FEWEST_FRAMES
 from otfs_torch.train.radio import equip, response_of, transmitter_of
 from otfs_torch.waveform import Frame
 
 _FOR_RADIO = {"steps_per_epoch": 50, "batch_size": 32, "learning_rate": 0.03}
 _FOR_INTERFERENCE = {"steps_per_epoch": 800, "batch_size": 24, "learning_rate": 0.003}
+_FOR_CLUTTER = {"steps_per_epoch": 500, "batch_size": 32, "learning_rate": 0.003}
 _NEED_FRAMES = ("paths", "follow", "bits", "noise_var", "sync", "carrier_offset_hz", "frontend", "preamble")
 
 
@@ -33,10 +34,14 @@ def run(config: Config, path: Path) -> None:
     if config["out"] is None:
         raise InputError("name the folder to write to: `otfs-torch adapt FILE out=DIR`")
     interference_only = flag("interference_only", config["interference_only"])
-    usual = _FOR_INTERFERENCE if interference_only else _FOR_RADIO
+    if (clutter_only := flag("clutter_only", config["clutter_only"])) and interference_only:
+        raise InputError("give only one of clutter_only and interference_only")
+    usual = _FOR_INTERFERENCE if interference_only else _FOR_CLUTTER if clutter_only else _FOR_RADIO
     config = {**config, **{key: value for key, value in usual.items() if config[key] is None}}
     if interference_only:
         _learn_interference(config, path)
+    elif clutter_only:
+        _learn_clutter(config, path)
     else:
         _learn_radio(config, path)
 
@@ -78,6 +83,29 @@ def _learn_interference(config: Config, path: Path) -> None:
     )
     if not result.kept:
         print("nothing was gained, so the starting weights are kept")
+    print("wrote", result.weights)
+    print(f"use the result with: receiver={result.weights}")
+
+
+def _learn_clutter(config: Config, path: Path) -> None:
+    usual = defaults_of("adapt")[0]
+    if key := next(
+        (key for key in ("paths", "follow", "bits", "noise_var", "device") if config[key] != usual[key]), None
+    ):
+        raise InputError(f"{key} has no effect with clutter_only=true: leave it out")
+    config, recording, frame, array = source_of(config, path)
+    receiver = receiver_of({**config, "receiver": receiver_in_place("isac_clutter", config)}, frame, array)
+    blocks = frames_of(
+        stream_of(config, recording, frame), frame, front_end_of(config), config["start"], config["frames"]
+    )
+    samples = recorded_frames(blocks, config["batch_size"], config["seed"]).samples.to(tensor_type(config))
+    steps = whole("epochs", config["epochs"], 1) * whole("steps_per_epoch", config["steps_per_epoch"], 1)
+    options = {key: config[key] for key in ("batch_size", "learning_rate", "seed")}
+    options["command"] = f"otfs-torch adapt {path.name} clutter_only=true"
+    with using_threads(config["threads"] or 1):
+        result = adapt_to_clutter(receiver, samples, text("out", config["out"]), steps, **options)
+    shares = ", ".join(f"{method} {share:.2f}" for method, share in result.found.items())
+    print(f"made-up targets found in {result.held_back} frames held back: {shares}; the {result.kept} is kept")
     print("wrote", result.weights)
     print(f"use the result with: receiver={result.weights}")
 

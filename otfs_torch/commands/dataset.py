@@ -11,6 +11,7 @@ from otfs_torch.channel.scenarios import warn_if_outside
 from otfs_torch.config import (
     Config,
     build_array,
+    build_clutter,
     build_code,
     build_frame,
     build_hardware,
@@ -42,6 +43,7 @@ def run(config: Config, path: Path) -> None:
     options: dict[str, Any] = {key: config[key] for key in ("snr_db", "frames", "seed", "sequence", "drift")} | {
         "array": build_array(config),
         "interferer": build_interferer(config),
+        "clutter": build_clutter(config),
         "code": (code := build_code(config)),
     }
     dataset = SimulatedDataset(frame, build_scenario(config["scenario"]), hardware=build_hardware(config), **options)

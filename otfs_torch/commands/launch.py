@@ -90,7 +90,8 @@ def _job(name: str, command: str, config: DictConfig) -> float:
             from otfs_torch.commands import simulate
 
             settings["chosen"] = {
-                group: runtime.runtime.choices.get(group) for group in ("frame", "scenario", "hardware", "interferer")
+                group: runtime.runtime.choices.get(group)
+                for group in ("frame", "scenario", "hardware", "interferer", "clutter")
             }
             return simulate.run(settings, folder, runtime.mode == RunMode.MULTIRUN, started)
 

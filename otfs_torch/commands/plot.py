@@ -83,7 +83,8 @@ def run(config: Config, path: Path) -> None:
 def _draw_frames(result: Record, stem: Path) -> list[Path]:
     figures = {"": targets_figure(result), "_map": map_figure(result) if "map" in result else None}
     figures |= {"_tracks": tracks_figure(result), "_link": link_figure(result)}
-    figures |= {"_power": power_map_figure(result["power_map"])} if "power_map" in result else {}
+    if stored := result.get("power_map"):
+        figures["_power"] = power_map_figure(stored, result["frames"][stored["frame"]]["paths"])
     figures |= {"_interference": spectrogram_figure(result["spectrogram"])} if "spectrogram" in result else {}
     if "transmitter_m" in result:
         targets = [path for frame in result["frames"] for path in frame["paths"] if not path["direct"]]

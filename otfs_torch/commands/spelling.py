@@ -13,15 +13,27 @@ from otfs_torch.errors import InputError
 from otfs_torch.receivers.stored.loading import is_file
 from otfs_torch.support.nested import flattened
 
-GROUPS = ("frame", "scenario", "receiver", "experiment", "trainer", "hardware", "array", "scene", "code", "interferer")
+GROUPS = (
+    "frame",
+    "scenario",
+    "receiver",
+    "experiment",
+    "trainer",
+    "hardware",
+    "array",
+    "scene",
+    "code",
+    "interferer",
+    "clutter",
+)
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
-    *("truth", "payload", "interferer.path", "hydra.run.dir", "hydra.sweep.dir"),
+    *("truth", "payload", "interferer.path", "clutter.path", "hydra.run.dir", "hydra.sweep.dir"),
 )
 TEXT_KEYS = (*PATH_KEYS, "label", "variable", "data.variable", "baseline")
 _LEFT_TO_HYDRA = re.compile(r"""null|true|false|'.*'|".*"|\[.*\]|(choice|glob|range)\(.*\)""", re.IGNORECASE)
 _OPEN = re.compile(
-    r"(optimizer|scheduler|loss|labels(?=\.)|code\.own|scenario\.powers_db|frame\.waveform(?=\.)|trainer\.logger)(\..*)?|.*\._per_layer_"
+    r"(optimizer|scheduler|loss|clutter(?=\.)|labels(?=\.)|code\.own|scenario\.powers_db|frame\.waveform(?=\.)|trainer\.logger)(\..*)?|.*\._per_layer_"
 )  # New keys need no + here.
 _NUMBER = r"[+-]?[\d.]+"
 _SECOND = "${now:%Y-%m-%d_%H-%M-%S}"  # The default folder in saved configs, which jobs may share.

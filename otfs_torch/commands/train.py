@@ -18,6 +18,7 @@ from otfs_torch.channel import Array
 from otfs_torch.config import (
     Config,
     build_array,
+    build_clutter,
     build_code,
     build_frame,
     build_hardware,
@@ -88,6 +89,7 @@ def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
             data["targets"] = None
         data["array"] = build_array(config)
         data["code"] = build_code(config)
+        data["clutter"] = build_clutter(config)
         data |= {"sequence": config["sequence"], "drift": config["drift"], "interferer": build_interferer(config)}
         data["learned"] = LearnedFrame(frame, config["learn_frame"]) if config["learn_frame"] else None
         return (
@@ -103,7 +105,16 @@ def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
         key
         for key in config["given"]
         if key.startswith(
-            ("scenario", "hardware", "interferer", "drift", "data.snr_db", "data.targets", "data.modulations")
+            (
+                "scenario",
+                "hardware",
+                "interferer",
+                "clutter",
+                "drift",
+                "data.snr_db",
+                "data.targets",
+                "data.modulations",
+            )
         )
     ]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")

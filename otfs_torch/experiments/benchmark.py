@@ -80,7 +80,7 @@ def _receiver_row(name: str, config: Config) -> Row:
     if whole("counted_frames", config["counted_frames"]) and not config.get("follow"):
         few = truth[: config["counted_frames"]]
         given = few.samples.to(like), few.noise_var if config["known_noise"] else None
-        told = getattr(few, receiver.told) if receiver.told else None
+        told = few.told(receiver.told)
         row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
     return row | summarise(
         tally(

@@ -9,7 +9,7 @@ from otfs_torch.receivers.stored.migration import ADDED
 # Any other setting may change when a job is resumed.
 IDENTITY = (
     *("frame", "waveform", "sounding", "array", "code", "scenario", "sequence", "drift", "hardware", "interferer"),
-    *("receiver", "follow", "known_noise", "precision", "trace", "seed", "batch_size", "gate", "snr_of"),
+    *("receiver", "follow", "known_noise", "precision", "trace", "seed", "batch_size", "gate", "snr_of", "clutter"),
 )
 
 

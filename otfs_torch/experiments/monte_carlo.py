@@ -18,6 +18,7 @@ from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.config import (
     Config,
     build_array,
+    build_clutter,
     build_code,
     build_frame,
     build_hardware,
@@ -66,7 +67,7 @@ def run_receiver(
         follow: the length of the sequences within which the receiver's memory is handed on.
     """
     samples = truth.samples.to(like)
-    told = getattr(truth, receiver.told) if receiver.told else None
+    told = truth.told(receiver.told)
     with torch.inference_mode():
         start = time.perf_counter()
         noise_var = truth.noise_var if known_noise else None
@@ -186,9 +187,10 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         receiver.check_pilot()
     hardware = build_hardware(config)
     interferer = build_interferer(config)
+    clutter = build_clutter(config)
     channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
     sources = own_digest(own_settings)
-    inputs = _digest(receiver, channels, interferer)
+    inputs = _digest(receiver, channels, interferer, clutter and clutter.scenario)
     if older:  # Earlier releases took the digests of code, and before 0.5 that of impulse responses, in other ways.
         sources = older.sources
         inputs = older.inputs if isinstance(channels, ImpulseResponses) and is_before(older.version, 0, 5) else inputs
@@ -226,6 +228,7 @@ def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda:
         array=array,
         code=receiver.coding,
         interferer=interferer,
+        clutter=clutter,
         sequence=sequence,
         drift=config.get("drift", 0.0),
     )

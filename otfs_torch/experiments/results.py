@@ -168,7 +168,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
             labels["frame.waveform"] = str(own).split()[1]  # Its class, without the digest.
         curves.append(Curve(name, labels, job, seeds=group * (len(group) > 1)))
     swept = [
-        key for key in ("frame", "scenario", "hardware", "interferer") if len({c.values.get(key) for c in curves}) > 1
+        key
+        for key in ("frame", "scenario", "hardware", "interferer", "clutter")
+        if len({c.values.get(key) for c in curves}) > 1
     ]
     swept += dict.fromkeys(
         key for (name, _), c in zip(flats, curves, strict=True) for key in c.values if differs(key, name)
@@ -181,7 +183,9 @@ def curves_of(jobs: Iterable[Progress]) -> list[Curve]:
 def _presets_that_differ(job: Progress, jobs: Sequence[Progress]) -> dict[str, str]:
     """Its preset of each group in which the jobs differ. That name stands for all the keys that it sets."""
     chosen = [one.config.get("chosen", {}) for one in (job, *jobs)]
-    groups = (group for group in ("scenario", "hardware", "interferer") if all(group in one for one in chosen))
+    groups = (
+        group for group in ("scenario", "hardware", "interferer", "clutter") if all(group in one for one in chosen)
+    )
     return {group: str(chosen[0][group]) for group in groups if len({str(one[group]) for one in chosen}) > 1}
 
 
@@ -249,6 +253,7 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
         "sequence",
         "drift",
         "snr_of",
+        "clutter",
         "seed",
         "batch_size",
     )
@@ -297,8 +302,8 @@ def write_latex(path: Path, rows: Sequence[Row], columns: object) -> None:
     """A table in the style of booktabs, of these `columns` and of those that tell the rows apart."""
     from tabulate import tabulate
 
-    names = list(columns) if isinstance(columns, list | tuple) else [columns]
-    check_keys(map(str, names), {key for row in rows for key in row}, "table: ")
+    names = list(map(str, columns if isinstance(columns, list | tuple) else [columns]))
+    check_keys(names, {key for row in rows for key in row}, "table: ")
     shown = [
         key
         for key in dict.fromkeys(("receiver", "setting", "snr_db", *names))

@@ -81,8 +81,8 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
         "bits": torch.full_like(errors, frame.num_bits * has_bits),
         "bit_errors": errors,
         "frame_errors": errors > 0,
-        "channel_error": channel_error(frame, truth.paths, estimate.channel.to(truth.samples)).clamp(min=0),
-        "channel_energy": channel_energy(frame, truth.paths),
+        "channel_error": channel_error(frame, truth.channel, estimate.channel.to(truth.samples)).clamp(min=0),
+        "channel_energy": channel_energy(frame, truth.channel),
         "information": information(frame, truth.bits, estimate.llr) * has_bits,
         "informed": torch.full_like(errors, has_bits),
         "misfits": ~estimate.fits,
@@ -111,7 +111,7 @@ def _of_the_targets(
     values |= _of_the_set(truth.paths, estimate.paths, found, gate)
     axes = ["delay", "doppler", *(["azimuth"] if matches.azimuth_error is not None else [])]
     values |= {f"{axis}_error": getattr(matches, f"{axis}_error").square().sum(1) for axis in axes}
-    if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED:
+    if 0 < truth.paths.gain.shape[1] <= _MOST_RESOLVED and truth.clutter is None:
         bounds = cramer_rao(frame, truth.paths, truth.symbols, truth.noise_var, array)
         values["channel_bound"] = bounds.channel
         for axis in axes:

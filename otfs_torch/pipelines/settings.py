@@ -46,7 +46,12 @@ def _group(group: str, name: Any, own: Mapping[str, Any], config_dir: Path | Non
     settings = composed(Path(name).expanduser(), group) if is_file(name) else preset(group, name, config_dir)
     if group == "code" and own and not settings:
         raise InputError(f"code.{min(own).lstrip('+')} is a setting of a code: add code=ldpc")
-    return overridden(settings, own, group)
+    # Clutter takes the keys of its scenario, which checks them.
+    return (
+        settings | {k.lstrip("+"): v for k, v in own.items()}
+        if group == "clutter"
+        else overridden(settings, own, group)
+    )
 
 
 def config_for(command: str, settings: Mapping[str, Any], config_dir: Path | None = None) -> dict[str, Any]:

@@ -143,4 +143,11 @@ def labels_of(
             paths = paths.replace(gains=torch.from_numpy(recording.labels["gains"].whole(recording.path)).to(samples))
         if paths.antennas * frame.cells != samples[0].numel() * frame.transmitters:
             raise ValueError(f"its labels are for {paths.antennas} antennas")
-        return Transmission(samples, noise_var, bits.to(torch.uint8), frame.constellation.map(bits), paths)
+        truth = Transmission(samples, noise_var, bits.to(torch.uint8), frame.constellation.map(bits), paths)
+        stored = {name: array for name, array in recording.labels.items() if name.startswith("clutter_")}
+        if not (own := {name: torch.from_numpy(array.whole(recording.path)) for name, array in stored.items()}):
+            return truth
+        clutter = Paths.of(own["clutter_gain"].to(samples), own["clutter_delay"], own["clutter_doppler"])
+        return truth.replace(
+            clutter=clutter.with_gains(own["clutter_gains"].to(samples)) if "clutter_gains" in own else clutter
+        )

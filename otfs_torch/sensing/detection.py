@@ -48,7 +48,8 @@ class CfarDetector(nn.Module):
             local = max_pool1d(local, 3, 1, 1)  # At the edge of a raised part, the higher side counts.
             nearest = ((places / PER_CELL - cells / 2) / stride).round().long().clamp(0, local.shape[1] - 1)
             factor = torch.maximum(factor, local[:, nearest])
-        return factor
+        # The radio leaves most of the strongest clutter, which is the direct path. A higher floor elsewhere is a mover.
+        return torch.minimum(factor, factor[(picture.delay - picture.direct).abs().argsort()[:PER_CELL]].amax(0))
 
     def forward(self, picture: RangeDopplerMap) -> Tensor:
         """A score [D, V] that is positive where there is a target, and highest at the surest one."""

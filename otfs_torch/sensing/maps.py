@@ -23,6 +23,7 @@ class RangeDopplerMap:
     Attributes:
         delay, doppler: the axes [D] in bins, and [V] in cycles an interval.
         visible: [V]. It is false where a target could not be told from clutter.
+        direct: the delay of the direct path.
     """
 
     power: Tensor
@@ -30,6 +31,7 @@ class RangeDopplerMap:
     doppler: Tensor
     visible: Tensor
     antennas: int
+    direct: float = 0.0
 
 
 def _share_left(weight: Tensor, size: int, steps: Tensor) -> Tensor:
@@ -96,7 +98,12 @@ class Correlator(nn.Module):
             sums = in_pieces((moving * like).to(torch.complex64)).transpose(0, 1) @ templates
             power = sum(abs2(torch.fft.fft(one.T, size)[:, steps % size]) for one in sums.unbind(1))
             return RangeDopplerMap(
-                power / (energy[:, None] * share_left.clamp(min=_VISIBLE)), delay, doppler, visible, len(moving)
+                power / (energy[:, None] * share_left.clamp(min=_VISIBLE)),
+                delay,
+                doppler,
+                visible,
+                len(moving),
+                interval.direct,
             )
 
         return map_of

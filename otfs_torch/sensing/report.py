@@ -17,6 +17,9 @@ Record = dict[str, Any]
 _MOST_RANGES, _MOST_RATES = 48, 1024  # Points of a stored map.
 
 
+_FAINT = 0.01  # Parts under this share of the strongest one mend the model, and do not show how large an object is.
+
+
 def _as_one(parts: list[Record], weights: list[float]) -> Record:
     """An object at a centre that is drawn to its strongest parts, with their scatter as its extent."""
     whole = dict(parts[0])
@@ -26,7 +29,7 @@ def _as_one(parts: list[Record], weights: list[float]) -> Record:
     ):
         values = np.array([part[key] for part in parts])
         whole[key] = float(np.average(values, weights=np.square(weights)))
-        whole[extent] = float(np.ptp(values))
+        whole[extent] = float(np.ptp(values[np.array(weights) > _FAINT * max(weights)]))
         whole[deviation] = math.hypot(whole[deviation], np.average((values - whole[key]) ** 2, weights=weights) ** 0.5)
     return whole | {"snr_db": 10 * math.log10(sum(weights)), "parts": parts}
 

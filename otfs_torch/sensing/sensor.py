@@ -10,18 +10,18 @@ from otfs_torch.channel import Array
 from otfs_torch.errors import InputError, whole
 from otfs_torch.sensing.clutter import ClutterFilter
 from otfs_torch.sensing.detection import CfarDetector, map_floor
+from otfs_torch.sensing.gain import Gain
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, spatial_whitening
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
 from otfs_torch.sensing.objects import objects_of
 from otfs_torch.sensing.phase import PhaseTracker
-from otfs_torch.sensing.ripple import Ripple
 from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import called
 from otfs_torch.support.tensors import abs2, phasor
 
 _FIRST_ROUNDS = 2  # The frames are weighed in this many first rounds.
-_ALIGNING_ROUNDS = 3  # Aligning runs of frames, or fitting a ripple, takes this many rounds.
+_ALIGNING_ROUNDS = 3  # Aligning runs of frames, or fitting the gain, takes this many rounds.
 _MOST_ROUNDS = 16  # A new target at the direct path's own delay gains 6 dB a round, so this many cover 90 dB.
 _CONVERGED = 1.0  # The energy, over the noise, that a last round may still explain.
 _APART = 0.7  # A peak within this many resolution cells of a target is that target's own misfit.
@@ -65,7 +65,7 @@ class _Explanation:
         self.interval = interval
         self.alignment = Alignment.of(interval)
         self.samples = self.alignment.undone(interval)
-        self.ripple: Ripple | None = None
+        self.gain = Gain(torch.ones_like(interval.weight))
         self.phase = sensor.phase.start(interval)
         self.scale = torch.ones_like(interval.samples.real[:, :1])
         self.set_targets(Targets.at(interval.weight.new_zeros(0, 2), len(interval.samples)))
@@ -75,8 +75,7 @@ class _Explanation:
         self._filter()
 
     def _filter(self) -> None:
-        self.turned = self.samples * phasor(-self.phase.total)
-        self.turned = self.turned / self.ripple.gain if self.ripple else self.turned
+        self.turned = self.samples * phasor(-self.phase.total) / self.gain.gain
         self.residual = _checked(
             "clutter filter",
             called(self.sensor.clutter, self.samples, self.interval, self.turned - self.echo),
@@ -96,16 +95,16 @@ class _Explanation:
         if self.interval.runs[-1]:
             self.alignment = self.alignment.improved(self.interval, model, self.residual, self.phase.total)
             self.samples = self.alignment.undone(self.interval)
-        if self.ripple:
-            self.ripple = self.ripple.improved(self.interval, model, self.residual)
+        self.gain = self.gain.improved(self.interval, model, self.residual)
         self.phase = self.sensor.phase(self.interval, model, self.residual, self.phase, afresh)
         self._filter()
         return explained
 
-    def look_for_ripple(self) -> None:
-        self.ripple = Ripple.found(self.interval, self.turned - self.residual, self.residual, self.phase.walk)
-        for _ in range(_ALIGNING_ROUNDS if self.ripple else 0):
-            self.improve(afresh=True)
+    def level_the_gain(self) -> None:
+        while more := self.gain.with_more(self.interval, self.turned - self.residual, self.residual, self.phase.walk):
+            self.gain = more
+            for _ in range(_ALIGNING_ROUNDS):
+                self.improve(afresh=True)
 
     def converge(self, rounds: int = _MOST_ROUNDS) -> None:
         for number in range(rounds):
@@ -157,8 +156,9 @@ def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
     power = abs2(targets.gains).sum(1, keepdim=True)
     ripple = (((doppler - doppler.T).abs() < _APART) & (power < _FILTER_RIPPLE * power.T)).any(1)
     for parts in objects_of(targets) if len(targets) else ():
-        if len(parts) > 2:  # What its points leave of a body spreads over all delays, at its own Dopplers.
+        if len(parts) > 2:  # What its points leave of a body spreads along its own Dopplers and its own delay.
             among = (doppler > doppler[parts].min() - _APART) & (doppler < doppler[parts].max() + _APART)
+            among |= (targets.motion[:, :1] - targets.motion[parts[0], 0]).abs() < _APART / 4
             leftover = (among & (targets.snr[:, None] < _BODY_LEFTOVER * targets.snr[parts].sum()))[:, 0]
             ripple |= leftover.index_fill(0, torch.tensor(parts), False)
     return targets[picture.visible[(picture.doppler - doppler).abs().argmin(1)] & ~ripple]
@@ -219,7 +219,7 @@ class Sensor(nn.Module):
         for number in range(_FIRST_ROUNDS):
             parts.improve(afresh=True)
             if not number:
-                parts.look_for_ripple()
+                parts.level_the_gain()
             for _ in range(_ALIGNING_ROUNDS * bool(parts.interval.runs[-1])):
                 parts.improve()
             parts.level()
@@ -268,5 +268,5 @@ class Sensor(nn.Module):
             float(slowest.min() if len(slowest) else picture.doppler.abs().max()) * interval.speed_per_cell,
             float((noise_levels(interval, parts.residual) * parts.scale).square().mean()),
             full,
-            parts.ripple.cycles / interval.duration_s if parts.ripple else None,
+            parts.gain.cycles and parts.gain.cycles / interval.duration_s,
         )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from otfs_torch.kernels import array, kernels_for, tensor_like
 from otfs_torch.solvers.fit import CONVERGED, Fit, Problem, Sources
+from otfs_torch.solvers.image_atoms import ImageAtoms
 
 if TYPE_CHECKING:
     from otfs_torch.kernels.fit import Model
@@ -71,7 +72,10 @@ def fastest(problem: Problem, start: Sources) -> Problem | CompiledProblem:
     samples, covariance = problem.samples, problem.covariance
     if not (kernels := kernels_for("fit", samples, suits=_suits(problem, start))):
         return problem
-    if (columns := problem.atoms.for_kernels()) is None:
+    is_cluttered = (
+        isinstance(problem.atoms, ImageAtoms) and covariance.low_rank is not None
+    )  # The kernel takes it as white.
+    if is_cluttered or (columns := problem.atoms.for_kernels()) is None:
         return problem
     cells = covariance.on_cells
     nothing = samples[:, :0]

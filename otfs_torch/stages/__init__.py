@@ -1,6 +1,7 @@
 """One nn.Module for each step of a receiver. Each maps a `State` to a `State`."""
 
 from otfs_torch.stages.distortion import LearnedDistortion
+from otfs_torch.stages.field.clutter_maps import ClutterNetwork, SiteMap
 from otfs_torch.stages.field.level import FieldNoise
 from otfs_torch.stages.field.noise import FieldError, FirstNoise
 from otfs_torch.stages.field.prox import PowerMapProx
@@ -16,6 +17,7 @@ from otfs_torch.stages.paper.modulation import Modulation
 from otfs_torch.stages.paper.penalty import PenaltyHomotopy, StartPenalty
 from otfs_torch.stages.paper.symbol_step import SymbolStep
 from otfs_torch.stages.paths.choice import PathsOrField
+from otfs_torch.stages.paths.clutter import TargetsInClutter
 from otfs_torch.stages.paths.pilot_check import PilotCheck
 from otfs_torch.stages.paths.pilot_only import MatchingPursuit, SparseBayes
 from otfs_torch.stages.paths.plane_waves import PlaneWaves
@@ -43,6 +45,7 @@ __all__ = [
     "BuildChannel",
     "CancelInterference",
     "ChannelStep",
+    "ClutterNetwork",
     "Decay",
     "Decode",
     "Demap",
@@ -86,10 +89,12 @@ __all__ = [
     "ResidualNoise",
     "Rivals",
     "Schedule",
+    "SiteMap",
     "SparseBayes",
     "StartPenalty",
     "State",
     "SymbolStep",
     "SymbolStop",
+    "TargetsInClutter",
     "trainable",
 ]

@@ -4,11 +4,13 @@ import warnings
 
 import numpy as np
 import pytest
+import torch
 import yaml
 from random_scenes import random_scene, score
 
 import otfs_torch as ot
 from otfs_torch.errors import MismatchWarning
+from otfs_torch.sensing import CfarDetector, RangeDopplerMap
 from otfs_torch.support.presets import preset
 
 pytestmark = pytest.mark.slow
@@ -93,3 +95,33 @@ def test_a_gain_that_ripples_makes_no_ghosts(shell):
     found = sorted(result["intervals"][0]["detections"], key=lambda one: one["range_m"])
     assert_places(clean, (477, -25.5), (718, 24.3))
     assert_places(found, (477, -25.5), (718, 24.3))
+
+
+@pytest.mark.parametrize("steps_db", [[0.2], [1], [-2], [6], [0.5, -0.3, 1.5]])
+def test_steps_of_the_gain_make_no_ghosts(steps_db, shell):
+    clean = sensed(shell, {"frames": 128}, name="a.cf32", frame="radar", sample_rate=1920e3)
+    samples = np.fromfile("a.cf32", np.complex64)
+    for step, share in zip(steps_db, (0.37, 0.62, 0.8), strict=False):
+        samples[int(share * len(samples)) :] *= 10 ** (step / 20)
+    samples.tofile("b.cf32")
+    with warnings.catch_warnings(action="ignore"):
+        result = ot.sense("b.cf32", frame="radar", sample_rate=1920e3, sync=True, integrate=128, track=False)
+    found = sorted(result["intervals"][0]["detections"], key=lambda one: one["range_m"])
+    assert len(clean) == 3
+    assert_places(found, *((one["range_m"], one["range_rate_mps"]) for one in clean))
+
+
+@pytest.mark.parametrize("swing_hz", [15, 25, 40])
+def test_an_echo_that_swells_much_keeps_its_range_rate(swing_hz, shell):
+    found = sensed(shell, {"targets": [LORRY | {"level_db": -15, "swing_db": 9, "swing_hz": swing_hz}, CAR]})
+    assert_places(found, (477, -25.5), (718, 24.3))
+
+
+def test_a_mover_with_a_spread_doppler_does_not_lift_its_own_threshold():
+    doppler, delay = torch.arange(-256, 256).double() / 4, torch.arange(21).double() / 4
+    noise = torch.empty(21, 512, dtype=torch.float64).exponential_(generator=torch.Generator().manual_seed(0))
+    body = 3000 * torch.exp(-((doppler - 5) / 14).square())
+    for place, is_found in ((3.0, True), (0.0, False)):  # At the direct path, that is what the radio has left of it.
+        power = noise * (1 + body * torch.exp(-2 * (delay[:, None] - place).square()))
+        picture = RangeDopplerMap(power, delay, doppler, doppler.abs() > 1, 1)
+        assert bool((CfarDetector()(picture) > 3000).any()) == is_found

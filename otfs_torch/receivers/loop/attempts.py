@@ -55,7 +55,7 @@ def with_other_choice(estimate: Estimate, finished: Callable[[Tensor, Tensor], E
     def other(rows: Tensor) -> Estimate:
         result = finished(rows, estimate.is_field[rows])
         # Paths that were preferred to a field that fits are still its targets.
-        fields = indices(result.is_field)
+        fields = indices(result.is_field & (result.paths.count == 0))
         return result.replace(paths=result.paths.put(fields, estimate.paths[rows[fields]]))
 
     everyone = torch.arange(len(estimate.fits), device=estimate.fits.device)

@@ -274,7 +274,7 @@ class Receiver(Freezable):
         if (truth is None) != (self.told is None):
             needs = f"is a bound that needs the true {self.told}" if self.told else "is never told the truth"
             raise InputError(f"{self.name} {needs}: bounds run in `simulate`, or with truth=")
-        truth = getattr(truth, self.told) if self.told and isinstance(truth, Transmission) else truth
+        truth = truth.told(self.told) if isinstance(truth, Transmission) else truth
         if self.told and not isinstance(truth, Paths if self.told == "paths" else Tensor):
             raise InputError(f"{self.name} needs the true {self.told} as truth=, not a {type(truth).__name__}")
         if start is None:
@@ -354,8 +354,8 @@ class Receiver(Freezable):
         if given.paths is not None:
             state = state.with_paths(given.paths.times(1 / scale[:, None]))
         if given.symbols is not None:
-            known = KnownSymbols.of(state, given.symbols)
-            state = known.imposed(state.remember(known)).replace(previous_symbols=given.symbols)
+            told = KnownSymbols.of(state, given.symbols)
+            state = told.imposed(state.remember(told)).replace(previous_symbols=given.symbols)
         if given.memory is not None:
             state = state.remember(*given.memory.memories.values())
             if given.paths is None and self.keeps_paths and (known := state.recall(KnownPaths)).power.any():

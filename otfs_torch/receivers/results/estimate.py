@@ -12,6 +12,7 @@ from otfs_torch.stages import State
 from otfs_torch.stages.field.maps import power_map
 from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.stages.memory import Lasting
+from otfs_torch.stages.paths.reported import Reported
 from otfs_torch.support.bundles import Bundle, Named
 from otfs_torch.support.tensors import abs2, energy, pad_to
 
@@ -131,7 +132,7 @@ def estimate_of(state: State, slots: int, status: Tensor, iterations: Tensor, tr
     """What a state holds, with its paths in so many `slots`, and no verdict yet."""
     frame = state.frame
     channel = state.channel.paths
-    paths = state.paths.strongest_first(slots)
+    paths = state.recall(Reported).paths.strongest_first(slots)
     if paths.score is None:  # Its SNR over the frame, which is what a lone path's significance comes to.
         paths = paths.replace(score=abs2(paths.gain) * (state.size * frame.mean_power) / state.noise_var[:, None])
     if state.array and paths.azimuth_std is None:

@@ -28,7 +28,11 @@ ADDED: dict[str, Any] = {
 }
 _STAGES = "otfs_torch.stages."
 # The stages' options that were off, unless they were given, before release 0.6.
-_WERE_OFF = {"FieldStep": {"exact": False}, "FieldError": {"leverage": False}, "CancelInterference": {"slip": 0.0}}
+_WERE_OFF: dict[str, dict[str, Any]] = {
+    "FieldStep": {"exact": False},
+    "FieldError": {"leverage": False},
+    "CancelInterference": {"slip": 0.0},
+}
 # The files that `weights: shipped` meant then, by a stage that tells the receiver. The first that is there counts.
 _SHIPPED = {
     "FieldStep": {"no_guard": "diffuse_spread", "default": "diffuse_embedded"},

@@ -15,6 +15,7 @@ from otfs_torch.solvers.path_atoms import paths_of
 from otfs_torch.stages.field.maps import FieldMemory, present_image, with_image
 from otfs_torch.stages.field.step import FieldStep
 from otfs_torch.stages.paths.problem import path_problem
+from otfs_torch.stages.paths.reported import Reported
 from otfs_torch.stages.paths.search import detection_threshold
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
@@ -70,7 +71,7 @@ def _with_targets(state: State, problem: Problem, theta: Tensor, active: Tensor,
     gains = state.samples.new_zeros(len(state), state.antennas, active.shape[1])
     paths = paths_of(state.frame, problem.fit(Sources(theta * active[:, None], gains, active), 0))
     score = paths.score if score is None else torch.where(active, score, 0)
-    return state.replace(paths=paths.replace(delay_std=None, doppler_std=None, score=score))
+    return state.remember(Reported(paths.replace(delay_std=None, doppler_std=None, score=score)))
 
 
 class _Estimator(Stage):

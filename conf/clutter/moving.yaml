@@ -1,0 +1,2 @@
+scenario: moving  # Its own keys can be set as clutter.KEY.
+power_db: 21.0  # Over the targets.
