@@ -94,7 +94,8 @@ def text(name: str, value: object) -> str:
 def nearest(key: str, known: Iterable[str]) -> str | None:
     """The known dotted key that `key` most likely misspells, whole or in its last part."""
     by_spelling = {name.rpartition(".")[2].lower(): name for name in known} | {name.lower(): name for name in known}
-    matches = difflib.get_close_matches(key.lower(), by_spelling, 1, 0.65)
+    matches = difflib.get_close_matches(key.lower(), by_spelling, 2, 0.65)
+    matches.sort(key=lambda name: (-difflib.SequenceMatcher(None, name, key.lower()).ratio(), name))  # For ties.
     return by_spelling[matches[0]] if matches else None
 
 

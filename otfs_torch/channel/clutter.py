@@ -8,7 +8,7 @@ from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
 from otfs_torch.channel.scenarios import Scenario
-from otfs_torch.errors import InputError, number, pair, whole
+from otfs_torch.errors import number, pair, whole
 from otfs_torch.support.tensors import complex_normal, uniform
 from otfs_torch.waveform import Frame
 
@@ -28,7 +28,7 @@ class Clutter:
 class FadingGround:
     """Rays of unit total power, at exponential delays, and at the Dopplers centre + spread cos(angle), all in bins.
 
-    Each frame draws its `mean_delay`, `centre` and `spread` evenly between their two ends. Rays stay in the window.
+    Each frame draws its `mean_delay`, `centre` and `spread` evenly between their two ends. Delays stay in the window.
     """
 
     mean_delay: tuple[float, float] = (0.8, 0.8)
@@ -48,9 +48,7 @@ class FadingGround:
         def between(ends: tuple[float, float]) -> Tensor:
             return ends[0] + (ends[1] - ends[0]) * uniform((len(numbers), 1), generator)
 
-        shape, (left, right) = (len(numbers), self.rays), frame.doppler_window
+        shape = len(numbers), self.rays
         delay = -between(self.mean_delay) * (1 - uniform(shape, generator)).log()
         doppler = between(self.centre) + between(self.spread) * (2 * math.pi * uniform(shape, generator)).cos()
-        if doppler.min() < left or doppler.max() > right:
-            raise InputError("this clutter reaches past frame.doppler_window: widen that, or use frame=site")
         return Paths.of(complex_normal(shape, generator) / self.rays**0.5, delay % frame.delay_window[1], doppler)

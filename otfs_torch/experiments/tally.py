@@ -244,7 +244,7 @@ def paired(first: list[Tally], second: list[Tally], name: str) -> tuple[float, f
     """
     top, bottom, _ = RATIOS[name]
     one, other = (
-        [part.get(top, math.nan) if part.get(bottom) else math.nan for part in side] for side in (first, second)
+        [part.get(top, math.nan) if part.get(bottom) != 0 else math.nan for part in side] for side in (first, second)
     )
     value = sum(one) / sum(other) if sum(other) else math.nan
     if value == 0:  # No scatter shows. The other's frames with errors are the events that this one did not have.

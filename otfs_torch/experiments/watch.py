@@ -32,7 +32,7 @@ class Watch:
         warn_if_faint(scenario, highest_snr_db)
 
     def see(self, truth: Transmission, estimate: Estimate) -> None:
-        self.outside = self.outside or warn_if_outside(self.frame, truth.paths)
+        self.outside = self.outside or warn_if_outside(self.frame, truth.channel)
         strong = abs2(truth.samples).flatten(1).mean(1) > _STRONG * truth.noise_var
         self.strong += int(strong.sum())
         if estimate.crc_ok is None and not self.has_interferer:  # Otherwise lost frames are what the run is to show.

@@ -107,7 +107,9 @@ def _against_key(curves: Sequence[Curve], names: Sequence[str], key: str) -> Fig
                 across = np.array([places[str(row[key])] for row in rows], float)
             draw_line(panel, rows, name, across, style)
         if len(places) <= _MOST_TICKS or not numeric:
-            spacing = np.diff(sorted(places.values())).min(initial=np.inf) / max(np.ptp(list(places.values())), 1e-30)
+            spacing = np.diff(sorted(map(float, places.values()))).min(initial=np.inf) / max(
+                np.ptp(list(places.values())), 1e-30
+            )
             is_crowded = max(map(len, places)) > 24 * spacing  # A panel is about so many letters wide.
             if not (numeric and is_crowded):
                 panel.set_xticks(list(places.values()), map(literal, places), rotation=45 * is_crowded)

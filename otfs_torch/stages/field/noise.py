@@ -12,6 +12,7 @@ from otfs_torch.stages.noise import power_in_cells
 from otfs_torch.stages.schedules import Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
+from otfs_torch.stages.symbols.known import KnownSymbols
 from otfs_torch.stages.symbols.propagation import ChannelFit
 from otfs_torch.support.tensors import abs2
 from otfs_torch.waveform import Frame
@@ -55,7 +56,9 @@ class FirstNoise(Stage):
         self.level = 10 ** (-number("under_db", under_db, 0, 90) / 10)
 
     def forward(self, state: State) -> State:
-        level = state.noise_var if state.noise_known else _noise_on_empty_carriers(state).clamp(min=self.level)
+        # Unknown data hold the first fit back. With known ones, a low guess would let it take in all the noise.
+        least = 0.5 if state.holds(KnownSymbols) else self.level
+        level = state.noise_var if state.noise_known else _noise_on_empty_carriers(state).clamp(min=least)
         if not state.channel.paths.gain.shape[1]:
             sizes = [len(span.atoms(level)) for span in window_spans(state.frame)]
             nothing = state.samples.new_zeros(len(state), state.antennas * state.frame.transmitters, *sizes)
@@ -86,7 +89,7 @@ class FieldError(Stage):
         scale = self.scale(state) * self.retry**state.attempt
         noise = working_noise(state)
         state = state.replace(disturbance=noise + scale * frame.mean_power * field_error(state))
-        if not self.leverage or memory.weights is None or not frame.num_symbols:
+        if not self.leverage or memory.weights is None or not frame.num_symbols or state.holds(KnownSymbols):
             return state
         sent = abs2(frame.place(state.site_mean, pilot=False)).reshape(len(state), -1, frame.M, frame.N)
         if memory.cell_errors is None or frame.cells_alike:
