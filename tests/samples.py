@@ -29,6 +29,7 @@ def check_outcome(words, printed):
 
 def tiny(words):
     sizes = TINY | ({"frames": 6} if words[0] in ("simulate", "bench") else {"frames": 24, "integrate": 12})
+    sizes |= {"frames": 220} if "site.npz" in words else {}  # Clutter is not learned from fewer than 200.
     return [f"{key}={sizes[key]}" if (key := word.partition("=")[0]) in sizes else word for word in words]
 
 
