@@ -7,7 +7,7 @@ from otfs_torch.frontend.signal import Signal
 
 _HOP = 32  # Half a window.
 _WINDOW = np.hanning(2 * _HOP + 1)[:-1].astype(np.float32)
-_STANDS_OUT = 6.0  # A noise-like signal's cells exceed its 56th weakest of 64 by this factor once in 20,000.
+_STANDS_OUT = 6.0  # A noise-like signal's cells exceed its 56th weakest of 64 by this factor once in 70,000.
 
 
 def excised(signal: Signal) -> Signal:
