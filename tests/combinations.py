@@ -80,11 +80,13 @@ FEATURES = {
     ),
     "own stage": Feature("stage", stages={"layer.shrink": Shrink}),
     "isac": Feature("receiver", receiver="isac"),
+    "clutter": Feature("receiver", receiver="isac_clutter"),
 }
 REFUSED = {
     ("zero-padded ofdm", "transmitters"): "from one transmitter",
     ("transmitters", "sounding"): "is for one transmitter",
     ("transmitters", "amplifier"): "is for one transmitter",
+    ("transmitters", "clutter"): "is for one transmitter",
 }
 PAIRS = [pair for pair in combinations(FEATURES, 2) if len({FEATURES[name].kind for name in pair}) == 2]
 

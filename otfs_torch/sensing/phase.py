@@ -78,7 +78,7 @@ class PhaseTracker(nn.Module):
         used = float((interval.weight > 0).sum())
         unit = float(power.sum()) / used + np.finfo(float).tiny
         seen, pull, walk = (values.cpu().numpy() for values in (power / unit, turned / unit, phase.walk))
-        links = (interval.run_numbers.diff() == 0).cpu().numpy().astype(float)
+        links = ((interval.run_numbers.diff() == 0) & (interval.by_run(power)[1:] > 0)).cpu().numpy().astype(float)
         degree = np.pad(links, (0, 1)) + np.pad(links, (1, 0))
         steps = links * np.diff(walk)
         bend = -np.diff(steps, prepend=0, append=0)

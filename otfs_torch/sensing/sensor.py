@@ -13,8 +13,9 @@ from otfs_torch.sensing.detection import CfarDetector, map_floor
 from otfs_torch.sensing.gain import Gain
 from otfs_torch.sensing.interval import Interval
 from otfs_torch.sensing.levelling import Alignment, noise_levels, reweighted, spatial_whitening
+from otfs_torch.sensing.losses import without_loss
 from otfs_torch.sensing.maps import Correlator, RangeDopplerMap
-from otfs_torch.sensing.objects import objects_of
+from otfs_torch.sensing.objects import LINKED, objects_of
 from otfs_torch.sensing.phase import PhaseTracker
 from otfs_torch.sensing.targets import Targets
 from otfs_torch.support.precision import called
@@ -127,6 +128,13 @@ class _Explanation:
         found = targets.motion[strong & there & (targets.motion[:, 1].abs() > _APART), 1]
         return found[0] if len(found) else None
 
+    def without_loss(self) -> Interval | None:
+        """Of samples that the newest target shows to be lost."""
+        newest = self.targets[-1:]
+        steady = Targets.at(newest.motion[:, :2], 1)
+        echo = steady.replace(gains=steady.gains + 1).echo(self.interval)[0]
+        return without_loss(self.interval, echo, self.whitened(self.residual + newest.echo(self.interval)))
+
     def whitened(self, values: Tensor) -> Tensor:
         """`values` [A, T] in units in which the residual is white over the antennas."""
         return spatial_whitening(self.interval, self.residual) @ values
@@ -157,7 +165,7 @@ def _real(targets: Targets, picture: RangeDopplerMap) -> Targets:
     ripple = (((doppler - doppler.T).abs() < _APART) & (power < _FILTER_RIPPLE * power.T)).any(1)
     for parts in objects_of(targets) if len(targets) else ():
         if len(parts) > 2:  # What its points leave of a body spreads along its own Dopplers and its own delay.
-            among = (doppler > doppler[parts].min() - _APART) & (doppler < doppler[parts].max() + _APART)
+            among = (doppler - doppler[parts].T).abs().amin(1, keepdim=True) < LINKED[1]
             among |= (targets.motion[:, :1] - targets.motion[parts[0], 0]).abs() < _APART / 4
             leftover = (among & (targets.snr[:, None] < _BODY_LEFTOVER * targets.snr[parts].sum()))[:, 0]
             ripple |= leftover.index_fill(0, torch.tensor(parts), False)
@@ -236,6 +244,8 @@ class Sensor(nn.Module):
                 parts.improve(held=len(parts.targets) - 1)  # A body is no set of points, and its parts never settle.
             else:
                 parts.converge()
+                if shorter := parts.without_loss():
+                    return self._scan(_Explanation(self, shorter.times_samples(parts.scale)))
             if not turned and (doppler := parts.moving_direct_path()) is not None:
                 parts.hold_still(doppler)
                 turned = True

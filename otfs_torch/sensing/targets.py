@@ -13,10 +13,11 @@ from otfs_torch.solvers.fit import Atoms, Coordinate, Problem, Sources, assessed
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2, energy, pad_to, phasor
 
-# Precisions of weak priors on the motion. The chirp's allows about a radian at the interval's ends, and the walk's a
-# twentieth of a bin, which covers a carrier frequency that was stated wrongly.
+# Precisions of weak priors on the motion. The chirp's allows about a radian at the interval's ends, the walk's a
+# twentieth of a bin, which covers a carrier frequency that was stated wrongly, and the swell's 9 dB.
 _FREE = -math.inf, math.inf
-_MOTION = Coordinate(*_FREE, 0.3, 0.25), Coordinate(*_FREE, 2.0, 0.03, True), Coordinate(*_FREE, 0.3, 200.0, True)
+_MOTION = tuple(Coordinate(*_FREE, *prior, True) for prior in ((2.0, 0.03), (0.3, 200.0), (1.0, 1.0)))
+_MOTION = Coordinate(*_FREE, 0.3, 0.25), *_MOTION
 _KINDS = 1 + len(_MOTION)
 # The clutter takes nearly all of an echo with fewer cycles in an interval, whose gain then has no bound.
 _SLOWEST = 0.4
@@ -37,18 +38,17 @@ class EchoAtoms(Atoms):
 
     def at(self, theta: Tensor, slopes: bool = False) -> Tensor:
         interval = self.interval
-        delay, doppler, chirp, walk = theta[0]
+        delay, doppler, chirp, walk, swell = theta[0]
         times, frame = interval.times, interval.frame
         shapes = interval.reference.coordinates(delay) @ interval.reference.bank
         # The range changes with the Doppler, by a small part of a bin.
         migration = walk - frame.sample_rate / (frame.carrier_frequency * interval.retuned) * doppler
         shapes[0] += shapes[1] * (migration[:, None] * times)
-        echoes, by_delay = shapes.mul_(
-            phasor((2 * math.pi * doppler[:, None] + chirp[:, None] * times) * times) * self.root
-        )
+        turning = phasor((2 * math.pi * doppler[:, None] + chirp[:, None] * times) * times)
+        echoes, by_delay = shapes.mul_(turning * ((swell[:, None] * times).exp() * self.root))
         if not slopes:
             return echoes[None]
-        by_time = echoes * (2j * math.pi * times), echoes * (1j * times.square()), by_delay * times
+        by_time = echoes * (2j * math.pi * times), echoes * (1j * times.square()), by_delay * times, echoes * times
         return torch.cat([echoes, by_delay, *by_time])[None]
 
 
@@ -67,13 +67,13 @@ class _Movers(Problem):
 
 @dataclass(frozen=True, eq=False)
 class Targets(Bundle):
-    """L targets, each with the echo g s(t - delay) exp(j (2 pi doppler t + chirp t^2)) for t from -1/2 to 1/2.
+    """L targets, each with the echo g s(t - delay) exp(swell t + j (2 pi doppler t + chirp t^2)), |t| < 1/2.
 
     Attributes:
-        motion: [L, 4]: delay in bins, Doppler in cycles an interval, the chirp of an acceleration, and by how much the
-            delay walks in the interval beyond what the Doppler implies.
+        motion: [L, 5]: delay in bins, Doppler in cycles an interval, the chirp of an acceleration, by how much the
+            delay walks in the interval beyond what the Doppler implies, and the swell.
         gains: g [L, A], in units of the noise's deviation.
-        motion_std, gain_std: their deviations [L, 4] and [L].
+        motion_std, gain_std: their deviations [L, 5] and [L].
     """
 
     motion: Tensor

@@ -77,6 +77,15 @@ def test_frames_that_are_lost_or_spoilt_get_no_weight(street, shell, fault):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("frame", "lost"), [(30.3, 1700), (20.5, 1040)])
+def test_a_loss_that_the_file_does_not_state_splits_no_target(street, shell, frame, lost):
+    np.save("b.npy", np.delete(np.load(street / "a.npy"), 400 + int(frame * 1040) + np.arange(lost)))
+    out = shell("sense", "b.npy", *RAW, "integrate=64", f"truth={street / 'a.truth.json'}")
+    assert "3 of 3 sightings (100%), 0 false alarms" in out
+    assert "parts" not in out
+
+
+@pytest.mark.slow
 def test_short_packets_with_their_own_gain_and_phase_are_integrated_together(street, shell):
     samples, rng = np.load(street / "a.npy"), np.random.default_rng(1)
     factors = np.ones(64, complex)

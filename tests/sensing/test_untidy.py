@@ -28,10 +28,10 @@ def sensed(shell, changes, *words, name="a.sigmf-meta", **settings):
     return sorted(interval["detections"], key=lambda one: one["range_m"])
 
 
-def assert_places(found, *expected):
+def assert_places(found, *expected, mps=1.0):
     places = [(one["range_m"], one["range_rate_mps"]) for one in found]
     assert len(places) == len(expected), places
-    assert (abs(np.subtract(places, expected)) < [50, 1]).all(), places
+    assert (abs(np.subtract(places, expected)) < [50, mps]).all(), places
 
 
 def test_a_target_past_the_window_is_reported_as_such(shell):
@@ -114,7 +114,7 @@ def test_steps_of_the_gain_make_no_ghosts(steps_db, shell):
 @pytest.mark.parametrize("swing_hz", [15, 25, 40])
 def test_an_echo_that_swells_much_keeps_its_range_rate(swing_hz, shell):
     found = sensed(shell, {"targets": [LORRY | {"level_db": -15, "swing_db": 9, "swing_hz": swing_hz}, CAR]})
-    assert_places(found, (477, -25.5), (718, 24.3))
+    assert_places(found, (477, -25.5), (718, 24.3), mps=0.2)
 
 
 def test_a_mover_with_a_spread_doppler_does_not_lift_its_own_threshold():
