@@ -140,7 +140,7 @@ class Listener:
             while burst := finder.next_burst(position, scan, round(until / self.step), due):
                 self._note(surveys, lead, origin + burst.start, is_new=quiet is not None)
                 quiet = None
-                if not burst.is_sure:
+                if not burst.choice.is_sure:
                     warn("a burst's start or carrier is in doubt: give carrier_offset_hz, or send a preamble")
                 for frames in burst:
                     yield replace(frames, carrier=frames.carrier + finder.offset)

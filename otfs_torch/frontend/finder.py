@@ -291,10 +291,11 @@ class BurstFinder:
         if not has_word:
             goes_on = is_in_step(first, due, length) and self._is_near(choice.place, self.offset)
             hidden = self._hidden(first, due) if goes_on else None
-            first = (
-                self._search_at(choice.place).earliest(first, position) if hidden is None else first - hidden * length
-            )
+            if hidden is None:
+                first = self._search_at(choice.place).earliest(first + choice.late, position) - choice.late
+            else:
+                first -= hidden * length
         self.offset = choice.place.offset
         sources = [self._filtered(self.offset, antenna) for antenna in range(len(self.signals))]
         known = 1 + round((choice.place.start - first) / length)
-        return Burst(sources, self.lead, self.search, first * self.step, self.settings.tracking, choice.is_sure, known)
+        return Burst(sources, self.lead, self.search, first * self.step, self.settings.tracking, choice, known)

@@ -12,6 +12,7 @@ from otfs_torch.frontend.bursts import BurstSearch
 from otfs_torch.frontend.filters import MatchedFilter
 from otfs_torch.frontend.gain_steps import hit_by_steps
 from otfs_torch.frontend.preamble import WordSearch
+from otfs_torch.frontend.trials import Choice
 from otfs_torch.solvers.ambiguity import ambiguity, window_steps
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import pilot_spectrum, to_time
@@ -105,14 +106,14 @@ class Burst:
         search: BurstSearch | WordSearch,
         start: float,
         tracking: bool,
-        is_sure: bool,
+        choice: Choice,
         known: int,
     ) -> None:
         self.sources = sources
         self.source = sources[lead]
         self.search = search
         self.tracking = tracking
-        self.is_sure = is_sure
+        self.choice = choice
         self.known = known
         self.detector = search.detector
         self.air = search.detector.air
@@ -195,7 +196,7 @@ class Burst:
         while True:
             rows = self._read(-1, size + 4, self.source)
             known = min(self.known, size)
-            count = known + self.search.following(rows, 1 + known, size - known)
+            count = known + self.search.following(np.roll(rows, -self.choice.late), 1 + known, size - known)
             ends = self.start + np.arange(1, count + 1) * length * self.step
             whole = int((ends <= self.source.signal.available(math.ceil(ends.max(initial=0))) + self.step).sum())
             profile = abs(self.detector.pilot) ** 2 + self.air.frame.mean_power
@@ -218,7 +219,7 @@ class Burst:
                     carrier,
                     clock,
                     stepped.repeat(self.air.count),
-                    self.is_sure,
+                    self.choice.is_sure,
                 )
             self.start, self.cycles_reached = (
                 self.start + whole * length * self.step,

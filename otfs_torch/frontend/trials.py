@@ -127,11 +127,15 @@ class Trial:
 
 @dataclass(frozen=True)
 class Choice:
-    """A burst's `place`, whether no other explains it about as well, and whether a frame `decodes` there."""
+    """A burst's `place`, whether no other explains it about as well, and whether a frame `decodes` there.
+
+    Behind a weak first arrival, the pilot shows so many bins `late`.
+    """
 
     place: Candidate
     is_sure: bool = True
     decodes: bool = False
+    late: int = 0
 
 
 def _ranked(trials: list[Trial]) -> list[Trial]:
@@ -241,9 +245,9 @@ class Trials:
         best, *others = trials
         close = (other for other in others if other.score > best.score - MARGIN)
         is_sure = not any(self._may_be_twins(best.place, other.place) for other in close)
-        return Choice(
-            self._at_first_arrival(best), is_sure, bool(best.estimate.fits) or best.evidence > self.detector.frame.cells
-        )
+        place = self._at_first_arrival(best)
+        decodes = bool(best.estimate.fits) or best.evidence > self.detector.frame.cells
+        return Choice(place, is_sure, decodes, max(int(best.place.start - place.start), 0))
 
     def _at_first_arrival(self, trial: Trial) -> Candidate:
         """The decoded paths show it better than the pilot's own peak does."""

@@ -125,3 +125,9 @@ def test_a_mover_with_a_spread_doppler_does_not_lift_its_own_threshold():
         power = noise * (1 + body * torch.exp(-2 * (delay[:, None] - place).square()))
         picture = RangeDopplerMap(power, delay, doppler, doppler.abs() > 1, 1)
         assert bool((CfarDetector()(picture) > 3000).any()) == is_found
+
+
+@pytest.mark.parametrize("seed", [1032, 1077])
+def test_a_burst_keeps_its_start_at_a_direct_path_far_under_the_clutter(seed):
+    counts = score(random_scene(seed), seed)
+    assert (counts["found"], counts["false_unwarned"]) == (1, 0)
