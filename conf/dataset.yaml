@@ -15,3 +15,4 @@ drift: 0.0  # in which a path's delay and Doppler move by up to so many bins a f
 seed: 0
 precision: double  # or single, for a file of half the size
 overwrite: false  # Also replace a file that is no dataset.
+workers: null  # The processes that this job uses; null follows the cores and the job's length.

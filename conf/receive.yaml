@@ -34,4 +34,5 @@ udp_header: null  # none, counter or counter_size; null tells it from the first 
 overwrite: false  # Also replace files that are no earlier results.
 device: cpu
 precision: null  # single or double; null is single for a receiver that estimates a field, and otherwise double.
-threads: null
+workers: null  # The processes that this job uses; null follows the cores and the job's length.
+threads: null  # The cores that it uses; null is all.

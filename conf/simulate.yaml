@@ -37,7 +37,8 @@ out: outputs/${now:%Y-%m-%d_%H-%M-%S-%f}  # Name it to resume a run.
 cache: null  # A folder in which runs share their batches.
 device: cpu
 precision: double  # or single
-threads: null
+workers: null  # The processes that this job uses; null follows the cores and the job's length.
+threads: null  # The cores that it uses; null is all, or those that a launcher gives it.
 
 hydra:
   run: {dir: "${out}"}

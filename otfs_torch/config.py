@@ -184,3 +184,15 @@ def tensor_type(config: Config) -> torch.Tensor:
     except (RuntimeError, AssertionError, ImportError, TypeError) as error:
         raise InputError(f"device={config['device']} cannot be used: {str(error).splitlines()[0]}") from None
     return like[:0]
+
+
+def worker_count(config: Config) -> object:
+    """The config's `workers`. A GPU is one device, which one process keeps busy."""
+    return 1 if config["workers"] is None and config.get("device", "cpu") != "cpu" else config["workers"]
+
+
+def link_of(config: Config) -> dict[str, Any]:
+    """All that lies between bits and samples but for frame and scenario, as arguments of `draw_frames`."""
+    builders: dict[str, Any] = {"array": build_array, "code": build_code, "hardware": build_hardware}
+    builders |= {"interferer": build_interferer, "clutter": build_clutter}
+    return {key: build(config) for key, build in builders.items()} | {key: config[key] for key in ("sequence", "drift")}

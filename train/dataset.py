@@ -72,7 +72,7 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
     def __len__(self) -> int:
         return self.frames
 
-    def _block(self, number: int) -> dict[str, Tensor]:
+    def block(self, number: int) -> dict[str, Tensor]:
         with using_threads(1):
             truth = self.source.draw(number, seeded_generator(self.source.seed, DATASET, number, 0)).truth
         assert truth is not None
@@ -87,9 +87,9 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
 
     def blocks(self) -> Iterator[dict[str, Tensor]]:
         """All frames in order, several at a time."""
-        return map(self._block, range(math.ceil(self.frames / self.size)))
+        return map(self.block, range(math.ceil(self.frames / self.size)))
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         number, row = divmod(range(self.frames)[index], self.size)
-        held = self._held = self._held if self._held[0] == number else (number, self._block(number))
+        held = self._held = self._held if self._held[0] == number else (number, self.block(number))
         return {name: values[row] for name, values in held[1].items()}

@@ -163,13 +163,13 @@ def _reals(values: Tensor) -> np.ndarray:
 
 def _run_loop(line: DelayLine, name: str, first: Tensor, second: Tensor) -> Tensor:
     frames, rows, antennas, size = second.shape
+    one, other = _reals(first), _reals(second)
     if name == "correlate":
-        result = second.real.new_empty(frames, antennas, len(line.wiring), 2, size)
+        result = np.empty((frames, antennas, len(line.wiring), 2, size), one.dtype)
     else:
-        result = second.new_empty(frames, rows, first.shape[1] if name == "send" else line.num_copies, size)
-    loop = getattr(module_of("delay_line"), name)
-    loop(_reals(first), _reals(second), line.wiring, line.delay.frame.block, _reals(result))
-    return result
+        result = np.empty((frames, rows, one.shape[1] if name == "send" else line.num_copies, 2 * size), one.dtype)
+    getattr(module_of("delay_line"), name)(one, other, line.wiring, line.delay.frame.block, result)
+    return torch.from_numpy(result if name == "correlate" else result.view(np.result_type(result, np.complex64)))
 
 
 class _Loop(torch.autograd.Function):

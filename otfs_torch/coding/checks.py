@@ -52,14 +52,14 @@ def _check_messages(incoming: Tensor) -> Tensor:
     return -_SCALE * (a - correction) * signs * signs.prod(1, keepdim=True)
 
 
-def min_sum(llr: Tensor, graph: BaseGraph, messages: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-    """The posterior LLRs [B, columns Z] of bits that were seen with `llr`, and the new `messages` [B, E, Z]."""
+def min_sum(llr: Tensor, graph: BaseGraph, messages: Tensor, iterations: int) -> tuple[Tensor, Tensor, Tensor]:
+    """The posterior LLRs [B, columns Z] of bits seen with `llr`, new `messages` [B, E, Z], and whether checks hold."""
     if kernels := kernels_for("checks", llr, messages):
         given = np.ascontiguousarray(llr.numpy(force=True), np.float32).reshape(len(llr), -1, graph.lifting)
         held = np.array(messages.numpy(force=True), np.float32, order="C")
         rule = np.array([_SCALE, _REACH, _MOST], np.float32)
-        posterior = kernels.min_sum(given, graph.edges, graph.rows, held, rule, iterations)
-        return torch.from_numpy(posterior).flatten(1).to(llr), torch.from_numpy(held)
+        posterior, holds = kernels.min_sum(given, graph.edges, graph.rows, held, rule, iterations)
+        return torch.from_numpy(posterior).flatten(1).to(llr), torch.from_numpy(held), torch.from_numpy(holds)
 
     bits = graph.bits(llr)
     rows = [slice(*ends) for ends in pairwise(graph.rows.tolist())]
@@ -75,4 +75,4 @@ def min_sum(llr: Tensor, graph: BaseGraph, messages: Tensor, iterations: int) ->
         running = running & torch.cat([ones[:, row].sum(1) % 2 for row in rows], 1).any(1)[:, None, None]
         if not running.any():
             break
-    return totals, torch.cat(by_row, 1)
+    return totals, torch.cat(by_row, 1), ~running.flatten()

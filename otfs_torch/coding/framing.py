@@ -182,7 +182,8 @@ class CodedFrame:
         used = self.codewords * self.code.n
         signs = 1 - 2 * self._flips(llr).to(llr)
         plain = (llr * signs).nan_to_num()[:, :used].reshape(-1, self.code.n)
-        words, posterior, memory = self.code.decode(plain, iterations, None if memory is None else memory.flatten(0, 1))
+        decode = self.code.decode_and_check if type(self.code) is Ldpc else self.code.decode
+        words, posterior, memory, *holds = decode(plain, iterations, None if memory is None else memory.flatten(0, 1))
         words = words.to(llr).reshape(count, -1)[:, : self.k]
         prior = (
             torch.nn.functional.pad((posterior - plain).reshape(count, -1), (0, self.bits - used), value=-_SURE) * signs
@@ -190,11 +191,13 @@ class CodedFrame:
         info = words[:, : self.info_bits]
         decided = (words > 0).to(torch.uint8)
         ok = (self._with_crc(decided[:, : self.info_bits]) == decided).all(1) & (words != 0).all(1)
-        if len(rows := indices(ok)):
-            sent = self.encode(decided[rows, : self.info_bits])
-            stray = ((sent > 0) != (llr + prior > 0)[rows]).float().mean(1)
-            ok = ok.index_put((rows,), stray <= (_STRAY if self.coding.crc else 0))
-            prior = prior.index_put((rows,), torch.where(ok[rows, None], _SURE * (2 * sent.to(llr) - 1), prior[rows]))
+        found = llr + prior > 0
+        sent = found.clone()  # Where the decoder has reached codewords, they need no encoding.
+        if len(rows := indices(ok & ~holds[0].view(count, -1).all(1) if holds else ok)):
+            sent[rows] = self.encode(decided[rows, : self.info_bits]) > 0
+        sent[:, used:] = signs[used:] < 0
+        ok &= (sent != found).float().mean(1) <= (_STRAY if self.coding.crc else 0)
+        prior = torch.where(ok[:, None], _SURE * (2 * sent.to(llr) - 1), prior)
         return Decoding(
             info, prior.clamp(-_SURE, _SURE), ok, None if memory is None else memory.unflatten(0, (count, -1))
         )

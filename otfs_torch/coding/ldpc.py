@@ -101,10 +101,16 @@ class Ldpc:
         return torch.Tensor.to(self._sionna(bits.float().cpu(), rv=self._versions).flatten(-2)[..., self._taken], bits)
 
     def decode(self, llr: Tensor, iterations: int, memory: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        return self.decode_and_check(llr, iterations, memory)[:3]
+
+    def decode_and_check(
+        self, llr: Tensor, iterations: int, memory: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """As `decode`, and whether [B] the signs of the LLRs are a codeword."""
         graph = self._graph
         sent = self.sent_bits(llr)
         memory = llr.new_zeros(len(llr), *self.memory_shape) if memory is None else memory
         every_bit = llr.new_zeros(len(llr), self._columns * graph.lifting).index_add(1, sent, llr)
         every_bit[:, self._filler] = _KNOWN_ZERO
-        totals, memory = min_sum(every_bit, graph, memory, iterations)
-        return totals[:, : self.k], totals.index_select(1, sent), memory
+        totals, memory, holds = min_sum(every_bit, graph, memory, iterations)
+        return totals[:, : self.k], totals.index_select(1, sent), memory, holds

@@ -2,8 +2,9 @@
 
 import hashlib
 import time
-from collections.abc import Callable
-from functools import partial
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +19,14 @@ from otfs_torch.channel.transmitters import Unequal
 from otfs_torch.config import (
     Config,
     build_array,
-    build_clutter,
     build_code,
     build_frame,
-    build_hardware,
-    build_interferer,
     build_scenario,
     build_sounding,
+    link_of,
     receiver_of,
     tensor_type,
+    worker_count,
 )
 from otfs_torch.errors import InputError, choice, flag, number, positive, text, warn, whole
 from otfs_torch.experiments.identity import IDENTITY
@@ -46,7 +46,12 @@ from otfs_torch.receivers.wrappers.sounding import Sounder
 from otfs_torch.recordings import RecordedInterferer
 from otfs_torch.support.own_code import own_digest
 from otfs_torch.support.threads import using_threads
+from otfs_torch.support.workers import Workers
 from otfs_torch.waveform import Frame, Layout, demodulate
+
+Task = tuple[
+    float, range, Tally | None
+]  # An SNR, the numbers of its frames, and their sums if an earlier run has them.
 
 MAX_BATCH_CELLS = 1 << 23
 _DEFAULT_BATCH_CELLS = 128_000  # A thousand of the paper's frames.
@@ -169,98 +174,119 @@ def _example(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[str,
     return example
 
 
+class _Batches:
+    """Draws, decodes and scores the batches of one job, in whichever process."""
+
+    def __init__(self, config: Config, frame: Frame) -> None:
+        self.config = config
+        self.like = tensor_type(config)
+        self.scenario = build_scenario(config["scenario"])
+        self.receiver = receiver = receiver_of(config, frame, build_array(config)).to(self.like.device)
+        warn_if_untrained(receiver)
+        self.sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
+        if self.sounder is None:
+            receiver.check_pilot()
+        self.link: dict[str, Any] = link_of(config) | {"sounding": sounding, "seed": config["seed"]}
+        self.watch = Watch(self.scenario, receiver, max(config["snr_db"]), bool(config.get("interferer")))
+
+    def __call__(self, task: Task) -> tuple[Tally, Counter[str], dict[str, Any] | None]:
+        """The batch's sums, what the `watch` has seen in it, and its first frame for a picture."""
+        config, receiver, frame = self.config, self.receiver, self.receiver.frame
+        snr, numbers, sums = task
+        if sums:
+            return sums, Counter(), None
+        snr_db = data_snr_db(frame, snr, config["snr_of"])
+        truth = draw_frames(frame, self.scenario, snr_db, len(numbers), first=numbers.start, **self.link)
+        follow = config["sequence"] if config["follow"] else None
+        options = config["known_noise"], config["trace"], self.sounder, follow
+        estimate, seconds = run_receiver(receiver, truth, self.like, *options)
+        has_targets = getattr(self.scenario, "has_targets", True) and receiver.reports_targets
+        with using_threads(1):
+            sums = tally(
+                frame, truth, estimate, seconds, receiver.array, has_targets, config["sequence"], config["gate"]
+            )
+            example = _example(frame, truth, estimate) if "example" in (config["figures"] or ()) else None
+            return sums | _trace_sums(estimate), self.watch.see(truth, estimate), example
+
+
+def _stores(config: Config, folder: Path, progress: Progress) -> list[Store]:
+    """The job's own file, and that in the cache. The `progress` takes over their batches."""
+    stores = [Store(folder / FILE_NAME, progress)]
+    if earlier := [version for version in progress.version.split("+") if version != __version__]:
+        unshared = ", and the cache is not used" if config["cache"] is not None else ""
+        unshared += ". An edit of your own code since then goes unnoticed" if progress.sources else ""
+        warn(f"{folder} holds batches from version {' and '.join(earlier)}: they are kept{unshared}")
+    elif config["cache"] is not None:
+        cache = Path(text("cache", config["cache"])).expanduser()
+        stores.append(Store(cache / f"{progress.fingerprint}-{__version__}-{config['shard']}.json", progress))
+    if progress.sources and (cached := sum(map(len, progress.batches.values()))):
+        warn(
+            f"{cached} batches of your own code are taken over. If a file that it reads has changed, other than one "
+            "in its settings or an array that its source names, choose another out= and cache="
+        )
+    return stores
+
+
+def _run(batches: _Batches, progress: Progress, stores: list[Store], started: Callable[[], None]) -> None:
+    """Results come in order, and any past a point's target are left out. So the workers change no count."""
+    config, receiver = batches.config, batches.receiver
+    starts = progress.starts[config["shard"] :: config["shards"]]
+    so_far: dict[float, Tally] = {snr: {} for snr in progress.snrs}
+    seen = Counter[str]()
+
+    def tasks() -> Iterator[Task]:
+        for snr in progress.snrs:
+            for numbers in map(progress.batch, starts):
+                if progress.enough(so_far[snr]):
+                    break
+                yield snr, numbers, progress.done(snr, numbers)
+
+    count = len(progress.snrs) * len(starts)
+    left = count - sum(len(progress.finished(snr).keys() & set(starts)) for snr in progress.snrs)
+    # A target on the errors may end the job at any time, so then only the time that a batch has taken counts.
+    guess_s = receiver.rough_seconds(left * len(progress.batch(0))) * (
+        not progress.enough(dict.fromkeys(ERRORS, 1 << 62))
+    )
+    workers = Workers(batches, worker_count(config))
+    started()
+    with closing(workers.map(tasks(), left, guess_s)) as results:
+        name = config["label"] or receiver.name
+        for (snr, numbers, done), (sums, counts, example) in tqdm(
+            results, name, count, False, unit="batch", disable=None
+        ):
+            if progress.enough(so_far[snr]):
+                continue
+            so_far[snr] = {key: so_far[snr].get(key, 0) + sums.get(key, 0) for key in ERRORS}
+            seen.update(counts)
+            if not done:
+                progress.add(snr, numbers, sums)
+                progress.example = progress.example or example
+                for store in stores:
+                    store.add(snr, numbers.start, sums)
+    for store in stores:
+        if store.written or store is stores[0]:
+            store.fold()
+    batches.watch.conclude(seen)
+
+
 def simulate(config: Config, folder: Path, started: Callable[[], None] = lambda: None) -> Progress:
     """Run whatever the job in `folder` has left to do, saving each batch. `started` is called once it is accepted."""
-    like = tensor_type(config)
     frame = build_frame(config["frame"])
     own_settings = [config.get(key) for key in IDENTITY]
     config = _checked(config, frame)
     begun = Progress.load(path) if (path := folder / FILE_NAME).exists() else None
     if older := begun if begun and begun.version != __version__ else None:
         config = as_begun(config, older.config, older.version)
-    scenario = build_scenario(config["scenario"])
-    receiver = receiver_of(config, frame, build_array(config)).to(like.device)
-    array = receiver.array
-    warn_if_untrained(receiver)
-    sounder = Sounder(receiver, sounding) if (sounding := build_sounding(config, frame)) else None
-    if sounder is None:
-        receiver.check_pilot()
-    hardware = build_hardware(config)
-    interferer = build_interferer(config)
-    clutter = build_clutter(config)
-    channels = scenario.scenario if isinstance(scenario, Unequal) else scenario
+    batches = _Batches(config, frame)
+    channels = batches.scenario.scenario if isinstance(batches.scenario, Unequal) else batches.scenario
+    clutter = batches.link["clutter"]
     sources = own_digest(own_settings)
-    inputs = _digest(receiver, channels, interferer, clutter and clutter.scenario)
+    inputs = _digest(batches.receiver, channels, batches.link["interferer"], clutter and clutter.scenario)
     if older:  # Earlier releases took the digests of code, and before 0.5 that of impulse responses, in other ways.
         sources = older.sources
         inputs = older.inputs if isinstance(channels, ImpulseResponses) and is_before(older.version, 0, 5) else inputs
     stored = {key: value for key, value in config.items() if key != "given"}
-    progress = Progress(
-        stored | {"receiver": with_estimator(spec_for(config["receiver"], frame))}, inputs, sources=sources
-    )
-    progress.training = _training(config)
-    stores = [Store(folder / FILE_NAME, progress)]
-    if earlier := [version for version in progress.version.split("+") if version != __version__]:
-        unshared = ", and the cache is not used" if config["cache"] is not None else ""
-        unshared += ". An edit of your own code since then goes unnoticed" if sources else ""
-        warn(f"{folder} holds batches from version {' and '.join(earlier)}: they are kept{unshared}")
-    elif config["cache"] is not None:
-        cache = Path(text("cache", config["cache"])).expanduser()
-        stores.append(Store(cache / f"{progress.fingerprint}-{__version__}-{config['shard']}.json", progress))
-    if sources and (cached := sum(map(len, progress.batches.values()))):
-        warn(
-            f"{cached} batches of your own code are taken over. If a file that it reads has changed, other than one "
-            "in its settings or an array that its source names, choose another out= and cache="
-        )
-    started()
-    watch = Watch(frame, scenario, receiver, max(progress.snrs), bool(config.get("interferer")))
-    starts = progress.starts[config["shard"] :: config["shards"]]
-
-    sequence = config.get("sequence")
-    has_targets = getattr(scenario, "has_targets", True) and receiver.reports_targets
-    draw = partial(
-        draw_frames,
-        frame,
-        scenario,
-        seed=config["seed"],
-        hardware=hardware,
-        sounding=sounding,
-        array=array,
-        code=receiver.coding,
-        interferer=interferer,
-        clutter=clutter,
-        sequence=sequence,
-        drift=config.get("drift", 0.0),
-    )
-
-    def run(snr: float, numbers: range) -> Tally:
-        truth = draw(data_snr_db(frame, snr, config["snr_of"]), len(numbers), first=numbers.start)
-        follow = sequence if config.get("follow") else None
-        estimate, seconds = run_receiver(receiver, truth, like, config["known_noise"], config["trace"], sounder, follow)
-        with using_threads(1):
-            sums = tally(frame, truth, estimate, seconds, array, has_targets, sequence, config["gate"]) | _trace_sums(
-                estimate
-            )
-            watch.see(truth, estimate)
-        progress.add(snr, numbers, sums)
-        if "example" in (config["figures"] or ()) and not progress.example:
-            progress.example = _example(frame, truth, estimate)
-        for store in stores:
-            store.add(snr, numbers.start, sums)
-        return sums
-
-    name = config["label"] or receiver.name
-    total = len(progress.snrs) * len(starts)
-    with tqdm(total=total, desc=name, unit="batch", leave=False, disable=None) as bar:
-        for snr in progress.snrs:
-            errors = dict.fromkeys(ERRORS, 0.0)
-            for numbers in map(progress.batch, starts):
-                sums = progress.done(snr, numbers) or run(snr, numbers)
-                bar.update()
-                if progress.enough(errors := {name: errors[name] + sums.get(name, 0) for name in ERRORS}):
-                    break
-    for store in stores:
-        if store.written or store is stores[0]:
-            store.fold()
-    watch.conclude()
+    stored["receiver"] = with_estimator(spec_for(config["receiver"], frame))
+    progress = Progress(stored, inputs, sources=sources, training=_training(config))
+    _run(batches, progress, _stores(config, folder, progress), started)
     return progress

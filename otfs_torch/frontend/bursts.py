@@ -74,9 +74,16 @@ class BurstSearch:
         goes_on = present[:-1] | (present[1:] & (not self._shows_no_gaps))
         if not (count := int(np.append(goes_on, False).argmin())):
             return 0
-        in_step, rival = self._timing(start, count + 2)
-        own = sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN
-        return int(np.append(own & self._whole(start, count), False).argmin())
+        own = self._whole(start, count)
+        # Frames that have lost their step do not find it again, so the last ones speak for all.
+        if count < _ESTIMATION_FRAMES or not self._in_step(start + (count - 4) * self.length, 4).all():
+            own &= self._in_step(start, count)
+        return int(np.append(own, False).argmin())
+
+    def _in_step(self, start: int, frames: int) -> np.ndarray:
+        """Whether no other start suits each frame, and the next, clearly better."""
+        in_step, rival = self._timing(start, frames + 2)
+        return sliding_window_view(rival[:-1], 2).max(1) <= sliding_window_view(in_step, 3).max(1) + _RIVAL_MARGIN
 
     def likeness(self) -> float:
         """The most that any frame of the stream looks like the pilot, as a share of its energy."""

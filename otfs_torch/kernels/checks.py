@@ -103,7 +103,7 @@ def _decode(
     work: ndarray,
     rule: ndarray,
     iterations: int,
-) -> None:
+) -> bool:
     size = messages.shape[1]
     for edge in range(len(edges)):
         total = totals[edges[edge, 0], edges[edge, 1] :]
@@ -119,14 +119,18 @@ def _decode(
             start, stop = rows[row], rows[row + 1]
             _update_row(edges[start:stop], totals, rotations, messages[start:stop], work, rule)
         if _checks_hold(edges, rows, totals, rotations, work[0]):
-            break
+            return True
+    return False
 
 
 @kernel
-def min_sum(llr: ndarray, edges: ndarray, rows: ndarray, messages: ndarray, rule: ndarray, iterations: int) -> ndarray:
-    """The totals. It changes the `messages` in place."""
+def min_sum(
+    llr: ndarray, edges: ndarray, rows: ndarray, messages: ndarray, rule: ndarray, iterations: int
+) -> tuple[ndarray, ndarray]:
+    """The totals, and whether each word's checks hold. It changes the `messages` in place."""
     words, columns, size = llr.shape
     posterior = np.empty_like(llr)
+    holds = np.empty(words, np.bool_)
     rotations = np.empty(columns, np.int64)
     totals = np.empty((columns, 2 * size), np.float32)
     work = np.empty((4, size), np.float32)
@@ -136,9 +140,9 @@ def min_sum(llr: ndarray, edges: ndarray, rows: ndarray, messages: ndarray, rule
         for column in range(columns):
             for z in range(size):
                 totals[column, z] = llr[word, column, z]
-        _decode(edges, rows, totals, rotations, messages[word], work, rule, iterations)
+        holds[word] = _decode(edges, rows, totals, rotations, messages[word], work, rule, iterations)
         for column in range(columns):
             total = totals[column, _start(0, rotations[column], size) :]
             for z in range(size):
                 posterior[word, column, z] = total[z]
-    return posterior
+    return posterior, holds

@@ -9,8 +9,6 @@ from itertools import product
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import torch
-
 from otfs_torch.config import Config, thread_count
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.frontend.settings import Findings
@@ -121,6 +119,7 @@ class Reception:
         config, self.recording, self.frame, self.array = source_of(config, opened)
         self.config = config
         self.receiver = decoder_of(config, self.frame, self.array)
+        self.receiver.bits_only = not self.receiver.reports_targets
         self.transmitter = transmitter_of(config, self.array)
         self.stream = stream_of(config, self.recording, self.frame)
         self.sync = front_end_of(config)
@@ -153,21 +152,18 @@ class Reception:
             row = int(estimate.interference_power.argmax())
             closing["spectrogram"] = stored_spectrogram(frame, block, estimate, row, first)
 
-    @torch.inference_mode()
-    def _results(self, pace: Pace, with_records: bool) -> Iterator[list[Record]]:
-        for decoded in decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings):
-            if decoded is None:
-                yield []
-                continue
-            block, estimate = decoded
-            if with_records:
-                self._add_pictures(block, estimate)
-            self.summary.add(block, estimate)
-            self.summary.capped += int(self.receiver.at_the_cap(estimate).sum())
-            if self.payloads and estimate.info_bits is not None:
-                self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy())
-            pace.reached(block)
-            yield list(records(self.frame, block, estimate, self.transmitter)) if with_records else []
+    @using_threads(1)
+    def _take(self, block: Block, estimate: Estimate, with_records: bool) -> list[Record]:
+        if with_records:
+            self._add_pictures(block, estimate)
+        self.summary.add(block, estimate)
+        self.summary.capped += int(self.receiver.at_the_cap(estimate).sum())
+        if self.payloads and estimate.info_bits is not None:
+            self.payloads.add(estimate.info_bits[estimate.crc_ok].numpy())
+        return list(records(self.frame, block, estimate, self.transmitter)) if with_records else []
+
+    def _is_behind(self) -> bool:
+        return bool(self.live and self.live.behind_s > 0.25)
 
     def blocks(self, with_records: bool = True, bar: bool = False) -> Generator[list[Record], None, None]:
         """Decode it, and give each block's records as they come. The files in `out` are whole when this ends."""
@@ -178,8 +174,12 @@ class Reception:
             if self.live:
                 stack.enter_context(self.live.running(self.stream, self.frame))
             pace = stack.enter_context(Pace(self.stream, self.frame, self.config["start"], bar))
-            with suppress(GeneratorExit):  # A caller who has had enough still gets whole files.
-                for found in self._results(pace, with_records or bool(writers)):
+            results = decoded_blocks(self.config, self.stream, self.receiver, self.sync, self.findings, self._is_behind)
+            with suppress(GeneratorExit), contextlib.closing(results):  # A caller who has had enough gets whole files.
+                for decoded in results:
+                    found = self._take(*decoded, with_records or bool(writers)) if decoded else []
+                    if decoded:
+                        pace.reached(decoded[0])
                     for record, write in product(found, writers):
                         write(record)
                     yield found

@@ -23,8 +23,7 @@ from otfs_torch.recordings.stream import Stream
 from otfs_torch.waveform import Frame, remove_prefix
 
 BLOCK_CELLS = 1 << 17  # Large enough for a receiver's full speed, and 2 MB of samples.
-_LIVE_BLOCK_S = 0.1
-_MOST_WAITING_S = 0.14  # A live burst is gathered for this long, as larger blocks decode faster.
+_LIVE_BLOCK_S = 0.105  # A live block lasts this long at most. One is decoded while the next is gathered.
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,8 @@ def frames_of(
     `sync` may be a `FrontEnd`, to choose its blocks and it notes its `findings`. A block has about so many `cells`.
     With `sounding`, every other frame is that one, and `sync` goes by it.
     """
-    return filter(None, blocks_of(stream, frame, sync, start, frames, cells, findings, sounding))
+    blocks = blocks_of(stream, frame, sync, start, frames, cells, findings, sounding)
+    return (block for block in blocks if isinstance(block, Block))
 
 
 def blocks_of(
@@ -86,22 +86,22 @@ def blocks_of(
     cells: int,
     findings: Findings | None,
     sounding: Frame | None,
-) -> Iterator[Block | None]:
-    """The same. A live source has short blocks, and a None for each stretch in which no frame was found."""
+) -> Iterator[Block | Pause]:
+    """The same. A live source has short blocks, and a `Pause` wherever no burst goes on."""
     most = cells // frame.cells
     if stream.recording.is_live and not sync:
         most = min(most, int(_LIVE_BLOCK_S * frame.sample_rate / stream.stride))
     size = max(2, most // 2 * 2)
     start = whole("start", start)
     limit = None if frames is None else whole("frames", frames, 1)
-    blocks: Iterator[Block | None]
+    blocks: Iterator[Block | Pause]
     if sync:
         front_end = FrontEnd() if sync is True else sync
         blocks = _found(stream, sounding or frame, front_end, start, limit, size, findings, bool(sounding))
     else:
         each = zip(*(_in_rhythm(antenna, frame, start, limit, size) for antenna in stream.antennas), strict=True)
         blocks = (replace(b[0], samples=torch.stack([part.samples for part in b], 1).squeeze(1)) for b in each)
-    return (block and _timed(block, stream, frame) for block in blocks)
+    return (_timed(block, stream, frame) if isinstance(block, Block) else block for block in blocks)
 
 
 def _timed(block: Block, stream: Stream, frame: Frame) -> Block:
@@ -167,7 +167,7 @@ def _found(
     size: int,
     findings: Findings | None,
     pairs: bool,
-) -> Iterator[Block | None]:
+) -> Iterator[Block | Pause]:
     """Short bursts are gathered into blocks of about `size` frames, for receivers are fastest on those."""
     noise = stream.recording.noise_var
     if noise is not None and len(noise) > 1:
@@ -179,7 +179,7 @@ def _found(
     rows = list[tuple[Any, ...]]()
     left = limit or ENDLESS
     new: list[tuple[Any, ...]] = []
-    most_waiting = _MOST_WAITING_S * frame.sample_rate / stream.stride
+    most_waiting = _LIVE_BLOCK_S * frame.sample_rate / stream.stride
     for event in chain(listener.events(start, stream.recording.cuts), [None]):
         if isinstance(event, Frames):
             alike = repeat(event.clock), repeat(event.is_sure)
@@ -193,8 +193,8 @@ def _found(
             rows = rows[size:]
         if not left:
             return
-        if stream.recording.is_live and event is Pause.IN_SILENCE:
-            yield None
+        if stream.recording.is_live and isinstance(event, Pause) and event is not Pause.IN_BURST:
+            yield event
 
 
 def _block_of(rows: list[tuple[Any, ...]], frame: Frame, noise: np.ndarray | None) -> Block:

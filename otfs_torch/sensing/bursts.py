@@ -55,7 +55,9 @@ def content_with_bits(receiver: Receiver) -> Receiver:
         return receiver.stop(before, after) | (sure & ~after.recall(Probation).on_trial)
 
     parts = {part: {name: eased(stage) for name, stage in named(getattr(receiver, part)).items()} for part in PARTS}
-    return receiver.variant(**parts, stop=stop if isinstance(receiver.stop, NoiseStop) else receiver.stop)
+    return receiver.variant(
+        **parts, bits_only=True, stop=stop if isinstance(receiver.stop, NoiseStop) else receiver.stop
+    )
 
 
 @dataclass(frozen=True, eq=False)

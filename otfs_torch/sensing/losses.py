@@ -30,7 +30,7 @@ def without_loss(interval: Interval, echo: Tensor, samples: Tensor) -> Interval 
     before, after = sums[:, :-1], sums[:, -1:] - sums[:, :-1]
     turned = (energy(before) + energy(after) + 2 * (before * after.conj()).sum(2).abs()).amax(0) * may_be_lost
     steady, nearby = energy(sums[:, -1]).max(), energy(sums[::16, -1]).sum()
-    if turned.max() - steady < max(_EVIDENCE, (nearby - steady) / 2):
+    if turned.max() - steady < ((nearby - steady) / 2).clamp(min=_EVIDENCE):
         return None
     is_later = interval.frame_numbers > turned.argmax()
     kept = is_later if interval.weight[is_later].sum() > interval.weight.sum() / 2 else ~is_later

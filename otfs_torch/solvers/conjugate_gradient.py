@@ -40,7 +40,7 @@ def conjugate_gradient(
     # On real views, whose inner products and updates take fewer operations.
     residual = _as_real(rhs)
     solution, descent = torch.zeros_like(residual), preconditioned(residual)
-    direction = descent
+    direction, before = descent, None
     size = _dot(residual, descent)
     reference = size if against is None or not tolerance else against[:, None]
     goal = reference.detach() * (tolerance or _ROUNDING) ** 2 + torch.finfo(size.dtype).tiny ** 0.5
@@ -48,6 +48,7 @@ def conjugate_gradient(
         running = size > goal
         if tolerance and not running.any():
             break
+        direction = descent if before is None else torch.addcmul(descent, size / before, direction)
         image = _as_real(apply(_as_complex(direction)))
         length = size / torch.where(running, _dot(direction, image), torch.inf)
         solution = torch.addcmul(solution, length, direction)
@@ -55,5 +56,4 @@ def conjugate_gradient(
         descent = preconditioned(residual)
         before = torch.where(running, size, torch.inf)
         size = _dot(residual, descent)
-        direction = torch.addcmul(descent, size / before, direction)
     return _as_complex(solution), _as_complex(descent)

@@ -274,12 +274,6 @@ class State(Bundle):
         """The spectrum s [B, Q] that is believed to have been sent: pilot and `symbols` through the `transmitter`."""
         return self.signal_of(self.symbols)
 
-    def with_signal(self, signal: Tensor) -> Self:
-        """With this as the `signal`, until the symbols or the transmitter change."""
-        state = self.replace()
-        vars(State)["signal"].fill(state, signal)
-        return state
-
     def signal_of(self, symbols: Tensor) -> Tensor:
         """The spectrum [B, Q] of other `symbols`, with the present distortion."""
         plain = spectrum_of(self.frame, symbols)

@@ -27,15 +27,14 @@ def constant(build: Callable[[Owner], np.ndarray]) -> Callable[[Owner, Tensor], 
                 return value.to(device, dtype.to_complex())
             return value.to(device, dtype if value.is_floating_point() else value.dtype)
 
-    last: list[Any] = [(None, None, None, None)]
+    last: dict[torch.dtype, tuple[Owner, torch.device, Tensor]] = {}
 
     def get(owner: Owner, like: Tensor) -> Tensor:
         # The owner is mostly the one of the last call, and hashing a frame costs more than a small operation.
-        held, dtype, device, value = last[0]
-        if held is not owner or dtype != like.dtype or device != like.device:
-            value = cached(owner, like.dtype.to_real(), like.device)
-            last[0] = owner, like.dtype, like.device, value
-        return value
+        dtype, device = like.dtype, like.device
+        if (held := last.get(dtype)) is None or held[0] is not owner or held[1] != device:
+            held = last[dtype] = owner, device, cached(owner, dtype.to_real(), device)
+        return held[2]
 
     get.__doc__ = build.__doc__
     return get
@@ -60,11 +59,6 @@ class cached_tensors(Generic[Value]):
             vars(instance)[key] = self.compute(instance)
         return vars(instance)[key]
 
-    def fill(self, instance: Any, value: Value) -> None:
-        """Give `instance` a value that has just been computed elsewhere."""
-        vars(instance).pop(self.keys[0], None)
-        vars(instance)[self.keys[not torch.is_grad_enabled()]] = value
-
     def carry_over(self, source: Any, target: Any) -> None:
         """Give `target` what has been computed for `source`."""
         vars(target).update({key: vars(source)[key] for key in self.keys if key in vars(source)})
@@ -76,14 +70,9 @@ def has_double(device: torch.device) -> bool:
 
 def in_precision(values: Tensor, dtype: torch.dtype) -> Tensor:
     """Real or complex `values` in the precision of `dtype`. Others stay as they are."""
-    real = dtype.to_real()
-    return (
-        values.to(real.to_complex())
-        if values.is_complex()
-        else values.to(real)
-        if values.is_floating_point()
-        else values
-    )
+    own = values.dtype
+    wanted = dtype.to_complex() if own.is_complex else dtype.to_real() if own.is_floating_point else own
+    return values if wanted == own else values.to(wanted)
 
 
 def widest(values: Tensor) -> Tensor:
@@ -96,9 +85,14 @@ def moved(values: Tensor, device: torch.device) -> Tensor:
     return (values if has_double(device) else in_precision(values, torch.float32)).to(device)
 
 
+def for_device(size: int, like: Tensor) -> int:
+    """A `size` of work that suits a core, made to suit the device of `like`. A GPU needs far more to be busy."""
+    return size if like.is_cpu else 16 * size
+
+
 def in_blocks(function: Callable[..., Tensor], each: int, *batches: Any) -> Tensor:
     """`function(*batches)`, on as few frames at a time as stay in the cache at `each` elements a frame."""
-    size = max(1, _CACHE_ELEMENTS // each)
+    size = max(1, for_device(_CACHE_ELEMENTS, batches[0]) // each)
     frames = len(batches[0])
     if frames <= size:
         return function(*batches)

@@ -8,12 +8,15 @@ import ctypes
 import math
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import TypeVar
 
 import torch
+from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -47,6 +50,16 @@ def using_threads(count: int | None) -> Iterator[None]:
         _set_own_threads(before)
 
 
+def on_one_core(items: Iterator[Item]) -> Iterator[Item]:
+    """Each item is made with one thread of NumPy's BLAS, whose others would spin beside the decoder."""
+    pools = ThreadpoolController().select(internal_api="openblas")
+    while True:
+        with pools.limit(limits=1):
+            if (item := next(items, None)) is None:
+                return
+        yield item
+
+
 def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], inference: bool = False) -> list[Result]:
     """`work` on each item without gradients, or in `inference` mode, on as many cores as torch would use."""
     workers = min(own_threads(), len(items))
@@ -72,10 +85,22 @@ def keep_freed_memory() -> None:
             mallopt(option, value)
 
 
-def release_freed_memory() -> None:
-    """Have glibc give it back after all. What it keeps becomes fragmented, so a long run would slowly grow."""
+@lru_cache(maxsize=1)
+def _release_once(_period: float) -> None:
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
+
+
+def release_freed_memory() -> None:
+    """Have glibc give it back every few seconds. What it keeps becomes fragmented, so a long run would slowly grow."""
+    _release_once(time.monotonic() // 4)
+
+
+def even_slices(frames: int, most: int) -> list[slice]:
+    """Of at most `most` frames each."""
+    count = 1 if frames <= most else 2 * math.ceil(frames / most / 2)  # An odd number would leave a core idle.
+    size = max(1, math.ceil(frames / count))
+    return [slice(first, first + size) for first in range(0, max(frames, 1), size)]
 
 
 def map_chunks(
@@ -88,7 +113,5 @@ def map_chunks(
     # glibc returns blocks larger than the largest yet freed to the system, to be faulted in page by page at
     # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
-    count = 1 if frames <= most else 2 * math.ceil(frames / most / 2)  # An odd number would leave a core idle.
-    size = max(1, math.ceil(frames / count))
-    slices = [slice(first, first + size) for first in range(0, max(frames, 1), size)]
+    slices = even_slices(frames, most)
     return side_by_side(work, slices, inference) if parallel else [work(rows) for rows in slices]

@@ -122,7 +122,7 @@ class Constellation:
 
     def map(self, bits: Tensor, dtype: torch.dtype = torch.complex128) -> Tensor:
         """Bits [..., D * bits_per_symbol] to symbols [..., D]."""
-        if ((bits != 0) & (bits != 1)).any():
+        if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
             raise InputError("bits must be 0 or 1")
         weights = 2 ** torch.arange(self.bits_per_symbol - 1, -1, -1, device=bits.device)
         label = (
@@ -189,8 +189,9 @@ class Constellation:
 
     def posterior(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """Mean and variance [..., D] of the symbol, for `observed` = symbol + CN(0, variance) and `prior` LLRs."""
-        if self.name == "qpsk" and prior is None:  # Each part is one of two values.
+        if self.name == "qpsk" and (prior is None or self.mapping == "3gpp"):  # Each part is one of two values.
             logit = torch.view_as_real(observed.resolve_conj()) * (math.sqrt(8) / variance)[..., None]
+            logit = logit if prior is None else logit - prior.unflatten(-1, (-1, 2))
             wrong = (-logit.abs().clamp(max=60)).sigmoid()
             spread = wrong * (1 - wrong)
             return torch.view_as_complex((logit / 2).tanh() / math.sqrt(2)), 2 * (spread[..., 0] + spread[..., 1])

@@ -33,7 +33,8 @@ def to_time(frame: Frame, spectrum: Tensor, norm: str = "ortho") -> Tensor:
 
 def to_spectrum(frame: Frame, grid: Tensor) -> Tensor:
     """Grid [..., M, N] to the paper's s [..., MN], the DFT of the samples: of each transmitter in turn."""
-    return frame.transform.to_spectrum(grid).flatten(1 - len(frame.grid_shape))
+    spectrum = frame.transform.to_spectrum(grid)
+    return spectrum if frame.transmitters == 1 else spectrum.flatten(-2)
 
 
 def from_spectrum(frame: Frame, spectrum: Tensor) -> Tensor:

@@ -253,7 +253,7 @@ class Frame:
         """Which cells [M, N] carry data."""
         return np.asarray(self.data_masks.any(0))
 
-    @property
+    @cached_property
     def grid_shape(self) -> tuple[int, ...]:
         """Of what is sent: [M, N], or [T, M, N] from several transmitters."""
         return self.data_masks.shape[self.transmitters == 1 :]
@@ -289,7 +289,7 @@ class Frame:
         """D: data symbols, of one transmitter after another."""
         return int(self.data_masks.sum())
 
-    @property
+    @cached_property
     def mean_power(self) -> float:
         """Of the samples that one transmitter sends, pilot included."""
         return (self.num_symbols + self.pilot_energy) / (self.cells * self.transmitters)
@@ -397,7 +397,7 @@ class Frame:
         if symbols.shape[-1:] != (self.num_symbols,):
             raise InputError(f"the frame holds {self.num_symbols} symbols, not {list(symbols.shape[-1:])}")
         flat = symbols.new_zeros(*symbols.shape[:-1], self.data_masks.size)
-        grid = flat.scatter_(-1, self.data_cells(symbols).expand(symbols.shape), symbols)
+        grid = flat.scatter_(-1, self.data_cells(symbols).expand_as(symbols), symbols)
         return (grid + self.flat_pilot(symbols) if pilot else grid).unflatten(-1, self.grid_shape)
 
     def extract(self, grid: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from otfs_torch.receivers.results.estimate import Status
 from otfs_torch.stages import State
-from otfs_torch.support.tensors import energy, indices
+from otfs_torch.support.tensors import energy
 
 _DIVERGED = 4.0  # A frame has diverged if it ends with this many times the least residual that it had.
 _WATCH_EVERY = 20  # The residual is looked at once in this many layers.
@@ -32,14 +32,17 @@ class RunningBatch:
         if self._watches and state.layer % _WATCH_EVERY == 0:
             residual = energy(state.residual).detach()
             self._least_residual[self.running] = torch.minimum(self._least_residual[self.running], residual)
-        if done is None or not done.any():
+        flags = [] if done is None else done.bool().tolist()  # The one wait for the device in a layer.
+        if not any(flags):
             return state
-        leaving = self.running[done]
-        self.status[leaving] = Status.CONVERGED
-        self.iterations[leaving] = state.layer
-        self.running = self.running[~done]
-        self._finished.append((leaving, state[indices(done)] if len(self.running) else state))
-        return state[indices(~done)] if len(self.running) else None
+        gone, kept = (
+            self.running.new_tensor([row for row, flag in enumerate(flags) if flag is side]) for side in (True, False)
+        )
+        leaving, self.running = self.running[gone], self.running[kept]
+        self.status.index_fill_(0, leaving, Status.CONVERGED)
+        self.iterations.index_fill_(0, leaving, state.layer)
+        self._finished.append((leaving, state[gone] if len(kept) else state))
+        return state[kept] if len(kept) else None
 
     def joined(self, state: State | None) -> State:
         """All frames in their first order, from the `state` of those that ran to the end."""

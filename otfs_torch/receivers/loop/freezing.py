@@ -13,7 +13,7 @@ class Freezable(nn.Module):
     def __init__(self) -> None:
         super().__init__()
         self._frozen: list[nn.Parameter] = []  # What was switched off as a whole, and not layer by layer.
-        self._borrowed: list[nn.Module] = []  # The user's own objects.
+        self.borrowed: list[nn.Module] = []  # The user's own objects.
 
     def requires_grad_(self, requires_grad: bool = True) -> Self:
         """As for any module. It notes what it switches off, so that `thaw` can tell that from frozen layers."""
@@ -22,12 +22,12 @@ class Freezable(nn.Module):
 
     def freeze(self, borrowed: Sequence[nn.Module], borrowed_parameters: Sequence[nn.Parameter]) -> Self:
         """Go into evaluation mode with gradients off. What is borrowed stays as it is."""
-        self._borrowed = [inner for module in borrowed for inner in module.modules()]
+        self.borrowed = [inner for module in borrowed for inner in module.modules()]
         theirs = {*borrowed_parameters, *(value for module in borrowed for value in module.parameters())}
         self._frozen = [value for value in self.parameters() if value.requires_grad and value not in theirs]
         for value in self._frozen:
             value.requires_grad_(False)
-        for module in set(self.modules()) - set(self._borrowed):
+        for module in set(self.modules()) - set(self.borrowed):
             module.training = False
         return self
 
@@ -41,7 +41,7 @@ class Freezable(nn.Module):
     @contextmanager
     def _borrowed_in_own_mode(self) -> Iterator[None]:
         """While a receiver in evaluation mode runs, so do the modules that it has borrowed."""
-        changed = [module for module in self._borrowed if module.training and not self.training]
+        changed = [module for module in self.borrowed if module.training and not self.training]
         for module in changed:
             module.training = False
         try:

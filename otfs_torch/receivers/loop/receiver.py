@@ -37,7 +37,7 @@ from otfs_torch.stages.symbols.known import KnownSymbols
 from otfs_torch.support.bundles import Named
 from otfs_torch.support.nested import placed
 from otfs_torch.support.precision import is_own
-from otfs_torch.support.tensors import energy, has_double, in_precision, indices, scaled
+from otfs_torch.support.tensors import energy, for_device, has_double, in_precision, indices, scaled
 from otfs_torch.support.threads import map_chunks
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import by_antenna
@@ -115,6 +115,7 @@ class Receiver(Freezable):
         self.array = several(array)
         self.coding = coding
         self.loops_decoder = False
+        self.bits_only = False  # Whether a frame leaves as soon as its checks hold, with the channel as it then is.
         self.check(frame)
         patterns = [learn] if isinstance(learn, str) else list(learn)
         self.learned = {"learn": patterns, "shared": flag("shared", shared), "conditioned": conditioned}
@@ -175,6 +176,10 @@ class Receiver(Freezable):
     def keeps_paths(self) -> bool:
         """Whether it iterates on paths of its own, so that the next frame can start from them."""
         return bool(self.layers) and not self.told and not self.has("makes_field") and self.frame.transmitters == 1
+
+    def rough_seconds(self, frames: float) -> float:
+        """A low guess of the time that one core takes for so many frames."""
+        return 2.5e-7 * frames * self.frame.cells * max(min(self.layers, self.first_layers or self.layers), 1)
 
     def at_the_cap(self, estimate: Estimate) -> Tensor:
         """The frames [B] in which it has used up its `max_paths`, and may have wanted more."""
@@ -286,10 +291,11 @@ class Receiver(Freezable):
         paths = checked_paths(truth if isinstance(truth, Paths) else start, shape, samples, pairs)
         return Given(samples, level, paths, symbols, checked_memory(memory, shape, samples))
 
-    def _frames_in_a_chunk(self, samples: Tensor) -> int:
+    def frames_in_a_chunk(self, samples: Tensor) -> int:
+        cells = for_device(self.chunk_cells, samples)
         if self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer):
-            return max(1, self.chunk_cells * _LEAN_CHUNKS // samples.shape[1])
-        return max(1, self.chunk_cells // self.frame.cells)
+            return max(1, cells * _LEAN_CHUNKS // samples.shape[1])
+        return max(1, cells // self.frame.cells)
 
     def _decode_in_chunks(self, given: Given, trace: bool, layers: bool) -> Estimate:
         inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(given.samples))
@@ -301,7 +307,7 @@ class Receiver(Freezable):
             parts = map_chunks(
                 lambda rows: receiver._decode(given[rows], trace, layers),
                 len(given.samples),
-                self._frames_in_a_chunk(given.samples),
+                self.frames_in_a_chunk(given.samples),
                 parallel=given.samples.is_cpu and not gradients,
                 inference=inference,
             )
@@ -440,7 +446,7 @@ class Receiver(Freezable):
         done = self.stop(before, after) if self.stop else None
         if not self.loops_decoder:
             return done
-        decoded = checks_hold(after) if self.told == "paths" else is_fitted(before, after)
+        decoded = checks_hold(after) if self.bits_only or self.told == "paths" else is_fitted(before, after)
         return decoded if done is None else done | decoded
 
     def _result(self, state: State, status: Tensor, iterations: Tensor) -> Estimate:
@@ -449,10 +455,11 @@ class Receiver(Freezable):
             warn(
                 f"no stage of {self.name} sets state.llr, so it decodes no bits: end it with a detector, or with Demap"
             )
-        estimate = estimate_of(state, self._slots(state), status, iterations, None)
-        residual = decided_residual(state)
-        fits = model_fits(state, residual, self.told is not None) & (status != Status.DIVERGED)
-        estimate = with_information(estimate.replace(fits=fits, residual=residual.detach()), state)
+        estimate = with_information(estimate_of(state, self._slots(state), status, iterations, None), state)
+        if not (self.bits_only and verdict_of(estimate).all()):
+            residual = decided_residual(state)
+            fits = model_fits(state, residual, self.told is not None) & (status != Status.DIVERGED)
+            estimate = estimate.replace(fits=estimate.fits | fits, residual=residual.detach())
         if self.keeps_paths:
             state = state.remember(KnownPaths.of(state, verdict_of(estimate)))
         return estimate.replace(memory=Lasting.among(state.memories, status))
@@ -479,7 +486,8 @@ class Receiver(Freezable):
 def _shaped_like(samples: Tensor, values: Tensor) -> Tensor:
     """`values` [B, ...] as an ordinary tensor, with the precision and leading dimensions of the `samples`."""
     values = values.clone() if values.is_inference() and not torch.is_inference_mode_enabled() else values
-    return in_precision(values, samples.dtype).reshape(samples.shape[:-1] + values.shape[1:])
+    values = in_precision(values, samples.dtype)
+    return values if samples.ndim == 2 else values.reshape(samples.shape[:-1] + values.shape[1:])
 
 
 @functools.lru_cache(maxsize=8)

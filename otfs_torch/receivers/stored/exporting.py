@@ -20,15 +20,18 @@ class _Waits(Exception):
     """An operation needs a value on the host."""
 
 
+def waits_for_device(function: Any, args: Any) -> bool:
+    """Whether an operation's result or shape would have to come back from a device."""
+    if function in (torch.ops.aten.index.Tensor, torch.ops.aten.index_put_.default):
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return bool({torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output} & set(function.tags))
+
+
 class NeverWaiting(TorchDispatchMode):
-    """Stops at any operation whose result or shape would have to come back from a device."""
+    """Stops at any such operation."""
 
     def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        by_mask = function is torch.ops.aten.index.Tensor and any(
-            i is not None and i.dtype == torch.bool for i in args[1]
-        )
-        by_value = function is not torch.ops.aten.index.Tensor and torch.Tag.dynamic_output_shape in function.tags
-        if by_mask or by_value or torch.Tag.data_dependent_output in function.tags:
+        if waits_for_device(function, args):
             raise _Waits(function.overloadpacket.__name__)
         return function(*args, **kwargs or {})
 

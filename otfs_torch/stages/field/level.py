@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from otfs_torch.errors import flag
+from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.stages.field.maps import FieldMemory, with_image, working_noise
 from otfs_torch.stages.field.step import FieldStep
 from otfs_torch.stages.noise import least_noise, residual_noise
@@ -14,6 +15,7 @@ from otfs_torch.stages.symbols.decode import Decoded
 from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import energy, indices
 
+_PLAIN_STEP = FieldStep(steps=2, exact=False)
 _LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
 
 
@@ -22,7 +24,7 @@ def _outside_the_window(state: State, level: Tensor) -> Tensor:
 
     The fit goes on in the frames in which it has halved the `level` [B] that was left before.
     """
-    memory = FieldStep(steps=3, exact=False)(state).recall(FieldMemory)
+    memory = _PLAIN_STEP(state, Covariance(level)).recall(FieldMemory)
     assert memory.noisy is not None
     state = with_image(state, memory.noisy, memory.level, torch.full_like(level, memory.noisy[0].numel()))
     left = residual_noise(state, least_share=1 / 8)
@@ -59,9 +61,13 @@ class FieldNoise(Stage):
             disturbance = disturbance / (1 - state.recall(ChannelFit).leverage.mean(1)).square()
             level = disturbance * (working_noise(state) / state.disturbance).clamp(min=_LEAST_SHARE)
         else:
-            level = residual_noise(state, LinearEstimate.initial(state).freedom, least_share=1 / 8)
-            if state.holds(Decoded) and len(rows := indices(state.recall(Decoded).decoding.ok)):
-                level = level.index_put((rows,), _outside_the_window(state[rows], level[rows]))
+            decoded = state.recall(Decoded).decoding.ok if state.holds(Decoded) else None
+            if decoded is not None and decoded.all():
+                level = _outside_the_window(state, residual_noise(state, least_share=1 / 8))
+            else:
+                level = residual_noise(state, LinearEstimate.initial(state).freedom, least_share=1 / 8)
+                if decoded is not None and len(rows := indices(decoded)):
+                    level = level.index_put((rows,), _outside_the_window(state[rows], level[rows]))
         level = (self.scale(state) * level).clamp(min=least_noise(level))
         if not state.noise_known:
             return state.replace(noise_var=level)

@@ -134,11 +134,12 @@ class FieldStep(Stage):
                 "narrow frame.delay_window or frame.doppler_window, or use receiver=isac"
             )
 
-    def forward(self, state: State) -> State:
+    def forward(self, state: State, covariance: Covariance | None = None) -> State:
+        """Another stage may bring the `covariance` that stands for 1 / W."""
         frame = state.frame
         image = present_image(state)
         line = delay_line(*window_spans(frame))
-        covariance = _covariance(state, working_noise(state))
+        covariance = covariance or _covariance(state, working_noise(state))
         spectrum = state.through_response(state.signal_of(state.site_mean))
         solve = covariance.solve
         copies = line.copies(spectrum[:, None])

@@ -6,14 +6,13 @@ from otfs_torch.errors import InputError
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.waveform import Frame
-from otfs_torch.waveform.domains import spectrum_of
 
 
 class Modulation(Stage):
     """s = (F_M kron I_N) W x, the spectrum of the grid x that holds the pilot and the present symbols.
 
-    A `transmitter` adds its distortion. The other stages read s [B, Q] as `state.signal`, which follows the symbols
-    from here on, so it is never stale.
+    A `transmitter` adds its distortion. The other stages read s [B, Q] as `state.signal`, which is worked out
+    when it is needed, so it always matches the symbols.
 
     Args:
         transmitter: maps complex samples [B, Q] to what the radio sends. None is plain modulation.
@@ -34,7 +33,4 @@ class Modulation(Stage):
 
     def forward(self, state: State) -> State:
         transmitter = None if getattr(self.transmitter, "idle", False) else self.transmitter
-        if state.transmitter is not transmitter:
-            state = state.replace(transmitter=transmitter)
-        signal = spectrum_of(state.frame, state.symbols)
-        return state.with_signal(signal if state.distortion is None else signal + state.distortion)
+        return state if state.transmitter is transmitter else state.replace(transmitter=transmitter)
