@@ -14,6 +14,7 @@ from torch import Tensor
 
 from otfs_torch.channel import Array, Paths, Transmission
 from otfs_torch.channel.paths import channel_energy, channel_error
+from otfs_torch.channel.spans import FEW
 from otfs_torch.experiments.roc import ranks
 from otfs_torch.metrics import associate, bit_errors, cramer_rao, gospa, information, is_resolved
 from otfs_torch.metrics.association import GATE
@@ -76,13 +77,15 @@ def _of_the_link(frame: Frame, truth: Transmission, estimate: Estimate) -> dict[
             "blocks": torch.ones_like(errors),
             "block_errors": lost if estimate.crc_ok is None else lost | ~estimate.crc_ok,
         }
+    # Hundreds of rays take longer to compare than to decode, unless that is done in single precision.
+    channel = truth.channel.to(torch.float32) if truth.channel.gain.shape[1] > FEW else truth.channel
     return blocks | {
         "frames": torch.ones_like(errors),
         "bits": torch.full_like(errors, frame.num_bits * has_bits),
         "bit_errors": errors,
         "frame_errors": errors > 0,
-        "channel_error": channel_error(frame, truth.channel, estimate.channel.to(truth.samples)).clamp(min=0),
-        "channel_energy": channel_energy(frame, truth.channel),
+        "channel_error": channel_error(frame, channel, estimate.channel.to(channel.gain)).clamp(min=0),
+        "channel_energy": channel_energy(frame, channel),
         "information": information(frame, truth.bits, estimate.llr) * has_bits,
         "informed": torch.full_like(errors, has_bits),
         "misfits": ~estimate.fits,

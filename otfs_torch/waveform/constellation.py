@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import torch
@@ -124,11 +124,12 @@ class Constellation:
         """Bits [..., D * bits_per_symbol] to symbols [..., D]."""
         if bits.dtype != torch.bool and ((bits != 0) & (bits != 1)).any():
             raise InputError("bits must be 0 or 1")
-        weights = 2 ** torch.arange(self.bits_per_symbol - 1, -1, -1, device=bits.device)
-        label = (
-            bits.long().unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)) * weights
-        ).sum(-1)
-        return self.points(bits.new_empty(0, dtype=dtype))[label]
+        return self.points(bits.new_empty(0, dtype=dtype))[self.label_of(bits)]
+
+    def label_of(self, bits: Tensor) -> Tensor:
+        """Bits [..., D * bits_per_symbol] to the numbers [..., D] of their points."""
+        first, *others = bits.unflatten(-1, (bits.shape[-1] // self.bits_per_symbol, self.bits_per_symbol)).unbind(-1)
+        return reduce(lambda label, bit: torch.add(bit.long(), label, alpha=2), others, first.long())
 
     def _log_likelihood(self, observed: Tensor, variance: Tensor, prior: Tensor | None = None) -> Tensor:
         """-|z - p|^2 / variance for each point p, plus its bits' log `prior`, up to a constant: [order, ..., D]."""

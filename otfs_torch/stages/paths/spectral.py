@@ -176,13 +176,18 @@ class Nomp(_Estimator):
         self.rounds = whole("rounds", rounds, 1)
 
     def _refined(self, problem: Problem, sources: Sources) -> Sources:
-        for slot in list(range(sources.active.shape[1]))[::-1] * self.rounds:
-            own = torch.arange(sources.active.shape[1], device=sources.active.device) == slot
-            alone = problem.replace(samples=problem.samples - (sources.gains * ~own) @ problem.atoms.at(sources.theta))
-            moved = alone.fit(sources.map(lambda values: values[..., own]), 1).sources  # noqa: B023 (called at once)
-            sources = sources.replace(
-                theta=moved.theta.where(own, sources.theta), gains=moved.gains.where(own, sources.gains)
-            )
+        slots = torch.arange(sources.active.shape[1], device=sources.active.device)
+        for _ in range(self.rounds):
+            before = sources.theta
+            for own in slots.flip(0)[:, None] == slots:
+                others = (sources.gains * ~own) @ problem.atoms.at(sources.theta)
+                alone = Sources(sources.theta[..., own], sources.gains[..., own], sources.active[..., own])
+                moved = problem.replace(samples=problem.samples - others).fit(alone, 1).sources
+                sources = sources.replace(
+                    theta=moved.theta.where(own, sources.theta), gains=moved.gains.where(own, sources.gains)
+                )
+            if (sources.theta - before).abs().max() < 1e-4:
+                break
         return problem.linearise(sources).sources
 
     @torch.no_grad()

@@ -25,13 +25,13 @@ def _has_notch(state: State) -> Tensor:
 def _flips(channel: EffectiveChannel, samples: Tensor, bits: Tensor, gain: Tensor) -> tuple[Tensor, Tensor]:
     """|r - H x|^2 [B] for these `bits`, and its rise [B, bits] if one is flipped. `gain` [B, D] is diag(H^H H)."""
     alphabet = channel.frame.constellation
-    symbols = alphabet.map(bits, samples.dtype)
-    error = samples - channel.send(symbols)
-    each = torch.eye(alphabet.bits_per_symbol, dtype=torch.bool, device=bits.device)
-    flipped = bits.view(*symbols.shape, 1, -1) ^ each
-    change = alphabet.map(flipped.flatten(1), symbols.dtype).view(flipped.shape[:3]) - symbols[..., None]
-    rise = gain[..., None] * abs2(change) - 2 * (change.conj() * channel.match(error)[..., None]).real
-    return energy(error), rise.flatten(1)
+    labels, points = alphabet.label_of(bits), alphabet.points(samples)
+    error = samples - channel.send(points[labels])
+    each = 1 << torch.arange(alphabet.bits_per_symbol, device=bits.device).flip(0)
+    changes = points[torch.arange(alphabet.order, device=bits.device)[:, None] ^ each] - points[:, None]
+    change, seen = changes[labels], channel.match(error)[..., None]
+    rise = gain[..., None] * abs2(changes)[labels] - 2 * (change.real * seen.real + change.imag * seen.imag)
+    return energy(error).to(gain), rise.flatten(1)
 
 
 class Rivals(Stage):
@@ -75,7 +75,9 @@ class Rivals(Stage):
         alphabet, bits = state.frame.constellation, llr > 0
         gain = (state.disturbance[:, None] / state.belief.equalised_var).expand(state.symbols.shape)
         gain = gain * (state.channel.power_profile.mean(1) / gain.mean(1))[:, None]
-        cost, alone = _flips(state.channel, samples := state.linear_samples, bits, gain)
+        # The chains pass through the channel many times, and single precision halves that work.
+        channel, samples = state.channel.to(torch.float32), state.linear_samples.to(torch.complex64)
+        cost, alone = _flips(channel, samples, bits, gain)
         noise = self.inflation * torch.maximum(state.noise_var, cost / state.size)
         lone = gain.mean(1, keepdim=True) * alphabet.least_distance**2
         reach = _RIDGE * lone[:, 0]
@@ -89,7 +91,7 @@ class Rivals(Stage):
             if not len(alive := indices(rise + step < reach[frames])):
                 break
             frames, runs = frames[alive], runs[alive].scatter(1, bit[alive, None], True)
-            rise, onward = _flips(state.channel[frames], samples[frames], bits[frames] ^ runs, gain[frames])
+            rise, onward = _flips(channel[frames], samples[frames], bits[frames] ^ runs, gain[frames])
             rise = rise - cost[frames]
             if length:  # The detector has weighed single flips already.
                 caps.scatter_reduce_(
