@@ -4,8 +4,9 @@ import difflib
 import math
 import signal
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -76,6 +77,13 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     return word
 
 
+def module(name: str, value: Any) -> Any:
+    """`value` as a network or None. A config that lacks its `_target_` gives a dictionary instead."""
+    if value is not None and not callable(value):
+        raise InputError(f"{name} must be an nn.Module (a config needs its _target_), not {value!r}")
+    return value
+
+
 def pair(name: str, value: object) -> tuple[object, object]:
     """`value` as a tuple of two items."""
     if isinstance(value, str) or not isinstance(value, Collection) or len(value) != 2:
@@ -89,6 +97,11 @@ def text(name: str, value: object) -> str:
     if isinstance(value, bool | list | dict) or value == "":
         raise InputError(f"{name} takes one path or name, not {value!r}: put it in quotes if it is meant as one")
     return str(value)
+
+
+def some_of(words: Sequence[str], most: int = 4, between: str = ", ") -> str:
+    """The first few of them, for a message."""
+    return between.join([*words[:most], *["..."] * (len(words) > most)])
 
 
 def nearest(key: str, known: Iterable[str]) -> str | None:

@@ -76,7 +76,7 @@ def test_every_name_that_the_guides_use_is_public():
     used |= {("otfs_torch.stages", name) for name in re.findall(r"otfs_torch\.stages\.(\w+)", text)}
     assert len(used) > 30
     assert not [pair for pair in used if not is_public(*pair)]
-    assert not is_public("otfs_torch.channel.transmission", "draw_burst")
+    assert not is_public("otfs_torch.channel.transmission", "send_random_bits")
 
 
 @pytest.mark.parametrize("package", ["", ".stages", ".receivers", ".sensing", ".recordings", ".train", ".metrics"])

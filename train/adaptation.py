@@ -23,8 +23,6 @@ from otfs_torch.waveform.noise_colour import as_seen
 FEWEST_FRAMES = 30  # A tenth of them, three, is the least that shows a scatter.
 _MOST_HELD_BACK = 400  # More frames would only slow the validation.
 _RESPONSE_CELLS = 1 << 16  # Of the frames that a response is fitted to.
-# What is learned is kept if it gains both so much, and so many standard errors.
-_LEAST_GAIN_DB, _STANDARD_ERRORS = 0.05, 3.0
 
 
 class AdaptationModule(ReceiverModule):
@@ -47,15 +45,8 @@ class AdaptationModule(ReceiverModule):
     ) -> None:
         transmitter = transmitter_of(receiver)
         known = bool(frames.noise_var.isfinite().all())
-        super().__init__(
-            receiver,
-            frames,
-            learning_rate=learning_rate,
-            steps_per_epoch=steps_per_epoch,
-            validation_batches=1,
-            single=single,
-            known_noise=known,
-        )
+        options: dict[str, Any] = {"learning_rate": learning_rate, "steps_per_epoch": steps_per_epoch, "single": single}
+        super().__init__(receiver, frames, validation_batches=1, known_noise=known, **options)
         receiver.requires_grad_(False)
         transmitter.requires_grad_()
         self.paths = paths
@@ -99,13 +90,19 @@ class AdaptationModule(ReceiverModule):
 
 @dataclass(frozen=True)
 class Adaptation:
-    """The mean residual in dB on the frames that were `held_back`, and whether the `weights` are the adapted ones."""
+    """The mean error in dB on the frames or samples that were `held_back`, and whether the new `weights` are kept."""
 
     weights: Path
     held_back: int
     before_db: float
     after_db: float
     kept: bool
+
+
+def is_clear(gain_db: Tensor, least_db: float) -> bool:
+    """Whether the mean gain on data that were held back is over `least_db`, and over three standard errors."""
+    chance = 3 * float(gain_db.std()) / math.sqrt(len(gain_db)) if len(gain_db) > 1 else 0.0
+    return bool(gain_db.mean() > max(least_db, chance))
 
 
 def adapt(
@@ -148,8 +145,7 @@ def adapt(
         learn()
         with torch.no_grad():
             gain = residuals[-1] - module.residual_db(held)
-        chance = _STANDARD_ERRORS * float(gain.std()) / math.sqrt(len(gain)) if len(gain) > 1 else 0.0
-        if kept := bool(gain.mean() > max(_LEAST_GAIN_DB, chance)):
+        if kept := is_clear(gain, least_db=0.05):
             residuals.append(residuals[-1] - gain)
         else:
             receiver.load_state_dict(start)

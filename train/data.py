@@ -37,11 +37,6 @@ _NUMBERS_APART, _VALIDATION_RANK = 1_000_003, 4099
 MAX_BATCH_CELLS = 1 << 20  # Gradients keep every layer of a batch in memory.
 
 
-def _paths_in(labels: Mapping[str, Tensor], prefix: str) -> Paths:
-    paths = Paths.of(*(labels[prefix + name] for name in ("gain", "delay", "doppler")))
-    return paths.with_gains(labels[prefix + "gains"]) if prefix + "gains" in labels else paths
-
-
 @dataclass(frozen=True)
 class Batch:
     """What a loss gets beside the estimate. It is the same in training, in validation and in a loop of your own.
@@ -81,18 +76,7 @@ class Batch:
     @classmethod
     def of(cls, frame: Frame, given: "Batch | Transmission | Mapping[str, Tensor]") -> "Batch":
         """From what `draw_frames` or a dataset returns."""
-        if isinstance(given, Mapping):
-            paths, clutter = _paths_in(given, ""), _paths_in(given, "clutter_") if "clutter_gain" in given else None
-            symbols = frame.constellation.map(given["bits"], given["samples"].dtype)
-            given = Transmission(
-                given["samples"],
-                given["noise_var"],
-                given["bits"],
-                symbols,
-                paths,
-                info_bits=given.get("info_bits"),
-                clutter=clutter,
-            )
+        given = Transmission.of(frame, given) if isinstance(given, Mapping) else given
         if isinstance(given, Transmission):
             return cls(given.samples, given.noise_var, given, frame)
         return given if given.frame else replace(given, frame=frame)

@@ -16,13 +16,12 @@ from otfs_torch.stages import (
     RadioResponse,
     State,
 )
-from otfs_torch.support.tensors import energy, gram, phasor
+from otfs_torch.support.tensors import BLOCK_ELEMENTS, energy, gram, phasor
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.pulses import pulse_power
 
 _ROUNDS = 8  # Of fitting the paths and the response in turns.
 _BEND = 0.02  # The deviation that the response's second differences are expected to have.
-_ELEMENTS = 1 << 21  # Values in one block of work, which bounds its memory.
 _UNFOLDED = 0.99  # The share of the power at a frequency that is its own, and no alias.
 
 
@@ -82,7 +81,7 @@ def _best_knots(stage: RadioResponse, state: State) -> tuple[Tensor, Tensor]:
     unit = torch.eye(size, dtype=share.dtype, device=share.device)
     hats = (unit[below] * (1 - share[:, None]) + unit[below + 1] * share[:, None]).T
     products = state.samples.new_zeros(size + 1, size + 1)
-    for rows in torch.arange(len(state.samples)).split(max(1, _ELEMENTS // hats.numel())):
+    for rows in torch.arange(len(state.samples)).split(max(1, BLOCK_ELEMENTS // hats.numel())):
         part = state[rows.to(share.device)]
         vectors = EffectiveChannel(frame, part.channel.paths).propagate(part.signal[:, None] * hats)
         weight = frame.cells / (energy(part.residual) + 1e-7 * frame.cells)

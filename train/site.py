@@ -1,6 +1,5 @@
 """Learning a site's interference from a recording in which our transmitter is off."""
 
-from dataclasses import dataclass
 from pathlib import Path
 
 import torch
@@ -15,24 +14,12 @@ from otfs_torch.stages.interference.cancel import least_risk
 from otfs_torch.support.files import check_output, claimed, guarding_inputs
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
+from otfs_torch.train.adaptation import Adaptation, is_clear
 from otfs_torch.train.denoising import noisy_pairs, stretches_of, train_denoiser
 from otfs_torch.train.run import ADAPTED, WEIGHTS, take_over
 
 FEWEST_SAMPLES = 4096
 _TRIALS = 256  # Stretches of the part that is held back.
-_LEAST_GAIN_DB = 0.1
-_STANDARD_ERRORS = 3.0
-
-
-@dataclass(frozen=True)
-class SiteAdaptation:
-    """The denoisers' error over the noise, on the samples that were `held_back`, and whether the new one is `kept`."""
-
-    weights: Path
-    held_back: int
-    before_db: float
-    after_db: float
-    kept: bool
 
 
 def _split(runs: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +51,7 @@ def adapt_to_site(
     learning_rate: float = 3e-3,
     seed: int = 0,
     command: str = "",
-) -> SiteAdaptation:
+) -> Adaptation:
     """Give `receiver` one more denoiser to choose from, if that clearly gains, and write its weights.
 
     Args:
@@ -93,10 +80,9 @@ def adapt_to_site(
         network = InterferenceNetwork(pretrained=True).to(device)
         stage.denoiser = train_denoiser(network, stretches_of(trained), steps, batch_size, learning_rate, seed)
         gain = before - _errors_db(stage, *trials)
-        kept = bool(gain.mean() > max(_LEAST_GAIN_DB, _STANDARD_ERRORS * float(gain.std()) / _TRIALS**0.5))
-        if not kept:
+        if not (kept := is_clear(gain, least_db=0.1)):
             stage.denoiser = earlier
         if receiver.config and isinstance(stage.denoiser, InterferenceNetwork):
             receiver.config["layer"][name]["denoiser"] = {"_target_": "otfs_torch.stages.InterferenceNetwork"}
         save_weights(receiver.eval().requires_grad_(False), weights, command, ADAPTED)
-    return SiteAdaptation(weights, held.numel(), float(before.mean()), float((before - gain * kept).mean()), kept)
+    return Adaptation(weights, held.numel(), float(before.mean()), float((before - gain * kept).mean()), kept)

@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
@@ -48,6 +49,20 @@ class Transmission(Bundle):
     sounding: Tensor | None = None
     info_bits: Tensor | None = None
     clutter: Paths | None = None
+
+    @classmethod
+    def of(cls, frame: Frame, labels: Mapping[str, Tensor]) -> "Transmission":
+        """From the arrays of a dataset."""
+        samples, bits = labels["samples"], labels["bits"].to(torch.uint8)
+
+        def paths(kind: str) -> Paths:
+            found = Paths.of(labels[f"{kind}gain"].to(samples), labels[f"{kind}delay"], labels[f"{kind}doppler"])
+            return found.with_gains(labels[f"{kind}gains"].to(samples)) if f"{kind}gains" in labels else found
+
+        truth = cls(samples, labels["noise_var"], bits, frame.constellation.map(bits, samples.dtype), paths(""))
+        return truth.replace(
+            info_bits=labels.get("info_bits"), clutter=paths("clutter_") if "clutter_gain" in labels else None
+        )
 
     @property
     def channel(self) -> Paths:
@@ -165,16 +180,6 @@ def send_random_bits(
         samples = _through_receivers(hardware, samples, frame, generator)
     samples = samples * array.errors(samples) if array and samples.shape[1] > 1 else samples.squeeze(1)
     return Transmission(samples, noise_var, bits, symbols, paths, info_bits=info, clutter=echoes)
-
-
-@using_threads(1)
-def draw_burst(
-    frame: Frame, scenario: Scenario, snr_db: float, frames: int, seed: int = 0, array: Array | None = None
-) -> Transmission:
-    """Frames that follow each other through one draw of the scenario, whose gains turn with their Dopplers."""
-    first = draw_frames(frame, scenario, snr_db, 1, seed, array=array)[torch.zeros(whole("frames", frames, 1)).long()]
-    paths = later(frame, first.paths, torch.arange(frames)[:, None])
-    return send_random_bits(frame, paths, first.noise_var, seeded_generator(seed, 0, 0), array=array)
 
 
 @using_threads(1)

@@ -29,8 +29,6 @@ from otfs_torch.support.own_code import importing_from
 from otfs_torch.support.presets import MAX_SETTINGS_BYTES
 from otfs_torch.support.threads import keep_freed_memory, using_threads
 
-_CONFIGS = "otfs_torch.conf"
-
 
 def _settings_of(command: str, composed: DictConfig, words: Sequence[str]) -> dict[str, Any]:
     """A job's config as plain containers, with that of its weights file if the receiver was chosen by one."""
@@ -148,6 +146,6 @@ def launch(name: str, arguments: Sequence[str], command: str, config_dir: Path |
     words = sorted(as_choices(arguments), key=lambda word: word not in ("-m", "--multirun"))
     with _readable(config_dir) as search, _command_line([*search, *words]):
         try:
-            hydra.main(f"pkg://{_CONFIGS}", name, version_base="1.3")(task)()
+            hydra.main("pkg://otfs_torch.conf", name, version_base="1.3")(task)()
         except Failure as failure:
             raise failure.args[0] from None

@@ -1,5 +1,6 @@
 """`otfs-torch train`."""
 
+import inspect
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -15,18 +16,7 @@ from lightning.pytorch.callbacks import Callback
 from omegaconf import OmegaConf
 
 from otfs_torch.channel import Array
-from otfs_torch.config import (
-    Config,
-    build_array,
-    build_clutter,
-    build_code,
-    build_frame,
-    build_hardware,
-    build_interferer,
-    build_scenario,
-    receiver_of,
-    tensor_type,
-)
+from otfs_torch.config import Config, build_frame, build_scenario, link_of, receiver_of, tensor_type
 from otfs_torch.errors import InputError, flag, text, warn
 from otfs_torch.pipelines.antennas import chosen, split, stated_count
 from otfs_torch.pipelines.settings import defaults_of
@@ -57,12 +47,8 @@ def recorded_frames(
     if not kept:
         raise InputError("no frames were found to train on")
     samples = torch.cat([block.samples for block in kept])
-    levels = torch.cat(
-        [
-            torch.full((len(b.samples),), torch.nan, dtype=torch.float64) if b.noise_var is None else b.noise_var
-            for b in kept
-        ]
-    )
+    stated = [block.noise_var for block in kept if block.noise_var is not None]
+    levels = torch.cat(stated) if stated else torch.full((len(samples),), torch.nan, dtype=torch.float64)
     if bits is not None and len(bits) < len(samples):
         raise InputError(
             f"the bits are for {len(bits)} frames, and the recording has {len(samples)}: give frames={len(bits)}"
@@ -87,36 +73,13 @@ def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
         frame = build_frame(config["frame"])
         if "scenario.targets" in config["given"] and "data.targets" not in config["given"]:
             data["targets"] = None
-        data["array"] = build_array(config)
-        data["code"] = build_code(config)
-        data["clutter"] = build_clutter(config)
-        data |= {"sequence": config["sequence"], "drift": config["drift"], "interferer": build_interferer(config)}
+        data |= link_of(config) | {"seed": config["seed"]}
         data["learned"] = LearnedFrame(frame, config["learn_frame"]) if config["learn_frame"] else None
-        return (
-            frame,
-            data["array"],
-            SimulatedFrames(
-                frame, build_scenario(config["scenario"]), seed=config["seed"], hardware=build_hardware(config), **data
-            ),
-        )
+        return frame, data["array"], SimulatedFrames(frame, build_scenario(config["scenario"]), **data)
     if config["learn_frame"]:
         raise InputError("learn_frame changes what is sent, so it needs simulated frames: leave data.file out")
-    if unused := [
-        key
-        for key in config["given"]
-        if key.startswith(
-            (
-                "scenario",
-                "hardware",
-                "interferer",
-                "clutter",
-                "drift",
-                "data.snr_db",
-                "data.targets",
-                "data.modulations",
-            )
-        )
-    ]:
+    simulated = "scenario", "hardware", "interferer", "clutter", "drift", "data.snr_db", "data.targets"
+    if unused := [key for key in config["given"] if key.startswith((*simulated, "data.modulations"))]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording)
@@ -194,23 +157,9 @@ def run(config: Config, folder: Path, command: str, started: Callable[[], None])
     like = tensor_type(config)
     frame, array, frames = _frames(config)
     receiver = receiver_of(config, frame, array)
-    options = {
-        key: config[key]
-        for key in (
-            "learning_rate",
-            "weight_decay",
-            "steps_per_epoch",
-            "validation_batches",
-            "known_noise",
-            "freeze",
-            "frame_clip",
-            "layer_loss",
-            "follow",
-        )
-    }
-    module = ReceiverModule(
-        receiver, frames, _loss(config), single=like.dtype == torch.complex64, **options | _recipe(config)
-    )
+    options = {key: config[key] for key in inspect.signature(ReceiverModule).parameters if key in config}
+    options |= {"receiver": receiver, "frames": frames, "loss": _loss(config), "optimizer": None, "scheduler": None}
+    module = ReceiverModule(**options | _recipe(config), single=like.dtype == torch.complex64)
     module.loss_settings = config["loss"] if "_target_" in config["loss"] else None
     trainer = placement(torch.device(config["device"]), instantiate(config["trainer"], "trainer"))
     own = listed(trainer.get("callbacks"))

@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from typing import Any
 
 import numpy as np
 import torch
 
 from otfs_torch import reference
 from otfs_torch.channel import EffectiveChannel, Transmission, draw_frames
-from otfs_torch.channel.transmission import draw_burst
 from otfs_torch.config import (
     Config,
     build_array,
@@ -50,10 +50,11 @@ Job = Callable[[str, Config], Row]  # The row of the receiver with this name.
 
 def _frames(config: Config, count: int) -> tuple[Frame, Transmission]:
     frame = build_frame(config["frame"])
-    scenario = build_scenario(config["scenario"])
-    array = build_array(config)
-    draw = draw_burst if config.get("follow") else partial(draw_frames, code=build_code(config))
-    return frame, draw(frame, scenario, config["snr_db"], count, config["seed"], array=array)
+    link: dict[str, Any] = {"array": build_array(config), "code": build_code(config)}
+    link["sequence"] = count if config.get("follow") else None
+    return frame, draw_frames(
+        frame, build_scenario(config["scenario"]), config["snr_db"], count, config["seed"], **link
+    )
 
 
 def _receiver_row(name: str, config: Config) -> Row:
@@ -82,16 +83,8 @@ def _receiver_row(name: str, config: Config) -> Row:
         given = few.samples.to(like), few.noise_var if config["known_noise"] else None
         told = few.told(receiver.told)
         row["mflop_per_frame"] = count_operations(lambda: receiver(*given, truth=told)) / len(few) / 1e6
-    return row | summarise(
-        tally(
-            frame,
-            truth,
-            estimate,
-            seconds,
-            receiver.array,
-            getattr(build_scenario(config["scenario"]), "has_targets", True) and receiver.reports_targets,
-        )
-    )
+    has_targets = getattr(build_scenario(config["scenario"]), "has_targets", True) and receiver.reports_targets
+    return row | summarise(tally(frame, truth, estimate, seconds, receiver.array, has_targets))
 
 
 def _reference_row(config: Config) -> Row:

@@ -6,11 +6,13 @@ from typing import Any
 
 from otfs_torch.receivers.stored.migration import ADDED
 
-# Any other setting may change when a job is resumed.
-IDENTITY = (
-    *("frame", "waveform", "sounding", "array", "code", "scenario", "sequence", "drift", "hardware", "interferer"),
-    *("receiver", "follow", "known_noise", "precision", "trace", "seed", "batch_size", "gate", "snr_of", "clutter"),
+# These decide which frames are drawn, but for the code, of which only some keys do.
+OF_THE_FRAMES = (
+    *("frame", "waveform", "sounding", "array", "scenario", "sequence", "drift", "hardware", "interferer", "clutter"),
+    *("seed", "batch_size", "snr_of"),
 )
+# Any other setting may change when a job is resumed.
+IDENTITY = (*OF_THE_FRAMES, "code", "receiver", "follow", "known_noise", "precision", "trace", "gate")
 
 
 def _stated(settings: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

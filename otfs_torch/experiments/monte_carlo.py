@@ -242,7 +242,7 @@ def _run(batches: _Batches, progress: Progress, stores: list[Store], started: Ca
                 yield snr, numbers, progress.done(snr, numbers)
 
     count = len(progress.snrs) * len(starts)
-    left = count - sum(len(progress.finished(snr).keys() & set(starts)) for snr in progress.snrs)
+    left = count - sum(first in starts for snr in progress.snrs for first in progress.finished(snr))
     # A target on the errors may end the job at any time, so then only the time that a batch has taken counts.
     guess_s = receiver.rough_seconds(left * len(progress.batch(0))) * (
         not progress.enough(dict.fromkeys(ERRORS, 1 << 62))

@@ -15,7 +15,7 @@ from typing import Any
 
 from otfs_torch.config import build_frame, build_sounding
 from otfs_torch.errors import InputError, check_keys, warn
-from otfs_torch.experiments.identity import identity_of
+from otfs_torch.experiments.identity import OF_THE_FRAMES, identity_of
 from otfs_torch.experiments.progress import FILE_NAME, Progress
 from otfs_torch.experiments.seeds import by_recipe, mean_job, with_scatter
 from otfs_torch.experiments.tally import BY_TRANSMITTER, Tally, paired, summarise, total, without_sensing
@@ -242,27 +242,12 @@ def paired_rows(curves: Sequence[Curve], baseline: str) -> list[Row]:
     rows = []
     if not bases:
         raise InputError(f"baseline={baseline} is none of {', '.join(dict.fromkeys(c.receiver for c in curves))}")
-    shared = (
-        "frame",
-        "scenario",
-        "hardware",
-        "array",
-        "sounding",
-        "interferer",
-        "waveform",
-        "sequence",
-        "drift",
-        "snr_of",
-        "clutter",
-        "seed",
-        "batch_size",
-    )
     for base in bases:
         for curve in curves:
             mine, theirs = curve.progress, base.progress
             if (
                 curve is base
-                or any(mine.identity.get(key) != theirs.identity.get(key) for key in shared)
+                or any(mine.identity.get(key) != theirs.identity.get(key) for key in OF_THE_FRAMES)
                 or _sent(mine) != _sent(theirs)
             ):
                 continue

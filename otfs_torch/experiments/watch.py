@@ -8,10 +8,10 @@ from otfs_torch.channel import PathTable, Scenario, Transmission
 from otfs_torch.channel.scenarios import warn_if_faint, warn_if_outside
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate, Receiver
+from otfs_torch.receivers.results.verdict import FEW_MISFITS
 from otfs_torch.support.tensors import abs2
 
 _STRONG = 4.0  # The power of the samples over the noise, at which a frame should be explained.
-_MOST_MISFITS = 0.25  # Fading alone spoils a smaller share of the frames.
 _MOST_CAPPED = 0.1  # A sparse prox fills its slots now and then, with atoms that do no harm.
 
 
@@ -45,7 +45,7 @@ class Watch:
                 f"{receiver.name} uses up receiver.max_paths={receiver.max_paths} in {seen['capped']} {frames}: "
                 "raise that, or try receiver=diffuse"
             )
-        if seen["misfits"] > max(_MOST_MISFITS * seen["strong"], 1):
+        if seen["misfits"] > max(FEW_MISFITS * seen["strong"], 1):
             warn(
                 f"the model that {receiver.name} found does not fit {seen['misfits']} {frames}: check the pilot's "
                 "strength and the search window" + ("" if receiver.has("makes_field") else ", or try receiver=isac")

@@ -9,12 +9,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import special
 
 from otfs_torch.frontend.excision import excised
-from otfs_torch.frontend.pilots import NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
+from otfs_torch.frontend.pilots import FIRST_ARRIVAL, NEAR_DELAYS, NEAR_DOPPLERS, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
 # This many frames give a burst's start and carrier. Over more, the clock's drift would blur them.
 _ESTIMATION_FRAMES = 16
-_FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _RIVAL_MARGIN = 0.25  # A burst has ended once another start wins by this share of a perfect score.
 _FALSE_GAP = 1e-6  # The chance that a block of data is so weak that it passes for silence.
 _NARROW = 0.85  # A signal with this share of its energy in a quarter of the band is someone else's.
@@ -142,7 +141,7 @@ class BurstSearch:
         offset = self._offset([at + shift + strongest - 4 for at in starts])
         if not self.detector.is_train:  # At other offsets such a pilot has images, a sample or two early.
             profile = np.sum([self._near(self._power(at + shift - 3, 6, 2), offset).max(1) for at in starts], 0)
-        arrival = strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= _FIRST_ARRIVAL * profile[strongest]))
+        arrival = strongest - 2 + int(np.argmax(profile[strongest - 2 :] >= FIRST_ARRIVAL * profile[strongest]))
         return starts[0] + shift + arrival - 3, offset
 
     def _offset(self, starts: list[int]) -> float:

@@ -15,10 +15,11 @@ import numpy as np
 
 from otfs_torch.errors import warn
 from otfs_torch.frontend import survey
-from otfs_torch.frontend.finder import BurstFinder, Survey, Surveyor
+from otfs_torch.frontend.finder import BurstFinder, Survey
 from otfs_torch.frontend.pilots import PilotDetector
 from otfs_torch.frontend.settings import Blocks, Findings
 from otfs_torch.frontend.signal import Signal
+from otfs_torch.frontend.surveyor import Surveyor
 from otfs_torch.frontend.tracking import Frames
 from otfs_torch.waveform import Frame
 

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from otfs_torch.frontend.signal import ENDLESS, Signal
+from otfs_torch.support.tensors import BLOCK_ELEMENTS
 from otfs_torch.waveform.axes import Axis
 from otfs_torch.waveform.pulses import pulse_excess, pulse_power
 
@@ -16,7 +17,6 @@ PULSE_REACH = 16  # This many bins from its peak, a root raised cosine of roll-o
 LEAST_OVERSAMPLING = 1.02  # Under this there is no room for a filter's edge.
 _KAISER, _FINE_KAISER = 6.0, 10.0  # The windows of the sinc, for sidelobes 60 and 100 dB down.
 _PHASES = 4096  # Times are rounded to this many fractions of a sample, which is an error 80 dB down.
-_AT_A_TIME = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
 def mixed(signal: Signal, cycles: float) -> Signal:
@@ -63,7 +63,7 @@ def interpolate(signal: Signal, times: np.ndarray, reach: int, fine: bool = Fals
     reach = max(reach, PULSE_REACH) if fine else reach
     values = np.empty(len(times), complex)
     table = _sinc_table(reach, _FINE_KAISER if fine else _KAISER)
-    size = max(1, int(_AT_A_TIME / max(reach, (times[-1] - times[0]) / len(times))))
+    size = max(1, int(BLOCK_ELEMENTS / max(reach, (times[-1] - times[0]) / len(times))))
     for low in range(0, len(times), size):
         whole, phase = np.divmod(np.rint(times[low : low + size] * _PHASES).astype(int), _PHASES)
         first = int(whole.min())

@@ -12,7 +12,8 @@ from otfs_torch.frontend.air import Air
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of
 
-_FALSE_BURST = 1e-9  # This is the chance that a burst is found at any one sample of noise.
+FALSE_BURST = 1e-9  # This is the chance that a burst is found at any one sample of noise.
+FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
 _FALSE_NEIGHBOUR = 1e-4  # The chance that noise beside a burst passes for one more of its frames.
 _SCAN_ELEMENTS = 1 << 17  # A search takes at most this many values at a time, which bounds its memory.
 _SCAN_S = 0.02  # It also takes at most this much signal, which bounds its delay.
@@ -72,11 +73,11 @@ class PilotDetector:
         self.read_ahead = max(self.air.length, min(_SCAN_ELEMENTS // frame.N, int(_SCAN_S * frame.sample_rate)))
         # In noise, the share of a frame's energy in n cells is Beta(n, Q - n).
         paths = 4 * frame.transmitters
-        self.clear = special.betainccinv(paths, frame.cells - paths, _FALSE_BURST / frame.N)
+        self.clear = special.betainccinv(paths, frame.cells - paths, FALSE_BURST / frame.N)
         self.expected = frame.pilot_energy / (frame.pilot_energy + frame.num_symbols)
         for self.stack in (1, 2, 4, 8):
             sizes = paths * self.stack, (frame.cells - paths) * self.stack
-            self.clear_stacked = special.betainccinv(*sizes, _FALSE_BURST / frame.N)
+            self.clear_stacked = special.betainccinv(*sizes, FALSE_BURST / frame.N)
             if self.clear_stacked < 0.6 * self.expected:
                 break
         chance = _FALSE_NEIGHBOUR / (NEAR_DELAYS * len(NEAR_DOPPLERS))

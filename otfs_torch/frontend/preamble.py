@@ -5,15 +5,13 @@ from scipy import fft, special
 
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.bursts import BurstSearch
-from otfs_torch.frontend.pilots import PilotDetector, running_sum
+from otfs_torch.frontend.pilots import FALSE_BURST, FIRST_ARRIVAL, PilotDetector, running_sum
 from otfs_torch.frontend.signal import Signal
 
 SHORTEST = 16
 LONGEST = 1 << 14
-_FALSE_WORD = 1e-9  # This is the chance that the word is found at any one sample of noise.
 _SCAN = 1 << 12  # Starts that are searched at a time.
 _MOST_OFFSETS = 256  # Carrier offsets that are tried, which bounds the time for a long word.
-_FIRST_ARRIVAL = 0.15  # A delay with this share of the strongest one's power counts as the start.
 _STILL_ON = 0.4  # A burst goes on while each quarter of a frame has this share of the first frame's power.
 
 
@@ -39,7 +37,7 @@ class WordSearch:
         self.gap = gap
         reach = min(-(-2 * len(word) // detector.frame.M), _MOST_OFFSETS // 2)
         self.cycles = np.arange(-reach, reach + 1) / (2 * len(word))
-        self.clear = special.betainccinv(1, len(word) - 1, _FALSE_WORD / len(self.cycles))
+        self.clear = special.betainccinv(1, len(word) - 1, FALSE_BURST / len(self.cycles))
         self.level = 0.0
 
     def _share(self, samples: np.ndarray, cycles: np.ndarray) -> np.ndarray:
@@ -64,7 +62,7 @@ class WordSearch:
             fine = self.cycles[row] + np.linspace(-0.5, 0.5, 65) / size
             share = self._share(self.stream.read(at - 2, at + size), fine)
             profile = share[(row := share[:, 2].argmax())]
-            at += int(np.argmax(profile >= _FIRST_ARRIVAL * profile[2])) - 2
+            at += int(np.argmax(profile >= FIRST_ARRIVAL * profile[2])) - 2
             start = int(at) + size + self.gap
             before = np.mean(abs(self.stream.read(at - size // 2 - 2, at - 2)) ** 2)
             power = np.mean(abs(self.stream.read(start, start + self.detector.air.length)) ** 2)

@@ -22,7 +22,7 @@ from otfs_torch.errors import InputError
 from otfs_torch.frontend.candidates import MARGIN, Candidate
 from otfs_torch.frontend.excision import excised
 from otfs_torch.frontend.filters import LEAST_OVERSAMPLING, MatchedFilter, mixed
-from otfs_torch.frontend.pilots import PilotDetector
+from otfs_torch.frontend.pilots import FIRST_ARRIVAL, PilotDetector
 from otfs_torch.frontend.signal import Signal
 from otfs_torch.receivers import Estimate, Receiver, load_receiver
 from otfs_torch.support.tensors import abs2
@@ -37,7 +37,6 @@ _MOST_TRIED = 12, 60  # Past the first number, only the best so far is varied, i
 # A band that is partly empty is rarely the right one, although a notch in the channel would explain it at little cost.
 _BAND_WEIGHT = 4
 _MORE_FRAMES = 5  # Those that stay close are tried on up to so many frames of the burst.
-_FIRST_ARRIVAL = 0.15  # A path with this share of the strongest one's power counts as the start.
 _WEAK_ARRIVAL = 0.005  # Under this share, it could be the ripple of a filter.
 _DECODED = 0.1  # A frame that leaves this share of its power has true paths, even if a drifting clock makes it misfit.
 _TOO_NOISY = 0.15  # With this share of noise, one antenna reads symbols into any carrier, so the others have to help.
@@ -257,7 +256,7 @@ class Trials:
         delay, power = _delay_profile(self.receiver.frame, estimate)
         # Paths that cancel each other may be stronger than the whole frame.
         strongest = min(power.max(), estimate.noise_var / noise)
-        shares = _FIRST_ARRIVAL, min(max(_WEAK_ARRIVAL, noise), _FIRST_ARRIVAL)
+        shares = FIRST_ARRIVAL, min(max(_WEAK_ARRIVAL, noise), FIRST_ARRIVAL)
         first, earliest = (float(delay[power >= share * strongest].min()) for share in shares)
         low, high = self.detector.frame.delay_window
         last = delay[power >= _WEAK_ARRIVAL * strongest].max() if estimate.power_map is not None else delay.max()

@@ -6,7 +6,6 @@ imports Numba, so that waits until the kernel is needed.
 """
 
 import os
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -19,7 +18,6 @@ import torch
 from torch import Tensor
 
 MAX_MOVE = 0.25  # Bins in one Newton step: the quadratic model of a lobe holds about this far.
-_COUNTERS: list[Counter[str]] = []
 _TORCH_FORMS = ContextVar("torch_forms", default=False)
 
 
@@ -40,8 +38,6 @@ def kernels_for(name: str, *inputs: Tensor, suits: bool = True, with_gradients: 
     off = os.environ.get("OTFS_TORCH_KERNELS") == "0" or os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
     if off or _TORCH_FORMS.get() or not suits or tracked or not all(tensor.is_cpu for tensor in inputs):
         return None
-    for counter in _COUNTERS:
-        counter[name] += 1
     return module_of(name)
 
 
@@ -53,16 +49,6 @@ def torch_forms() -> Iterator[None]:
         yield
     finally:
         _TORCH_FORMS.reset(token)
-
-
-@contextmanager
-def kernels_run() -> Iterator[Counter[str]]:
-    """How often each module of kernels is chosen within this block, by any thread."""
-    _COUNTERS.append(Counter())
-    try:
-        yield _COUNTERS[-1]
-    finally:
-        _COUNTERS.pop()
 
 
 def array(tensor: Tensor) -> np.ndarray:

@@ -14,13 +14,13 @@ from otfs_torch.channel.medium import Rays
 from otfs_torch.errors import InputError
 from otfs_torch.frontend.survey import clipped_share, loudest
 from otfs_torch.receivers import Estimate, Status, load_receiver
+from otfs_torch.receivers.results.verdict import CLEARLY_LESS
 from otfs_torch.recordings import Stream
 from otfs_torch.waveform import Frame
 
 _ON_THE_EDGE = 0.02  # A path within this many bins of the window's edge lies on it.
 _STRONG = 0.1  # Paths under this share of the strongest one's power reach the edge whatever the fault is.
 _COMMON = 0.3  # The share of the frames that do not fit in which a sign has to show.
-_CLEARLY_LESS = 0.7  # Another setting has to leave less than this share of the residual.
 # Other settings are tried on frames of this many cells in all, so that a hint costs about a second.
 _TRIAL_CELLS = 1 << 12
 
@@ -62,7 +62,7 @@ class Misfits:
         with suppress(InputError), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             after = self._decoded(replace(self.frame, **changes))
-            cured = after.fits & (after.residual_var < _CLEARLY_LESS * before.residual_var)
+            cured = after.fits & (after.residual_var < CLEARLY_LESS * before.residual_var)
             return bool(cured.double().mean() > 1 - _COMMON)
         return False
 

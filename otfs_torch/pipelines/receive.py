@@ -6,28 +6,19 @@ from collections import Counter
 from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from itertools import product
-from pathlib import Path
 from typing import Any, BinaryIO
 
 from otfs_torch.config import Config, thread_count
 from otfs_torch.errors import InputError, flag, text, warn
-from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.causes import Misfits
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
-from otfs_torch.pipelines.live import Live, Named
+from otfs_torch.pipelines.job import Job
+from otfs_torch.pipelines.live import Named
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.slips import SUSPECT_BER, likely_slip
-from otfs_torch.pipelines.source import (
-    assumes_carrier,
-    front_end_of,
-    payload_code,
-    sent_bits,
-    source_of,
-    stream_of,
-    transmitter_of,
-    warn_if_rate_assumed,
-)
+from otfs_torch.pipelines.source import payload_code, sent_bits
 from otfs_torch.receivers import Estimate, Status
+from otfs_torch.receivers.results.verdict import FEW_MISFITS
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.payload_files import PayloadFiles
 from otfs_torch.recordings.result_file import (
@@ -47,7 +38,6 @@ from otfs_torch.recordings.scoring import Score
 from otfs_torch.support.threads import using_threads
 from otfs_torch.waveform import Frame
 
-_FEW_MISFITS = 0.25  # Fading, and the edges of a real channel's pulse, spoil some frames whatever the settings.
 _EASY_BER = 0.005  # Any of the codes corrects so many errors.
 
 
@@ -110,28 +100,17 @@ def _offer_map(closing: Record, frame: Frame, block: Block, estimate: Estimate, 
         closing["map"] = {"frame": first + row, "fits": bool(estimate.fits[row])} | picture
 
 
-class Reception:
+class Reception(Job):
     """One recording on its way to results. `output` takes the payloads of `payload=-`, in place of standard output."""
 
     def __init__(self, config: Config, source: Named, output: BinaryIO | None = None) -> None:
-        self.live = Live.of(config, source)
-        opened = self.live.recording if self.live else Path(str(source)).expanduser()
-        config, self.recording, self.frame, self.array = source_of(config, opened)
-        self.config = config
+        super().__init__(config, source)
+        config = self.config
         self.receiver = decoder_of(config, self.frame, self.array)
         self.receiver.bits_only = not self.receiver.reports_targets
-        self.transmitter = transmitter_of(config, self.array)
-        self.stream = stream_of(config, self.recording, self.frame)
-        self.sync = front_end_of(config)
-        self.closing: Record = {"sample_rate": self.stream.step * self.frame.sample_rate}
-        self.closing |= (
-            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(config, self.recording) else {}
-        )
-        self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
+        self.closing = {"sample_rate": self.stream.step * self.frame.sample_rate} | self.closing
         self.sent = sent_bits(config, self.recording, self.frame) if self.frame.num_bits else None
         self.outputs = outputs_of(config, (".json", ".csv"))
-        self.findings = Findings()
-        self.pace = ""
         self.payloads = None
         if code := payload_code(config, self.receiver.coding, self.frame):
             name, overwrite = text("payload", config["payload"]), flag("overwrite", config["overwrite"])
@@ -192,10 +171,7 @@ class Reception:
         summary = self.summary
         score = self.summary.score
         frames = self.summary.statuses.total()
-        if not frames:
-            warn_if_rate_assumed(self.recording, self.frame)
-        if self.live:
-            self.live.warn()
+        self.warn_of_the_source(frames)
         if score and score.bits and score.strangers:
             warn(f"the bits are for {len(score.sent)} frames, and {score.strangers} more were found that match none")
         if frames and (clipped := self.findings.found.get("clipped")):
@@ -211,9 +187,9 @@ class Reception:
         if summary.passed == 0 and summary.expected_ber < _EASY_BER * summary.decoded:
             warn("the frames are clear, but none passes its CRC: check code.rate, target_rate, crc, scramble, standard")
         elif summary.passed is not None:
-            if summary.passed < (1 - _FEW_MISFITS) * summary.decoded:
+            if summary.passed < (1 - FEW_MISFITS) * summary.decoded:
                 warn(f"{frames - summary.passed} of {frames} frames fail their CRC: check the SNR, frame and code")
-        elif (misfits := summary.misfits.count) > _FEW_MISFITS * summary.decoded:
+        elif (misfits := summary.misfits.count) > FEW_MISFITS * summary.decoded:
             advice = summary.misfits.advice(self.stream, self.receiver.name)
             warn(f"the residual shows that the model does not fit {misfits} of {frames} frames: {advice}")
         suspect = score and score.errors >= SUSPECT_BER * score.bits and self.frame.pilot_energy and not self.live

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from otfs_torch.errors import warn
 from otfs_torch.receivers import Estimate
+from otfs_torch.receivers.results.verdict import SURE_BER
 
 _RISE = 4.0  # A radio's noise is steady. A frame that is unsure, and leaves so many times as much, has been misread.
-_SURE_BER = 1e-3
 _IN_A_ROW = 8  # So many such frames are no passing disturbance.
 
 
@@ -24,7 +24,7 @@ class Rhythm:
     def holds(self, starts: list[int], estimate: Estimate) -> Tensor:
         """Whether [B] each of the next frames, which begin at these samples, can be in its place."""
         kept = []
-        is_sure = (estimate.fits & (estimate.expected_ber < _SURE_BER)).tolist()
+        is_sure = (estimate.fits & (estimate.expected_ber < SURE_BER)).tolist()
         for start, sure, level in zip(starts, is_sure, estimate.residual_var.tolist(), strict=True):
             kept.append(sure or len(self.levels) < 3 or level < _RISE * median(self.levels))
             self.levels.extend([level] * sure)

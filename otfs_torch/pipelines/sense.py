@@ -12,20 +12,13 @@ from torch import nn
 from otfs_torch.config import Config, tensor_type, thread_count
 from otfs_torch.errors import InputError, flag, number, warn, whole
 from otfs_torch.frontend.air import Air
-from otfs_torch.frontend.settings import Findings
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
-from otfs_torch.pipelines.live import Live, Named
+from otfs_torch.pipelines.job import Job
+from otfs_torch.pipelines.live import Named
 from otfs_torch.pipelines.settings import config_for
-from otfs_torch.pipelines.source import (
-    assumes_carrier,
-    front_end_of,
-    sent_bits,
-    source_of,
-    stream_of,
-    transmitter_of,
-    warn_if_rate_assumed,
-)
+from otfs_torch.pipelines.source import sent_bits
 from otfs_torch.receivers.loop.registry import instantiate
+from otfs_torch.receivers.results.verdict import NEGLIGIBLE, SURE_BER
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.recordings.sense_file import sense_writer
@@ -39,31 +32,22 @@ from otfs_torch.sensing.tracks import Tracker, can_track
 from otfs_torch.support.threads import using_threads
 
 _NOT_STATIC = 4.0  # An interval that leaves so many times what each frame leaves by itself has no common clutter.
-# A frame by itself can leave less than any radio would, so its residual counts as at least this share of the power.
-_NEGLIGIBLE = 1e-4
 _MOST_DIRECT_STD = 0.1  # A direct path whose delay has a larger deviation, in bins, gets a warning.
-_UNSURE = 1e-3  # A frame that expects a lower BER need not fit: its phase noise was left in on purpose.
 
 
-class Sensing:
+class Sensing(Job):
     """One recording on its way to intervals, with the counts for a summary."""
 
     def __init__(self, config: Config, source: Named, bar: bool = False, **parts: nn.Module | None) -> None:
-        self.live = Live.of(config, source)
-        opened = self.live.recording if self.live else Path(str(source)).expanduser()
-        config, self.recording, self.frame, self.array = source_of(config, opened)
-        self.config = config
+        super().__init__(config, source)
+        config = self.config
         self.frame.check_one_transmitter("sensing")
         if config["device"] != "cpu" and tensor_type(config).device.type != "cpu":
             warn(f"device={config['device']} decodes the frames: the sensing steps run on the CPU")
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
         if not self.receiver.reports_targets:
             raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=isac")
-        self.transmitter = transmitter_of(config, self.array)
-        self.findings = Findings()
         self.bar = bar
-        self.stream = stream_of(config, self.recording, self.frame)
-        self.sync = front_end_of(config)
         self.integrate = whole("integrate", config["integrate"], FEWEST_FRAMES)
         self.maps = flag("maps", config["maps"])
         length = Air(self.frame).length if self.stream.continuous else self.frame.length
@@ -82,14 +66,9 @@ class Sensing:
         self.tracker = (
             Tracker(self.integrate * self.period_s, acceleration) if self.wants_tracks and can_track() else None
         )
-        self.closing: Record = {"tracks": self.tracker.tracks if self.tracker else []}
-        self.closing |= (
-            {"assumed_carrier_hz": self.frame.carrier_frequency} if assumes_carrier(config, self.recording) else {}
-        )
-        self.closing |= {} if self.transmitter is None else {"transmitter_m": self.transmitter.tolist()}
+        self.closing = {"tracks": self.tracker.tracks if self.tracker else []} | self.closing
         self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
         self.sensing_s = 0.0
-        self.pace = ""
         self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
 
@@ -100,7 +79,7 @@ class Sensing:
                 yield None
                 continue
             block, estimate = decoded
-            self.misfits += int((~estimate.fits & (estimate.expected_ber > _UNSURE)).sum())
+            self.misfits += int((~estimate.fits & (estimate.expected_ber > SURE_BER)).sum())
             yield Decoded.of(self.frame, block, estimate, self.known)
             pace.reached(block)
 
@@ -126,7 +105,7 @@ class Sensing:
                     record = interval_record(scan, self.array, self.transmitter)
                     record |= {"map": stored_map(scan)} if self.maps else {}
                 self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
-                usual = max(frames.residual_var.median(), _NEGLIGIBLE * frames.samples.abs().square().mean())
+                usual = max(frames.residual_var.median(), NEGLIGIBLE * frames.samples.abs().square().mean())
                 self.uncancelled += scan.residual_var > _NOT_STATIC * float(usual)
                 self.unsure_direct += (
                     any(found["range_m"] < -scan.interval.metres_a_bin / 2 for found in record["detections"])
@@ -140,10 +119,8 @@ class Sensing:
     def intervals(self) -> Generator[Record, None, None]:
         """The result's intervals, and then the warnings."""
         yield from self.tracker(self._scans(), at_once=bool(self.live)) if self.tracker else self._scans()
-        if not self.frames:
-            warn_if_rate_assumed(self.recording, self.frame)
+        self.warn_of_the_source(self.frames)
         if self.live:
-            self.live.warn()
             self.closing["stream"] = self.live.counts
         if self.misfits > self.frames / 4:
             warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")

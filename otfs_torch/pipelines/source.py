@@ -79,24 +79,6 @@ def frame_of(config: Config, recording: Recording) -> Frame:
     return frame
 
 
-def assumes_carrier(config: Config, recording: Recording) -> bool:
-    """Whether speeds rest on a preset's carrier, which neither the radio's file nor the user has stated."""
-    return (
-        recording.from_radio
-        and "carrier_frequency" not in recording.frame_settings
-        and "frame.carrier_frequency" not in config["given"]
-    )
-
-
-def warn_if_rate_assumed(recording: Recording, frame: Frame) -> None:
-    """For a recording in which nothing was found."""
-    if recording.sample_rate is None:
-        warn(
-            f"{recording.path} states no sample rate, so the frame's {frame.sample_rate:g} Hz was assumed: "
-            "give sample_rate= if it has another"
-        )
-
-
 def coding_of(config: Config, recording: Recording, frame: Frame) -> Coding | None:
     """The config's code, or else the one that the file states. Those two have to agree."""
     coding = build_code(config)

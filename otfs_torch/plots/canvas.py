@@ -18,6 +18,7 @@ from otfs_torch.support.files import atomic, check_replaceable
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart, and two more.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999", "#882255")
+RANGE_DB = 40  # Of a picture, under its peak.
 _WIDTHS = {1: 3.5, 2: 7.16}  # In inches, as in the IEEE's journals.
 _POINTS = 8  # The size of a journal's captions.
 _COLUMNS = ContextVar("columns", default=2)

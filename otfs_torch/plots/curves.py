@@ -21,13 +21,16 @@ from otfs_torch.plots.roc import roc_figure, roc_table
 
 _BAND_DASHES = ("-", (0, (2, 1)), (0, (0.6, 0.6)), (0, (3, 0.6, 0.6, 0.6)), (0, (5, 2)))
 _MOST_TICKS = 10
-_PANELS = {"ber": ["ber"], "detection": ["detection_rate", "false_alarm_rate"]}
-_PANELS["sensing"] = ["delay_rmse", "doppler_rmse", "nmse_db"]
-_PANELS["bler"] = ["bler", "goodput"]
-_PANELS["angle"] = ["azimuth_rmse"]
-_PANELS["resolution"] = ["resolution_rate", "count_rate"]
-_PANELS["gospa"] = ["gospa", "weakest_detection_rate"]
-_PANELS["metres"] = ["range_rmse_m", "speed_rmse_mps"]
+_PANELS = {
+    "ber": ["ber"],
+    "detection": ["detection_rate", "false_alarm_rate"],
+    "sensing": ["delay_rmse", "doppler_rmse", "nmse_db"],
+    "bler": ["bler", "goodput"],
+    "angle": ["azimuth_rmse"],
+    "resolution": ["resolution_rate", "count_rate"],
+    "gospa": ["gospa", "weakest_detection_rate"],
+    "metres": ["range_rmse_m", "speed_rmse_mps"],
+}
 _GAPS = ("scenario.delay_gap", "scenario.doppler_gap")
 SNR_AXES = ("snr_db", "ebn0_db")
 

@@ -5,9 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from otfs_torch.plots.canvas import panels
+from otfs_torch.plots.canvas import RANGE_DB, panels
 
-_RANGE_DB = 40
 _HALF_A_CELL = 0.25  # Bins.
 
 
@@ -18,7 +17,7 @@ def power_map_figure(stored: Mapping[str, Any], targets: Sequence[Mapping[str, A
         (first - _HALF_A_CELL, last + _HALF_A_CELL) for first, last in (stored["doppler"], stored["delay"])
     )
     picture = panel.imshow(
-        stored["db"], origin="lower", aspect="auto", extent=(left, right, low, high), vmin=-_RANGE_DB, vmax=0
+        stored["db"], origin="lower", aspect="auto", extent=(left, right, low, high), vmin=-RANGE_DB, vmax=0
     )
     places = ([target[axis] for target in targets] for axis in ("doppler", "delay"))
     panel.plot(*places, "o", markersize=11, markerfacecolor="none", markeredgecolor="red")

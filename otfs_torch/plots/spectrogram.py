@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from otfs_torch.plots.canvas import panels
-
-_RANGE_DB = 40
+from otfs_torch.plots.canvas import RANGE_DB, panels
 
 
 def spectrogram_figure(stored: Mapping[str, Any]) -> Figure:
@@ -18,7 +16,7 @@ def spectrogram_figure(stored: Mapping[str, Any]) -> Figure:
     titles = {"before_db": f"Frame {int(stored['frame'])} as received", "after_db": "Without the interference"}
     for panel, (key, title) in zip(axes, titles.items(), strict=True):
         levels = np.array(stored[key], float).T
-        picture = panel.imshow(levels, origin="lower", aspect="auto", extent=extent, vmin=-_RANGE_DB, vmax=0)
+        picture = panel.imshow(levels, origin="lower", aspect="auto", extent=extent, vmin=-RANGE_DB, vmax=0)
         panel.grid(False)
         panel.set(xlabel="Time (ms)", ylabel="Frequency (kHz)", title=title)
     figure.colorbar(picture, label="dB")

@@ -5,7 +5,7 @@ import torch
 from matplotlib.figure import Figure
 
 from otfs_torch.frontend.air import Air
-from otfs_torch.plots.canvas import COLOURS, panels
+from otfs_torch.plots.canvas import COLOURS, RANGE_DB, panels
 from otfs_torch.solvers.ambiguity import ambiguity
 from otfs_torch.support.randomness import seeded_generator
 from otfs_torch.support.tensors import abs2
@@ -13,7 +13,7 @@ from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import samples_of, to_frequency
 
 _CELLS, _OVERSAMPLING = 1 << 17, 4  # Of the random frames, and for the peaks between the samples.
-_AVERAGED, _REACH, _RANGE_DB = 8, 12, 40  # Frames, and bins to each side, of the ambiguity function.
+_AVERAGED, _REACH = 8, 12  # Frames, and bins to each side, of the ambiguity function.
 
 
 def random_frames(frame: Frame) -> torch.Tensor:
@@ -41,7 +41,7 @@ def waveform_figure(frame: Frame, samples: torch.Tensor, peaks_db: np.ndarray) -
     power = abs2(ambiguity(frame, to_frequency(frame, few), few, delays.double() / 2, dopplers, 2)).mean(0)
     levels = 10 * (power / power.max()).clamp(min=1e-9).log10()
     extent = (-columns, columns, -rows, rows)
-    picture = right.imshow(levels.numpy(), origin="lower", aspect="auto", extent=extent, vmin=-_RANGE_DB, vmax=0)
+    picture = right.imshow(levels.numpy(), origin="lower", aspect="auto", extent=extent, vmin=-RANGE_DB, vmax=0)
     right.grid(False)
     right.set(xlabel="Doppler (bins)", ylabel="Delay (bins)", title="Ambiguity function")
     figure.colorbar(picture, label="dB")

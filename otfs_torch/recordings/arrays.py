@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from otfs_torch.errors import InputError, positive
+from otfs_torch.errors import InputError, positive, some_of
 from otfs_torch.recordings.dataset_file import read_header
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.support.array_files import StoredArray, open_arrays
@@ -15,7 +15,6 @@ from otfs_torch.support.array_files import StoredArray, open_arrays
 _DOMAINS = ("samples", "grid")
 _NOISE = "noise_var"
 _LAYOUT_ARRAYS = ("pilot", "alphabet")
-_MOST_LISTED = 12
 _NO_SAMPLES = (_NOISE, "sample_rate", "data", *_LAYOUT_ARRAYS)
 PART_NAMES = (("i", "q"), ("re", "im"), ("real", "imag"), ("real", "imaginary"), ("inphase", "quadrature"))
 Reader = Callable[[tuple[slice, ...]], np.ndarray]
@@ -78,8 +77,7 @@ def _choose(path: Path, arrays: Mapping[str, StoredArray], variable: str | None)
             "Name two real arrays I and Q"
         )
     if len(usable) > 1:
-        listed = ", ".join(usable[:_MOST_LISTED])
-        raise InputError(f"{path} has several complex arrays ({listed}): choose one with variable=")
+        raise InputError(f"{path} has several complex arrays ({some_of(usable, 12)}): choose one with variable=")
     return usable[0]
 
 

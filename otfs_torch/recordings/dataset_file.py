@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from otfs_torch import __version__
-from otfs_torch.channel import Paths, Transmission
+from otfs_torch.channel import Transmission
 from otfs_torch.errors import InputError
 from otfs_torch.recordings.recording import Recording
 from otfs_torch.support.array_files import HDF5, StoredArray
@@ -135,19 +135,12 @@ def labels_of(
     if not recording.labels.keys() >= set(LABELS):
         return None
     with reading(recording.path, "a dataset of this frame"):
-        bits, gain, delay, doppler = (torch.from_numpy(recording.labels[name].whole(recording.path)) for name in LABELS)
+        names = (name for name in recording.labels if name in (*LABELS, "gains") or name.startswith("clutter_"))
+        labels = {name: torch.from_numpy(recording.labels[name].whole(recording.path)) for name in names}
+        bits, gain = labels["bits"], labels["gain"]
         if bits.shape != (len(samples), frame.num_bits) or len(gain) != len(samples):
             raise ValueError(f"its bits {list(bits.shape)} and gains {list(gain.shape)} are not those of its samples")
-        paths = Paths.of(gain.to(samples), delay, doppler)
-        if "gains" in recording.labels:
-            paths = paths.replace(gains=torch.from_numpy(recording.labels["gains"].whole(recording.path)).to(samples))
-        if paths.antennas * frame.cells != samples[0].numel() * frame.transmitters:
-            raise ValueError(f"its labels are for {paths.antennas} antennas")
-        truth = Transmission(samples, noise_var, bits.to(torch.uint8), frame.constellation.map(bits), paths)
-        stored = {name: array for name, array in recording.labels.items() if name.startswith("clutter_")}
-        if not (own := {name: torch.from_numpy(array.whole(recording.path)) for name, array in stored.items()}):
-            return truth
-        clutter = Paths.of(own["clutter_gain"].to(samples), own["clutter_delay"], own["clutter_doppler"])
-        return truth.replace(
-            clutter=clutter.with_gains(own["clutter_gains"].to(samples)) if "clutter_gains" in own else clutter
-        )
+        truth = Transmission.of(frame, labels | {"samples": samples, "noise_var": noise_var})
+        if truth.paths.antennas * frame.cells != samples[0].numel() * frame.transmitters:
+            raise ValueError(f"its labels are for {truth.paths.antennas} antennas")
+        return truth

@@ -10,7 +10,7 @@ from itertools import groupby
 
 import numpy as np
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import InputError, some_of
 
 FORMAT = 1
 MAX_BYTES = 1 << 22
@@ -18,7 +18,6 @@ _NUMBER_BITS = 20
 _NUMBERS = 1 << _NUMBER_BITS  # After so many frames the numbers begin again.
 _HEADER = struct.Struct(">BI16s")  # The format, the length, and the beginning of the file's SHA-256.
 _FEWEST_BITS = _NUMBER_BITS + 8
-_MOST_LISTED = 20
 
 
 def _whitening(number: int, size: int) -> np.ndarray:
@@ -48,7 +47,7 @@ def frames_of_payload(data: bytes, info_bits: int) -> np.ndarray:
 def _listed(numbers: list[int]) -> str:
     runs = [[number for _, number in run] for _, run in groupby(enumerate(numbers), lambda pair: pair[1] - pair[0])]
     words = [str(run[0]) + (f"-{run[-1]}" if len(run) > 1 else "") for run in runs]
-    return ", ".join(words[:_MOST_LISTED] + (["..."] if len(words) > _MOST_LISTED else []))
+    return some_of(words, 20)
 
 
 def _joined(parts: Mapping[int, bytes], room: int, size: int) -> bytes:

@@ -7,11 +7,9 @@ from typing import BinaryIO
 
 import numpy as np
 
-from otfs_torch.errors import InputError, warn
+from otfs_torch.errors import InputError, some_of, warn
 from otfs_torch.recordings.payload import Assembly, Draft
 from otfs_torch.support.files import atomic, check_output, is_input, is_stream
-
-_MOST_LISTED = 4
 
 
 class PayloadFiles:
@@ -90,4 +88,4 @@ class PayloadFiles:
         if self._opened:
             self._opened.close()
         if self._failures:
-            raise InputError("; ".join(self._failures[:_MOST_LISTED]))
+            raise InputError(some_of(self._failures, between="; "))

@@ -13,6 +13,7 @@ from otfs_torch.channel.paths import Paths, centred, channel_energy
 from otfs_torch.metrics.errors import expected_ber
 from otfs_torch.receivers import Estimate, Receiver, Status
 from otfs_torch.receivers.loop.sequence import PARTS, named
+from otfs_torch.receivers.results.verdict import NO_ERRORS
 from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.solvers.basis import search_grid
@@ -25,7 +26,6 @@ from otfs_torch.waveform import Frame
 PROFILE_STEPS = 4  # The delay profile has this many points a bin.
 _DIRECT = 10 ** (-25 / 10)  # The earliest path with this share of the channel's power is the direct one.
 _SURE = 10.0  # Past this LLR a symbol is its decision. A linear detector's soft symbols would still hold the noise.
-_GOOD_ENOUGH = 1e-4  # An expected BER at which better decoding would change nothing.
 _FEWEST_ROUNDS = 4  # Before these, the direct path may not yet be parted from its neighbours.
 _WORST_MISFIT_BER = 0.03  # A frame that does not fit is left out past this expected BER.
 _WORST_BER = 0.15  # Past this one, any frame is.
@@ -43,7 +43,7 @@ def content_with_bits(receiver: Receiver) -> Receiver:
     def eased(stage: nn.Module) -> nn.Module:
         if isinstance(stage, OscillatorPhase) and not stage.least_ber:
             stage = copy.copy(stage)
-            stage.least_ber = _GOOD_ENOUGH
+            stage.least_ber = NO_ERRORS
         if isinstance(stage, PathsOrField):  # The direct path has to be one.
             stage = copy.copy(stage)
             stage.keeps_field = False
@@ -51,7 +51,7 @@ def content_with_bits(receiver: Receiver) -> Receiver:
 
     def stop(before: State, after: State) -> Tensor:
         assert receiver.stop is not None
-        sure = (expected_ber(after.llr) < _GOOD_ENOUGH) & (after.layer >= _FEWEST_ROUNDS)
+        sure = (expected_ber(after.llr) < NO_ERRORS) & (after.layer >= _FEWEST_ROUNDS)
         return receiver.stop(before, after) | (sure & ~after.recall(Probation).on_trial)
 
     parts = {part: {name: eased(stage) for name, stage in named(getattr(receiver, part)).items()} for part in PARTS}

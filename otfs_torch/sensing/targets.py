@@ -16,8 +16,10 @@ from otfs_torch.support.tensors import abs2, energy, pad_to, phasor
 # Precisions of weak priors on the motion. The chirp's allows about a radian at the interval's ends, the walk's a
 # twentieth of a bin, which covers a carrier frequency that was stated wrongly, and the swell's 9 dB.
 _FREE = -math.inf, math.inf
-_MOTION = tuple(Coordinate(*_FREE, *prior, True) for prior in ((2.0, 0.03), (0.3, 200.0), (1.0, 1.0)))
-_MOTION = Coordinate(*_FREE, 0.3, 0.25), *_MOTION
+_MOTION = (
+    Coordinate(*_FREE, 0.3, 0.25),
+    *(Coordinate(*_FREE, *prior, anchored=True) for prior in ((2.0, 0.03), (0.3, 200.0), (1.0, 1.0))),
+)
 _KINDS = 1 + len(_MOTION)
 # The clutter takes nearly all of an echo with fewer cycles in an interval, whose gain then has no bound.
 _SLOWEST = 0.4

@@ -5,12 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from otfs_torch.support.tensors import abs2
+from otfs_torch.support.tensors import BLOCK_ELEMENTS, abs2
 from otfs_torch.waveform import Frame
 from otfs_torch.waveform.domains import to_time
 from otfs_torch.waveform.noise_colour import as_seen_adjoint
 
-_ELEMENTS = 1 << 20  # Values in one block of work, which bounds its memory.
 _LEAST_NEW = 0.1  # The share of a candidate that is taken to be new, however close it is to a path.
 
 
@@ -27,7 +26,7 @@ def ambiguity(
     rows = []
     places = axis.tick_numbers(samples).flatten() % size
     taper = axis.tapers(samples)[0]
-    for part in delays.split(max(1, _ELEMENTS // (size * len(samples)))):
+    for part in delays.split(max(1, BLOCK_ELEMENTS // (size * len(samples)))):
         product = to_time(frame, frame.delay_axis.vector(part) * spectrum[:, None]).conj() * samples[:, None]
         tapered = torch.view_as_real((product[:, :, None] * taper).flatten(2))
         in_order = torch.view_as_complex(tapered.new_zeros(*product.shape[:2], size, 2).index_add_(2, places, tapered))

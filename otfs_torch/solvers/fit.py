@@ -13,14 +13,13 @@ from torch import Tensor
 
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.support.bundles import Bundle
-from otfs_torch.support.tensors import abs2, energy, gram, indices, pad_to
+from otfs_torch.support.tensors import BLOCK_ELEMENTS, abs2, energy, gram, indices, pad_to
 
 if TYPE_CHECKING:
     from otfs_torch.kernels.fit import Columns
 
 # A fit ends when its cost could fall by less than this. One standard deviation of one coordinate is 0.5.
 CONVERGED = 0.02
-_SEARCH_ELEMENTS = 1 << 18  # Values in one block of work, which bounds its memory.
 
 
 @dataclass(frozen=True)
@@ -302,7 +301,7 @@ class Problem(Bundle):
         step = inverse @ local.descent.to(white)[..., None]
         grid = self._candidates(local.sources, oversampling)
         scores = []
-        for block in grid.split(max(8, _SEARCH_ELEMENTS // self.samples[:, 0].numel()), 2):
+        for block in grid.split(max(8, BLOCK_ELEMENTS // self.samples[:, 0].numel()), 2):
             new, gone = self.covariance.split(self.atoms.at(block))
             cross = white.conj() @ new.mT - removed.conj() @ gone.mT
             own, slopes, errors = cross.split([slots, kinds * slots, each.shape[2]], 1)

@@ -31,3 +31,11 @@ class Stage(nn.Module):
 def trainable(value: float | Sequence[float]) -> nn.Parameter:
     """A coefficient as a parameter, for a config. In Python, `nn.Parameter` does the same."""
     return nn.Parameter(torch.tensor(value, dtype=torch.get_default_dtype()))
+
+
+class Convolution(nn.Conv2d):
+    """A class of this library, so that it does not count as a user's own layer."""
+
+
+class Layers(nn.ModuleList):
+    """The same."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 Owner = TypeVar("Owner", bound=Hashable)
 Value = TypeVar("Value")
+BLOCK_ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 _CACHE_ELEMENTS = 1 << 16  # 1 MB of complex doubles, about a core's own cache.
 
 

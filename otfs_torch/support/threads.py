@@ -9,7 +9,7 @@ import math
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import lru_cache
@@ -21,7 +21,6 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _LOCK = threading.Lock()
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3  # From malloc.h.
 
 
 def own_threads() -> int:
@@ -60,29 +59,12 @@ def on_one_core(items: Iterator[Item]) -> Iterator[Item]:
         yield item
 
 
-def side_by_side(work: Callable[[Item], Result], items: Sequence[Item], inference: bool = False) -> list[Result]:
-    """`work` on each item without gradients, or in `inference` mode, on as many cores as torch would use."""
-    workers = min(own_threads(), len(items))
-
-    def run(item: Item) -> Result:
-        with torch.inference_mode(inference), torch.no_grad():
-            return work(item)
-
-    if workers < 2:
-        with using_threads(1):
-            return [run(item) for item in items]
-    pool = ThreadPoolExecutor(workers, initializer=_set_own_threads, initargs=(1,))
-    try:
-        return list(pool.map(run, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def keep_freed_memory() -> None:
     """Tell glibc to keep it: faulting it in again costs more than the arithmetic. For a process of our own only."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, value in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 1 << 30), (_M_TOP_PAD, 64 << 20)):
-            mallopt(option, value)
+        mallopt(-1, 1 << 30)  # M_TRIM_THRESHOLD in malloc.h.
+        mallopt(-2, 64 << 20)  # M_TOP_PAD.
+        mallopt(-3, 32 << 20)  # M_MMAP_THRESHOLD.
 
 
 @lru_cache(maxsize=1)
@@ -114,4 +96,11 @@ def map_chunks(
     # their next use. Freeing one untouched block just under its cap of 32 MB stops that.
     torch.empty(31 << 20, dtype=torch.uint8, device="cpu")
     slices = even_slices(frames, most)
-    return side_by_side(work, slices, inference) if parallel else [work(rows) for rows in slices]
+    if not parallel:
+        return list(map(work, slices))
+    run = torch.inference_mode(inference)(torch.no_grad()(work))
+    if (count := min(own_threads(), len(slices))) < 2:
+        with using_threads(1):
+            return list(map(run, slices))
+    with ThreadPoolExecutor(count, initializer=_set_own_threads, initargs=(1,)) as pool:
+        return list(pool.map(run, slices))

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass, field, fields, replace
 from functools import cached_property
-from itertools import accumulate, chain
+from itertools import accumulate, chain, takewhile
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -24,7 +24,7 @@ from otfs_torch.waveform.placing import check_pilots, data_masks, pilot_grids
 from otfs_torch.waveform.transforms import Ofdm, PaddedOfdm, Waveform, WholeZak, Zak
 
 SPEED_OF_LIGHT = 299_792_458.0
-_FEWEST_QUIET_CELLS = 8  # Fewer say too little of the noise.
+FEWEST_EMPTY_CELLS = 8  # Fewer say too little of the noise.
 
 
 class _Unset(tuple[int, int]):
@@ -282,7 +282,7 @@ class Frame:
     @cached_property
     def has_guard(self) -> bool:
         """Whether enough cells are empty to show the noise, and the pilot's response, apart from the data."""
-        return self.layout == "embedded" or len(self._empty_cells()) >= _FEWEST_QUIET_CELLS
+        return self.layout == "embedded" or len(self._empty_cells()) >= FEWEST_EMPTY_CELLS
 
     @cached_property
     def num_symbols(self) -> int:
@@ -412,17 +412,7 @@ class _WhitenedFrame(Frame):
 
 DEFAULTS = {one.name: one.default for one in fields(Frame) if one.init}
 # Stored files hold these keys always, as the first release did, and any other only where it differs from its default.
-ALWAYS_STORED: tuple[str, ...] = (
-    "M",
-    "N",
-    "modulation",
-    "subcarrier_spacing",
-    "carrier_frequency",
-    "band",
-    "prefix",
-    "pilot",
-)
-ALWAYS_STORED += ("pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window")
+ALWAYS_STORED = tuple(takewhile(lambda key: key != "layout", DEFAULTS))
 OPTIONAL = tuple(sorted(DEFAULTS.keys() - set(ALWAYS_STORED)))
 
 

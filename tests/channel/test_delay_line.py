@@ -4,12 +4,13 @@ import contextlib
 
 import pytest
 import torch
+from probes import kernels_run
 from torch.autograd import gradcheck, gradgradcheck
 
 from otfs_torch import EffectiveChannel, Frame, load_frame
 from otfs_torch.channel.medium import Field, field_of_taps
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.kernels import kernels_run, torch_forms
+from otfs_torch.kernels import torch_forms
 from otfs_torch.support.tensors import complex_normal
 
 FRAMES = {

@@ -11,12 +11,13 @@ import numpy as np
 import pytest
 import soundfile
 import torch
+from probes import kernels_run
 from scipy.stats import binomtest
 
 import otfs_torch as ot
 from otfs_torch.coding import Ldpc
 from otfs_torch.coding.sequences import CRCS, crc_matrix, scrambling
-from otfs_torch.kernels import kernels_run, torch_forms
+from otfs_torch.kernels import torch_forms
 from otfs_torch.recordings.payload import Assembly, frames_of_payload
 from otfs_torch.waveform import Constellation
 

@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from probes import kernels_run
 
 import otfs_torch
 from otfs_torch import Array, Frame, RandomTargets, draw_frames, load_receiver
-from otfs_torch.kernels import dense, kernels_run, torch_forms
+from otfs_torch.kernels import dense, torch_forms
 from otfs_torch.kernels.algebra import inner_products, inverse
 
 FRAMES = [Frame(), Frame(9, 15, band="centred", delay_pulse="rrc"), Frame(12, 10, block_prefix=3, guard=(3, "all"))]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
+from probes import draw_burst, kernels_run
 
 from otfs_torch import Array, Frame, InputError, Paths, RandomTargets, draw_frames, load_receiver
 from otfs_torch.channel.paths import channel_error, later
-from otfs_torch.channel.transmission import draw_burst, send_random_bits
-from otfs_torch.kernels import kernels_run
+from otfs_torch.channel.transmission import send_random_bits
 from otfs_torch.receivers import Status, follow
 from otfs_torch.support.randomness import seeded_generator
 

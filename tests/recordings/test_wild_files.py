@@ -152,7 +152,7 @@ def test_sigterm_leaves_no_partial_file(tmp_path):
 
 
 def test_without_numbas_compiler_the_torch_forms_run(shell, monkeypatch):
-    from otfs_torch.kernels import kernels_run
+    from probes import kernels_run
 
     shell("transmit", "a.sigmf-meta", "frames=2")
     monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from probes import draw_burst
 
 import otfs_torch as ot
 from otfs_torch.channel.scene import Scene
-from otfs_torch.channel.transmission import draw_burst
 from otfs_torch.cli import main
 from otfs_torch.errors import MismatchWarning
 from otfs_torch.support.presets import preset

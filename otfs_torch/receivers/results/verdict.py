@@ -14,9 +14,10 @@ from otfs_torch.stages.interference.cancel import InterferenceSite
 from otfs_torch.support.tensors import abs2, energy, inner
 from otfs_torch.waveform import demodulate
 from otfs_torch.waveform.domains import by_antenna, from_spectrum, pilot_spectrum
+from otfs_torch.waveform.frame import FEWEST_EMPTY_CELLS
 
 # A residual under this share of the power always fits. No radio is that exact, and no bit depends on it.
-_NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-4
 _DEVIATIONS = 3.3  # The overlap of white noise with the data stays within this many deviations in 999 of 1,000 frames.
 _LEAST_OVERLAP = 0.25  # On large frames the chance overlap is tiny, so this much is allowed as the model's own error.
 _LOUD = 3.0  # A residual of more than this many times the noise level does not fit.
@@ -24,17 +25,18 @@ _QUIET = 0.1  # Under this share of it, the noise level that was given is too hi
 _PEAK = 14.0  # Noise makes a peak of log(cells) plus this in one frame of a million.
 _PILOT = 14.0  # Noise rarely gives the pilot this much evidence.
 _PILOT_PER_PATH = 2.5  # Each path that is fitted adds this much to it.
-_FEWEST_EMPTY_CELLS = 8  # Fewer say too little of the noise.
 # From this many points on, an alphabet can explain almost any samples of a frame without empty cells.
 _DENSE_ALPHABET = 16
 _FEW_ERRORS = 0.01  # Such a frame fits only if it expects a lower BER than this.
 # A radio's spurs and distortion are not white. They are allowed under this share of the frame's power,
 _SMALL = 10**-2.2
 _SURE = 12.0  # if the squared distance to a decision boundary is also this many times their variance.
-_NO_ERRORS = 1e-4  # A frame that expects a lower BER cannot be improved.
+NO_ERRORS = 1e-4  # A frame that expects a lower BER cannot be improved.
 _NOTHING_LEFT = 0.3  # With a higher expected BER after cancelling, the signal itself has been taken for interference.
-# Cancelling has to leave less than this share of the residual. Noise that is taken for interference leaves more.
-_LESS = 0.7
+# A better model has to leave less than this share of the residual. Fitting the noise leaves more.
+CLEARLY_LESS = 0.7
+FEW_MISFITS = 0.25  # Fading, and the edges of a real pulse, spoil up to this share of the frames whatever the settings.
+SURE_BER = 1e-3  # A frame that expects a lower BER has been decoded, whether or not it fits.
 _FAR_LESS = 0.25  # Under this share, the first decoding was so wrong that its LLRs say nothing.
 
 
@@ -48,7 +50,7 @@ def _evenly_spread(state: State, grid: Tensor, left: Tensor) -> Tensor:
     empty = grid[:, state.frame.empty_cells(grid)]
     freedom = empty.shape[1] - 2 * _path_count(state)
     least = (-4 * freedom.clamp(min=1) ** -0.5).exp().clamp(max=0.6)
-    quiet = (freedom >= _FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - _NEGLIGIBLE))
+    quiet = (freedom >= FEWEST_EMPTY_CELLS) & (empty.sum(1) < freedom * (least * left - NEGLIGIBLE))
     return ~quiet & (grid.amax(1) < (math.log(state.frame.cells) + _PEAK) * left)
 
 
@@ -77,7 +79,7 @@ def model_fits(state: State, error: Tensor, told: bool = False) -> Tensor:
     The second and third are waived where e is far too small to turn a decision.
     """
     frame, channel = state.frame, state.channel
-    left = energy(error) / state.size + _NEGLIGIBLE
+    left = energy(error) / state.size + NEGLIGIBLE
     if state.noise_known and 2 * (left < _QUIET * state.noise_var).sum() > len(left):
         warn("noise_var is over ten times what is left unexplained: check its scale, or leave it out")
 
@@ -92,7 +94,7 @@ def model_fits(state: State, error: Tensor, told: bool = False) -> Tensor:
     fits = overlap < 1 + chance + expected.nan_to_num().clamp(max=_LEAST_OVERLAP)
     fits &= _evenly_spread(state, abs2(demodulate(frame, by_antenna(frame, error))).mean(1).flatten(1), left)
     fits |= (left < _SMALL) & (_SURE * overlap * left < power * frame.constellation.least_distance**2 / 4)
-    fits &= left < _LOUD * (state.noise_var + _NEGLIGIBLE)
+    fits &= left < _LOUD * (state.noise_var + NEGLIGIBLE)
     if frame.constellation.order >= _DENSE_ALPHABET and not (frame.has_guard or state.noise_known):
         fits &= expected_ber(state.llr) < _FEW_ERRORS
     if told or not frame.pilot_energy:
@@ -115,7 +117,7 @@ def verdict_of(estimate: Estimate) -> Tensor:
 
 def is_settled(estimate: Estimate) -> Tensor:
     """The frames [B] that no other decoding could improve."""
-    return estimate.fits & (estimate.expected_ber < _NO_ERRORS) if estimate.crc_ok is None else estimate.crc_ok
+    return estimate.fits & (estimate.expected_ber < NO_ERRORS) if estimate.crc_ok is None else estimate.crc_ok
 
 
 def gains_by_choosing(first: Estimate, second: Estimate) -> Tensor:
@@ -133,7 +135,7 @@ def gains_by_retrying(first: Estimate, second: Estimate) -> Tensor:
 def gains_by_cancelling(plain: Estimate, cancelled: Estimate) -> Tensor:
     """The frames [B] in which what was taken out is interference indeed."""
     is_surer = cancelled.expected_ber < plain.expected_ber
-    better = cancelled.residual_var < torch.where(is_surer, _LESS, _FAR_LESS) * plain.residual_var
+    better = cancelled.residual_var < torch.where(is_surer, CLEARLY_LESS, _FAR_LESS) * plain.residual_var
     better &= is_surer | (cancelled.expected_ber < _NOTHING_LEFT)
     if cancelled.crc_ok is not None:
         better |= cancelled.crc_ok

@@ -11,7 +11,7 @@ from torch import nn
 
 from otfs_torch.channel import Array
 from otfs_torch.coding import Coding, load_code
-from otfs_torch.errors import InputError, check_keys, text, warn
+from otfs_torch.errors import InputError, check_keys, some_of, text, warn
 from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.loop.registry import arguments_of, estimator_config, estimator_or_refusal, foreign_setting
 from otfs_torch.receivers.loop.sequence import PARTS, PerLayer, declares, sequence_of
@@ -161,8 +161,7 @@ def _load(receiver: Receiver, config: Mapping[str, Any]) -> list[str]:
 
 def warn_if_untrained(receiver: Receiver) -> None:
     """For whatever is about to score a receiver."""
-    if names := receiver.untrained:
-        listed = ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")
+    if listed := some_of(receiver.untrained, 3):
         warn(f"{receiver.name} is untrained: no weights were given for {listed}. Run `train`, and use what it writes")
 
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from otfs_torch.errors import InputError, warn
+from otfs_torch.errors import InputError, some_of, warn
 from otfs_torch.receivers.loop.registry import foreign_parts, with_estimator
 from otfs_torch.receivers.loop.sequence import PARTS
 from otfs_torch.support.nested import flattened
@@ -103,7 +103,7 @@ def as_begun(config: Mapping[str, Any], begun: Mapping[str, Any], version: str) 
             f"the folder holds a run with another {[*refused, 'receiver'][0]}: choose another folder with out="
         )
     if changed:
-        listed = ", ".join(f"{key}={then.get(key)}" for key in changed[:4]) + ", ..." * (len(changed) > 4)
+        listed = some_of([f"{key}={then.get(key)}" for key in changed])
         warn(f"the run was begun by version {version.partition('+')[0]}, and goes on with its settings: {listed}")
     return resumed
 

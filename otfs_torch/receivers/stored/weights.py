@@ -10,7 +10,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import load_file, save
 
 from otfs_torch import __version__
-from otfs_torch.errors import InputError, choice, warn
+from otfs_torch.errors import InputError, choice, some_of, warn
 from otfs_torch.receivers.loop.receiver import Receiver
 from otfs_torch.receivers.stored.describing import OBJECT, config_of
 from otfs_torch.receivers.stored.migration import migrate
@@ -31,7 +31,6 @@ _LEARNED_ON = (
 _BAND = ("sample_rate", "carrier_frequency", "band")
 _RADIO = ".transmitter."
 _NOT_ARCHITECTURE = ("name", "weights", "shipped", "noise_estimator", "chunk_cells", "double")
-_MOST_LISTED = 4
 
 
 def _own_state(receiver: Receiver) -> dict[str, torch.Tensor]:
@@ -116,8 +115,7 @@ def _config_changes(header: Mapping[str, Any], receiver: Receiver) -> str:
     keys = [key for key in keys if not key.startswith(left_out)]
     if header.get("version") != __version__:  # The presets have gained keys since.
         keys = [key for key in keys if key in then]
-    listed = [f"{key}={then.get(key)} (here {now.get(key)})" for key in keys[:_MOST_LISTED]]
-    return ", ".join(listed + (["..."] if len(keys) > _MOST_LISTED else []))
+    return some_of([f"{key}={then.get(key)} (here {now.get(key)})" for key in keys])
 
 
 def load_weights(receiver: Receiver, path: str | Path, untrained: Sequence[str] | None = None) -> None:

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import gelu, interpolate, max_pool2d
 
-_LOG_RANGE = 4.0  # Brings a network's inputs to a size of about 1.
+from otfs_torch.stages.field.prox import LOG_RANGE
+from otfs_torch.stages.stage import Convolution
 
 
 def outer_product(own: Tensor) -> Tensor:
@@ -22,7 +23,7 @@ class SiteMap(nn.Module):
 
     def forward(self, own: Tensor) -> Tensor:
         level = interpolate(self.level, own.shape[1:], mode="bilinear", align_corners=True)[0]
-        return _LOG_RANGE * level.expand_as(own)
+        return LOG_RANGE * level.expand_as(own)
 
 
 class _Residual(nn.Conv2d):
@@ -33,22 +34,18 @@ class _Residual(nn.Conv2d):
         return values + super().forward(torch.cat([gelu(values), *means], 1))
 
 
-class _Pointwise(nn.Conv2d):
-    """A class of this library, so that it does not count as a user's own layer."""
-
-
 class ClutterNetwork(nn.Module):
     """A correction to the fixed rule, by three residual 3 x 3 layers of this `width`. They also see the place."""
 
     def __init__(self, width: int = 24) -> None:
         super().__init__()
-        self.first, self.last = _Pointwise(4, width, 1), _Pointwise(width, 1, 1)
+        self.first, self.last = Convolution(4, width, 1), Convolution(width, 1, 1)
         self.one, self.two, self.three = (_Residual(3 * width, width, 3, padding=1) for _ in range(3))
         nn.init.zeros_(self.last.weight)
 
     def forward(self, own: Tensor) -> Tensor:
         rule = outer_product(own)
         places = torch.meshgrid(*(torch.linspace(-1, 1, size).to(own) for size in own.shape[1:]), indexing="ij")
-        values = torch.stack(torch.broadcast_tensors(own / _LOG_RANGE, rule / _LOG_RANGE, *places), 1)
+        values = torch.stack(torch.broadcast_tensors(own / LOG_RANGE, rule / LOG_RANGE, *places), 1)
         values = self.three(self.two(self.one(self.first(values.to(self.first.weight)))))
-        return rule + _LOG_RANGE * self.last(gelu(values))[:, 0]
+        return rule + LOG_RANGE * self.last(gelu(values))[:, 0]

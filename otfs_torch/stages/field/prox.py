@@ -12,18 +12,10 @@ from otfs_torch.stages.field.lasting import Holding
 from otfs_torch.stages.field.maps import FieldMemory, with_image
 from otfs_torch.stages.field.view import FAINTEST, ImageView
 from otfs_torch.stages.schedules import MAX_STEPS, Counts
-from otfs_torch.stages.stage import Stage
+from otfs_torch.stages.stage import Convolution, Layers, Stage
 from otfs_torch.stages.state import State
 
-_LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
-
-
-class _Convolution(nn.Conv2d):
-    """A class of this library, so that it does not count as a user's own layer."""
-
-
-class _Layers(nn.ModuleList):
-    """The same."""
+LOG_RANGE = 4.0  # Brings the network's inputs to a size of about 1.
 
 
 class PowerMapProx(Stage):
@@ -55,12 +47,12 @@ class PowerMapProx(Stage):
         self.first_updates = whole("first_updates", first_updates, 1, MAX_STEPS)
         self.exact_updates = whole("exact_updates", exact_updates, 1, MAX_STEPS)
         sizes = [4, *[whole("width", width, 1, 256)] * 3]
-        self.hidden = _Layers(_Convolution(*pair, 3, padding=1) for pair in pairwise(sizes))
+        self.hidden = Layers(Convolution(*pair, 3, padding=1) for pair in pairwise(sizes))
         self.output = nn.Parameter(torch.zeros(1, width, 1, 1))
         self.bias = nn.Parameter(torch.zeros(1))
 
     def _correction(self, features: Tensor) -> Tensor:
-        values = (features.log() / _LOG_RANGE).clamp(-4, 4).to(self.output)
+        values = (features.log() / LOG_RANGE).clamp(-4, 4).to(self.output)
         for layer in self.hidden:
             values = gelu(layer(values))
         return (2 * conv2d(values, self.output, self.bias)[:, 0].to(features)).clamp(-8, 8)

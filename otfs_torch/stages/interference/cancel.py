@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from otfs_torch.errors import InputError, flag, number
+from otfs_torch.errors import InputError, flag, module, number
 from otfs_torch.solvers.tones import fitted_tones
 from otfs_torch.solvers.wiener import WINDOWS, is_uneven, short_time_spectrum, wiener_denoised
 from otfs_torch.stages.memory import Memory
@@ -127,11 +127,8 @@ class CancelInterference(Stage):
         slip: float = 0.02,
     ) -> None:
         super().__init__()
-        for name, given in (("denoiser", denoiser), ("network", network)):
-            if given is not None and not callable(given):
-                raise InputError(f"{name} must be an nn.Module (a config needs its _target_), not {given!r}")
-        self.denoiser = denoiser
-        self.network = network
+        self.denoiser: nn.Module | None = module("denoiser", denoiser)
+        self.network: nn.Module | None = module("network", network)
         self.fixed_rule = flag("fixed_rule", fixed_rule)
         self.damping = Schedule("damping", damping, "unit")
         self.slip = number("slip", slip, 0, 0.5)
@@ -141,9 +138,7 @@ class CancelInterference(Stage):
         """All that it chooses from, for so many samples."""
         if self.fixed_rule:
             yield from (partial(wiener_denoised, window=window) for window in WINDOWS if window <= length)
-        for module in (self.network, self.denoiser):
-            if module is not None and not getattr(module, "idle", False):
-                yield module
+        yield from (one for one in (self.network, self.denoiser) if one is not None and not getattr(one, "idle", False))
 
     @torch.no_grad()
     def finds_any(self, frame: Frame, residual: Tensor) -> Tensor:

@@ -8,13 +8,12 @@ from torch import Tensor, nn
 from torch.nn.functional import conv1d, conv_transpose1d, gelu, pad
 
 from otfs_torch.errors import flag, whole
-from otfs_torch.stages.stage import Stage
+from otfs_torch.stages.stage import Layers, Stage
 from otfs_torch.support.presets import folder_of
 
 _FILTERS = 32
 _TAPS = 32
 _STRIDE = 4
-_SHIPPED = "networks/interference.safetensors"
 
 
 class _Convolution(nn.Conv1d):
@@ -22,10 +21,6 @@ class _Convolution(nn.Conv1d):
 
     def __init__(self, inputs: int, outputs: int, size: int, dilation: int = 1) -> None:
         super().__init__(inputs, outputs, size, padding=dilation * (size // 2), dilation=dilation)
-
-
-class _Blocks(nn.ModuleList):
-    """The same."""
 
 
 def _as_real_kernel(weights: Tensor) -> Tensor:
@@ -114,14 +109,14 @@ class InterferenceNetwork(Stage):
     def __init__(self, blocks: int = 3, width: int = 48, pretrained: bool = False) -> None:
         super().__init__()
         whole("width", width, 1, 512)
-        self.banks = _Blocks(_GatedBank(1 + bool(block), width) for block in range(whole("blocks", blocks, 1, 16)))
-        self.mixers = _Blocks(_GatedSamples() for _ in range(blocks))
+        self.banks = Layers(_GatedBank(1 + bool(block), width) for block in range(whole("blocks", blocks, 1, 16)))
+        self.mixers = Layers(_GatedSamples() for _ in range(blocks))
         self.gain = nn.Parameter(torch.zeros(()))
         if flag("pretrained", pretrained):
             self.load_shipped()
 
     def load_shipped(self) -> None:
-        self.load_state_dict(load_file(folder_of("weights") / _SHIPPED))
+        self.load_state_dict(load_file(folder_of("weights") / "networks/interference.safetensors"))
 
     @property
     def idle(self) -> bool:

@@ -2,7 +2,7 @@
 
 from torch import nn
 
-from otfs_torch.errors import InputError
+from otfs_torch.errors import module
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.waveform import Frame
@@ -22,9 +22,7 @@ class Modulation(Stage):
 
     def __init__(self, transmitter: nn.Module | None = None) -> None:
         super().__init__()
-        if transmitter is not None and not callable(transmitter):
-            raise InputError(f"transmitter must be an nn.Module (a config needs its _target_), not {transmitter!r}")
-        self.transmitter: nn.Module | None = transmitter
+        self.transmitter: nn.Module | None = module("transmitter", transmitter)
 
     def check(self, frame: Frame) -> None:
         """Refuse one amplifier for several transmitters. Their higher pilots would hide the symbols on them."""

@@ -61,22 +61,21 @@ class PathsOrField(Stage):
         problem, field = path_problem(weighed), EffectiveChannel(state.frame, state.channel.medium)
         lean = image_serves(weighed, any_alphabet=True)
         at_field = on_image(problem, field, state.channel) if lean else (problem, _cost(problem, field))
-        wins, fit = self._contest(state, *at_field, wanted is not None)
+        wins, fit = self._contest(state, *at_field)
         # The image takes the spectrum to be even, which unscrambled data belie. A few paths are soon tried again.
         if lean and len(rows := indices(~wins & (2 * fit.sources.count < state.max_paths))):
-            exact = self._contest(state[rows], problem[rows], _cost(problem, field)[rows], wanted is not None)
+            exact = self._contest(state[rows], problem[rows], _cost(problem, field)[rows])
             wins, fit = wins.index_put((rows,), exact[0]), fit.put(rows, exact[1])
         found = with_fit(weighed, fit, torch.full_like(state.noise_var, self.searcher.level(state)))
         return wins if wanted is None or not self.keeps_field else wanted, found
 
-    def _contest(self, state: State, problem: Problem, cost: Tensor, must_finish: bool) -> tuple[Tensor, Fit]:
+    def _contest(self, state: State, problem: Problem, cost: Tensor) -> tuple[Tensor, Fit]:
         """Whether [B] paths win against a field that leaves this `cost` [B], and those paths."""
         threshold = torch.full_like(state.noise_var, self.searcher.level(state))
         allowance = 2 * state.path_freedom.detach() + (_MARGIN if self.keeps_field else torch.inf) * threshold
         each = 2 * (state.antennas + _PLACE)
         most = (allowance / each + 1).clamp(max=state.max_paths)  # More paths could not win.
-        goal = torch.inf if must_finish else cost + allowance
-        fit = self.searcher.search(problem, sources_of(state.frame, state.paths), threshold, 0, most, goal)
+        fit = self.searcher.search(problem, sources_of(state.frame, state.paths), threshold, 0, most)
         with torch.no_grad():
             fit = fastest(problem, fit.sources).fit(fit.sources, _LAST_STEPS)
         fit = fit.replace(sources=problem.attach_gradients(fit.sources))

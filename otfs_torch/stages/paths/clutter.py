@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from otfs_torch.channel import Paths
 from otfs_torch.channel.medium import Field
 from otfs_torch.channel.spans import window_spans
-from otfs_torch.errors import InputError, positive
+from otfs_torch.errors import InputError, module, positive
 from otfs_torch.solvers.covariance import Covariance
 from otfs_torch.solvers.image_atoms import field_problem
 from otfs_torch.solvers.path_atoms import paths_of, sources_of
@@ -71,9 +71,7 @@ class TargetsInClutter(Stage):
 
     def __init__(self, network: nn.Module | None = None, false_alarm: float = 0.05, threshold: float = 1.0) -> None:
         super().__init__()
-        if network is not None and not callable(network):
-            raise InputError(f"network must be an nn.Module (a config needs its _target_), not {network!r}")
-        self.network: nn.Module | None = network
+        self.network: nn.Module | None = module("network", network)
         self.threshold = positive("threshold", threshold)
         self.searcher = PathBirthDeath(false_alarm, births=6, steps=4)
         self.step = FieldStep(steps=8, exact=False)

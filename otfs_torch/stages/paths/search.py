@@ -164,19 +164,13 @@ class PathBirthDeath(Stage):
 
     @torch.no_grad()
     def search(
-        self,
-        problem: Problem,
-        start: Sources,
-        threshold: Tensor,
-        first_steps: int,
-        max_paths: Tensor | int,
-        goal: Tensor | float = math.inf,
+        self, problem: Problem, start: Sources, threshold: Tensor, first_steps: int, max_paths: Tensor | int
     ) -> Fit:
-        """Refine the `start` by so many `first_steps`, then drop and add paths, while the cost can reach a `goal`."""
+        """Refine the `start` by so many `first_steps`, then drop and add paths."""
         start = start.strongest_first()
         search = fastest(problem, start)
         level = _Level(threshold, problem.size)
-        return self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, max_paths, goal)
+        return self._grow(search, self._prune(search, search.fit(start, first_steps), level), level, max_paths)
 
     def _searched(self, problem: Problem, state: State, threshold: Tensor, first_steps: int) -> Fit:
         fit = self.search(problem, sources_of(state.frame, state.paths), threshold, first_steps, state.max_paths)
@@ -213,14 +207,7 @@ class PathBirthDeath(Stage):
             fit, trying = _accept(fit, trial, rows, trial.cost - fit.cost[rows] < needed[rows])
         return fit
 
-    def _grow(
-        self,
-        problem: Problem | CompiledProblem,
-        fit: Fit,
-        level: "_Level",
-        max_paths: Tensor | int,
-        goal: Tensor | float,
-    ) -> Fit:
+    def _grow(self, problem: Problem | CompiledProblem, fit: Fit, level: "_Level", max_paths: Tensor | int) -> Fit:
         trying = torch.ones_like(fit.cost, dtype=torch.bool)
         for _ in range(self.births):
             rows = indices(trying & (fit.sources.count < max_paths))
@@ -235,9 +222,7 @@ class PathBirthDeath(Stage):
             rows, now = rows[worth], now[worth]
             trial = part[worth].fit(now.sources.with_new(theta[worth]).strongest_first(), self.steps)
             gained = now.cost - trial.cost > level(trial.cost, rows)
-            before = fit.cost
             fit, trying = _accept(fit, trial, rows, gained | (now.sources.count == 0))
-            trying &= fit.cost - (max_paths - fit.sources.count) * (before - fit.cost) < goal  # Later paths gain less.
         return fit
 
 

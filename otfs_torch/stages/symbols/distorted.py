@@ -15,11 +15,10 @@ from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
 from otfs_torch.stages.symbols.propagation import run_rounds
 from otfs_torch.support.precision import called
-from otfs_torch.support.tensors import indices
+from otfs_torch.support.tensors import BLOCK_ELEMENTS, indices
 from otfs_torch.waveform.domains import samples_of, to_frequency
 
 _SECANT = 0.15  # The step, in units of the signal's RMS, over which an amplifier's slope is taken.
-_ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
 def _linearised(state: State, transmitter: Callable[[Tensor], Tensor]) -> WidelyLinearModel:
@@ -73,7 +72,7 @@ class DistortedDetection(Stage):
         before = state
         live = torch.arange(len(state.samples), device=state.samples.device)
         for _ in range(self.passes):
-            parts = live.split(max(1, _ELEMENTS // (state.frame.cells * state.size)))
+            parts = live.split(max(1, BLOCK_ELEMENTS // (state.frame.cells * state.size)))
             after = State.concat([self._pass(state[rows], transmitter) for rows in parts])
             moved = ((after.llr > 0) != (state.llr[live] > 0)).any(1)
             state = state.put(live, after)

@@ -8,12 +8,11 @@ from otfs_torch.solvers.message_passing import pass_messages
 from otfs_torch.stages.schedules import MAX_STEPS, Rule, Schedule
 from otfs_torch.stages.stage import Stage
 from otfs_torch.stages.state import State
-from otfs_torch.support.tensors import abs2, energy
+from otfs_torch.support.tensors import BLOCK_ELEMENTS, abs2, energy
 from otfs_torch.waveform import Frame, demodulate
 from otfs_torch.waveform.domains import spectrum_of
 
 MAX_CELLS = 4096
-_ELEMENTS = 1 << 19  # Values in one block of work, which bounds its memory.
 
 
 class MessagePassing(Stage):
@@ -44,7 +43,7 @@ class MessagePassing(Stage):
         samples = state.samples
         parts = []
         numbers = torch.arange(frame.num_symbols, device=samples.device)
-        for some in numbers.split(max(1, _ELEMENTS // samples.numel())):
+        for some in numbers.split(max(1, BLOCK_ELEMENTS // samples.numel())):
             unit = spectrum_of(frame, (some[:, None] == numbers).to(samples), pilot=False)
             columns = demodulate(frame, state.channel.propagate(unit.expand(len(samples), -1, -1))).flatten(2)
             cells = abs2(columns).topk(min(self.taps, frame.cells)).indices
