@@ -144,7 +144,7 @@ def error_rate(*names, modulation="16qam", unaware_of=None):
     except ot.InputError as error:
         return str(error)
     link = {"code": "ldpc" if "code" in names else None, "interferer": Tone(power_db=-6) if "robust" in names else None}
-    count = FRAMES * (4 if "robust" in names else 1)  # Under a tone, one lost frame would decide a comparison.
+    count = FRAMES * (8 if "robust" in names else 1)  # Under a tone, one lost frame would decide a comparison.
     sent = ot.draw_frames(frame, ot.RandomTargets(2, 1), SNR_DB, 2 * count, seed=5, array=array, **link)
     noise = sent.samples - through_the_radio((), frame, sent.paths, sent.symbols, 0)
     (noise, other_noise), sent = noise.chunk(2), sent[:count]

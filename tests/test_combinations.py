@@ -6,7 +6,7 @@ from itertools import combinations
 import hydra
 import pytest
 import torch
-from combinations import FEATURES, PAIRS, REFUSED, covering_cases, error_rate, ripple, through_the_radio
+from combinations import FEATURES, PAIRS, REFUSED, Tone, covering_cases, error_rate, ripple, through_the_radio
 
 import otfs_torch as ot
 from otfs_torch.metrics import associate, channel_nmse
@@ -188,3 +188,14 @@ def test_the_pipelines_run_inside_a_users_hydra_app(shell):
     shell("transmit", "a.sigmf-meta", "scene=street", "frame=radar", "frames=8")
     with hydra.initialize_config_module("otfs_torch.conf", version_base="1.3"):
         assert len(ot.sense("a.sigmf-meta", sync=True, integrate=8, track=False)["intervals"]) == 1
+
+
+@pytest.mark.slow
+def test_the_sounder_cancels_a_tone_that_is_weaker_than_its_pilot():
+    sounding = ot.Frame(layout=Layout(ot.Frame(layout="spread").pilot_grid, torch.zeros(8, 16)))
+    sent = ot.draw_frames(sounding, ot.RandomTargets(2, 1), 33, 12, interferer=Tone(power_db=-6))
+    errors = {}
+    for name in ("diffuse", "robust"):
+        sounder = Sounder(ot.load_receiver(name).requires_grad_(False), sounding, lead=0)
+        errors[name] = channel_nmse(sounding, sent.paths, sounder(sent.samples, sent.noise_var)[0])
+    assert errors["robust"] < 0.1 * errors["diffuse"]

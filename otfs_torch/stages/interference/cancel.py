@@ -165,7 +165,8 @@ class CancelInterference(Stage):
         noise = (state.noise_var - site.variance).clamp(min=least_noise(site.variance))
         if not state.noise_known:  # The estimate of their sum may have fallen under v.
             noise = torch.maximum(noise, state.noise_var / 2)
-        if is_first := not state.holds(LinearEstimate):
+        # A frame without data is never detected. It is known once a layer has fitted its channel.
+        if is_first := not (state.holds(LinearEstimate) if state.frame.num_symbols else state.layer):
             view, variance = _first_view(state, site)
         else:
             view, variance = _view(state, site)
