@@ -1,5 +1,6 @@
 """Handing the items of a long job to other processes."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -25,6 +26,8 @@ _WORK: list[Callable[[Any], Any]] = []  # Of this process, if it is a worker.
 
 
 def _begin(work: Callable[[Any], Any], parent: int) -> None:
+    from joblib.externals.loky import process_executor
+
     def end_with_parent() -> None:
         while os.getppid() == parent or os.name == "nt":
             time.sleep(0.2)
@@ -33,6 +36,7 @@ def _begin(work: Callable[[Any], Any], parent: int) -> None:
     _WORK[:] = [work]
     torch.set_num_threads(1)
     keep_freed_memory()
+    process_executor._MEMORY_LEAK_CHECK_DELAY = math.inf  # It would take the memory that is kept for a leak.
     threading.Thread(target=end_with_parent, daemon=True).start()
 
 
@@ -118,9 +122,8 @@ class Workers(AbstractContextManager["Workers"]):
                 else:
                     began = time.perf_counter()
                     value = self.work(item)
-                    guess_s = (
-                        (time.perf_counter() - began) * (left - number - 1) * (number > 0)
-                    )  # The first loads more.
+                    # The first item also loads code, so its time says nothing.
+                    guess_s = (time.perf_counter() - began) * (left - number - 1) * (number > 0)
                     yield item, value
                 while waiting and (len(waiting) > 2 * self.count or waiting[0][1].done()):
                     yield waiting[0][0], self.result(waiting.popleft()[1])

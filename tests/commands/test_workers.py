@@ -111,3 +111,14 @@ def test_no_worker_outlives_its_job(number, tmp_path):
     (os.killpg if number == signal.SIGINT else os.kill)(job.pid, number)
     lines = job.communicate(timeout=60)[1].splitlines()  # The pipe ends only when every worker has.
     assert [line.split(":")[1] for line in lines] == [" interrupted"] * (number == signal.SIGINT)
+
+
+def test_a_worker_whose_memory_grows_is_not_replaced():
+    held = []
+
+    def work(item):
+        held.append(np.ones(400_000_000 * (len(held) == 1), np.uint8))
+        time.sleep(0.4)
+        return os.getpid()
+
+    assert len({pid for _, pid in Workers(work, 2).map(range(12), 12)}) == 2
