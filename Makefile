@@ -9,9 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-slow test-all lint docs package install
 
-# Where learning wins: lost frames under a radar that is as strong as the signal.
+# Bits and targets from `isac` beside the paper's algorithm.
 run: install
-	$(BIN)/otfs-torch simulate experiment=interference out=outputs/run
+	$(BIN)/otfs-torch simulate experiment=first
 
 test: install
 	$(PYTEST) -m "not slow"

@@ -12,4 +12,4 @@ figures: [tradeoff]
 hydra:
   sweeper:
     params:
-      receiver: lmmse,mp,omp,sbl,two_step,ordinary,paper,tuned,unrolled,neural,turbo,lmmse_csi,ep_csi
+      receiver: lmmse,mp,omp,sbl,two_step,ordinary,paper,tuned,unrolled,neural,turbo,diffuse,isac,lmmse_csi,ep_csi

@@ -18,6 +18,7 @@ from otfs_torch.recordings import Block
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.solvers.basis import search_grid
 from otfs_torch.stages import NoiseStop, OscillatorPhase, PathsOrField, State
+from otfs_torch.stages.paths.plane_waves import PlaneWaves
 from otfs_torch.stages.paths.search import Probation
 from otfs_torch.support.bundles import Bundle
 from otfs_torch.support.tensors import abs2
@@ -54,7 +55,11 @@ def content_with_bits(receiver: Receiver) -> Receiver:
         sure = (expected_ber(after.llr) < NO_ERRORS) & (after.layer >= _FEWEST_ROUNDS)
         return receiver.stop(before, after) | (sure & ~after.recall(Probation).on_trial)
 
-    parts = {part: {name: eased(stage) for name, stage in named(getattr(receiver, part)).items()} for part in PARTS}
+    def needed(stages: dict[str, nn.Module]) -> dict[str, nn.Module]:
+        """Plane waves sharpen only the paths that are reported, and sensing reads the channel."""
+        return {name: eased(stage) for name, stage in stages.items() if not isinstance(stage, PlaneWaves)}
+
+    parts = {part: needed(named(getattr(receiver, part))) for part in PARTS}
     return receiver.variant(
         **parts, bits_only=True, stop=stop if isinstance(receiver.stop, NoiseStop) else receiver.stop
     )

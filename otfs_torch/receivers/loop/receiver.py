@@ -295,7 +295,8 @@ class Receiver(Freezable):
         cells = for_device(self.chunk_cells, samples)
         if self.frame.cells > DENSE_UP_TO and any(declares(stage, "lean") for stage in self.layer):
             return max(1, cells * _LEAN_CHUNKS // samples.shape[1])
-        return max(1, cells // self.frame.cells)
+        # Each antenna has a field of its own, whereas paths are shared.
+        return max(1, cells // (samples.shape[1] if self.has("makes_field") else self.frame.cells))
 
     def _decode_in_chunks(self, given: Given, trace: bool, layers: bool) -> Estimate:
         inputs = (*given.tensors(), *self.parameters(), self.frame.flat_pilot(given.samples))
