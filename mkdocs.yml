@@ -36,9 +36,10 @@ nav:
     - tutorial-clutter.md
     - tutorial-unrolling.md
     - tutorial-network.md
+    - tutorial-whole.md
     - tutorial-prox.md
     - tutorial-memory.md
     - tutorial-interference.md
     - tutorial-recording.md
   - How to: [receivers.md, frames.md, coding.md, sweeps.md, training.md, interference.md, recordings.md, radio.md, live.md, arrays.md, sensing.md]
-  - Reference: [results.md, conventions.md, paper.md, paper-results.md, architecture.md, reference.md, changelog.md, contributing.md]
+  - Reference: [results.md, methods.md, conventions.md, paper.md, paper-results.md, architecture.md, reference.md, changelog.md, contributing.md]

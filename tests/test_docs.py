@@ -61,7 +61,7 @@ def is_public(module, name):
     """Whether the reference lists the name under its package, which then also exports it."""
     reference, (_, _, package) = (ROOT / "docs/reference.md").read_text(encoding="utf-8"), module.partition(".")
     package, _, inner = package.partition(".")
-    rows = re.findall(rf"^\|[^|]*`{package}`[^|]*\|(.*)", reference, re.MULTILINE)
+    rows = re.findall(rf"^- `{package}`:(.*(?:\n  .*)*)", reference, re.MULTILINE)
     listed = " ".join(rows) if package not in ("", "stages") else reference
     return bool(re.search(rf"`{inner + '.' * bool(inner)}{name}[`(]", listed)) and hasattr(import_module(module), name)
 

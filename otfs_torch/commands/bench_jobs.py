@@ -53,7 +53,7 @@ def _listening(name: str, config: Config, samples: np.ndarray) -> Row:
     frame = build_frame(config["frame"])
     count = config["frames"]
     settings = {"frame": config["frame"], "code": build_code(config), "receiver": name, "device": config["device"]}
-    settings |= {"sync": True, "follow": True}
+    settings |= {"sync": True, "follow": True, "sample_rate": frame.sample_rate}
     list(listen(_repeated(samples, _WARM_UP * frame.length), **settings))
     start = time.perf_counter()
     fitting = sum(one["fits"] for one in listen(_repeated(samples, count * frame.length), **settings))
