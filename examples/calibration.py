@@ -67,7 +67,7 @@ def under_interference(kind: str, frames: int) -> tuple[float, int]:
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 4000
-    for receiver in ("unrolled", "neural", "turbo", "diffuse"):
+    for receiver in ("isac", "unrolled", "neural", "turbo", "diffuse"):
         for (low, high), (bits, predicted, observed) in zip(pairwise(EDGES), reliability(receiver, count), strict=True):
             print(f"{receiver:>9} |LLR| {low}-{high}: {bits} bits, predicted {predicted:.2e}, observed {observed:.2e}")
     for link in product(("otfs", "ofdm"), ("independent", "cdl_c"), (2, 4)):

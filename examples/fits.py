@@ -11,6 +11,6 @@ CASES = {  # Sent modulation, targets, SNR in dB. Every receiver expects QPSK.
 
 for case, (modulation, targets, snr_db) in CASES.items():
     sent = ot.draw_frames(ot.Frame(modulation=modulation), ot.RandomTargets(targets, separation=2), snr_db, 1000)
-    for name in ("turbo", "neural", "unrolled"):
+    for name in ("isac", "turbo", "neural", "unrolled"):
         fits = ot.load_receiver(name)(sent.samples).fits
         print(f"{case}: {name} fits {int(fits.sum())} of {len(fits)} frames")

@@ -23,5 +23,5 @@ layers: 12
 stop: {_target_: otfs_torch.stages.SymbolStop, change: 3.0e-3, first: 2, channel: 0.1}
 learn: []  # The prox has a network.
 weights: shipped  # Or a path, or null for the fixed rule.
-shipped: {no_guard: diffuse_spread_qam, default: diffuse_embedded_capped}
+shipped: {no_guard: diffuse_spread_edges, default: diffuse_embedded_edges}
 chunk_cells: 65536

@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from otfs_torch.channel.paths import Paths
-from otfs_torch.errors import whole
+from otfs_torch.errors import number, whole
 from otfs_torch.support.tensors import complex_normal, uniform
 from otfs_torch.waveform import Frame
 
@@ -23,16 +24,20 @@ class RandomClusters:
 
     Attributes:
         clusters, rays: the most clusters, and the rays in each.
+        edges: the chance, for each end of the window, that the channel may reach it. A network that never sees
+            power there learns to suppress it.
     """
 
     clusters: int = 16
     rays: int = 12
+    edges: float = 0.0
 
     has_targets = False
 
     def __post_init__(self) -> None:
         whole("scenario.clusters", self.clusters, 1, 64)
         whole("scenario.rays", self.rays, 1, 64)
+        number("scenario.edges", self.edges, 0, 1)
 
     def __call__(self, frame: Frame, numbers: range, generator: torch.Generator) -> Paths:
         def draw(depth: int, low: float = 0.0, high: float = 1.0) -> Tensor:
@@ -40,9 +45,15 @@ class RandomClusters:
             shape = (len(numbers), self.clusters, self.rays)[:depth] + (1,) * (3 - depth)
             return low + (high - low) * uniform(shape, generator)
 
+        def spare(width: float) -> Any:
+            margin = min(_MARGIN, width / 2)
+            return margin * (draw(1) >= self.edges).double() if self.edges else margin
+
         kind = (-draw(1).log() * draw(2) ** 2, -draw(1).log() * draw(2) ** 2 / 2, -draw(1).log() * draw(2) ** 2)
         _, narrow, fading = torch.stack(kind).argmax(0) == torch.arange(3, device=generator.device).view(3, 1, 1, 1)
-        (first, last), (left, right) = ((lo + (m := min(_MARGIN, (hi - lo) / 2)), hi - m) for lo, hi in frame.window)
+        (first, last), (left, right) = (
+            (low + spare(high - low), high - spare(high - low)) for low, high in frame.window
+        )
         place, fastest = draw(2) ** draw(1, 1, 3), (right - left) / 2 * (10 ** draw(1, -1.3, 0.5)).clamp(max=1)
         delay = (
             first + (last - first) * draw(1, 0.3, 1.5).clamp(max=1) * place + narrow * draw(2, 0, 0.3) * draw(3, -1, 1)

@@ -211,3 +211,12 @@ def test_a_scattered_channel_has_no_detection_rate(shell):
     )
     assert "NMSE" in table
     assert "detected" not in table
+
+
+@pytest.mark.parametrize(("layout", "modulation", "snr_db"), [("embedded", "16qam", 28), ("spread", "qpsk", 18)])
+def test_the_network_keeps_the_power_at_the_windows_edges(layout, modulation, snr_db):
+    frame = ot.Frame(layout=layout, modulation=modulation)
+    sent = ot.draw_frames(frame, ot.channel.RandomClusters(edges=1), snr_db, 150, seed=12)
+    network, rule = (ot.load_receiver("diffuse", frame, weights=w)(sent.samples.cfloat()) for w in ("shipped", None))
+    assert (network.noise_var / rule.noise_var).log().mean().exp() < 1.15
+    assert (network.bits != sent.bits).sum() < 1.5 * (rule.bits != sent.bits).sum() + 10
