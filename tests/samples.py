@@ -1,9 +1,10 @@
 """The commands in a page of the manual. `python samples.py PAGE...` runs them at tiny sizes, as CI does."""
 
+import os
 import re
 import shlex
-import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
 TINY = {"steps_per_epoch": 1, "trainer.max_epochs": 1, "epochs": 1, "validation_batches": 1, "data.batch_size": 6}
@@ -33,13 +34,30 @@ def tiny(words):
     return [f"{key}={sizes[key]}" if (key := word.partition("=")[0]) in sizes else word for word in words]
 
 
+def printed_by(words):
+    """Each command has a process of its own. It is forked, as imports take longer than most of these jobs."""
+    sys.stdout.flush()
+    reading, writing = os.pipe()
+    if not (child := os.fork()):
+        os.dup2(writing, 1)
+        sys.argv = ["otfs-torch", *words]
+        sys.exit(import_module("otfs_torch.cli").main())
+    os.close(writing)
+    with open(reading) as output:
+        printed = output.read()
+    assert os.waitpid(child, 0)[1] == 0, words
+    return printed
+
+
 if __name__ == "__main__":
+    import_module("torch").set_num_threads(1)  # OpenMP's threads do not survive a fork.
+    for command in ("simulate", "train", "plot", "receive"):
+        import_module(f"otfs_torch.commands.{command}")
     for page in sys.argv[1:]:
         names = {}
         for language, block in blocks(page):
             if language == "python":
                 exec(block, names)
             for words in commands(block) if language == "sh" else ():
-                printed = subprocess.run(["otfs-torch", *tiny(words)], check=True, stdout=subprocess.PIPE, text=True)
-                print(printed.stdout, end="")
-                check_outcome(words, printed.stdout)
+                print(printed := printed_by(tiny(words)), end="")
+                check_outcome(words, printed)

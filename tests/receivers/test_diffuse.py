@@ -66,7 +66,7 @@ def test_a_field_beats_points_on_a_rich_channel_and_knows_its_errors():
 def test_a_frame_leaves_early_only_with_a_channel_as_exact_as_the_noise_allows(transmitters, antennas):
     frame = ot.Frame(32, transmitters=transmitters)
     array = ot.Array(antennas)
-    sent = ot.draw_frames(frame, ot.RandomTargets(), 40, 4, array=array)
+    sent = ot.draw_frames(frame, ot.RandomTargets(), 40, 16, array=array)
     early = ot.load_receiver("diffuse", frame, array)(sent.samples)
     full = ot.load_receiver("diffuse", frame, array, stop=None)(sent.samples)
     assert early.iterations.max() < 9

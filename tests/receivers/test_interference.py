@@ -131,10 +131,10 @@ def test_a_denoiser_of_ones_own_is_used_and_trained():
         def forward(self, samples):
             return samples * (abs2(samples) - self.threshold).sigmoid()
 
-    mine, sent = Blanking(), disturbed("clicks", 6, 10, 3)
+    mine, sent = Blanking(), disturbed("clicks", 30, 10, 3)
     own = {"layer.cancel.denoiser": mine, "layer.cancel.network": None, "layer.cancel.fixed_rule": False}
     estimate = ot.load_receiver("robust", FRAME, layers=6, **own)(sent.samples.cfloat())
-    assert estimate.interference_power.count_nonzero() >= 5
+    assert estimate.interference_power.count_nonzero() >= 25
     estimate.expected_ber.sum().backward()
     assert mine.threshold.grad
 
