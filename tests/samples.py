@@ -43,7 +43,7 @@ def printed_by(words):
         sys.argv = ["otfs-torch", *words]
         sys.exit(import_module("otfs_torch.cli").main())
     os.close(writing)
-    with open(reading) as output:
+    with os.fdopen(reading) as output:
         printed = output.read()
     assert os.waitpid(child, 0)[1] == 0, words
     return printed

@@ -76,7 +76,7 @@ class Summary:
             self.last_snr_db = float(snrs.mean())
         self.carrier_hz += sum(block.carrier_offset_hz or ())
         self.clock_ppm += sum(block.clock_offset_ppm or ())
-        self.fields += int(estimate.is_field.sum())
+        self.fields += int((estimate.is_field & (estimate.paths.count == 0)).sum())
         self.disturbed += int((estimate.interference_power > 0).sum())
         self.interference_share += float((10 ** (interference_db(block, estimate)[decoded] / 10)).sum())
         if estimate.crc_ok is not None:

@@ -1,5 +1,6 @@
 """The moving targets in a burst, interval by interval."""
 
+import math
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, nullcontext
@@ -67,7 +68,7 @@ class Sensing(Job):
             Tracker(self.integrate * self.period_s, acceleration) if self.wants_tracks and can_track() else None
         )
         self.closing = {"tracks": self.tracker.tracks if self.tracker else []} | self.closing
-        self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
+        self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = self.beyond = 0
         self.sensing_s = 0.0
         self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
@@ -112,6 +113,9 @@ class Sensing(Job):
                     or scan.interval.direct_std > _MOST_DIRECT_STD
                 )
                 self.full += scan.full
+                # Such an echo exceeds the noise in each sample, and the frames were decoded without it.
+                loud_db = 10 * math.log10(frames.samples.numel())
+                self.beyond += any(one.get("past_window") and one["snr_db"] > loud_db for one in record["detections"])
                 self.ripple_hz = scan.ripple_hz or self.ripple_hz
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
@@ -137,6 +141,11 @@ class Sensing(Job):
         if self.ripple_hz:
             warn(
                 f"the receiver's gain ripples at about {self.ripple_hz:.0f} Hz: that was taken out, but check the radio"
+            )
+        if self.beyond:
+            warn(
+                f"in {self.beyond} intervals a target beyond the window is strong enough to disturb the decoding, so "
+                "weaker detections may be its ghosts: widen frame.delay_window"
             )
         if self.full:
             warn(f"{self.full} intervals have as many detections as max_targets allows, and may hold more")

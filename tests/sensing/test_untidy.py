@@ -131,3 +131,8 @@ def test_a_mover_with_a_spread_doppler_does_not_lift_its_own_threshold():
 def test_a_burst_keeps_its_start_at_a_direct_path_far_under_the_clutter(seed):
     counts = score(random_scene(seed), seed)
     assert (counts["found"], counts["false_unwarned"]) == (1, 0)
+
+
+def test_the_ghosts_of_a_strong_mover_beyond_the_window_come_with_a_warning():
+    counts = score(random_scene(1027), 1027)
+    assert (counts["warned"], counts["false_unwarned"]) == (1, 0)
