@@ -39,7 +39,7 @@ def printed_by(words):
     sys.stdout.flush()
     reading, writing = os.pipe()
     if not (child := os.fork()):
-        os.dup2(writing, 1)
+        sys.stdout = os.fdopen(writing, "w")
         sys.argv = ["otfs-torch", *words]
         sys.exit(import_module("otfs_torch.cli").main())
     os.close(writing)

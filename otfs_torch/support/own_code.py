@@ -4,14 +4,15 @@ import ast
 import hashlib
 import importlib
 import os
-import site
+import re
 import sys
 import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-_INSTALLED = (sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages())
+# On a cluster, torch often comes from another environment's folder of packages, by PYTHONPATH or a .pth file.
+_INSTALLED = re.compile(rf"^{re.escape(sysconfig.get_path('stdlib'))}|[/\\](site|dist)-packages[/\\]")
 # A name with such an ending in a user's source is taken for an input. Text files may as well be that code's own logs.
 _DATA_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".pt", ".safetensors")
 _IMPORTED: dict[str, str] = {}  # The digest that each module's file had when it was imported here.
@@ -21,7 +22,7 @@ _SCOPES: list[list[str]] = []
 def _file_of(name: str) -> Path | None:
     """Of a module that has been imported, if it is a user's own."""
     file = vars(sys.modules[name]).get("__file__") if sys.modules.get(name) else None
-    is_own = isinstance(file, str) and file.endswith(".py") and not file.startswith(_INSTALLED)
+    is_own = isinstance(file, str) and file.endswith(".py") and not _INSTALLED.search(file)
     return Path(str(file)).resolve() if is_own and name.partition(".")[0] not in ("otfs_torch", "__main__") else None
 
 

@@ -1,10 +1,13 @@
 """No old number after an edit, and no file replaced that is not the command's own."""
 
 import csv
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 import pytest
+
+from otfs_torch.support.own_code import own_digest
 
 pytestmark = pytest.mark.slow
 QUICK = "receiver=ep_csi", "frames=4", "snr_db=10", "figures=[]"
@@ -32,6 +35,16 @@ class Mine:
     def __call__(self, frame, numbers, generator):
         return ot.RandomTargets({} + int(np.load("count.npy")))(frame, numbers, generator)
 """
+
+
+@pytest.mark.parametrize("folder", ["site-packages", "dist-packages", "project"])
+def test_a_library_of_another_environment_is_not_taken_for_own_code(folder, tmp_path, monkeypatch):
+    """Otherwise each epoch reads all of torch."""
+    name = f"from_{folder[:4]}"
+    (tmp_path / folder).mkdir()
+    (tmp_path / folder / f"{name}.py").write_text("class Stage: ...")
+    monkeypatch.syspath_prepend(tmp_path / folder)
+    assert bool(own_digest([], [import_module(name).Stage()])) == (folder == "project")
 
 
 @pytest.mark.parametrize("edited", ["waveform", "wrapped scenario", "data file"])
