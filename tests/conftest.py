@@ -1,4 +1,5 @@
 import gc
+import signal
 import sys
 from pathlib import Path
 
@@ -13,6 +14,10 @@ from otfs_torch.support.threads import keep_freed_memory
 ROOT = Path(__file__).parents[1]
 sys.path += [str(ROOT / "examples"), str(ROOT / "tests")]
 torch.set_num_threads(1)  # The tests run in two processes.
+
+# A background job or nohup ignores these, and the commands that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 
 # As the command does in a process of its own.
 keep_freed_memory()

@@ -50,7 +50,6 @@ def before_a_long_clean_up():
             time.sleep(0.01)
         print("cleaned up")
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 cli._run = lambda *_: {case}()
 sys.argv = ["otfs-torch", "layout"]
 sys.exit(cli.main())

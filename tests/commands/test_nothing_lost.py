@@ -92,15 +92,6 @@ def test_training_resumes_only_with_its_own_settings(shell):
     shell.refuses("damaged", *ONCE, "trainer.max_epochs=3")
 
 
-@pytest.fixture
-def interruptible():
-    """A shell's background jobs start with SIGINT ignored."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_stopped_training_says_how_to_resume(number, shell, monkeypatch):
     def stop(module, *_):
