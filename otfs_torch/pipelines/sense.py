@@ -1,9 +1,10 @@
 """The moving targets in a burst, interval by interval."""
 
-import math
 import time
+import warnings
 from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, closing, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import torch
 from torch import nn
 
 from otfs_torch.config import Config, tensor_type, thread_count
-from otfs_torch.errors import InputError, flag, number, warn, whole
+from otfs_torch.errors import InputError, MismatchWarning, flag, number, warn, whole
 from otfs_torch.frontend.air import Air
 from otfs_torch.pipelines.decoding import Pace, decoded_blocks, decoder_of, outputs_of, writes_lines
 from otfs_torch.pipelines.job import Job
@@ -19,12 +20,12 @@ from otfs_torch.pipelines.live import Named
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.source import sent_bits
 from otfs_torch.receivers.loop.registry import instantiate
-from otfs_torch.receivers.results.verdict import NEGLIGIBLE, SURE_BER
+from otfs_torch.receivers.results.verdict import CLEARLY_LESS, NEGLIGIBLE, SURE_BER
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.recordings.sense_file import sense_writer
-from otfs_torch.sensing import CfarDetector, Correlator, Interval, Sensor
-from otfs_torch.sensing.bursts import Decoded, content_with_bits, in_intervals
+from otfs_torch.sensing import CfarDetector, Correlator, Interval, Scan, Sensor
+from otfs_torch.sensing.bursts import Decoded, believed_symbols, content_with_bits, in_intervals
 from otfs_torch.sensing.interval import FEWEST_FRAMES
 from otfs_torch.sensing.reference import check_size
 from otfs_torch.sensing.report import interval_record, stored_map
@@ -68,7 +69,7 @@ class Sensing(Job):
             Tracker(self.integrate * self.period_s, acceleration) if self.wants_tracks and can_track() else None
         )
         self.closing = {"tracks": self.tracker.tracks if self.tracker else []} | self.closing
-        self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = self.beyond = 0
+        self.unsure_direct = self.frames = self.used = self.misfits = self.uncancelled = self.full = 0
         self.sensing_s = 0.0
         self.ripple_hz: float | None = None
         self.on_progress: Callable[[], None] = lambda: None
@@ -93,6 +94,20 @@ class Sensing(Job):
             frames
         )
 
+    def _scan(self, frames: Decoded) -> Scan:
+        """An echo past the window that exceeds the noise in each sample turns symbols, whose errors become ghosts."""
+        scan = self.sensor(self._interval(frames))
+        is_past = scan.targets.motion[:, 0] > self.frame.delay_window[1]
+        if self.known or not self.frame.pilot_energy or not (scan.targets.snr[is_past] > frames.samples.numel()).any():
+            return scan
+        with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # The user did not choose this frame.
+            wider = replace(self.frame, delay_window=scan.interval.delay_window)
+            receiver = content_with_bits(decoder_of(self.config, wider, self.array))
+        estimate = receiver(frames.samples.to(tensor_type(self.config))).to(frames.samples)
+        is_better = estimate.fits & (estimate.residual_var < CLEARLY_LESS * frames.residual_var)
+        symbols = torch.where(is_better[:, None], believed_symbols(wider, estimate), frames.symbols)
+        return self.sensor(self._interval(frames.replace(symbols=symbols))) if is_better.any() else scan
+
     def _scans(self) -> Iterator[Record]:
         reading = self.live.running(self.stream, self.frame, self.integrate) if self.live else nullcontext()
         with reading, Pace(self.stream, self.frame, self.config["start"], self.bar) as pace:
@@ -102,7 +117,7 @@ class Sensing(Job):
                     continue
                 began = time.perf_counter()
                 with using_threads(1):
-                    scan = self.sensor(self._interval(frames))
+                    scan = self._scan(frames)
                     record = interval_record(scan, self.array, self.transmitter)
                     record |= {"map": stored_map(scan)} if self.maps else {}
                 self.used, self.sensing_s = self.used + record["frames"], self.sensing_s + time.perf_counter() - began
@@ -113,9 +128,6 @@ class Sensing(Job):
                     or scan.interval.direct_std > _MOST_DIRECT_STD
                 )
                 self.full += scan.full
-                # Such an echo exceeds the noise in each sample, and the frames were decoded without it.
-                loud_db = 10 * math.log10(frames.samples.numel())
-                self.beyond += any(one.get("past_window") and one["snr_db"] > loud_db for one in record["detections"])
                 self.ripple_hz = scan.ripple_hz or self.ripple_hz
                 yield record
         self.pace = f"{pace}, of which sensing was {self.sensing_s / (time.perf_counter() - pace.began):.0%}"
@@ -141,11 +153,6 @@ class Sensing(Job):
         if self.ripple_hz:
             warn(
                 f"the receiver's gain ripples at about {self.ripple_hz:.0f} Hz: that was taken out, but check the radio"
-            )
-        if self.beyond:
-            warn(
-                f"in {self.beyond} intervals a target beyond the window is strong enough to disturb the decoding, so "
-                "weaker detections may be its ghosts: widen frame.delay_window"
             )
         if self.full:
             warn(f"{self.full} intervals have as many detections as max_targets allows, and may hold more")

@@ -38,6 +38,14 @@ def _profiles(frame: Frame, paths: Paths) -> Tensor:
     return abs2(centred(frame, paths).all_gains @ torch.sinc(delays - paths.delay[..., None]).to(paths.gain)).sum(1)
 
 
+def believed_symbols(frame: Frame, estimate: Estimate) -> Tensor:
+    """[F, D]: the decisions where those are sure, and soft symbols elsewhere."""
+    sure = estimate.llr.abs().unflatten(1, (-1, frame.constellation.bits_per_symbol)).amin(2) > _SURE
+    if estimate.info_bits is not None:  # Where its checks hold, the decoder has corrected the symbols.
+        sure &= ~estimate.fits[:, None]
+    return torch.where(sure, frame.constellation.map(estimate.bits), estimate.symbols)
+
+
 def content_with_bits(receiver: Receiver) -> Receiver:
     """A variant that leaves a frame once its bits are sure. Most of the time would go into paths and phase noise."""
 
@@ -97,12 +105,8 @@ class Decoded(Bundle):
         estimate = estimate.to(torch.float64)
         zeros = [0.0] * len(block.start)
         paths = estimate.channel
-        symbols = estimate.symbols
+        symbols = believed_symbols(frame, estimate)
         decoded = estimate.status < Status.NOT_FINITE
-        sure = estimate.llr.abs().unflatten(1, (-1, frame.constellation.bits_per_symbol)).amin(2) > _SURE
-        if estimate.info_bits is not None:  # Where its checks hold, the decoder has corrected the symbols.
-            sure &= ~estimate.fits[:, None]
-        symbols = torch.where(sure, frame.constellation.map(estimate.bits), symbols)
         usable = decoded & (estimate.expected_ber < torch.where(estimate.fits, _WORST_BER, _WORST_MISFIT_BER))
         usable = usable if estimate.crc_ok is None else usable | estimate.crc_ok
         if known is not None:

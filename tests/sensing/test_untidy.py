@@ -133,6 +133,7 @@ def test_a_burst_keeps_its_start_at_a_direct_path_far_under_the_clutter(seed):
     assert (counts["found"], counts["false_unwarned"]) == (1, 0)
 
 
-def test_the_ghosts_of_a_strong_mover_beyond_the_window_come_with_a_warning():
+def test_a_strong_mover_beyond_the_window_leaves_no_ghosts():
+    """In the frame's own window it turns symbols, and those make five false detections of up to 21 dB."""
     counts = score(random_scene(1027), 1027)
-    assert (counts["warned"], counts["false_unwarned"]) == (1, 0)
+    assert (counts["warned"], counts["false_unwarned"]) == (0, 0)
