@@ -1,5 +1,6 @@
 """Handing the items of a long job to other processes."""
 
+import gc
 import math
 import multiprocessing
 import os
@@ -36,6 +37,7 @@ def _begin(work: Callable[[Any], Any], parent: int) -> None:
     _WORK[:] = [work]
     torch.set_num_threads(1)
     keep_freed_memory()
+    gc.freeze()  # A collection would visit, and so copy, all of the parent's objects.
     process_executor._MEMORY_LEAK_CHECK_DELAY = math.inf  # It would take the memory that is kept for a leak.
     threading.Thread(target=end_with_parent, daemon=True).start()
 
