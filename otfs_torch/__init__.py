@@ -40,10 +40,20 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     # Loaded on first use, so that `otfs-torch --help` does not wait for torch.
-    packages = "errors", "waveform", "coding", "channel", "receivers", "config", "pipelines.receive", "pipelines.sense"
-    for package in packages if name in __all__ else ():
-        if hasattr(module := import_module(f"{__name__}.{package}"), name):
-            return getattr(module, name)
+    if name in __all__:
+        for package in (
+            "errors",
+            "waveform",
+            "coding",
+            "channel",
+            "receivers",
+            "config",
+            "pipelines.receive",
+            "pipelines.sense",
+        ):
+            module = import_module(f"{__name__}.{package}")
+            if hasattr(module, name):
+                return getattr(module, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

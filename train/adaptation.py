@@ -45,8 +45,15 @@ class AdaptationModule(ReceiverModule):
     ) -> None:
         transmitter = transmitter_of(receiver)
         known = bool(frames.noise_var.isfinite().all())
-        options: dict[str, Any] = {"learning_rate": learning_rate, "steps_per_epoch": steps_per_epoch, "single": single}
-        super().__init__(receiver, frames, validation_batches=1, known_noise=known, **options)
+        super().__init__(
+            receiver,
+            frames,
+            learning_rate=learning_rate,
+            steps_per_epoch=steps_per_epoch,
+            validation_batches=1,
+            single=single,
+            known_noise=known,
+        )
         receiver.requires_grad_(False)
         transmitter.requires_grad_()
         self.paths = paths

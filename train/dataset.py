@@ -51,9 +51,22 @@ class SimulatedDataset(Dataset[dict[str, Tensor]]):
         length = sequences.length if (sequences := Sequences.of(sequence, drift)) else 1
         self.frames = whole("frames", frames, 1)
         self.size = max(1, _BLOCK_CELLS // frame.cells // length) * length
-        link: dict[str, Any] = {"hardware": hardware, "array": array, "code": load_code(code), "sequence": sequence}
-        link |= {"drift": drift, "interferer": interferer, "clutter": clutter}
-        self.source = SimulatedFrames(frame, scenario, span, targets=None, batch_size=self.size, seed=seed, **link)
+        self.source = SimulatedFrames(
+            frame,
+            scenario,
+            span,
+            None,
+            self.size,
+            seed,
+            hardware,
+            None,
+            array,
+            load_code(code),
+            sequence,
+            drift,
+            interferer,
+            clutter=clutter,
+        )
         self._held: tuple[int, dict[str, Tensor]] = -1, {}
 
     def __len__(self) -> int:

@@ -25,6 +25,9 @@ from otfs_torch.train.adaptation import FEWEST_FRAMES
 from otfs_torch.train.radio import equip, response_of, transmitter_of
 from otfs_torch.waveform import Frame
 
+_FOR_RADIO = {"steps_per_epoch": 50, "batch_size": 32, "learning_rate": 0.03}
+_FOR_INTERFERENCE = {"steps_per_epoch": 800, "batch_size": 24, "learning_rate": 0.003}
+_FOR_CLUTTER = {"steps_per_epoch": 500, "batch_size": 32, "learning_rate": 0.003}
 _NEED_FRAMES = ("paths", "follow", "bits", "noise_var", "sync", "carrier_offset_hz", "frontend", "preamble")
 
 
@@ -36,9 +39,8 @@ def run(config: Config, path: Path) -> None:
     if (clutter_only := flag("clutter_only", config["clutter_only"])) and interference_only:
         raise InputError("give only one of clutter_only and interference_only")
     learn = _learn_interference if interference_only else _learn_clutter if clutter_only else _learn_radio
-    usual = {_learn_interference: (800, 24, 0.003), _learn_clutter: (500, 32, 0.003), _learn_radio: (50, 32, 0.03)}
-    keys = "steps_per_epoch", "batch_size", "learning_rate"
-    config = {**config, **{key: value for key, value in zip(keys, usual[learn], strict=True) if config[key] is None}}
+    usual = _FOR_INTERFERENCE if interference_only else _FOR_CLUTTER if clutter_only else _FOR_RADIO
+    config = {**config, **{key: value for key, value in usual.items() if config[key] is None}}
     weights, *pictures = learn(config, path)
     print("wrote", weights, *pictures)
     print(f"use the result with: receiver={weights}")

@@ -12,9 +12,20 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from otfs_torch.errors import InputError
 from otfs_torch.receivers.stored.loading import is_file
 from otfs_torch.support.nested import flattened
-from otfs_torch.support.presets import folder_of
 
-GROUPS = {folder.name for folder in folder_of("").glob("[!_]*/")} - {"hydra", "link", "weights"}
+GROUPS = (
+    "frame",
+    "scenario",
+    "receiver",
+    "experiment",
+    "trainer",
+    "hardware",
+    "array",
+    "scene",
+    "code",
+    "interferer",
+    "clutter",
+)
 PATH_KEYS = (
     *("out", "cache", "bits", "data.file", "scenario.path", "receiver.weights", "frame.layout", "preamble", "sounding"),
     *("truth", "payload", "interferer.path", "clutter.path", "hydra.run.dir", "hydra.sweep.dir"),

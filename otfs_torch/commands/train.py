@@ -1,6 +1,5 @@
 """`otfs-torch train`."""
 
-import inspect
 import math
 import os
 from collections.abc import Callable, Iterable
@@ -78,8 +77,11 @@ def _frames(config: Config) -> tuple[Frame, Array | None, Frames]:
         return frame, data["array"], SimulatedFrames(frame, build_scenario(config["scenario"]), **data)
     if config["learn_frame"]:
         raise InputError("learn_frame changes what is sent, so it needs simulated frames: leave data.file out")
-    simulated = "scenario", "hardware", "interferer", "clutter", "drift", "data.snr_db", "data.targets"
-    if unused := [key for key in config["given"] if key.startswith((*simulated, "data.modulations"))]:
+    simulated = (
+        *("scenario", "hardware", "interferer", "clutter", "drift"),
+        *("data.snr_db", "data.targets", "data.modulations"),
+    )
+    if unused := [key for key in config["given"] if key.startswith(simulated)]:
         warn(f"{min(unused)} is for simulated frames, and has no effect with data.file")
     recording = split(open_recording(text("data.file", file), antennas=(count := stated_count(config))), count, None)
     frame = frame_of(config, recording)
@@ -157,9 +159,23 @@ def run(config: Config, folder: Path, command: str, started: Callable[[], None])
     like = tensor_type(config)
     frame, array, frames = _frames(config)
     receiver = receiver_of(config, frame, array)
-    options = {key: config[key] for key in inspect.signature(ReceiverModule).parameters if key in config}
-    options |= {"receiver": receiver, "frames": frames, "loss": _loss(config), "optimizer": None, "scheduler": None}
-    module = ReceiverModule(**options | _recipe(config), single=like.dtype == torch.complex64)
+    options = {
+        key: config[key]
+        for key in (
+            "learning_rate",
+            "weight_decay",
+            "steps_per_epoch",
+            "validation_batches",
+            "known_noise",
+            "freeze",
+            "frame_clip",
+            "layer_loss",
+            "follow",
+        )
+    }
+    module = ReceiverModule(
+        receiver, frames, _loss(config), single=like.dtype == torch.complex64, **options | _recipe(config)
+    )
     module.loss_settings = config["loss"] if "_target_" in config["loss"] else None
     trainer = placement(torch.device(config["device"]), instantiate(config["trainer"], "trainer"))
     own = listed(trainer.get("callbacks"))

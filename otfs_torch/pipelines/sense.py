@@ -19,8 +19,9 @@ from otfs_torch.pipelines.job import Job
 from otfs_torch.pipelines.live import Named
 from otfs_torch.pipelines.settings import config_for
 from otfs_torch.pipelines.source import sent_bits
+from otfs_torch.receivers import Receiver
 from otfs_torch.receivers.loop.registry import instantiate
-from otfs_torch.receivers.results.verdict import CLEARLY_LESS, NEGLIGIBLE, SURE_BER
+from otfs_torch.receivers.results.verdict import CLEARLY_LESS, FEW_MISFITS, NEGLIGIBLE, SURE_BER
 from otfs_torch.recordings.result_file import FORMAT, Record, columns_for
 from otfs_torch.recordings.scoring import Score
 from otfs_torch.recordings.sense_file import sense_writer
@@ -49,6 +50,7 @@ class Sensing(Job):
         self.receiver = content_with_bits(decoder_of(config, self.frame, self.array))
         if not self.receiver.reports_targets:
             raise InputError(f"sensing starts from paths, and {self.receiver.name} reports none: use receiver=isac")
+        self.wider: Receiver | None = None  # For a wider window, once a target past the frame's own needs it.
         self.bar = bar
         self.integrate = whole("integrate", config["integrate"], FEWEST_FRAMES)
         self.maps = flag("maps", config["maps"])
@@ -100,12 +102,13 @@ class Sensing(Job):
         is_past = scan.targets.motion[:, 0] > self.frame.delay_window[1]
         if self.known or not self.frame.pilot_energy or not (scan.targets.snr[is_past] > frames.samples.numel()).any():
             return scan
-        with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # The user did not choose this frame.
-            wider = replace(self.frame, delay_window=scan.interval.delay_window)
-            receiver = content_with_bits(decoder_of(self.config, wider, self.array))
-        estimate = receiver(frames.samples.to(tensor_type(self.config))).to(frames.samples)
+        if self.wider is None:
+            with warnings.catch_warnings(action="ignore", category=MismatchWarning):  # No user chose this frame.
+                frame = replace(self.frame, delay_window=scan.interval.delay_window)
+                self.wider = content_with_bits(decoder_of(self.config, frame, self.array))
+        estimate = self.wider(frames.samples.to(tensor_type(self.config))).to(frames.samples)
         is_better = estimate.fits & (estimate.residual_var < CLEARLY_LESS * frames.residual_var)
-        symbols = torch.where(is_better[:, None], believed_symbols(wider, estimate), frames.symbols)
+        symbols = torch.where(is_better[:, None], believed_symbols(self.frame, estimate), frames.symbols)
         return self.sensor(self._interval(frames.replace(symbols=symbols))) if is_better.any() else scan
 
     def _scans(self) -> Iterator[Record]:
@@ -138,7 +141,7 @@ class Sensing(Job):
         self.warn_of_the_source(self.frames)
         if self.live:
             self.closing["stream"] = self.live.counts
-        if self.misfits > self.frames / 4:
+        if self.misfits > FEW_MISFITS * self.frames:
             warn(f"the model does not fit {self.misfits} of {self.frames} frames: `receive` looks for the cause")
         if self.uncancelled:
             warn(

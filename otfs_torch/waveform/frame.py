@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import InitVar, dataclass, field, fields, replace
 from functools import cached_property
-from itertools import accumulate, chain, takewhile
+from itertools import accumulate, chain
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -412,7 +412,10 @@ class _WhitenedFrame(Frame):
 
 DEFAULTS = {one.name: one.default for one in fields(Frame) if one.init}
 # Stored files hold these keys always, as the first release did, and any other only where it differs from its default.
-ALWAYS_STORED = tuple(takewhile(lambda key: key != "layout", DEFAULTS))
+ALWAYS_STORED = (
+    *("M", "N", "modulation", "subcarrier_spacing", "carrier_frequency", "band", "prefix"),
+    *("pilot", "pilot_amplitude", "pilot_region", "guard", "delay_window", "doppler_window"),
+)
 OPTIONAL = tuple(sorted(DEFAULTS.keys() - set(ALWAYS_STORED)))
 
 

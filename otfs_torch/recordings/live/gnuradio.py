@@ -15,14 +15,12 @@ _COUNTER = struct.Struct("<Q")
 # A tag's three values are serialised PMTs. By their type: the bytes of a scalar, and of an element of a uniform vector.
 _SCALARS = {0: 0, 1: 0, 3: 4, 4: 8, 5: 16, 6: 0, 11: 8, 13: 8}
 _ELEMENTS = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
-_KINDS = {
-    2: "symbol",
-    7: "pair",
-    8: "list",
-    9: "pair",
-    10: "numbers",
-    12: "list",
-}  # Of the values that have no fixed size.
+_SYMBOL = 2
+_PAIR = 7
+_VECTOR = 8
+_DICT = 9
+_UNIFORM = 10
+_TUPLE = 12
 # A USRP states the time after each overflow: a tuple of whole seconds and their fraction.
 _RX_TIME = re.compile(rb"\x02\x00\x07rx_time\x0c\x00\x00\x00\x02\x0b(.{8})\x04(.{8})", re.DOTALL)
 UDP_HEADERS = {"none": 0, "counter": 8, "counter_size": 16}  # In bytes.
@@ -58,14 +56,14 @@ def _after_values(message: bytes, place: int, count: int) -> int:
         kind = message[place]
         place = place + 1
         count = count - 1
-        if _KINDS.get(kind) == "pair":
+        if kind in (_PAIR, _DICT):
             count += 2
-        elif _KINDS.get(kind) == "list":
+        elif kind in (_VECTOR, _TUPLE):
             count = count + struct.unpack_from(">I", message, place)[0]
             place = place + 4
-        elif _KINDS.get(kind) == "symbol":
+        elif kind == _SYMBOL:
             place += 2 + struct.unpack_from(">H", message, place)[0]
-        elif _KINDS.get(kind) == "numbers":
+        elif kind == _UNIFORM:
             element, length, padding = struct.unpack_from(">BIB", message, place)
             place += 6 + padding + length * _ELEMENTS[element]
         else:

@@ -15,6 +15,7 @@ from otfs_torch.stages.symbols.decode import Decoded
 from otfs_torch.stages.symbols.propagation import ChannelFit, LinearEstimate
 from otfs_torch.support.tensors import energy, indices
 
+_PLAIN_STEP = FieldStep(steps=2, exact=False)
 _LEAST_SHARE = 0.25  # This share of the residual counts as noise, however poor the channel is.
 
 
@@ -23,7 +24,7 @@ def _outside_the_window(state: State, level: Tensor) -> Tensor:
 
     The fit goes on in the frames in which it has halved the `level` [B] that was left before.
     """
-    memory = FieldStep(steps=2, exact=False)(state, Covariance(level)).recall(FieldMemory)
+    memory = _PLAIN_STEP(state, Covariance(level)).recall(FieldMemory)
     assert memory.noisy is not None
     state = with_image(state, memory.noisy, memory.level, torch.full_like(level, memory.noisy[0].numel()))
     left = residual_noise(state, least_share=1 / 8)
